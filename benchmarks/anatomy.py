@@ -23,9 +23,7 @@ HEADS = range(1, 9)
 
 
 def segmentation(scratch):
-    """2 mm, SNR 40, fourfold receive field; Dice against the labels simulated from, and PD's error in pure
-    tissue
-    """
+    """2 mm, SNR 40, fourfold receive field; Dice against the true labels, and PD's error in pure tissue"""
     rows = []
     for number, offset in itertools.product(HEADS, ((0, 0), (40, 25))):
         source = simulate(

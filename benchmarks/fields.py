@@ -77,9 +77,7 @@ def real_calibration(scratch):
 
 
 def balbastre(scratch):
-    """Table 1 of Balbastre 2022 in simulation: R1's mean absolute error in pure tissue, percent, mean of 2
-    seeds
-    """
+    """Balbastre 2022, Table 1, simulated: R1's mean absolute error in pure tissue, percent, over 2 seeds"""
     for tesla, receive, each in ((3, "body", False), (7, "head", False), (7, "head", True)):
         for motion in ((0, 0), (5, 5)):
             errors = {}

@@ -9,7 +9,7 @@ from scipy import stats
 
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
-from bids_hmri.dataset.templates import default_template
+from bids_hmri.images.templates import default_template
 from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise, infer
 from bids_hmri.stats.design import Design, Hypothesis
 from bids_hmri.stats.voxelwise import Weighting
@@ -29,9 +29,7 @@ def design_for(covariate):
 
 
 def draw(people, rng, shape=SHAPE, local=False):
-    """Values, motion indices and local variances. With `local`, a fifth of the people have an artefact
-    somewhere.
-    """
+    """Values, motion indices and local variances. With `local`, a fifth of the people have an artefact."""
     indices, variances = motion_and_variance(people, rng)
     extra = np.full((people, *shape), 0.2, np.float32)
     for person in rng.choice(people, people // 5 * local, replace=False):
@@ -152,8 +150,8 @@ def permutation_speed(_):
     end = time.perf_counter()
     gap = np.abs(10 ** -ours["logpFWE"] - 10 ** -theirs["logp_max_t"][0]).max()
     print(
-        f"ours {middle - start:.1f} s, nilearn {end - middle:.1f} s: "
-        f"{(end - middle) / (middle - start):.1f} times as fast; p-values differ by at most {gap:.3f}"
+        f"ours {middle - start:.1f} s, nilearn {end - middle:.1f} s: {(end - middle) / (middle - start):.1f} "
+        f"times as fast; p-values differ by at most {gap:.3f}"
     )
 
 

@@ -25,9 +25,7 @@ from tests.harness import (
 
 
 def coverage(scratch):
-    """share of brain voxels whose 95% t interval holds the noise-free pipeline's value (SE/STE, head and
-    body scans)
-    """
+    """share of brain voxels whose 95% t interval holds the noise-free value (SE/STE, head and body scans)"""
     for motion in ((0, 0), (5, 5)):
         options = {"transmit": "TB1EPI", "receive": "body", "motion": motion}
         clean = process(
@@ -123,9 +121,8 @@ def denoising(scratch):
         ]
         print(
             f"{'complex' if phase else 'magnitude'}: R2* error cut by {1 - errors[1] / errors[0]:.0%}; "
-            "largest shift of a median in GM or WM "
-            f"{100 * np.abs(shifts).max():.2f}%; lesion contrast kept {contrast[1] / contrast[0]:.0%}; "
-            f"time x{seconds[1] / seconds[0]:.2f}"
+            f"largest shift of a median in GM or WM {100 * np.abs(shifts).max():.2f}%; lesion contrast kept "
+            f"{contrast[1] / contrast[0]:.0%}; time x{seconds[1] / seconds[0]:.2f}"
         )
 
 

@@ -6,8 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from bids_hmri.execution.resources import available_cpus
 from bids_hmri.threads import use_threads
-from bids_hmri.workflows.resources import available_cpus
 
 
 def public_data():

@@ -9,15 +9,19 @@ import nibabel as nib
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.dataset.names import MAP_SUFFIXES
+from bids_hmri.derivatives.names import MAP_SUFFIXES
+from bids_hmri.discovery.spoiling import plan_spoiling
 from bids_hmri.errors import BadDataError, UsageError
+from bids_hmri.execution.levels import run_level
+from bids_hmri.execution.resources import available_cpus
+from bids_hmri.participant import fit
+from bids_hmri.participant.noise import uniform_noise
+from bids_hmri.physics.maps import has_decay
 from bids_hmri.physics.signal import Acquisition
+from bids_hmri.results.run import Echoes, MapSet
+from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import Settings
 from bids_hmri.threads import use_threads
-from bids_hmri.workflows.levels import run_level
-from bids_hmri.workflows.request import Request
-from bids_hmri.workflows.resources import available_cpus
-from bids_hmri.workflows.voxelwise import fit_voxels
 
 
 @dataclass(frozen=True)
@@ -82,10 +86,10 @@ def fit_maps(
         raise BadDataError("transmit must be a ratio with a median near 1. Divide a map in percent by 100.")
 
     dtype = np.result_type(np.float32, *stacks)
-    signals = [stack.reshape(len(stack), -1).astype(dtype, copy=False) for stack in stacks]
+    echoes = [Echoes(stack.reshape(len(stack), -1).astype(dtype, copy=False)) for stack in stacks]
     ratios = np.broadcast_to(np.where(field > 0, field, np.nan), shape).ravel().astype(dtype)
     with use_threads(settings.run.nprocs or available_cpus()):
-        result = fit_voxels(signals, [_acquisition(contrast) for contrast in contrasts], ratios, settings)
+        result = _fit(echoes, [_acquisition(contrast) for contrast in contrasts], ratios, settings)
     arrays = {"valid": result.valid}
     for name, m in result.maps.items():
         parts = {"": m.value, "_error": m.error, "_stderr": m.stderr, "_dof": m.dof}
@@ -100,6 +104,30 @@ def fit_maps(
         )
         for name, v in arrays.items()
     }
+
+
+def _fit(
+    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], transmit: Array, settings: Settings
+) -> MapSet:
+    plain = sorted((a for a in acquisitions if not a.mt), key=lambda a: a.t1_weighting)
+    if settings.denoise.enabled:
+        raise UsageError("Denoising needs images in a BIDS dataset: use `run`.")
+    if len(acquisitions) - len(plain) > 1 or len({a.t1_weighting for a in plain}) < len(plain):
+        raise BadDataError("Give at most one MT-weighted contrast, and no contrast twice.")
+    decay = None
+    if has_decay(acquisitions, settings.decay.min_echoes):
+        noise = uniform_noise(echoes, acquisitions) if settings.decay.fit == "rician" else None
+        decay = fit.fit_echoes(echoes, acquisitions, settings.decay, noise)
+    signals = fit.choose_signals(echoes, acquisitions, decay, settings.decay)
+    corrected = settings.spoiling.enabled and plain
+    model = fit.signal_model(
+        settings.maps, plan_spoiling([plain[0], plain[-1]], None, settings) if corrected else None
+    )
+    if not (result := fit.estimate_maps(signals, acquisitions, [transmit], model, settings.maps)).maps:
+        raise BadDataError(
+            f"No map can be made: give two flip angles, or at least {settings.decay.min_echoes} echoes."
+        )
+    return result
 
 
 def _as_array(source: Any, images: list[Any]) -> Array:

@@ -1,6 +1,6 @@
 """Threads for array work. Results never depend on their number: the blocks are fixed."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -41,3 +41,12 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
 
 def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+Mapper = Callable[[Callable, Sequence], Iterator]  # an ordered `map`: over threads, or over a cluster
+
+
+def map_in_threads(function: Callable, items: Sequence, at_once: int = 4) -> Iterator:
+    """In order, and a few at a time, so that results do not pile up."""
+    for part in blocks(len(items), at_once * thread_count()):
+        yield from in_parallel(function, items[part])

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -19,6 +20,11 @@ def public_data():
     if "BIDS_HMRI_TEST_DATA" not in os.environ:
         pytest.skip("BIDS_HMRI_TEST_DATA is unset")
     return Path(os.environ["BIDS_HMRI_TEST_DATA"]).resolve()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 from scipy import ndimage, stats
 
 import bids_hmri
-from bids_hmri.dataset.images import read_volume
+from bids_hmri.images.nifti import read_volume
 from bids_hmri.simulation.cohort import describe_dataset
 from bids_hmri.simulation.head import head_from_labels, template_head
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
@@ -115,9 +115,7 @@ def t_coverage(noisy, clean, name, mask):
 
 
 def ghost(shape, run, hit="PDw"):
-    """A ghost of up to 45% in one contrast that, like motion, changes from echo to echo; and the box that
-    it fills.
-    """
+    """A ghost of up to 45% in one contrast that changes from echo to echo, and the box that it fills."""
     inside = np.zeros(shape, bool)
     inside[tuple(slice(int(0.35 * n), int(0.65 * n)) for n in shape)] = True
 
@@ -127,3 +125,8 @@ def ghost(shape, run, hit="PDw"):
         return [np.where(affected, gain * echo, echo) for gain, echo in zip(gains, echoes, strict=True)]
 
     return artefact, inside
+
+
+def smooth_field(rng, shape, size):
+    field = ndimage.gaussian_filter(rng.standard_normal((3, *shape)), (0, 2, 2, 2))
+    return (size * field / field.std()).astype(np.float32)

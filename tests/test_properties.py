@@ -12,14 +12,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bids_hmri import HmriError, Settings, load_settings
-from bids_hmri.dataset.images import read_volume
-from bids_hmri.dataset.index import FIELDS
-from bids_hmri.dataset.planning import plan_participant
+from bids_hmri.discovery.index import FIELDS
+from bids_hmri.discovery.planning import plan_participant
+from bids_hmri.images.nifti import read_volume
 from bids_hmri.settings.loading import all_fields, parse_assignment
 from bids_hmri.stats.formula import FormulaModel
 from bids_hmri.stats.stats_model import StatsModel
 from bids_hmri.text.tables import read_table, typed_column
-from tests.test_designs import MODEL
+from tests.stats.test_designs import MODEL
 from tests.tiny import M0, Tiny, assert_true_maps
 
 SCALARS = (

@@ -1,6 +1,4 @@
-"""A dataset of a few hundred voxels, written without the simulator, to bend into the forms that real ones
-take.
-"""
+"""A tiny dataset, written without the simulator, to bend into the forms that real ones take."""
 
 import json
 from pathlib import Path

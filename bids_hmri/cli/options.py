@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from pydantic.fields import FieldInfo
+
 from bids_hmri.errors import UsageError, suggest
 from bids_hmri.settings.loading import all_fields, load_settings, parse_assignment, takes_list
 from bids_hmri.settings.reference import choices_of, option_of
@@ -91,25 +93,8 @@ def build_parser() -> Parser:
         )
     add_settings_source(groups["settings"])
     for key, field in all_fields():
-        if not (flag := option_of(field)["flag"]):
-            continue
-        details: dict[str, Any] = {
-            "dest": key,
-            "default": None,
-            "help": str(field.description).replace("%", "%%"),
-        }
-        if field.annotation is bool:
-            details |= {"action": "store_const", "const": not field.default}
-            details["help"] = ("Do not: " if field.default else "") + details["help"]
-        elif takes_list(field):
-            details |= {"action": "extend", "nargs": "+", "metavar": option_of(field)["metavar"]}
-        else:
-            details |= {"choices": choices_of(field) or None, "metavar": option_of(field)["metavar"] or None}
-        if field.annotation is not bool and field.default not in (None, ()):
-            details["help"] += f" Default: {' '.join(field.default) if takes_list(field) else field.default}."
-        groups[_HEADINGS.get(key.split(".")[0], "maps")].add_argument(
-            flag, *_ALIASES.get(flag, []), **details
-        )
+        if option_of(field)["flag"]:
+            _add_setting(groups[_HEADINGS.get(key.split(".")[0], "maps")], key, field)
     running = groups["running"]
     running.add_argument("--dry-run", action="store_true", help="Print the checked plan, and write nothing.")
     running.add_argument(
@@ -121,6 +106,20 @@ def build_parser() -> Parser:
         "--bids-exec-spec", action="store_true", help="Print this program's Boutiques descriptor, and exit."
     )
     return parser
+
+
+def _add_setting(group: Any, key: str, field: FieldInfo) -> None:
+    option = option_of(field)
+    details: dict[str, Any] = {"dest": key, "default": None, "help": option["help"].replace("%", "%%")}
+    if field.annotation is bool:
+        details |= {"action": "store_const", "const": not field.default}
+    elif takes_list(field):
+        details |= {"action": "extend", "nargs": "+", "metavar": option["metavar"]}
+    else:
+        details |= {"choices": choices_of(field) or None, "metavar": option["metavar"] or None}
+    if field.annotation is not bool and field.default not in (None, ()):
+        details["help"] += f" Default: {' '.join(field.default) if takes_list(field) else field.default}."
+    group.add_argument(option["flag"], *_ALIASES.get(option["flag"], []), **details)
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:

@@ -51,10 +51,26 @@ def _build_parser() -> Parser:
             "simulate", _simulate, "Write a simulated BIDS dataset, with its truth under derivatives/truth."
         )
     )
-
-    importing = command(
-        "import", _import, "Turn one session's DICOM, dcm2niix or hMRI-toolbox files into BIDS."
+    _add_import_options(
+        command("import", _import, "Turn one session's DICOM, dcm2niix or hMRI-toolbox files into BIDS.")
     )
+    _add_spoiling_options(
+        command(
+            "spoiling", _spoiling, "Print the imperfect-spoiling coefficients of a protocol, as settings."
+        )
+    )
+    settings = command(
+        "settings",
+        _settings,
+        "Print the settings as TOML: the defaults, or what a file and --set make of them.",
+    )
+    settings.add_argument("--markdown", action="store_true", help="Print the reference page instead.")
+    add_settings_source(settings)
+    command("checks", _checks, "Print the reference page of the checks.")
+    return parser
+
+
+def _add_import_options(importing: argparse.ArgumentParser) -> None:
     importing.add_argument("source", type=Path, help="The session's folder. It is only read.")
     importing.add_argument("bids_dir", type=Path, help="The dataset to start or to add to.")
     importing.add_argument("--participant-label", metavar="LABEL", default="01", help="Default: 01.")
@@ -67,9 +83,8 @@ def _build_parser() -> Parser:
     )
     importing.add_argument("--dry-run", action="store_true", help="Print the reading, and write nothing.")
 
-    spoiling = command(
-        "spoiling", _spoiling, "Print the imperfect-spoiling coefficients of a protocol, as settings."
-    )
+
+def _add_spoiling_options(spoiling: argparse.ArgumentParser) -> None:
     spoiling.add_argument(
         "--flip-angles",
         metavar=("PDW", "T1W"),
@@ -100,15 +115,6 @@ def _build_parser() -> Parser:
             help=f"The setting spoiling.{name}.",
         )
     add_settings_source(spoiling)
-
-    settings = command(
-        "settings",
-        _settings,
-        "Print the settings as TOML: the defaults, or what a file and --set make of them.",
-    )
-    settings.add_argument("--markdown", action="store_true", help="Print the reference page instead.")
-    add_settings_source(settings)
-    return parser
 
 
 def _add_simulation_options(parser: argparse.ArgumentParser) -> None:
@@ -185,8 +191,8 @@ def _add_simulation_options(parser: argparse.ArgumentParser) -> None:
 def _simulate(arguments: argparse.Namespace) -> None:
     from dataclasses import fields
 
+    from bids_hmri.execution.demo import simulate
     from bids_hmri.simulation.session import Scenario
-    from bids_hmri.workflows.demo import simulate
 
     if arguments.head_image and not arguments.labels:
         raise UsageError("--head-image needs --labels.")
@@ -209,7 +215,7 @@ def _simulate(arguments: argparse.Namespace) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
-    from bids_hmri.workflows.demo import run_demo
+    from bids_hmri.execution.demo import run_demo
 
     with showing_progress():
         summary = run_demo(arguments.folder.absolute(), arguments.participants)
@@ -232,9 +238,9 @@ def _import(arguments: argparse.Namespace) -> None:
 
 
 def _spoiling(arguments: argparse.Namespace) -> None:
-    from bids_hmri.dataset.corrections import plan_spoiling
+    from bids_hmri.discovery.spoiling import plan_spoiling
+    from bids_hmri.participant.fit import signal_model
     from bids_hmri.physics.signal import Acquisition
-    from bids_hmri.workflows.mapping import signal_model
 
     settings = settings_from(arguments)
     pair = [
@@ -251,3 +257,9 @@ def _spoiling(arguments: argparse.Namespace) -> None:
 
 def _settings(arguments: argparse.Namespace) -> None:
     print(reference_page() if arguments.markdown else settings_to_toml(settings_from(arguments)), end="")
+
+
+def _checks(arguments: argparse.Namespace) -> None:
+    from bids_hmri.quality.reference import checks_page
+
+    print(checks_page(), end="")

@@ -1,1 +1,1 @@
-"""Transmit and receive fields from calibration scans."""
+"""Smooth transmit, receive and B0 fields from measured ones."""

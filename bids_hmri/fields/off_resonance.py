@@ -12,7 +12,10 @@ from bids_hmri.spatial.masks import largest_component
 
 
 def offset_from_phase(phase: Volume, magnitude: Volume, head: Array, echo_spacing: float) -> Volume:
-    """Hertz from a wrapped phase difference in radians; NaN where the phase is not to be trusted."""
+    """Hertz (x, y, z) from a wrapped phase difference in radians; NaN where the phase is not to be trusted.
+
+    `echo_spacing` is in seconds, and `head` is a mask on the same grid.
+    """
     from skimage.restoration import unwrap_phase
 
     angles = np.nan_to_num(phase.data)
@@ -30,12 +33,13 @@ def offset_from_phase(phase: Volume, magnitude: Volume, head: Array, echo_spacin
 
 
 def regularise_offset(offset: Volume) -> Volume:
+    """The (x, y, z) offset in Hz, smoothed by one and a half voxels and extended over its NaNs."""
     known = np.isfinite(offset.data)
     return extend(smooth_weighted(offset, known, 1.5 * float(offset.grid.spacing.min()), least=0.2))
 
 
 def unwarp(image: Array, shift: Array, axis: int) -> Array:
-    """The value that belongs at index x is read at x + `shift` along `axis`."""
+    """The (x, y, z) `image`, whose value for index x is read at x + `shift` voxels along `axis`."""
     places = np.indices(image.shape, np.float32)
     places[axis] += shift
     return ndimage.map_coordinates(image, places, order=1, mode="nearest")

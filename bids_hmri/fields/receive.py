@@ -34,10 +34,11 @@ def on_common_grid(images: Sequence[Volume]) -> tuple[Volume, Array]:
 
 
 def smoothed_ratio(numerator: Volume, denominator: Volume, fwhm: float, moved: bool = False) -> Volume:
-    """The quotient of the two images after smoothing, extended beyond the head.
+    """The quotient of two (x, y, z) images after smoothing by `fwhm` mm: Balbastre 2022, equation 5.
 
-    Coarse images of a head that has `moved` disagree at sharp edges, however well they are aligned. At the
-    skull that would be over 10% in the cortex's R1, so there a spline through the even tissue takes over.
+    It is extended beyond the head, on a grid of about 4 mm. Coarse images of a head that has `moved` disagree
+    at sharp edges, however well they are aligned. At the skull that would be over 10% in the cortex's R1, so
+    there a spline through the even tissue takes over.
     """
     pair, shared = on_common_grid([denominator, numerator])
     below, above = smooth(pair, fwhm).data
@@ -69,7 +70,10 @@ def _exponential(log_field: Volume) -> Volume:
 
 
 def generative(images: Sequence[Volume], penalties: Sequence[float], rounds: int) -> list[Volume]:
-    """Each image's sensitivity exp(z) in image = exp(z)·r + noise (Balbastre 2022, appendix A)."""
+    """Each image's sensitivity exp(z) in image = exp(z)·r + noise: Balbastre 2022, equations 10 to 15.
+
+    `penalties` are the λ of each (x, y, z) image. The ratios come on a grid of about 4 mm.
+    """
     stack, shared = on_common_grid(images)
     head = shared & head_mask(stack.like(stack.data[0]))
     if not head.any():

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_hmri.anatomy.bias import tissue_bias
 from bids_hmri.arrays import Array
 from bids_hmri.fields.off_resonance import unwarp
-from bids_hmri.spatial.bias import tissue_bias
 from bids_hmri.spatial.filters import extend, smooth_weighted
 from bids_hmri.spatial.grid import Region, Volume
 from bids_hmri.spatial.resampling import sample
@@ -22,18 +22,23 @@ class Measurement:
 
     @property
     def median(self) -> float:
+        """Of the trusted ratios in the head; NaN if there is none."""
         values = self.field.data[self.head & np.isfinite(self.field.data)]
         return float(np.median(values)) if values.size else np.nan
 
     @property
     def discarded(self) -> float:
+        """The share of the head without a trusted value."""
         return float(np.isnan(self.field.data[self.head]).mean()) if self.head.any() else 1.0
 
 
 def undistort(
     measured: Measurement, offset: Array, readout_time: float, axis: int, max_offset: float
 ) -> Measurement:
-    """Undo EPI distortion; `readout_time` is negative for a phase encoding against the axis."""
+    """Undo the distortion of EPI by the (x, y, z) `offset` in Hz, and discard what is beyond `max_offset`.
+
+    `readout_time` is in seconds, and negative for a phase encoding against the `axis`.
+    """
     assert measured.anatomy is not None
     shift, known = offset * readout_time, np.isfinite(measured.field.data)
     share, head, total, anatomy = (
@@ -44,7 +49,8 @@ def undistort(
     return Measurement(measured.field.like(field), head > 0.5, measured.anatomy.like(anatomy))
 
 
-def complete(measured: Measurement, fwhm: float) -> Volume:
+def smooth_and_extend(measured: Measurement, fwhm: float) -> Volume:
+    """The (x, y, z) ratio, smoothed over its trusted voxels by `fwhm` mm and filled in everywhere else."""
     known = np.isfinite(measured.field.data)
     return extend(smooth_weighted(measured.field, known, fwhm, least=0.02) if fwhm else measured.field)
 
@@ -56,7 +62,11 @@ def coverage(measured: Volume, region: Region, margin: float = 8.0) -> float:
 
 
 def unicort(apparent_r1: Volume, tissues: Array, brain: Region) -> Volume:
-    """The field whose square undoes the smooth bias of apparent R1 (Weiskopf 2011); its mean is 1."""
+    """The ratio f whose square undoes the smooth bias of apparent R1 (Weiskopf 2011).
+
+    Its mean in `brain` is 1. `tissues` are (3, x, y, z) probabilities on the grid of `apparent_r1`. The
+    result's voxels are about 2 mm.
+    """
     bias = tissue_bias(apparent_r1, tissues, _UNICORT_WAVELENGTH)
     field = bias.like(bias.data**-0.5)
     return field.like(field.data / sample(field, brain).mean())

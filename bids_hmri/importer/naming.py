@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.dataset.names import CONTRASTS, output_path
-from bids_hmri.dataset.scans import TR
+from bids_hmri.derivatives.names import CONTRASTS, output_path
 from bids_hmri.errors import BadDataError
+from bids_hmri.images.scans import TR
 from bids_hmri.importer.recognition import TRANSMIT_KINDS, has_mt_pulse, is_angle_map
 from bids_hmri.importer.sources import Picture, Series
 from bids_hmri.physics.signal import Acquisition, assign_roles
@@ -50,18 +50,20 @@ def name_pictures(series: Sequence[Series], owner: dict[str, str]) -> list[Item]
     weighted = [scan for scan in scans if scan.lead.kind == "MPM"]
     _name_weighted(weighted, owner)
     for kind in (*TRANSMIT_KINDS, "head", "body", "B0"):
-        own = [scan for scan in scans if scan.lead.kind == kind]
+        of_kind = [scan for scan in scans if scan.lead.kind == kind]
         clients = (
             [scan for scan in scans if scan.lead.kind == "TB1EPI"] or weighted if kind == "B0" else weighted
         )
-        served = _assign(own, clients, nearest=kind == "B0")
+        served = _assign(of_kind, clients, nearest=kind == "B0")
         hints = [
             roles.pop()
-            if len(roles := {s.role for s in served[scan]}) == 1 and roles <= set(CONTRASTS) and len(own) > 1
+            if len(roles := {s.role for s in served[scan]}) == 1
+            and roles <= set(CONTRASTS)
+            and len(of_kind) > 1
             else ""
-            for scan in own
+            for scan in of_kind
         ]
-        for n, (scan, hint) in enumerate(zip(own, hints, strict=True)):
+        for n, (scan, hint) in enumerate(zip(of_kind, hints, strict=True)):
             run = {"run": str(hints[: n + 1].count(hint))} if hints.count(hint) > 1 else {}
             _name_calibration(scan, owner | run, hint)
             targets = [f"bids::{item.path.as_posix()}" for client in served[scan] for item in client.items]
@@ -127,8 +129,8 @@ def _name_weighted(scans: Sequence[_Scan], owner: dict[str, str]) -> None:
         twice = all(versions) and {_acquisition(s.lead) for s in versions[0]} >= {
             _acquisition(s.lead) for s in versions[1]
         }
-        for rec, own in zip(("", "norm"), versions, strict=True) if twice else [("", members)]:
-            _name_set(own, owner | {"rec": rec}, f"Protocol{n + 1}" * (len(geometries) > 1))
+        for rec, version in zip(("", "norm"), versions, strict=True) if twice else [("", members)]:
+            _name_set(version, owner | {"rec": rec}, f"Protocol{n + 1}" * (len(geometries) > 1))
 
 
 def _name_set(scans: Sequence[_Scan], owner: dict[str, str], label: str) -> None:
@@ -157,7 +159,7 @@ def _name_set(scans: Sequence[_Scan], owner: dict[str, str], label: str) -> None
         entities |= {"run": str(acquisitions[: n + 1].count(acquisition))} if repeated else {}
         times = sorted({picture.number("EchoTime") or 0 for _, picture in scan.pictures()})
         for series, picture in scan.pictures():
-            own = {
+            contrast_entities = {
                 "echo": str(times.index(picture.number("EchoTime") or 0) + 1),
                 "part": ("phase" if picture.is_phase else "mag") * bool(scan.pictures(True)),
             }
@@ -165,7 +167,7 @@ def _name_set(scans: Sequence[_Scan], owner: dict[str, str], label: str) -> None
                 Item(
                     series,
                     picture,
-                    entities | own,
+                    entities | contrast_entities,
                     "MPM",
                     {"MTState": acquisition.mt} | ({"Units": "arbitrary"} if picture.is_phase else {}),
                 )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.dataset.index import FIELDS
+from bids_hmri.discovery.index import FIELDS
 from bids_hmri.errors import UsageError, suggest
 from bids_hmri.importer.sources import Series
 from bids_hmri.text.documents import read_toml

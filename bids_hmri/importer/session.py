@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.dataset.files import to_json, write_file, write_json
-from bids_hmri.dataset.images import encode_image, read_volume
-from bids_hmri.dataset.index import FIELDS
-from bids_hmri.dataset.names import as_label, sidecar_of
-from bids_hmri.dataset.scans import TR
+from bids_hmri.derivatives.files import to_json, write_file, write_json
+from bids_hmri.derivatives.names import as_label, sidecar_of
+from bids_hmri.discovery.index import FIELDS
 from bids_hmri.errors import BadDataError, CannotWriteError, NothingMatchedError, UsageError
+from bids_hmri.images.nifti import encode_image, read_volume
+from bids_hmri.images.scans import TR
 from bids_hmri.importer.naming import Item, name_pictures
 from bids_hmri.importer.recognition import apply_corrections, recognise
 from bids_hmri.importer.sources import Series, read_series

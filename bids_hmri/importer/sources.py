@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.dataset.images import Header, read_header
-from bids_hmri.dataset.names import natural_key
+from bids_hmri.derivatives.names import natural_key
 from bids_hmri.errors import BadDataError, MissingInputError
+from bids_hmri.images.nifti import Header, read_header
 from bids_hmri.text.decoding import parse_number
 from bids_hmri.text.documents import read_json
 
@@ -84,7 +84,7 @@ def read_series(source: Path, scratch: Path) -> list[Series]:
             number,
             name,
             sorted(
-                own,
+                members,
                 key=lambda p: (
                     p.number("AcquisitionNumber") or 0,
                     p.index,
@@ -93,7 +93,7 @@ def read_series(source: Path, scratch: Path) -> list[Series]:
                 ),
             ),
         )
-        for (number, name, _), own in sorted(groups.items())
+        for (number, name, _), members in sorted(groups.items())
     ]
 
 

@@ -17,7 +17,7 @@ BLOCK = 8192  # voxels whose temporaries stay in the processor's cache
 _MAX_ITERATIONS = 50
 
 
-@dataclass
+@dataclass(frozen=True)
 class DecayFit:
     """Arrays are (contrasts, voxels) unless stated; NaN marks voxels without a solution.
 
@@ -35,6 +35,7 @@ class DecayFit:
     dof: Array
 
     def select(self, voxels: slice) -> "DecayFit":
+        """A view of some voxels."""
         return DecayFit(*(getattr(self, field.name)[..., voxels] for field in fields(self)))
 
 
@@ -59,7 +60,13 @@ def fit_decay(
     passes: int = 1,
     noise: Array | None = None,
 ) -> DecayFit:
-    """Fit all voxels. `noise`, for `rician`, is each channel's standard deviation as (contrasts, voxels)."""
+    """Fit S_c(TE) = S0_c·exp(−R2*·TE).
+
+    This is Tabelow 2019, equation A.10; in logarithms, Mohammadi 2022, equation 3. `signals` are one (echoes,
+    voxels) array for each contrast, in any unit, and `echo_times` are in seconds. `method` is `ols`, `wls`
+    (with `passes` of reweighting), `nlls` or `rician`. The last needs the `noise`: each channel's standard
+    deviation, as (contrasts, voxels).
+    """
     count, dtype = signals[0].shape[1], signals[0].dtype
     times = [np.asarray(t, dtype)[:, None] for t in echo_times]
     fit = DecayFit(np.empty(count, dtype), *(np.empty((len(signals), count), dtype) for _ in range(7)))
@@ -73,8 +80,11 @@ def fit_decay(
     return fit
 
 
-def own_rate(signal: Array, echo_times: Sequence[float]) -> Array:
-    """The `ols` R2* of one contrast alone; NaN where an echo is unusable."""
+def single_contrast_r2star(signal: Array, echo_times: Sequence[float]) -> Array:
+    """The `ols` R2* (voxels,) in 1/s, of one (echoes, voxels) `signal`; NaN where an echo is unusable.
+
+    Its SD over white matter is the motion degradation index of Corbin 2023. `echo_times` are in seconds.
+    """
     times = np.asarray(echo_times) - np.mean(echo_times)
     with np.errstate(all="ignore"):
         logs = np.log(signal / signal[0])
@@ -123,8 +133,8 @@ def _fit_block(
         sigma = noise / peak if method == "rician" and noise is not None else None
         line, weights = _gauss_newton(line, scaled, present, times, sigma)
     _summarise(line, scaled, present, weights, times, out, exact_weights=method != "ols")
-    out.intercepts *= peak
-    out.rmse *= peak
+    out.intercepts[:] *= peak
+    out.rmse[:] *= peak
 
 
 def _gauss_newton(
@@ -188,10 +198,10 @@ def _summarise(
     out.r2star[:] = np.where(solvable, line.rate, np.nan)
 
     # A contrast with one echo has no residual of its own; zero would be a falsely small error.
-    own = out.dof > 0.25
+    has_residuals = out.dof > 0.25
     pooled_dof = np.where(out.dof.sum(0) > 0.25, out.dof.sum(0), np.nan)
-    variance = np.where(own, squares / out.dof, squares.sum(0) / pooled_dof)
-    out.rmse[:] = np.sqrt(np.where(own, squares / counts, variance))
-    out.dof[:] = np.where(own, out.dof, pooled_dof)
+    variance = np.where(has_residuals, squares / out.dof, squares.sum(0) / pooled_dof)
+    out.rmse[:] = np.sqrt(np.where(has_residuals, squares / counts, variance))
+    out.dof[:] = np.where(has_residuals, out.dof, pooled_dof)
     for share in (out.mean_variance, out.covariance, out.rate_variance):
         share *= variance

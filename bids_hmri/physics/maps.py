@@ -9,11 +9,11 @@ from bids_hmri.arrays import Array
 from bids_hmri.physics.decay import BLOCK, DecayFit
 from bids_hmri.physics.parameters import Estimate, Field, SignalModel, estimate_parameters, mtr_pair
 from bids_hmri.physics.signal import Acquisition
-from bids_hmri.physics.uncertainty import published_error, standard_error
+from bids_hmri.physics.uncertainty import model_snr, published_error, standard_error
 from bids_hmri.threads import blocks, in_parallel
 
 
-@dataclass
+@dataclass(frozen=True)
 class Map:
     """A parameter's values with, where the echoes leave residuals, its errors."""
 
@@ -23,14 +23,16 @@ class Map:
     dof: Array | None = None
 
     def apply(self, function: Callable[[Array], Array]) -> "Map":
+        """The map with `function` applied to its values and to each of its errors."""
         parts = (self.error, self.stderr, self.dof)
         return Map(function(self.value), *(None if part is None else function(part) for part in parts))
 
     def scaled(self, factor: Array | float) -> "Map":
+        """The map and its errors times `factor`. The degrees of freedom stay."""
         return replace(replace(self, dof=None).apply(lambda part: part * factor), dof=self.dof)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Signals:
     """What the parameters are computed from."""
 
@@ -40,7 +42,13 @@ class Signals:
     averaged_times: tuple[float, ...] = ()  # set when `levels` are means of these echoes
 
 
+def has_decay(acquisitions: Sequence[Acquisition], min_echoes: int) -> bool:
+    """Whether an echo train is long enough for R2* to be fitted."""
+    return max(len(a.echo_times) for a in acquisitions) >= min_echoes
+
+
 def common_echo_times(acquisitions: Sequence[Acquisition]) -> tuple[float, ...]:
+    """The echo times, in seconds, that all contrasts share."""
     return tuple(
         time
         for time in acquisitions[0].echo_times
@@ -49,7 +57,10 @@ def common_echo_times(acquisitions: Sequence[Acquisition]) -> tuple[float, ...]:
 
 
 def average_common_echoes(signals: Sequence[Array], acquisitions: Sequence[Acquisition]) -> Array:
-    """Each contrast's mean over the echoes that all share; NaN where one of them is unusable."""
+    """Each contrast's mean over the echoes that all share: the S of Tabelow 2019, equations A.3 and A.4.
+
+    From one (echoes, voxels) array for each contrast to (contrasts, voxels); NaN where an echo is unusable.
+    """
     means = []
     for signal, acquisition in zip(signals, acquisitions, strict=True):
         rows = signal[np.array([_index_of(time, acquisition) for time in common_echo_times(acquisitions)])]
@@ -66,7 +77,11 @@ def _index_of(time: float, acquisition: Acquisition) -> int | None:
 def compute_maps(
     signals: Signals, acquisitions: Sequence[Acquisition], transmit: Sequence[Field], model: SignalModel
 ) -> dict[str, Map]:
-    """`R2star`, `R1`, `M0`, `MTsat` and `MTR`, as far as the contrasts allow."""
+    """`R2star` and `R1` in 1/s, `M0` in the signals' unit, and `MTsat` and `MTR` in percent, as (voxels,).
+
+    Only those are made that the contrasts allow. `transmit` holds one ratio for all contrasts, or one for
+    each, as a number or as (voxels,). Averaged echoes are freed of their decay by Tabelow 2019, equation A.4.
+    """
     count = signals.levels.shape[1]
 
     def compute(block: slice) -> dict[str, Map]:
@@ -87,7 +102,10 @@ def compute_maps(
 
 
 def has_solution(maps: dict[str, Map]) -> Array:
-    """Negative R2* and MTsat stay: they are noise around small values, and dropping them would bias means."""
+    """The (voxels,) in which every map is finite, and R1 and the amplitude are positive.
+
+    Negative R2* and MTsat stay: they are noise around small values, and dropping them would bias means.
+    """
     valid = np.all([np.isfinite(m.value) for m in maps.values()], axis=0)
     for name in {"R1", "M0"} & set(maps):
         valid &= maps[name].value > 0
@@ -122,3 +140,15 @@ def _compute_block(
     if pair := mtr_pair(acquisitions):
         maps["MTR"] = Map(100 * (1 - levels[pair[1]] / levels[pair[0]]))
     return maps
+
+
+def map_snr(name: str, m: Map) -> Array:
+    """The model-based SNR of the map `name`, as (voxels,): Mohammadi 2022, equation 6, with its floors.
+
+    The floor of an uncalibrated amplitude's error is that of a PD of 69%, so that no scale matters.
+    """
+    assert m.error is not None
+    floor = {"PD": 1e-2}.get(name, 1e-4)
+    if name == "M0":
+        floor = 1e-2 / 69 * float(np.median(m.value[m.value > 0][:: 1 + len(m.value) // 10_000]))
+    return model_snr(m.value, m.error, floor)

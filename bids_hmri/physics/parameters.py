@@ -20,7 +20,7 @@ class SignalModel:
     spoiling: SpoilingCoefficients | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Estimate:
     value: Array
     gradient: Array  # (contrasts, voxels): the derivative by each contrast's ln S0
@@ -29,8 +29,11 @@ class Estimate:
 def estimate_parameters(
     intercepts: Array, acquisitions: Sequence[Acquisition], transmit: Sequence[Field], model: SignalModel
 ) -> dict[str, Estimate]:
-    """`R1`, `M0` and `MTsat`, as far as the contrasts allow. `transmit` holds one ratio for all, or one
-    each.
+    """`R1` (1/s), `M0` and `MTsat` (percent) from (contrasts, voxels) `intercepts`, as far as they allow.
+
+    Tabelow 2019 gives R1 and M0 in equations A.6 and A.7, MTsat in A.9 and A.13, the transmit correction in
+    A.12 and that for spoiling in A.15. `transmit` holds one ratio for all contrasts, or one for each, as in
+    Balbastre 2022, equation 3.
     """
     plain = [c for c, a in enumerate(acquisitions) if not a.mt]
     if len(plain) < 2:

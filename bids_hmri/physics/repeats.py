@@ -15,7 +15,10 @@ def mean_weights(valid: Array) -> Array:
 
 
 def robust_weights(errors: Array, valid: Array, k: float) -> Array:
-    """Weights (repeats, voxels) that fall steeply once a repeat's error exceeds the others'."""
+    """Weights that fall steeply once a repeat's error exceeds the others'; all arrays are (repeats, voxels).
+
+    Two repeats follow Mohammadi 2022, equation 7, and more its supplement's S1. `k` is a fraction.
+    """
     usable = valid & np.isfinite(errors)
     count = usable.sum(0)
     errors = np.where(usable, np.maximum(errors, np.finfo(np.float32).tiny), np.inf)
@@ -32,18 +35,18 @@ def robust_weights(errors: Array, valid: Array, k: float) -> Array:
 
 
 def combine(repeats: Sequence[Map], weights: Array) -> Map:
-    """The weighted mean of `repeats`, with its errors."""
+    """The mean of `repeats` under (repeats, voxels) `weights`, with errors (Mohammadi 2022, equation 7)."""
 
     def stack(part: str) -> Array:
         return np.nan_to_num([getattr(repeat, part) for repeat in repeats], nan=0, posinf=0, neginf=0)
 
-    combined = Map((weights * stack("value")).sum(0))
+    value, error, stderr, dof = (weights * stack("value")).sum(0), None, None, None
     with np.errstate(all="ignore"):
         if repeats[0].error is not None:
-            combined.error = np.sqrt(((weights * stack("error")) ** 2).sum(0))
+            error = np.sqrt(((weights * stack("error")) ** 2).sum(0))
         if repeats[0].stderr is not None:
-            combined.stderr, combined.dof = _standard_error(stack("stderr") ** 2, stack("dof"), weights)
-    return combined
+            stderr, dof = _standard_error(stack("stderr") ** 2, stack("dof"), weights)
+    return Map(value, error, stderr, dof)
 
 
 def _standard_error(variances: Array, dofs: Array, weights: Array) -> tuple[Array, Array]:
@@ -57,8 +60,8 @@ def _standard_error(variances: Array, dofs: Array, weights: Array) -> tuple[Arra
     alike = known & (variances <= 9 * lowest)
     pooled = (variances * alike).sum(0) / np.maximum(alike.sum(0), 1)
     pooled_share = pooled * (weights**2 * alike).sum(0)
-    own_shares = weights**2 * variances * (known & ~alike)
-    variance = pooled_share + own_shares.sum(0)
+    separate_shares = weights**2 * variances * (known & ~alike)
+    variance = pooled_share + separate_shares.sum(0)
     spread = (pooled_share / variance) ** 2 / np.maximum((dofs * alike).sum(0), 1)
-    spread += ((own_shares / variance) ** 2 / np.maximum(dofs, 1)).sum(0)
+    spread += ((separate_shares / variance) ** 2 / np.maximum(dofs, 1)).sum(0)
     return np.sqrt(variance).astype(np.float32), (1 / spread).astype(np.float32)

@@ -36,6 +36,9 @@ def assign_roles(acquisitions: Sequence[Acquisition]) -> list[str]:
 
 
 def ernst(angle: Array | float, repetition_time: float, r1: Array, mtsat: Array | float = 0.0) -> Array:
-    """Steady-state signal per unit amplitude at TE = 0; `mtsat` is the percentage saturated in each TR."""
+    """Steady-state signal per unit amplitude at TE = 0, in the shape of `r1`: Tabelow 2019, equation A.1.
+
+    Units are radians, seconds and 1/s. `mtsat` is the percentage saturated in each TR (equation A.8).
+    """
     relaxation = np.exp(-repetition_time * r1)
     return np.sin(angle) * (1 - relaxation) / (1 - np.cos(angle) * (1 - mtsat / 100) * relaxation)

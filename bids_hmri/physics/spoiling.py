@@ -20,6 +20,7 @@ class SpoilingCoefficients:
     b: tuple[float, ...]
 
     def at(self, f: Array | float) -> tuple[Array | float, Array | float]:
+        """a in seconds, and b, for transmit ratios `f` of any shape."""
         return (self.a[0] * f + self.a[1]) * f + self.a[2], (self.b[0] * f + self.b[1]) * f + self.b[2]
 
 
@@ -40,6 +41,11 @@ class SpoilingProtocol:
 
 
 def spoiling_coefficients(protocol: SpoilingProtocol) -> SpoilingCoefficients:
+    """The coefficients of Tabelow 2019, equation A.15, for this protocol.
+
+    For each transmit ratio, a line is fitted from the apparent to the true T1; then a quadratic to the lines.
+    """
+
     def line(f: float) -> Array:
         x, y = [], []
         for nominal, tr in zip(protocol.flip_angles, protocol.repetition_times, strict=True):

@@ -27,9 +27,8 @@ _STYLE = {
     "legend.frameon": False,
 }
 
-logging.getLogger("matplotlib").setLevel(
-    logging.ERROR
-)  # it remarks on a missing home and on building its font list
+# It remarks on a missing home, and on building its font list.
+logging.getLogger("matplotlib").setLevel(logging.ERROR)
 
 
 @dataclass

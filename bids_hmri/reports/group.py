@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.dataset.cohort import metrics_files, read_member
+from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.errors import NothingMatchedError
 from bids_hmri.reports import charts
 from bids_hmri.reports.methods import participant_methods, write_citation

@@ -4,17 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.dataset.files import write_file
+from bids_hmri.derivatives.files import write_file
+from bids_hmri.derivatives.metrics import Metrics
+from bids_hmri.derivatives.steps import NONE, Steps
 from bids_hmri.reports.references import bibtex, cited_in, reference_lines
+from bids_hmri.transmit import METHODS
 
-_TRANSMIT = {
-    "TB1EPI": "from spin and stimulated echoes (Lutti 2010)",
-    "TB1AFI": "by actual flip-angle imaging",
-    "TB1DAM": "by the double-angle method",
-    "TB1TFL": "from the scanner's saturation-prepared turbo-FLASH map",
-    "TB1RFM": "from the scanner's RF map",
-    "TB1map": "from a supplied map",
-}
 _RECEIVE = {
     "body": "the quotient of head- and body-coil calibration images (Papp 2016)",
     "ratio": "the quotient of each contrast's head-coil image and the reference's (Balbastre 2022)",
@@ -28,107 +23,99 @@ _FITS = {
 }
 
 
-def participant_methods(metrics: dict[str, Any]) -> str:
-    steps = {key: value for key, value in metrics.get("Steps", {}).items() if value != "none"}
-    settings, maps = metrics.get("Settings", {}), metrics.get("Maps", {})
-    if not steps:
+def participant_methods(metrics: Metrics) -> str:
+    steps = metrics.steps
+    if all(value == NONE for value in steps.stored().values()):
         return ""
     text = [
-        f"The data were processed with bids-hmri {metrics['Version']}, which implements multi-parameter "
+        f"The data were processed with bids-hmri {metrics.version}, which implements multi-parameter "
         "mapping as described by Tabelow 2019."
     ]
-    if "Alignment" in steps:
+    if steps.alignment != NONE:
         text.append(
-            f"The contrasts were registered rigidly to the {metrics['Reference']} and, where they had "
+            f"The contrasts were registered rigidly to the {metrics.reference} and, where they had "
             "moved, resampled once with cubic B-splines."
         )
-    if (transmit := steps.get("TransmitCorrection", "")).startswith("UNICORT"):
+    text += _field_sentences(metrics)
+    if steps.denoising != NONE:
+        text.append(
+            f"The aligned echoes were denoised by {steps.denoising} (Veraart 2016); errors and motion "
+            "indices were taken from the echoes as measured."
+        )
+    if steps.decay_fit != NONE:
+        text.append(
+            f"One R2* and an intercept for each contrast were fitted by {_FITS[steps.decay_fit]} "
+            "(Weiskopf 2014)."
+        )
+    text += _parameter_sentences(steps, metrics.settings)
+    if steps.repeats != NONE:
+        text.append(
+            f"The maps are the {steps.repeats}{' (Mohammadi 2022)' * steps.repeats.startswith('robust')}."
+        )
+    return " ".join(text + _anatomy_sentences(metrics))
+
+
+def _field_sentences(metrics: Metrics) -> list[str]:
+    steps, text = metrics.steps, []
+    if (transmit := steps.transmit_correction).startswith("UNICORT"):
         text.append(
             "Without a transmit scan, the transmit field was estimated from the smooth bias of apparent "
             f"R1 ({transmit})."
         )
-    elif transmit:
-        unwarped = any(facts.get("Unwarped") for facts in metrics.get("Transmit", {}).values())
-        each = ", for each contrast" * bool(steps.get("TransmitPerContrast"))
-        how = " and ".join(_TRANSMIT[method] for method in transmit.split("+"))
+    elif transmit != NONE:
+        how = " and ".join(METHODS[method].wording for method in transmit.split("+"))
+        how += ", unwarped with a B0 field map" * any(field.unwarped for field in metrics.transmit.values())
         text.append(
-            f"The transmit field was obtained {how}{', unwarped with a B0 field map' * unwarped}{each}."
+            f"The transmit field was obtained {how}{', for each contrast' * steps.transmit_per_contrast}."
         )
-    elif "R1map" in maps:
+    elif "R1map" in metrics.maps:
         text.append("No transmit correction was applied.")
-    if "ReceiveCorrection" in steps:
-        text.append(f"Receive fields were estimated by {_RECEIVE[steps['ReceiveCorrection']]}.")
-    if "Denoising" in steps:
-        text.append(
-            f"The aligned echoes were denoised by {steps['Denoising']} (Veraart 2016); errors and motion "
-            "indices were taken from the echoes as measured."
-        )
-    if "DecayFit" in steps:
-        text.append(
-            f"One R2* and an intercept for each contrast were fitted by {_FITS[steps['DecayFit']]} "
-            "(Weiskopf 2014)."
-        )
-    text += _parameter_sentences(steps, settings)
-    if "Repeats" in steps:
-        text.append(
-            "The maps are the "
-            f"{steps['Repeats']}{' (Mohammadi 2022)' * steps['Repeats'].startswith('robust')}."
-        )
-    return " ".join(text + _anatomy_sentences(steps, settings, metrics))
-
-
-def _parameter_sentences(steps: dict[str, Any], settings: dict[str, Any]) -> list[str]:
-    if "AngleModel" not in steps:
-        return []
-    model = (
-        "a fit of the Ernst equation to all angles"
-        if steps["AngleModel"] == "Ernst"
-        else f"the {steps['AngleModel']} approximation of the Ernst equation (Helms 2008a)"
-    )
-    text = [
-        f"R1 and the amplitude were computed from the {steps['Signal']} by "
-        f"{model}{'; the amplitude remains T2*-weighted' * steps['T2starWeighted']}."
-    ]
-    if "MTsatModel" in steps:
-        transmit = steps.get("TransmitCorrection", "")
-        corrected = transmit and ("MTsat" in transmit or "UNICORT" not in transmit)
-        text.append(
-            "MTsat followed Helms 2008b"
-            + (f", with transmit correction ({steps['MTsatModel']})." if corrected else ".")
-        )
-    if "SpoilingCorrection" in steps:
-        text.append("R1 was corrected for imperfect spoiling (Preibisch 2009).")
-    if steps["Signal"].startswith("intercept"):
-        text += ["Error maps were propagated from the fit's residuals (Mohammadi 2022)."] * settings[
-            "maps.errors"
-        ]
-        text += [
-            "Standard errors came from the fit's covariance, with Satterthwaite degrees of freedom."
-        ] * settings["maps.standard_errors"]
+    if steps.receive_correction != NONE:
+        text.append(f"Receive fields were estimated by {_RECEIVE[steps.receive_correction]}.")
     return text
 
 
-def _anatomy_sentences(steps: dict[str, Any], settings: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
-    if "Segmentation" not in steps:
+def _parameter_sentences(steps: Steps, settings: dict[str, Any]) -> list[str]:
+    if steps.angle_model == NONE:
+        return []
+    model = (
+        "a fit of the Ernst equation to all angles"
+        if steps.angle_model == "Ernst"
+        else f"the {steps.angle_model} approximation of the Ernst equation (Helms 2008a)"
+    )
+    weighted = "; the amplitude remains T2*-weighted" * steps.t2star_weighted
+    text = [f"R1 and the amplitude were computed from the {steps.signal} by {model}{weighted}."]
+    if steps.mtsat_model != NONE:
+        transmit = steps.transmit_correction
+        corrected = transmit != NONE and ("MTsat" in transmit or "UNICORT" not in transmit)
+        text.append(
+            f"MTsat followed Helms 2008b{f', with transmit correction ({steps.mtsat_model})' * corrected}."
+        )
+    if steps.spoiling_correction != NONE:
+        text.append("R1 was corrected for imperfect spoiling (Preibisch 2009).")
+    if steps.signal.startswith("intercept") and settings["maps.errors"]:
+        text.append("Error maps were propagated from the fit's residuals (Mohammadi 2022).")
+    if steps.signal.startswith("intercept") and settings["maps.standard_errors"]:
+        text.append("Standard errors came from the fit's covariance, with Satterthwaite degrees of freedom.")
+    return text
+
+
+def _anatomy_sentences(metrics: Metrics) -> list[str]:
+    if (steps := metrics.steps).segmentation == NONE:
         return []
     text = [
         "Tissue maps were supplied."
-        if steps["Segmentation"] == "supplied"
+        if steps.segmentation == "supplied"
         else "The maps were segmented by a mixture model with warped ICBM 2009a priors."
     ]
-    text += ["The remaining receive bias of the amplitude was removed with a smooth field."] * steps[
-        "ReceiveBiasRemoval"
-    ]
-    text += [f"PD was calibrated to {steps.get('PDCalibration')}."] * ("PDCalibration" in steps)
-    if spaces := [
-        name
-        for name in dict.fromkeys(space["space"] for space in metrics.get("Spaces", []))
-        if name != "ACPC"
-    ]:
+    if steps.receive_bias_removal:
+        text.append("The remaining receive bias of the amplitude was removed with a smooth field.")
+    if steps.pd_calibration != NONE:
+        text.append(f"PD was calibrated to {steps.pd_calibration}.")
+    if spaces := list(dict.fromkeys(space["space"] for space in metrics.spaces if space["space"] != "ACPC")):
         text.append(
             f"Maps were warped diffeomorphically to {' and '.join(spaces)}, and smoothed within grey and "
-            "white matter "
-            f"({settings['space.smoothing']:g} mm FWHM; Draganski 2011)."
+            f"white matter ({metrics.settings['space.smoothing']:g} mm FWHM; Draganski 2011)."
         )
     return text
 
@@ -149,10 +136,9 @@ def model_methods(model: dict[str, Any], columns: Sequence[str]) -> str:
             else "their motion degradation indices"
         )
         text.append(
-            "Participants were weighted by the inverse of a variance modelled as a polynomial of "
-            f"{indices}, up to the power "
-            f"{max(analysis['MaxPower'] for analysis in analyses)}, estimated by restricted maximum "
-            "likelihood (QUIQI; Lutti 2022, Corbin 2023)."
+            f"Participants were weighted by the inverse of a variance modelled as a polynomial of {indices}, "
+            f"up to the power {max(analysis['MaxPower'] for analysis in analyses)}, estimated by restricted "
+            "maximum likelihood (QUIQI; Lutti 2022, Corbin 2023)."
         )
     text += [
         "Each participant's smoothed squared standard error was added to that variance in each voxel."
@@ -165,9 +151,9 @@ def model_methods(model: dict[str, Any], columns: Sequence[str]) -> str:
     )
     if settings["permutations"]:
         text.append(
-            "Family-wise error was controlled within each map and tissue, for voxels and for cluster "
-            f"extent (forming threshold p < {settings['cluster_p']:g}), "
-            f"by {settings['permutations']} Freedman-Lane permutations of the whitened residuals."
+            "Family-wise error was controlled within each map and tissue, for voxels and for cluster extent "
+            f"(forming threshold p < {settings['cluster_p']:g}), by {settings['permutations']} Freedman-Lane "
+            "permutations of the whitened residuals."
         )
     return " ".join(
         [*text, "Tests of t were two-sided; false discovery rates follow Benjamini and Hochberg."]

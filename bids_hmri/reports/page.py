@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlparse
 
 import jinja2
 
-from bids_hmri.dataset.files import write_file
+from bids_hmri.derivatives.files import write_file
 from bids_hmri.errors import HmriError
 from bids_hmri.reports.references import cited_in, reference_lines
 from bids_hmri.text.documents import read_json
@@ -51,9 +51,9 @@ def _dataset_name(output: Path) -> str:
     """The input's name if it is still in reach, and else the derivatives' own."""
     name = ""
     try:
-        own = read_json(output / "dataset_description.json")
-        name = own.get("Name", "")
-        source = Path(unquote(urlparse(str(own["DatasetLinks"]["raw"])).path))
+        description = read_json(output / "dataset_description.json")
+        name = description.get("Name", "")
+        source = Path(unquote(urlparse(str(description["DatasetLinks"]["raw"])).path))
         return str(read_json(source / "dataset_description.json").get("Name", name))
     except (HmriError, KeyError, TypeError):
         return str(name)

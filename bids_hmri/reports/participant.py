@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.dataset.cohort import Member, metrics_files, read_member
-from bids_hmri.dataset.names import output_path
-from bids_hmri.dataset.outputs import UNITS
-from bids_hmri.dataset.previews import Previews, previews_path
-from bids_hmri.dataset.store import failure_path, record_path
+from bids_hmri.derivatives.members import Member, metrics_files, read_member
+from bids_hmri.derivatives.names import output_path
+from bids_hmri.derivatives.outputs import UNITS
+from bids_hmri.derivatives.previews import Previews, previews_path
+from bids_hmri.derivatives.store import failure_path, record_path
 from bids_hmri.physics.tissues import PUBLISHED
 from bids_hmri.reports import charts
 from bids_hmri.reports.methods import participant_methods, write_citation
@@ -22,14 +22,21 @@ from bids_hmri.text.decoding import read_text
 from bids_hmri.text.documents import read_json
 
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "pybids", "SimpleITK")
-# Fixed upper ends. The next is taken only when white matter would not fit, as at 7 T or with a strong MT
-# pulse.
+# Fixed upper ends. The next is taken only if white matter would not fit, as at 7 T.
 _RANGES = {
     "R1map": (1.6, 3.2, 8),
     "R2starmap": (50, 100, 300),
     "PDmap": (110,),
     "MTsat": (2.5, 6, 12),
     "MTRmap": (70, 100),
+}
+_STEPS = {
+    "transmit_correction": "Transmit field",
+    "receive_correction": "Receive field",
+    "decay_fit": "Decay fit",
+    "denoising": "Denoising",
+    "repeats": "Repeats",
+    "pd_calibration": "PD calibration",
 }
 _COLOURS = {"R1map": "magma", "R2starmap": "inferno", "MTsat": "viridis", "MTRmap": "viridis"}
 
@@ -50,9 +57,7 @@ def write_participant_report(output: Path, label: str) -> None:
         paragraphs,
         title=f"sub-{label}",
         failure=read_json(failure)["Message"] if failure.exists() else None,
-        warnings=[
-            (member.prefix, warning) for member in members for warning in member.metrics.get("Warnings", [])
-        ],
+        warnings=[(member.prefix, warning) for member in members for warning in member.metrics.warnings],
         jobs=[_job(member, size) for member in members],
         libraries=", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES),
     )
@@ -64,10 +69,14 @@ def _job(member: Member, size: int) -> dict[str, Any]:
         return read_text(path) if path.exists() else ""
 
     stored, record = member.root / previews_path(member.entities), member.root / record_path(member.entities)
+    steps = member.metrics.steps
     figures = _Figures(Previews.read(stored) if stored.exists() else Previews(), member, size)
     return {
         "name": member.prefix,
         "metrics": member.metrics,
+        "steps": {
+            label: getattr(steps, name) for name, label in _STEPS.items() if name in steps.model_fields_set
+        },
         "plan": log("plan.txt"),
         "settings": log("settings.toml"),
         "command": read_json(record).get("Command") if record.exists() else "",
@@ -89,7 +98,7 @@ class _Figures:
     def __init__(self, previews: Previews, member: Member, size: int) -> None:
         self.previews, self.member, self.size = previews, member, size
         self.suffixes = [suffix for suffix in TITLES if suffix in previews.names("map")]
-        self.published = PUBLISHED.get(round(member.number("MagneticFieldStrength") or 0), {})
+        self.published = PUBLISHED.get(round(member.metrics.magnetic_field_strength or 0), {})
 
     def draw(
         self,
@@ -107,11 +116,8 @@ class _Figures:
         )
 
     def scale(self, suffix: str) -> Scale:
-        typical = (
-            self.member.number("Maps", suffix, "WM", "Median")
-            or self.member.number("Maps", suffix, "Head", "Median")
-            or 1
-        )
+        metrics = self.member.metrics
+        typical = metrics.summary(suffix, "WM").median or metrics.summary(suffix, "Head").median or 1
         tops = _RANGES.get(suffix, (float(f"{2 * typical:.2g}"),))
         top = next((top for top in tops if typical < 0.85 * top), tops[-1])
         return Scale(40 if suffix == "PDmap" else 0, top, _COLOURS.get(suffix, "gray"), UNITS[suffix])
@@ -174,7 +180,7 @@ class _Figures:
             return []
         if self.previews.names("tissue"):
             outline = Outline(
-                f"white matter of the {self.member.metrics['Reference']}",
+                f"white matter of the {self.member.metrics.reference}",
                 self.previews.planes("tissue/WM"),
                 RED,
             )
@@ -189,7 +195,7 @@ class _Figures:
                 )
             )
             outline = Outline(
-                f"edges of the {self.member.metrics['Reference']}", [plane / level for plane in planes], RED
+                f"edges of the {self.member.metrics.reference}", [plane / level for plane in planes], RED
             )
         return [
             self.draw(f"{name} {when} alignment", f"{when}/{name}", outlines=(outline,))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.dataset.images import read_volume
-from bids_hmri.dataset.names import format_entities, output_path
+from bids_hmri.derivatives.names import model_path, output_path
+from bids_hmri.images.nifti import read_volume
 from bids_hmri.reports import charts
 from bids_hmri.reports.methods import model_methods
 from bids_hmri.reports.page import TITLES
@@ -47,8 +47,9 @@ class ModelSection:
         ]
 
     def _path(self, suffix: str, tissue: str, ending: str, **entities: str) -> Path:
-        own = {"model": self.name, **self.model["Space"], "label": tissue, "desc": suffix}
-        return self.folder / f"{format_entities(own | entities)}_{ending}"
+        return self.output / model_path(
+            self.name, ending, **self.model["Space"], label=tissue, desc=suffix, **entities
+        )
 
     def _background(self) -> Volume:
         entities = {
@@ -121,8 +122,8 @@ class ModelSection:
         title = f"{contrast['Name']} ({contrast['Test']}), {TITLES.get(suffix, suffix)}"
         place = transform_points(self.background.affine, np.array(peak, float))
         verdict = (
-            f"{np.count_nonzero(shown)} voxels at "
-            f"{'family-wise p' if permuted else 'false discovery rate'} < 0.05"
+            f"{np.count_nonzero(shown)} voxels at {'family-wise p' if permuted else 'false discovery rate'} "
+            "< 0.05"
         )
         figure = three_planes(
             f"{verdict}; cut at {', '.join(f'{x:.0f}' for x in place)} mm",

@@ -13,7 +13,9 @@ from bids_hmri.errors import BadDataError, UsageError, gather, suggest
 from bids_hmri.settings.schema import Settings
 from bids_hmri.text.documents import read_toml
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# By format, the defaults that have changed since, other than to correct a wrong result. A file keeps them.
+FORMER_DEFAULTS: dict[int, dict[str, Any]] = {1: {}}
 
 
 def all_fields() -> Iterator[tuple[str, FieldInfo]]:
@@ -79,11 +81,13 @@ def _read_file(path: Path) -> dict[str, Any]:
         document = read_toml(path)
     except BadDataError as error:
         raise UsageError(str(error)) from None
-    if (version := document.pop("format", FORMAT_VERSION)) != FORMAT_VERSION:
+    if (version := document.pop("format", FORMAT_VERSION)) not in (*FORMER_DEFAULTS, FORMAT_VERSION):
+        newer = isinstance(version, int) and version > FORMAT_VERSION
+        remedy = "Upgrade bids-hmri." if newer else "Write that number plainly, or remove the line."
         raise UsageError(
-            f"{path} has format {version!r}; this version reads format {FORMAT_VERSION}. Upgrade bids-hmri."
+            f"{path} has format {version!r}; this version reads formats 1 to {FORMAT_VERSION}. {remedy}"
         )
-    flat = {}
+    flat = dict(FORMER_DEFAULTS.get(version, {}))
     for section, content in document.items():
         entries = (
             {f"{section}.{k}": v for k, v in content.items()}
@@ -112,3 +116,9 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 def settings_to_toml(settings: Settings) -> str:
     return tomli_w.dumps({"format": FORMAT_VERSION, **settings.model_dump(mode="json", exclude_none=True)})
+
+
+def participant_settings(settings: Settings) -> dict[str, Any]:
+    """The settings that can change a participant's maps, by dotted key."""
+    tree = settings.model_dump(mode="json", exclude={"group", "run", "input"})
+    return {f"{section}.{key}": value for section, values in tree.items() for key, value in values.items()}

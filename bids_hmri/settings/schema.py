@@ -5,7 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
+
 DEFAULT_TEMPLATE = "MNI152NLin2009aSym"
+STUDY, ACPC = "study", "ACPC"  # the spaces that are no standard template
 
 
 def _not_boolean(value: Any) -> Any:
@@ -19,10 +22,12 @@ Count = Annotated[int, BeforeValidator(_not_boolean)]
 Limits = tuple[Number, Number]
 
 
-def setting(default: Any, description: str, flag: str = "", metavar: str = "", **bounds: Any) -> Any:
-    return Field(
-        default, description=description, json_schema_extra={"flag": flag, "metavar": metavar}, **bounds
-    )
+def setting(
+    default: Any, description: str, flag: str = "", metavar: str = "", flag_help: str = "", **bounds: Any
+) -> Any:
+    """`flag_help` is for a flag that switches the setting off, where `description` would say the opposite."""
+    option: dict[str, Any] = {"flag": flag, "metavar": metavar, "help": flag_help or description}
+    return Field(default, description=description, json_schema_extra=option, **bounds)
 
 
 class Section(BaseModel):
@@ -49,7 +54,10 @@ class Input(Section):
         "NAME=PATH",
     )
     validation: bool = setting(
-        True, "Run the BIDS validator on the input, if it is installed.", "--skip-bids-validation"
+        True,
+        "Run the BIDS validator on the input, if it is installed.",
+        "--skip-bids-validation",
+        flag_help="Leave out the BIDS validator. The program's own checks of the input still run.",
     )
 
     @field_validator("metadata")
@@ -74,6 +82,8 @@ class Align(Section):
         True,
         "Register contrasts, repeats and calibration scans; otherwise trust their headers.",
         "--no-align",
+        flag_help="Place contrasts, repeats and calibration scans by their headers, without registering "
+        "them.",
     )
 
 
@@ -131,7 +141,7 @@ class Transmit(Section):
     method: Literal["auto", "unicort", "none"] = setting(
         "auto", "`auto` takes the session's transmit scan, else UNICORT for a human brain.", "--transmit"
     )
-    source: Literal["TB1map", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM"] | None = setting(
+    source: Literal[TRANSMIT_METHODS] | None = setting(  # type: ignore[valid-type]
         None, "Consider only this kind of transmit scan."
     )
     fwhm: Number | None = setting(None, "Smoothing, mm. Unset: 8, and 0 for a supplied TB1map.", ge=0, le=100)
@@ -220,6 +230,7 @@ class Anatomy(Section):
         True,
         "Segment, calibrate PD and normalise. Switch off for phantoms, animals and slabs.",
         "--no-anatomy",
+        flag_help="Skip segmentation, PD calibration and normalisation, as phantoms, animals and slabs need.",
     )
     remove_bias: bool = setting(True, "Remove the remaining receive bias from the amplitude.")
     calibrate: bool = setting(True, "Scale the amplitude to PD.")

@@ -63,12 +63,12 @@ class Calibrator:
     def _afi(self, method: str, view: View) -> Iterator[Image]:
         times, angle = (0.02, 0.1), np.radians(60) * view.transmit
 
-        def signal(r1: Array, own: float, other: float) -> Array:
-            e_own, e_other, cosine = np.exp(-own * r1), np.exp(-other * r1), np.cos(angle)
+        def signal(r1: Array, this_tr: float, other_tr: float) -> Array:
+            e_this, e_other, cosine = np.exp(-this_tr * r1), np.exp(-other_tr * r1), np.cos(angle)
             return (
                 np.sin(angle)
-                * (1 - e_other + (1 - e_own) * e_other * cosine)
-                / (1 - e_own * e_other * cosine**2)
+                * (1 - e_other + (1 - e_this) * e_other * cosine)
+                / (1 - e_this * e_other * cosine**2)
             )
 
         images = [

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.dataset.files import write_file, write_json
+from bids_hmri.derivatives.files import write_file, write_json
 from bids_hmri.errors import UsageError
 from bids_hmri.simulation.head import Head, individual, random_field
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
@@ -41,15 +41,15 @@ def simulate_cohort(root: Path, head: Head, scenario: Scenario, size: int, mover
     ages = rng.permutation(np.linspace(20, 80, size)).round()
     rows = []
     for n, age in enumerate(ages):
-        label, own, person = f"{n + 1:02}", replace(scenario, seed=scenario.seed + n), head
+        label, session, person = f"{n + 1:02}", replace(scenario, seed=scenario.seed + n), head
         if size > 1:
             person = _aged(individual(head, rng), age, rng)
             # How motion is distributed over people is an assumption, not a measurement.
             amplitude = (
                 rng.uniform(1.2, 2.0, 3) if n >= size - movers else rng.lognormal(np.log(0.12), 0.5, 3)
             )
-            own = replace(own, scan_motion=tuple(amplitude + scenario.scan_motion))
-        simulate_session(root, label, person, own)
+            session = replace(session, scan_motion=tuple(amplitude + scenario.scan_motion))
+        simulate_session(root, label, person, session)
         rows.append({"participant_id": f"sub-{label}", "age": int(age), "sex": "FM"[n % 2]})
         yield label
     write_file(root / "participants.tsv", format_table(rows))

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from bids_hmri.arrays import Array
-from bids_hmri.dataset.templates import default_template
 from bids_hmri.errors import BadDataError
+from bids_hmri.images.templates import default_template
 from bids_hmri.spatial import masks
 from bids_hmri.spatial.filters import shrink, smooth
 from bids_hmri.spatial.grid import Grid, Volume, bounding_box, transform_points

@@ -8,16 +8,16 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
+from bids_hmri.anatomy.template import TISSUES
 from bids_hmri.arrays import Array
-from bids_hmri.dataset.files import write_file, write_json
-from bids_hmri.dataset.names import MAP_SUFFIXES, output_path, sidecar_of
+from bids_hmri.derivatives.files import write_file, write_json
+from bids_hmri.derivatives.names import MAP_SUFFIXES, output_path, sidecar_of
 from bids_hmri.physics.signal import Acquisition, ernst
 from bids_hmri.simulation import coils
 from bids_hmri.simulation.calibration import Calibrator, Image
 from bids_hmri.simulation.head import TISSUE_VALUES, Head
 from bids_hmri.simulation.scanner import GAIN, Scanner, View, add_noise, grid_around, move_during_scan
 from bids_hmri.spatial.grid import Grid, Volume, rigid, transform_points
-from bids_hmri.spatial.template import TISSUES
 
 FIELD_OF_VIEW = (176.0, 240.0, 208.0)
 TRUTH = Path("derivatives/truth")
@@ -142,10 +142,11 @@ def _calibration_images(
             view.head, view.scanner, grid_around(view.grid.centre, (208, 256, 224), voxel_size), view.pose
         )
 
-    def labelled(images: Iterator[Image], own: bool) -> Iterator[Image]:
+    def labelled(images: Iterator[Image], per_contrast: bool) -> Iterator[Image]:
         for image in images:
             yield replace(
-                image, entities=image.entities | {"acq": image.entities.get("acq", "") + contrast * own}
+                image,
+                entities=image.entities | {"acq": image.entities.get("acq", "") + contrast * per_contrast},
             )
 
     calibrator = Calibrator(at, 3 * scenario.snr, rng, scenario.phase_encoding)

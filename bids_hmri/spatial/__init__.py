@@ -1,1 +1,1 @@
-"""Registration, resampling, segmentation and smoothing."""
+"""Grids, filters, masks, resampling and registration."""

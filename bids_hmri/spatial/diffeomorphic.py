@@ -80,9 +80,7 @@ def unfold(field: Array) -> Array:
 
 
 def _pinned(field: Array) -> Array:
-    """Zero at the grid's faces, in place: beyond them ITK sees no displacement, and a step there would be a
-    fold.
-    """
+    """Zero at the grid's faces, in place: ITK sees no displacement beyond, and a step would be a fold."""
     field[:, [0, -1]] = field[:, :, [0, -1]] = field[:, :, :, [0, -1]] = 0
     return field
 

@@ -16,7 +16,10 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
 def gaussian_matrix(size: int, sigma: float, step: int = 1, keep_mean: bool = False) -> Array:
-    """Beyond the edge lies zero; with `keep_mean`, the weights inside are renormalised instead."""
+    """The (size/step, size) matrix that blurs one axis by `sigma` voxels.
+
+    Beyond the edge lies zero; with `keep_mean`, the weights inside are renormalised instead.
+    """
     if sigma < 0.15:
         return np.eye(size, dtype=np.float32)[::step]
     reach = int(4 * sigma + 0.5)
@@ -61,7 +64,7 @@ def _bands(matrix: Array) -> list[tuple[slice, slice]]:
 def smooth(
     volume: Volume, fwhm: Array | float, steps: Array | None = None, keep_mean: bool = False
 ) -> Volume:
-    """Smooth, keeping every `steps`-th voxel."""
+    """Smooth (x, y, z) or (channels, x, y, z) data by `fwhm` mm, keeping every `steps`-th voxel."""
     grid, steps = volume.grid, np.ones(3, int) if steps is None else steps
     sigmas = fwhm / FWHM_PER_SIGMA / grid.spacing
     matrices = [gaussian_matrix(*axis, keep_mean) for axis in zip(grid.shape, sigmas, steps, strict=True)]
@@ -78,7 +81,10 @@ def shrink(volume: Volume, spacing: float, resolution: float | None = None) -> V
 
 
 def smooth_weighted(volume: Volume, weights: Array, fwhm: float, least: float = 1e-3) -> Volume:
-    """G*(w·x)/G*w, and NaN where G*w is not above `least`."""
+    """G*(w·x)/G*w for (x, y, z) data and `weights`, with G of `fwhm` mm.
+
+    NaN where G*w is not above `least`.
+    """
     total = smooth(volume.like(weights), fwhm).data
     summed = smooth(volume.like(np.where(weights > 0, volume.data, 0) * weights), fwhm).data
     return volume.like(np.divide(summed, total, out=np.full_like(summed, np.nan), where=total > least))

@@ -16,10 +16,12 @@ class Grid:
 
     @property
     def spacing(self) -> Array:
+        """The three voxel sizes, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def voxel_volume(self) -> float:
+        """In mm³."""
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
     @property
@@ -65,6 +67,7 @@ class Volume:
         return Grid(self.data.shape[-3:], self.affine)
 
     def like(self, data: Array) -> "Volume":
+        """Other data on the same grid."""
         return Volume(data, self.affine)
 
     def every(self, steps: Array) -> "Volume":
@@ -77,6 +80,7 @@ class Volume:
         )
 
     def padded(self, margin: Array) -> "Volume":
+        """With `margin` voxels of zeros on both sides of each axis."""
         widths = [(0, 0)] * (self.data.ndim - 3) + [(m, m) for m in margin]
         return Volume(np.pad(self.data, widths), self.affine @ translation(-margin))
 
@@ -94,10 +98,12 @@ class Region:
 
     @cached_property
     def indices(self) -> Array:
+        """The (voxels,) flat indices, in C order."""
         return np.flatnonzero(self.mask).astype(np.int32)
 
     @cached_property
     def voxels(self) -> Array:
+        """The (voxels, 3) indices along the axes."""
         voxels = np.empty((len(self.indices), 3), np.int16)
         rest, voxels[:, 2] = np.divmod(self.indices, self.grid.shape[2])
         voxels[:, 0], voxels[:, 1] = np.divmod(rest, self.grid.shape[1])
@@ -113,32 +119,37 @@ class Region:
 
 
 def transform_points(matrix: Array, points: Array) -> Array:
+    """Apply a (4, 4) `matrix` to (..., 3) `points`."""
     dtype = np.float32 if points.dtype in (np.float32, np.int16) else np.float64
     return points @ matrix[:3, :3].T.astype(dtype) + matrix[:3, 3].astype(dtype)
 
 
 def translation(shift: Array | list) -> Array:
+    """The (4, 4) matrix of a shift."""
     matrix = np.eye(4)
     matrix[:3, 3] = shift
     return matrix
 
 
 def rigid(shift: Array | list, rotation_vector: Array | list, centre: Array | None = None) -> Array:
-    """A turn (radians) about `centre`, then a shift."""
+    """The (4, 4) matrix of a turn (radians) about `centre`, and then a shift (mm)."""
     matrix = translation(shift)
     matrix[:3, :3] = Rotation.from_rotvec(rotation_vector).as_matrix()
     return matrix if centre is None else translation(centre) @ matrix @ translation(-centre)
 
 
 def rotation_degrees(matrix: Array) -> float:
+    """The angle by which a rigid (4, 4) `matrix` turns."""
     return float(np.degrees(Rotation.from_matrix(matrix[:3, :3]).magnitude()))
 
 
 def mean_displacement(matrix: Array, points: Array) -> float:
+    """How far a (4, 4) `matrix` moves (n, 3) `points` on average, in their unit."""
     return float(np.linalg.norm(transform_points(matrix, points) - points, axis=1).mean())
 
 
 def bounding_box(mask: Array, margin: Array | int = 0) -> tuple[slice, ...]:
+    """The three slices that hold an (x, y, z) `mask`, and `margin` voxels around it."""
     box = []
     for axis, pad in enumerate(np.broadcast_to(margin, 3)):
         filled = np.flatnonzero(mask.any(axis=tuple(a for a in range(3) if a != axis)))

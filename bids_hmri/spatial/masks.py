@@ -9,6 +9,7 @@ from bids_hmri.spatial.grid import Grid, Volume
 
 
 def dilate(mask: Array, radius: float, spacing: Array) -> Array:
+    """The (x, y, z) `mask` grown by a ball; `spacing` holds the three voxel sizes."""
     reach = (radius / spacing + 1e-3).astype(int)
     if reach.max() > 3:
         return ndimage.distance_transform_edt(~mask, spacing) <= radius + 1e-3 if mask.any() else mask
@@ -26,31 +27,37 @@ def erode(mask: Array, radius: float, spacing: Array) -> Array:
 
 
 def close(mask: Array, radius: float, spacing: Array) -> Array:
+    """The (x, y, z) `mask` dilated and then eroded, which bridges gaps narrower than the ball."""
     margin = np.ceil(radius / spacing).astype(int) + 1
     closed = erode(dilate(np.pad(mask, [(m, m) for m in margin]), radius, spacing), radius, spacing)
     return closed[tuple(slice(m, -m) for m in margin)]
 
 
 def largest_component(mask: Array) -> Array:
+    """The largest part of an (x, y, z) `mask` whose voxels touch by their faces."""
     labels, count = ndimage.label(mask)
     return labels == np.bincount(labels[mask]).argmax() if count else mask
 
 
 def fill_holes(mask: Array) -> Array:
+    """The (x, y, z) `mask` with all that it encloses."""
     background = ndimage.label(np.pad(~mask, 1, constant_values=True))[0]
     return (background != background[0, 0, 0])[1:-1, 1:-1, 1:-1]
 
 
 def dice(first: Array, second: Array) -> float:
+    """2·|A∩B|/(|A| + |B|) of two masks of one shape."""
     return float(2 * np.count_nonzero(first & second) / max(first.sum() + second.sum(), 1))
 
 
 def enlarge(coarse: Array, steps: Array, grid: Grid) -> Array:
     """Linear interpolation of data on `grid.every(steps)` back to `grid`."""
     matrices = []
-    for size, few, step in zip(grid.shape, coarse.shape[-3:], steps, strict=True):
-        places = np.minimum(np.arange(size) / step, few - 1)
-        matrices.append(np.maximum(1 - np.abs(places[:, None] - np.arange(few)), 0).astype(np.float32))
+    for size, coarse_size, step in zip(grid.shape, coarse.shape[-3:], steps, strict=True):
+        places = np.minimum(np.arange(size) / step, coarse_size - 1)
+        matrices.append(
+            np.maximum(1 - np.abs(places[:, None] - np.arange(coarse_size)), 0).astype(np.float32)
+        )
     return apply_separable(coarse.astype(np.float32, copy=False), matrices)
 
 

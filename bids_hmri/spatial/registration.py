@@ -184,8 +184,8 @@ def _best_start(cubes: Cubes, moving: Volume, starts: Sequence[Array]) -> Regist
     best = refine(cubes, moving, starts[0])
     if best.agreement > _BEYOND_DOUBT:
         return best
-    some = slice(None, None, max(1, len(cubes.points) // 120))
-    few = replace(cubes, points=cubes.points[some], basis=cubes.basis[some])
-    trials = [refine(few, moving, start, steps=10) for start in starts[1:]]
+    sampled = slice(None, None, max(1, len(cubes.points) // 120))
+    sampled_cubes = replace(cubes, points=cubes.points[sampled], basis=cubes.basis[sampled])
+    trials = [refine(sampled_cubes, moving, start, steps=10) for start in starts[1:]]
     rival = refine(cubes, moving, max(trials, key=lambda t: np.nan_to_num(t.agreement)).matrix)
     return rival if 1 - rival.agreement < 0.8 * (1 - np.nan_to_num(best.agreement)) else best

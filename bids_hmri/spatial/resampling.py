@@ -36,6 +36,7 @@ def sample(volume: Volume, where: Region | Array, outside: float | None = None) 
 
 
 def resample(volume: Volume, grid: Grid, outside: float | None = None) -> Volume:
+    """Trilinear values on `grid`, with the channels kept. Beyond the image they are as in `sample`."""
     if volume.grid.matches(grid):
         return Volume(volume.data.astype(np.float32, copy=False), grid.affine)
     values = sample(volume, Region(grid, np.ones(grid.shape, bool)), outside)

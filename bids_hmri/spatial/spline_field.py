@@ -47,15 +47,16 @@ class SplineBasis:
         column, offset, exists = np.zeros((1, 1, 1), int), np.zeros((1, 1, 1), int), np.ones((1, 1, 1), bool)
         for axis, (count, stride) in enumerate(zip(self._counts, strides, strict=True)):
             shape = [-1 if a == axis else 1 for a in range(3)]
-            own, step = np.repeat(np.arange(count), 7).reshape(shape), np.tile(_BAND, count).reshape(shape)
-            column, offset = column + own * stride, offset + step * stride
-            exists = exists & (own + step >= 0) & (own + step < count)
+            spline, step = np.repeat(np.arange(count), 7).reshape(shape), np.tile(_BAND, count).reshape(shape)
+            column, offset = column + spline * stride, offset + step * stride
+            exists = exists & (spline + step >= 0) & (spline + step < count)
         self._lower = exists & (offset >= 0)
         self._places = offset[self._lower], column[self._lower]
 
     def fit(self, values: Array, weights: Array, stiffness: float) -> Array:
-        """The field z that minimises Σ weights·(values − z)² + stiffness·Σ|derivatives|², over voxels and
-        in mm.
+        """The field z that minimises Σ weights·(values − z)² + stiffness·Σ|derivatives|².
+
+        All three are (x, y, z). The sums run over voxels, and the derivatives are by millimetres.
         """
         weights = weights.astype(float)
         normal = apply_separable(weights, [p.T for p in self._products]) + stiffness * self._bending

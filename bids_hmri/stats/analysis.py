@@ -25,14 +25,14 @@ class NoiseOptions:
     groups: Array | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Noise:
     weighting: Weighting
     power: int = 0
     candidates: list[dict[str, Any]] = field(default_factory=list)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Residuals:
     """Diagnostics of one weighting."""
 
@@ -41,7 +41,7 @@ class Residuals:
     arch_p: Array  # adjusted for the false discovery rate
 
 
-@dataclass
+@dataclass(frozen=True)
 class Inference:
     maps: dict[str, Array]
     clusters: Array
@@ -49,6 +49,7 @@ class Inference:
 
 
 def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOptions) -> Noise:
+    """Each person's variance, from their (people, indices) motion `indices`: Corbin 2023, equation 1."""
     basis, ones = design.basis, np.ones(len(indices))
     if options.method == "none" and options.groups is None:
         return Noise(Weighting(ones))
@@ -130,6 +131,7 @@ def infer(
     cluster_p: float,
     seed: int,
 ) -> Inference:
+    """A contrast's statistics as (voxels,) over the (x, y, z) `mask`, and its clusters at `cluster_p`."""
     rows, test = design.in_basis(hypothesis), hypothesis.test
     parts = list(cohort.map(partial(_statistics, design.basis, rows, test, weighting)))
     maps = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

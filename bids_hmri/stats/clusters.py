@@ -65,8 +65,8 @@ def _flood(state: Array, places: Array, signs: Array, offsets: Array) -> int:
 def _largest(state: Array, places: Array, signs: Array, starts: Array, offsets: Array) -> Array:
     sizes = np.zeros(len(starts) - 1, np.int64)
     for n in range(len(sizes)):
-        own = places[starts[n] : starts[n + 1]]
-        sizes[n] = _flood(state, own, signs[starts[n] : starts[n + 1]], offsets)
-        for place in own:
+        members = places[starts[n] : starts[n + 1]]
+        sizes[n] = _flood(state, members, signs[starts[n] : starts[n + 1]], offsets)
+        for place in members:
             state[place] = 0
     return sizes

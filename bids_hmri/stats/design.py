@@ -49,10 +49,9 @@ class Design:
                 or np.abs(scaled - scaled @ right.T @ right).max() > 1e-6 * np.abs(scaled).max()
             ):
                 raise UsageError(
-                    f"The contrast '{hypothesis.name}' cannot be estimated: it is empty, or its columns "
-                    "are constant or "
-                    f"confounded with others ({', '.join(self.columns)}). Remove a redundant term, or test "
-                    "a difference."
+                    f"The contrast '{hypothesis.name}' cannot be estimated: it is empty, or its columns are "
+                    f"constant or confounded with others ({', '.join(self.columns)}). Remove a redundant "
+                    "term, or test a difference."
                 )
 
     @cached_property

@@ -12,9 +12,7 @@ from bids_hmri.stats.noise_model import identified_power, orthonormal, polynomia
 
 @dataclass(frozen=True)
 class Trend:
-    """A cubic in the motion indices, fitted to each person's spatial variance; of lower degree for few
-    people.
-    """
+    """A cubic in the motion indices, fitted to the people's spatial variances; of lower degree for few."""
 
     r_squared: float
     by_chance: float  # the R² expected of homoscedastic residuals
@@ -27,6 +25,7 @@ class Trend:
 
 
 def variance_trend(spatial_variance: Array, indices: Array) -> Trend:
+    """The global heteroscedasticity of Corbin 2023, from (people,) variances and (people, indices)."""
     basis = orthonormal(polynomial(indices, identified_power(indices, 3, 0)))
     (people, size), fitted = basis.shape, basis @ (basis.T @ spatial_variance)
     if size == 1 or not spatial_variance.var():
@@ -37,6 +36,7 @@ def variance_trend(spatial_variance: Array, indices: Array) -> Trend:
 
 
 def arch_lag(people: int, wanted: int) -> int:
+    """The `wanted` lag, lowered until there are five people for each of its steps."""
     return max(1, min(wanted, people // 5))
 
 
@@ -60,8 +60,8 @@ def _arch_statistics(residuals: Array, present: Array, lag: int) -> Array:
         count = n - lag
         if count <= lag + 1:
             continue
-        # Entry i is the window that starts at i; the last is the response. Each product follows from the one
-        # before.
+        # Entry i is the window that starts at i; the last is the response.
+        # Each product follows from the one before.
         for i in range(lag + 1):
             first, other, product = x[:count], x[i : i + count], 0.0
             for t in range(count):

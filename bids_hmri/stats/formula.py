@@ -145,9 +145,7 @@ def _names_in(factor: Any) -> list[str]:
 
 
 def _level_symbols(specification: Any, covariates: Any) -> dict[str, Array]:
-    """Each level as the mean row of the design if everyone had it; so differences hold under interactions
-    too.
-    """
+    """Each level as the design's mean row if everyone had it, so differences hold under interactions."""
     symbols: dict[str, Array] = {}
     bare: dict[str, list[Array]] = {}
     for name in covariates.columns:

@@ -22,18 +22,23 @@ class Fit:
 
     @property
     def squares(self) -> Array:
+        """The (voxels,) weighted residual sums of squares."""
         return np.einsum("nv,nv->v", self.residuals, self.residuals)
 
 
 def outer_rows(basis: Array) -> Array:
+    """Each row of a (people, p) basis times itself, as (people, p²)."""
     return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
 
 
 def fit_glm(basis: Array, values: Array, weights: Array) -> Fit:
-    """`weights` are (people,) or (people, voxels)."""
+    """Fit a (people, p) `basis` to (people, voxels) `values`, which are NaN where missing.
+
+    `weights` are inverse variances, as (people,) or (people, voxels).
+    """
     (people, rank), present = basis.shape, np.isfinite(values)
     data = np.where(present, values, 0).astype(float)
-    own = np.flatnonzero(~present.all(0)) if weights.ndim == 1 else np.arange(values.shape[1])
+    apart = np.flatnonzero(~present.all(0)) if weights.ndim == 1 else np.arange(values.shape[1])
     weights = weights.reshape(people, -1)
 
     shared = basis.T @ (weights[:, :1] * basis) if weights.shape[1] == 1 else np.eye(rank)
@@ -42,12 +47,12 @@ def fit_glm(basis: Array, values: Array, weights: Array) -> Fit:
         np.full(values.shape[1], np.linalg.slogdet(shared)[1]),
         np.ones(values.shape[1], bool),
     )
-    if len(own) and rank:
-        normal = ((weights * present[:, own]).T @ outer_rows(basis)).reshape(-1, rank, rank)
+    if len(apart) and rank:
+        normal = ((weights * present[:, apart]).T @ outer_rows(basis)).reshape(-1, rank, rank)
         strengths = np.linalg.eigvalsh(normal)
-        usable[own] = strengths[:, 0] > 1e-11 * strengths[:, -1]
-        normal[~usable[own]] = np.eye(rank)
-        inverse[own], log_determinant[own] = (
+        usable[apart] = strengths[:, 0] > 1e-11 * strengths[:, -1]
+        normal[~usable[apart]] = np.eye(rank)
+        inverse[apart], log_determinant[apart] = (
             np.linalg.inv(normal),
             np.log(np.maximum(strengths, 1e-300)).sum(1),
         )
@@ -56,13 +61,14 @@ def fit_glm(basis: Array, values: Array, weights: Array) -> Fit:
     scale = np.abs(coefficients).sum(0) * np.sqrt(weights.mean(0))
     data -= basis @ coefficients
     data *= np.sqrt(weights)
-    data[:, own] *= present[:, own]
+    data[:, apart] *= present[:, apart]
     fit = Fit(coefficients, data, inverse, log_determinant, present.sum(0) - rank, present, usable)
     fit.usable &= (fit.dof >= 2) & (fit.squares > (1e-7 * scale) ** 2)
     return fit
 
 
 def leverages(basis: Array, weights: Array) -> Array:
+    """The (people,) diagonal of the hat matrix of a (people, p) `basis` under (people,) `weights`."""
     return (np.linalg.qr(basis * np.sqrt(weights)[:, None])[0] ** 2).sum(1)
 
 

@@ -12,6 +12,7 @@ class Moments:
         self.count, self.mean, self._squares = np.zeros(shape, np.int32), np.zeros(shape), np.zeros(shape)
 
     def add(self, values: Array) -> None:
+        """Take in one person's image."""
         known = np.isfinite(values) & (values != 0)
         self.count += known
         gap = values[known] - self.mean[known]

@@ -32,6 +32,7 @@ class Pooled:
 
 
 def pool(cohort: Cohort, basis: Array, variances: Array) -> Pooled:
+    """One pass over the cohort with (people,) `variances` and a (people, p) `basis`."""
     variances = variances / variances.mean()
     people, voxels = (
         np.sum(parts, axis=0)
@@ -81,6 +82,7 @@ def polynomial(indices: Array, power: int, groups: Array | None = None) -> Array
 
 
 def orthonormal(columns: Array) -> Array:
+    """Orthonormal columns that span the (people, n) `columns`."""
     left, values, _ = np.linalg.svd(
         columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), full_matrices=False
     )

@@ -54,6 +54,10 @@ def null_distribution(
     cluster_p: float,
     seed: int,
 ) -> Null:
+    """The largest F and the largest cluster in each of `count` resamplings.
+
+    `rows` are the contrast's, for the coefficients of the (people, p) `basis`.
+    """
     people, rank = basis.shape
     nuisance = basis @ linalg.null_space(rows)
     ordered = np.hstack([nuisance, basis @ linalg.orth(rows.T)])
@@ -70,9 +74,9 @@ def null_distribution(
         )
         batch = _Batch(ordered, len(rows), test == "t", weighting, orders, flips, thresholds)
         maxima, hits = np.zeros(size), []
-        for own_maxima, own_hits in cohort.map(partial(_permute_block, batch, _shuffled_basis(batch))):
-            maxima = np.maximum(maxima, own_maxima)
-            hits.append(own_hits)
+        for block_maxima, block_hits in cohort.map(partial(_permute_block, batch, _shuffled_basis(batch))):
+            maxima = np.maximum(maxima, block_maxima)
+            hits.append(block_hits)
         images, voxels, signs = np.hstack(hits)
         largest_f.append(maxima)
         largest_cluster.append(neighbourhood.largest(images, voxels, signs, size))
@@ -147,18 +151,18 @@ def _project(bases: Array, residuals: Array, present: Array, orders: Array, flip
     voxels, rank, people = bases.shape
     out, moved = np.empty((len(orders), rank, voxels), np.float32), np.empty(people, np.float32)
     for v in range(voxels):
-        own, here, complete = residuals[v], present[v], present[v].all()
+        voxel_residuals, here, complete = residuals[v], present[v], present[v].all()
         for n in range(len(orders)):
             order, flip = orders[n], flips[n]
             if complete:
                 for i in range(people):
-                    moved[i] = own[order[i]] * flip[i]
+                    moved[i] = voxel_residuals[order[i]] * flip[i]
             else:
                 for i in range(people):
                     source = order[i]
                     while here[i] and not here[source]:
                         source = order[source]
-                    moved[i] = own[source] * flip[i]
+                    moved[i] = voxel_residuals[source] * flip[i]
             for k in range(rank):
                 column, total = bases[v, k], np.float32(0)
                 for i in range(people):

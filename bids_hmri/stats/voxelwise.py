@@ -92,6 +92,7 @@ def _inner(first: Array, second: Array) -> float:
 
 
 def estimate_kappa(cohort: Cohort, basis: Array, variances: Array) -> float:
+    """The κ ≥ 0 that maximises the restricted likelihood of a sample of voxels, given (people,) V_i."""
     step = max(1, cohort.size * len(basis) // _SAMPLE)
     values, local = (np.hstack(parts) for parts in zip(*cohort.map(partial(_every, step)), strict=True))
     start = fit_glm(basis, values, 1 / variances)

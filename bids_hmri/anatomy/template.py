@@ -1,0 +1,61 @@
+"""Templates as tissue probabilities."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+
+from bids_hmri.arrays import Array
+from bids_hmri.spatial.filters import shrink
+from bids_hmri.spatial.grid import Grid, Volume, bounding_box
+from bids_hmri.spatial.resampling import resample
+
+TISSUES = ("GM", "WM", "CSF")
+WORKING_SPACING = 2.0
+MARGIN = 10.0  # mm around the template's brain within which warps are estimated and maps written
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    name: str
+    tissues: Volume  # GM, WM and CSF
+
+    @cached_property
+    def working(self) -> Volume:
+        """The tissues around the brain, at the resolution of the warps."""
+        coarse = shrink(self.tissues, WORKING_SPACING)
+        box = bounding_box(coarse.data.sum(0) > 0.1)
+        pad = np.ceil(MARGIN / coarse.grid.spacing).astype(int)
+        return coarse.crop(box).padded(pad)
+
+    def grid(self, resolution: float | None = None) -> Grid:
+        """The template's own grid, or one of the same origin and extent with voxels of `resolution` mm."""
+        grid = self.tissues.grid
+        if resolution is None:
+            return grid
+        ratios = resolution / grid.spacing
+        shape = np.floor((np.array(grid.shape) - 1) / ratios + 1e-6).astype(int) + 1
+        return Grid(tuple(shape.tolist()), grid.affine @ np.diag([*ratios, 1]))
+
+    def on(self, grid: Grid) -> Volume:
+        """The tissues as (3, x, y, z) on `grid`."""
+        return resample(self.tissues, grid, 0.0)
+
+
+def tissues_from_t1w(image: Volume, brain: Array) -> Volume:
+    """Soft tissue classes of a bias-free T1-weighted template that ships without them."""
+    values = image.data[brain].astype(float)
+    start = np.percentile(values, [5, 45, 90])
+    csf, gm, wm = np.sort(kmeans2(values[:: max(1, len(values) // 100_000)], start, minit="matrix")[0])
+    fractions = [
+        np.interp(image.data, [csf, gm, wm], row) * brain for row in ([0, 1, 0], [0, 0, 1], [1, 0, 0])
+    ]
+    return image.like(np.array(fractions, np.float32))
+
+
+def tissue_labels(tissues: Array) -> Array:
+    """From (3, ...) probabilities: 1 GM, 2 WM, 3 CSF, and 0 where none of them is likely."""
+    grey, white, fluid = tissues
+    labels = np.where(fluid > np.maximum(grey, white), np.uint8(3), 1 + (white > grey).astype(np.uint8))
+    return labels * (grey + white + fluid > 0.5)

@@ -1,0 +1,1 @@
+"""The output folder: names, sidecars, metrics, the atomic store, and reading them back."""

@@ -1,0 +1,90 @@
+"""The top level of the output folder."""
+
+from pathlib import Path
+
+from bids_hmri.anatomy.template import TISSUES
+from bids_hmri.derivatives.files import write_file, write_json
+from bids_hmri.errors import UsageError
+from bids_hmri.text.decoding import read_text
+from bids_hmri.text.documents import read_json
+from bids_hmri.text.tables import format_table
+from bids_hmri.version import __version__
+
+NAME = "bids-hmri"
+_IGNORED = (
+    "*.html",
+    "figures",
+    "log",
+    "logs",
+    "group",
+    "*_statmap.*",
+    "*_xfm.*",
+    "*_metrics.json",
+    "*_regions.tsv",
+)
+_DESCRIPTIONS = {
+    "error": "Published error: the residuals of the decay fit, propagated (Mohammadi 2022)",
+    "stderr": "Standard error, from the covariance of the decay fit",
+    "rmse": "Root mean square of the measured minus the fitted signal",
+    "valid": "Voxels of the head that have data and a physical solution",
+    "brain": "Brain mask",
+    "modulated": "Tissue probability times the warp's Jacobian determinant",
+    "smoothGM": "Smoothed with grey-matter weights",
+    "smoothWM": "Smoothed with white-matter weights",
+    "mean": "Arithmetic mean, over repeats or over participants",
+    "sd": "Standard deviation over participants",
+    "sem": "Standard error of the mean over participants",
+    "qc": "Quality metrics",
+}
+
+
+def check_folders(source: Path, output: Path, adopt: bool = False) -> None:
+    """Refuse an output folder in which we could damage something. `adopt` allows others' derivatives."""
+    source, output = source.resolve(), output.resolve()
+    if output.is_relative_to(source) and not output.parent.is_relative_to(source / "derivatives"):
+        raise UsageError(
+            f"The output folder {output} lies in the input dataset. Use {source / 'derivatives' / NAME}, "
+            "or a folder outside."
+        )
+    if not adopt and (output / "dataset_description.json").exists() and not _is_ours(output):
+        raise UsageError(f"{output} holds a dataset that {NAME} did not make. Choose another output folder.")
+
+
+def _is_ours(output: Path) -> bool:
+    description = read_json(output / "dataset_description.json")
+    makers = description.get("GeneratedBy")
+    return (
+        description.get("DatasetType") == "derivative"
+        and isinstance(makers, list)
+        and any(isinstance(m, dict) and m.get("Name") == NAME for m in makers)
+    )
+
+
+def describe_output(source: Path, output: Path) -> None:
+    """What the user added to these files stays."""
+    path = output / "dataset_description.json"
+    if not path.exists() or _is_ours(output):
+        before = read_json(path) if path.exists() else {}
+        required = {
+            "BIDSVersion": "1.11.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": NAME, "Version": __version__}],
+            "DatasetLinks": before.get("DatasetLinks", {}) | {"raw": source.resolve().as_uri()},
+        }
+        write_json(path, {"Name": "Multi-parameter maps"} | before | required)
+    ignore = output / ".bidsignore"
+    lines = read_text(ignore).split("\n") if ignore.exists() else []
+    write_file(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED]) if line))
+    texts = {
+        "README": (
+            f"Quantitative maps made by {NAME}. Open sub-<label>.html for a participant's report, and "
+            "group.html for the cohort's.\n"
+        ),
+        "descriptions.tsv": format_table(
+            {"desc_id": f"desc-{key}", "description": text} for key, text in _DESCRIPTIONS.items()
+        ),
+        "dseg.tsv": format_table({"index": n + 1, "name": name} for n, name in enumerate(TISSUES)),
+    }
+    for name, text in texts.items():
+        if not (output / name).exists():
+            write_file(output / name, text)

@@ -1,0 +1,98 @@
+"""The metrics file of a job. Only its motion indices are needed of another tool's results."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from bids_hmri.derivatives.document import Document, Measured, Number
+from bids_hmri.derivatives.steps import Steps
+
+FORMAT_VERSION = 1  # of metrics and records
+
+_OR_EMPTY = BeforeValidator(lambda value: value if isinstance(value, dict) else {})
+Numbers = Annotated[dict[str, Number], _OR_EMPTY]
+
+
+class Finding(Document):
+    """A warning: what was seen, and what to do about it."""
+
+    code: str = "None"
+    message: str = ""
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.remedy}"
+
+
+class Motion(Measured):
+    """Of a contrast, from the reference."""
+
+    translation: Number = None  # mm
+    rotation: Number = None  # degrees
+    mean_displacement: Number = None  # mm, over the head
+
+
+class TransmitSummary(Measured):
+    method: str = ""
+    median: Number = None  # percent
+    discarded: Number = None  # share of the head's voxels without a trusted value
+    smoothing_fwhm: Annotated[Number, Field(alias="SmoothingFWHM")] = None  # mm
+    unwarped: bool = False
+    coverage: Number = None  # share of the head
+    brain_coverage: Number = None
+
+
+class TemplateOverlap(Measured):
+    grey: Annotated[Number, Field(alias="GM")] = None  # Dice
+    white: Annotated[Number, Field(alias="WM")] = None
+    coverage: Number = None  # share of the template's brain that has data
+
+
+class MapSummary(Measured):
+    """Medians of a map and of its model-based SNR within one tissue."""
+
+    median: Number = None
+    msnr: Annotated[Number, Field(alias="mSNR")] = None
+
+
+class ContrastProtocol(Measured):
+    flip_angle: Number = None  # degrees
+    repetition_time: Number = None  # s
+    echo_times: list[Number] = Field(default_factory=list)  # s
+    voxel_size: list[Number] = Field(default_factory=list)  # mm
+
+
+class RunMetrics(Document):
+    """Each mapping is by contrast."""
+
+    motion_degradation_index: Numbers = Field(default_factory=dict)  # 1/s
+    motion: dict[str, Motion] = Field(default_factory=dict)
+    unusable_samples: Numbers = Field(default_factory=dict)
+    invalid_voxels: Number = None
+    transmit: dict[str, TransmitSummary] = Field(default_factory=dict)
+
+
+class Metrics(RunMetrics):
+    """The inherited fields are the first run's, but for the motion indices, which are means over the runs."""
+
+    format_version: Number = None
+    version: str = ""
+    warnings: list[Finding] = Field(default_factory=list)
+    notes: list[str] = Field(default_factory=list)
+    steps: Steps = Field(default_factory=Steps)
+    reference: str = "PDw"  # the contrast whose grid the maps have
+    supplied_maps: dict[str, str] = Field(default_factory=dict)  # paths, by suffix
+    runs: dict[str, RunMetrics] = Field(default_factory=dict)  # by prefix, of combined repeats
+    raw_snr: Annotated[Number, Field(alias="RawSNR")] = None
+    normalisation: dict[str, TemplateOverlap] = Field(default_factory=dict)  # by template
+    spaces: list[dict[str, str]] = Field(default_factory=list)  # the entities of those written
+    tissue_volumes: Numbers = Field(default_factory=dict)  # ml
+    brain_volume: Number = None  # ml
+    maps: dict[str, Annotated[dict[str, MapSummary], _OR_EMPTY]] = Field(default_factory=dict)
+    pd_variation: Annotated[Number, Field(alias="PDVariationWM")] = None  # SD over mean, percent
+    magnetic_field_strength: Number = None  # T
+    protocol: dict[str, ContrastProtocol] | None = None  # empty for a session with field maps alone
+    settings: dict[str, Any] = Field(default_factory=dict)  # by dotted key
+
+    def summary(self, suffix: str, tissue: str) -> MapSummary:
+        return self.maps.get(suffix, {}).get(tissue, MapSummary())

@@ -1,0 +1,133 @@
+"""The names, units and sidecars of a participant's images."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.files import to_json
+from bids_hmri.derivatives.names import output_path, sidecar_of, with_contrast
+from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.derivatives.store import Staging
+from bids_hmri.images.nifti import Header, encode_image
+from bids_hmri.spatial.itk import write_affine, write_warp
+from bids_hmri.spatial.warp import Warp
+from bids_hmri.text.tables import format_table
+
+UNITS = {
+    "R1map": "1/s",
+    "R2starmap": "1/s",
+    "MTsat": "percent",
+    "PDmap": "percent",
+    "MTRmap": "percent",
+    "TB1map": "percent",
+    "RB1map": "percent",
+    "M0map": "arbitrary",
+    "S0map": "arbitrary",
+}
+_TITLES = {
+    "R1map": "Longitudinal relaxation rate",
+    "R2starmap": "Effective transverse relaxation rate",
+    "MTsat": "Magnetisation transfer saturation",
+    "PDmap": "Proton density, calibrated on white matter",
+    "MTRmap": "Magnetisation transfer ratio",
+    "TB1map": "Transmit field: actual over nominal flip angle",
+    "RB1map": "Receive sensitivity that the contrast was divided by",
+    "M0map": "Signal amplitude, not calibrated",
+    "S0map": "Signal at TE = 0, after receive correction",
+    "probseg": "Tissue probability",
+    "dseg": "Most probable tissue: 1 GM, 2 WM, 3 CSF",
+    "mask": "Mask",
+}
+_STATISTICS = {
+    "msnr": "Model-based SNR: the map over its published error",
+    "dof": "Degrees of freedom of the standard error",
+    "weight": "Weight of this run in the robust combination",
+}
+_VARIANTS = {
+    "error": "published error",
+    "stderr": "standard error",
+    "rmse": "root-mean-square residual of the decay fit",
+    "mean": "arithmetic mean",
+    "modulated": "modulated by the Jacobian determinant",
+    "smoothGM": "smoothed within grey matter, NaN where undefined",
+    "smoothWM": "smoothed within white matter, NaN where undefined",
+    "valid": "voxels with data and a physical solution",
+    "brain": "brain",
+    "sd": "standard deviation",
+    "sem": "standard error of the mean",
+}
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Writes images that share their entities, grid and provenance."""
+
+    staging: Staging
+    entities: dict[str, str]
+    header: Header
+    lay_out: Callable[[Array], Array] = lambda data: data  # from the values given to a full 3D array
+    sidecar: dict[str, Any] = field(default_factory=dict)
+
+    def of_contrast(self, contrast: str) -> "Outputs":
+        return replace(self, entities=with_contrast(self.entities, contrast))
+
+    def stating(self, **facts: Any) -> "Outputs":
+        return replace(self, sidecar=self.sidecar | facts)
+
+    def image(self, suffix: str, values: Array | Callable[[], Array], **entities: str) -> Path:
+        """`values` may be a function, to be called by the writing thread."""
+        path = output_path(
+            self.entities | entities, "fmap" if suffix.endswith("B1map") else "anat", f"{suffix}.nii.gz"
+        )
+        title = _STATISTICS.get(entities.get("stat", "")) or _TITLES.get(suffix, suffix)
+        variant = _VARIANTS.get(entities.get("desc", ""))
+        sidecar = {
+            "Description": f"{title}: {variant}" if variant else title,
+            "Units": UNITS.get(suffix, "arbitrary"),
+            "SkullStripped": False,
+        }
+        if suffix == "mask":
+            sidecar["Type"] = "Brain" if entities.get("desc") == "brain" else "ROI"
+        self.staging.add(sidecar_of(path), to_json(sidecar | self.sidecar))
+
+        def encode() -> list[bytes]:
+            data = values() if callable(values) else values
+            return encode_image(data if data.ndim == 3 else self.lay_out(data), self.header)
+
+        self.staging.add(path, encode)
+        return path
+
+    def of_origin(self, provenance: Provenance) -> "Outputs":
+        return self.stating(**provenance.stored())
+
+    def statistic(self, name: str, of: str, values: Array | Callable[[], Array]) -> None:
+        self.image("statmap", values, stat=name, desc=of)
+
+    def regions(self, name: str, rows: list[dict[str, Any]]) -> None:
+        self.staging.add(
+            output_path(self.entities | {"seg": name}, "anat", "regions.tsv"), format_table(rows)
+        )
+
+    def transforms(self, source: str, target: str, mapping: Array | Warp) -> None:
+        """Both directions. `mapping` takes points of the `target` space to the `source`."""
+        for forward, (start, end) in ((True, (source, target)), (False, (target, source))):
+            ending = "xfm.h5" if isinstance(mapping, Warp) else "xfm.txt"
+
+            def write(path: Path, forward: bool = forward) -> None:
+                try:
+                    if isinstance(mapping, Warp):
+                        write_warp(mapping, path, forward)
+                    else:
+                        write_affine(mapping if forward else np.linalg.inv(mapping), path)
+                except RuntimeError:  # ITK reports a full disk in its own way
+                    raise OSError("ITK could not write it") from None
+
+            self.staging.add_with(transform_path(self.entities, start, end, ending), write)
+
+
+def transform_path(entities: dict[str, str], source: str, target: str, ending: str = "xfm.h5") -> Path:
+    return output_path(entities | {"from": source, "to": target, "mode": "image"}, "anat", ending)

@@ -1,0 +1,80 @@
+"""Slices and curves that a job stores for its report, which then needs no volume."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.names import output_path
+from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points
+from bids_hmri.spatial.resampling import sample
+
+PLANES = ("sagittal", "coronal", "axial")
+
+
+def previews_path(entities: dict[str, str]) -> Path:
+    return output_path(entities, "figures", "previews.npz")
+
+
+class Slicer:
+    """Three planes of a region's grid, through its middle and a little off the midline."""
+
+    def __init__(self, region: Region, centre: Array | None = None) -> None:
+        grid, self.spacing = region.grid, region.grid.spacing
+        if centre is None:
+            middle = (
+                region.voxels[:: 1 + len(region.voxels) // 50_000].mean(0)
+                + np.array([-8, 0, 20]) / self.spacing
+            )
+            extent = np.array(grid.shape) * self.spacing
+            middle = np.where(extent > 100, middle, np.array(grid.shape) // 2)
+        else:
+            middle = transform_points(np.linalg.inv(grid.affine), centre)
+        middle = np.clip(middle.astype(int), 0, np.array(grid.shape) - 1)
+        self.points, self.places = [], []
+        for axis, index in enumerate(middle):
+            box = tuple(
+                slice(index, index + 1) if a == axis else slice(0, n) for a, n in enumerate(grid.shape)
+            )
+            plane: Grid = grid.crop(box)
+            self.points.append(plane.points())
+            flat = np.squeeze(np.ravel_multi_index(tuple(np.mgrid[box]), grid.shape), axis)
+            places = np.searchsorted(region.indices, flat.astype(np.int32))
+            self.places.append(np.where(region.mask[box].squeeze(axis), places, -1))
+
+    def cut(self, source: Array | Volume) -> list[Array]:
+        """From a vector over the region, or from any volume in the same world."""
+        if isinstance(source, Volume):
+            return [
+                sample(source, points, 0.0).reshape(places.shape)
+                for points, places in zip(self.points, self.places, strict=True)
+            ]
+        return [np.where(places >= 0, source[places], 0).astype(np.float32) for places in self.places]
+
+
+class Previews:
+    def __init__(self, arrays: dict[str, Array] | None = None) -> None:
+        self.arrays = arrays or {}
+
+    @classmethod
+    def read(cls, path: Path) -> "Previews":
+        with np.load(path) as archive:
+            return cls(dict(archive))
+
+    def add(self, name: str, slicer: Slicer, source: Array | Volume) -> None:
+        for plane, cut in zip(PLANES, slicer.cut(source), strict=True):
+            self.arrays[f"{name}/{plane}"] = cut
+        self.arrays[f"{name}/spacing"] = slicer.spacing
+
+    def names(self, kind: str) -> list[str]:
+        """What follows `kind`/ in the names of the entries, in the order they were added."""
+        return list(dict.fromkeys(key.split("/")[1] for key in self.arrays if key.startswith(f"{kind}/")))
+
+    def planes(self, name: str) -> list[Array]:
+        return [self.arrays[f"{name}/{plane}"] for plane in PLANES]
+
+    def encode(self) -> bytes:
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **self.arrays)
+        return buffer.getvalue()

@@ -1,0 +1,67 @@
+"""Output spaces, and their templates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.anatomy.template import TISSUES, Template
+from bids_hmri.derivatives.names import output_path
+from bids_hmri.errors import MissingInputError
+from bids_hmri.images.nifti import read_volume
+from bids_hmri.images.templates import default_template, from_templateflow
+from bids_hmri.settings.schema import ACPC, DEFAULT_TEMPLATE, STUDY
+
+
+@dataclass(frozen=True)
+class OutputSpace:
+    name: str
+    resolution: float | None
+    res_label: str | None = None  # set only when one space is asked for at several resolutions
+
+    @property
+    def template(self) -> str:
+        """ACPC borrows the axes and the origin of the default template."""
+        return DEFAULT_TEMPLATE if self.name == ACPC else self.name
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return {"space": self.name} | ({"res": self.res_label} if self.res_label else {})
+
+
+def parse_spaces(specifications: Sequence[str]) -> list[OutputSpace]:
+    parsed = []
+    for text in (text for text in specifications if text != "none"):
+        name, _, size = text.partition("res-")
+        parsed.append((name.rstrip(":") or DEFAULT_TEMPLATE, float(size) if size else None))
+    parsed = list(dict.fromkeys(parsed))
+    names = [name for name, _ in parsed]
+    return [
+        OutputSpace(name, size, f"{size:g}".replace(".", "p") if size and names.count(name) > 1 else None)
+        for name, size in parsed
+    ]
+
+
+def needed_templates(specifications: Sequence[str], atlas_spaces: Sequence[str]) -> list[str]:
+    """The names of the templates to which a head has to be warped."""
+    return list(dict.fromkeys([*(space.template for space in parse_spaces(specifications)), *atlas_spaces]))
+
+
+def study_template_paths(output: Path) -> list[Path]:
+    return [
+        output / output_path({"tpl": STUDY, "label": tissue}, "anat", "probseg.nii.gz") for tissue in TISSUES
+    ]
+
+
+def find_template(name: str, output: Path) -> Template:
+    if name == STUDY:
+        paths = study_template_paths(output)
+        if not all(path.exists() for path in paths):
+            raise MissingInputError(
+                f"{output} holds no study template yet. Run the participant level without `study`, and then "
+                "the group level with --output-spaces study."
+            )
+        volumes = [read_volume(path) for path in paths]
+        return Template(name, volumes[0].like(np.stack([volume.data for volume in volumes])))
+    return default_template() if name in (DEFAULT_TEMPLATE, ACPC) else from_templateflow(name)

@@ -1,0 +1,202 @@
+"""A job's outputs: staged out of sight, published together, and on record for resuming.
+
+The record lists every file that the job wrote, so that a later run removes those and no other.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from bids_hmri.derivatives.files import write_file, write_json, writing
+from bids_hmri.derivatives.metrics import FORMAT_VERSION
+from bids_hmri.derivatives.names import output_path
+from bids_hmri.errors import CannotWriteError, HmriError
+from bids_hmri.text.documents import read_json
+from bids_hmri.threads import in_parallel
+from bids_hmri.version import __version__
+
+Content = str | bytes | Sequence[bytes]
+
+
+def metrics_path(entities: dict[str, str]) -> Path:
+    return output_path(entities | {"desc": "qc"}, "anat", "metrics.json")
+
+
+def record_path(entities: dict[str, str]) -> Path:
+    return output_path(entities, "log", "record.json")
+
+
+def failure_path(label: str) -> Path:
+    return output_path({"sub": label}, "log", "failure.json")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        return read_json(path)
+    except HmriError:
+        return {}
+
+
+def _recorded_files(record: Path) -> list[str]:
+    """Last written first, with what the group level added."""
+    content = read_record(record)
+    return content.get("Files", [])[::-1] + content.get("Added", [])
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep two jobs from writing to one folder. The system frees the lock of a job that is killed."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock")
+        try:
+            lock.acquire(timeout=3600)
+        except Timeout:
+            raise CannotWriteError(
+                f"Another job has been writing to {folder} for an hour. Let it end, and run again."
+            ) from None
+        except NotImplementedError:  # some cluster file systems have no locks
+            pass
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class Staging:
+    """Files on their way to the output folder. A thread of their own encodes them, beside the computing."""
+
+    def __init__(self, output: Path, folder: Path) -> None:
+        self.output, self.folder = output, output / folder
+        self._pool = ThreadPoolExecutor(1)
+        self._pending: list[tuple[Future, Callable[[], None]]] = []
+        self.files: list[Path] = []
+
+    def __enter__(self) -> "Staging":
+        shutil.rmtree(self.folder, ignore_errors=True)  # what a killed run left
+        with writing(self.folder):
+            self.folder.mkdir(parents=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def add(self, path: Path, content: Content | Callable[[], Content]) -> None:
+        self.add_with(path, lambda staged: write_file(staged, content() if callable(content) else content))
+
+    def add_with(self, path: Path, write: Callable[[Path], None]) -> None:
+        """For libraries that want to write the file themselves."""
+        if path in self.files:
+            raise ValueError(f"{path} is written twice.")
+        self.files.append(path)
+
+        def task() -> None:
+            with writing(self.output / path):
+                write(self._staged(path))
+
+        for done in [future for future, _ in self._pending if future.done()]:
+            done.result()
+        self._pending = [pair for pair in self._pending if not pair[0].done()]
+        self._pending.append((self._pool.submit(task), task))
+
+    def _staged(self, path: Path) -> Path:
+        # The name differs from the final one, so that no search for outputs finds a staged file.
+        return (
+            self.folder / f"{self.files.index(path)}{'' if path.suffix in ('.gz', '.json') else path.suffix}"
+        )
+
+    def wait(self) -> None:
+        """Finish the queue with all threads."""
+        pending, self._pending = self._pending, []
+        in_parallel(lambda task: task(), [task for future, task in pending if future.cancel()])
+        for future, _ in pending:
+            if not future.cancelled():
+                future.result()
+
+    def _move(self, paths: Sequence[Path]) -> None:
+        for path in paths:
+            with writing(self.output / path):
+                (self.output / path).parent.mkdir(parents=True, exist_ok=True)
+                self._staged(path).replace(self.output / path)
+
+    def publish(self, record: Path, facts: dict[str, Any], replaces: Sequence[Path] = ()) -> None:
+        """Replace the files of this and the `replaces` records. The last one added marks the work as done."""
+        self.wait()
+        records = list(dict.fromkeys([self.output / record, *replaces]))
+        old = [name for path in records for name in _recorded_files(path)]
+        new = [path.as_posix() for path in self.files]
+        old.sort(key=lambda name: not name.endswith("_metrics.json"))
+        write_json(records[0], {"Runs": facts.get("Runs", []), "Files": old + new})
+        for path in [*(self.output / name for name in old if _stays_inside(name)), *records[1:]]:
+            with writing(path), suppress(FileNotFoundError):
+                path.unlink()
+        self._move(self.files[:-1])
+        write_json(records[0], {"FormatVersion": FORMAT_VERSION, **facts, "Files": new})
+        self._move(self.files[-1:])
+
+    def extend(self, record: Path) -> None:
+        """Publish beside a finished job's files, in place of what was added before."""
+        self.wait()
+        if content := read_record(self.output / record):
+            names = [path.as_posix() for path in self.files]
+            for name in filter(_stays_inside, content.get("Added", [])):
+                with writing(self.output / name):
+                    (self.output / name).unlink(missing_ok=True)
+            write_json(self.output / record, content | {"Added": names})
+        self._move(self.files)
+
+
+def _stays_inside(name: str) -> bool:
+    return not Path(name).is_absolute() and ".." not in Path(name).parts
+
+
+def additions_complete(output: Path, entities: dict[str, str]) -> bool:
+    return all(
+        (output / name).exists() for name in read_record(output / record_path(entities)).get("Added", [])
+    )
+
+
+def is_on_record(output: Path, path: Path) -> bool:
+    name = path.relative_to(output)
+    return any(
+        name.as_posix() in _recorded_files(record)
+        for record in (output / name.parts[0]).glob("log/*_record.json")
+    )
+
+
+def stamp_of(folders: Sequence[Path], facts: Any) -> str:
+    """Changes with any file in `folders`."""
+    files = [
+        (path.name, path.stat().st_size, path.stat().st_mtime_ns)
+        for folder in folders
+        for path in sorted(folder.glob("sub-*"))
+    ]
+    return hashlib.sha256(json.dumps([__version__, facts, files]).encode()).hexdigest()
+
+
+def is_current(output: Path, record: Path, stamp: str) -> bool:
+    content = read_record(output / record)
+    return content.get("Stamp") == stamp and all((output / name).exists() for name in content["Files"])
+
+
+def outlived(source: Path, output: Path, label: str = "*") -> dict[Path, str]:
+    """The records of finished jobs whose scans have left a participant that is still in the dataset.
+
+    Each comes with the first of those scans.
+    """
+    found = {}
+    for record in sorted(output.glob(f"sub-{label}/log/*_record.json")):
+        inputs = read_record(record).get("Fingerprint", {}).get("Inputs", {})
+        scan = next((name.partition("[")[0] for name in inputs if name.startswith("sub-")), None)
+        if scan and not os.path.lexists(source / scan) and any(source.glob(f"{record.parts[-3]}/**/*.nii*")):
+            found[record] = scan
+    return found

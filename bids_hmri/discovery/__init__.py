@@ -1,0 +1,1 @@
+"""BIDS in: from a participant's files to a typed, checked plan."""

@@ -1,0 +1,149 @@
+"""Choosing the transmit and receive corrections of a set of contrasts."""
+
+from collections.abc import Sequence
+
+from bids_hmri.derivatives.names import format_entities
+from bids_hmri.discovery.contrasts import ContrastSet
+from bids_hmri.discovery.index import TRANSMIT, UNSUPPORTED_TRANSMIT
+from bids_hmri.discovery.matching import Calibration, choose, choose_by_contrast, in_session, role_of
+from bids_hmri.errors import BadDataError, MissingInputError
+from bids_hmri.images.scans import Scan, only_image, require_one_grid
+from bids_hmri.quality.dataset import unused_receive_map, unused_receive_scan
+from bids_hmri.quality.fields import WAY_OUT
+from bids_hmri.quality.ledger import Ledger
+from bids_hmri.results.plan import ReceivePlan, TransmitScan
+from bids_hmri.settings.schema import Settings, Transmit
+from bids_hmri.transmit import METHODS
+from bids_hmri.transmit.method import Files
+
+
+def transmit_candidates(calibrations: Sequence[Calibration], settings: Settings) -> list[Calibration]:
+    kinds = [settings.transmit.source] if settings.transmit.source else TRANSMIT
+    return [c for c in calibrations if c.kind in kinds] if settings.transmit.method == "auto" else []
+
+
+def plan_transmit(
+    owner: ContrastSet,
+    sets: Sequence[ContrastSet],
+    calibrations: Sequence[Calibration],
+    settings: Settings,
+    ledger: Ledger,
+) -> dict[str, TransmitScan]:
+    candidates = transmit_candidates(calibrations, settings)
+    chosen = choose_by_contrast(candidates, owner, sets)
+    name = format_entities(owner.entities)
+    if not chosen and (unused := [c for c in candidates if in_session(c, owner.entities)]):
+        raise BadDataError(
+            f"{unused[0]} is a transmit scan of this session, but its IntendedFor or acq label excludes "
+            f"{name}. Add these images to its IntendedFor. {WAY_OUT}"
+        )
+    if not chosen and settings.transmit.source and settings.transmit.method == "auto":
+        raise MissingInputError(
+            f"transmit.source is {settings.transmit.source}, and {name} has no such scan. Unset it."
+        )
+    offsets = [c for c in calibrations if c.kind == "B0"]
+    served = {echo.stem for contrast in owner.contrasts for echo in contrast.echoes}
+    scans = {
+        c: plan_transmit_scan(c, offsets, served, settings.transmit, ledger)
+        for c in dict.fromkeys(chosen.values())
+    }
+    if len(chosen) > 1 and (without := [c.name for c in owner.contrasts if c.name not in chosen]):
+        ledger.note(
+            f"{' and '.join(without)} has no transmit scan of its own, and takes the {next(iter(chosen))}'s."
+        )
+    return {contrast: scans[calibration] for contrast, calibration in chosen.items()}
+
+
+def plan_transmit_scan(
+    calibration: Calibration,
+    b0_maps: Sequence[Calibration],
+    served: set[str],
+    settings: Transmit,
+    ledger: Ledger,
+) -> TransmitScan:
+    """`b0_maps` are the participant's, and `served` the stems of the images that need the field."""
+    if calibration.kind not in METHODS:
+        name = UNSUPPORTED_TRANSMIT[calibration.kind]
+        raise BadDataError(
+            f"{calibration}: {name} is not supported. Supply its result as a TB1map. {WAY_OUT}"
+        )
+
+    def find_b0_map() -> list[Scan]:
+        stems = {scan.stem for scan in calibration.scans}
+        candidates = [c for c in b0_maps if c.targets & stems] or b0_maps
+        chosen = choose(candidates, stems | served, calibration.entities, calibration.hint)
+        return chosen.scans if chosen else []
+
+    files = Files(calibration.scans, lambda scan: role_of(scan)[0], find_b0_map, settings, ledger)
+    scan = METHODS[calibration.kind].plan(files)
+    require_one_grid(
+        [*scan.images, *([scan.anatomy] if scan.anatomy else [])], "The images of a transmit scan"
+    )
+    return scan
+
+
+def check_receive_names(calibrations: Sequence[Calibration], settings: Settings, ledger: Ledger) -> None:
+    for calibration in calibrations if settings.receive.method != "none" else ():
+        if calibration.kind == "RB1COR":
+            ledger.faults.append(
+                BadDataError(
+                    f"{calibration}: its acq label must start with head or body. Rename it, or pass "
+                    "--receive none."
+                )
+            )
+        if calibration.kind == "RB1map":
+            ledger.warn(unused_receive_map(calibration.scans[0]))
+
+
+def plan_receive(
+    owner: ContrastSet,
+    sets: Sequence[ContrastSet],
+    calibrations: Sequence[Calibration],
+    settings: Settings,
+    ledger: Ledger,
+) -> ReceivePlan | None:
+    if settings.receive.method == "none":
+        return None
+    coils = [[c for c in calibrations if c.kind == kind] for kind in ("head", "body")]
+    head, body = (
+        {name: only_image(c.scans) for name, c in choose_by_contrast(coil, owner, sets).items()}
+        for coil in coils
+    )
+    present = [c for coil in coils for c in coil if in_session(c, owner.entities)]
+    if not (head or body or present) and settings.receive.method == "auto":
+        return None
+    return receive_method(
+        head, body, [c.name for c in owner.contrasts], format_entities(owner.entities), settings, ledger
+    )
+
+
+def receive_method(
+    head: dict[str, Scan],
+    body: dict[str, Scan],
+    contrasts: Sequence[str],
+    name: str,
+    settings: Settings,
+    ledger: Ledger,
+) -> ReceivePlan | None:
+    method = settings.receive.method
+    each = len(contrasts) > 1 and set(head) == set(contrasts) and len(set(head.values())) == len(head)
+    if method == "auto":
+        method = "ratio" if each else "body"
+    reference = dict(list(body.items())[:1])
+    if method == "ratio" and each:
+        return ReceivePlan(method, head, reference if settings.receive.method == "auto" else {})
+    if method == "generative" and (each or (len(head) == 1 and body)):
+        return ReceivePlan(method, head, body)
+    if method == "body" and body and (each or len(head) == 1):
+        return ReceivePlan(method, head, body if set(body) == set(head) else reference)
+    if settings.receive.method == "auto" and len(head) == 1 and not body:
+        ledger.warn(unused_receive_scan(*head.values()))
+        return None
+    needs = {"body": "a head- and body-coil pair for all contrasts or for each"}.get(
+        method, "a head-coil image for each contrast"
+    )
+    raise BadDataError(
+        f"{name}: the receive correction '{method}' needs {needs}. The RB1COR scans give head-coil images "
+        f"for {', '.join(head) or 'none'} and body-coil images for {', '.join(body) or 'none'}. Add the "
+        "missing scans, mend their IntendedFor, or choose another --receive method, such as none."
+    )

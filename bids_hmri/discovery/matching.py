@@ -1,0 +1,143 @@
+"""Grouping calibration images into scans, and finding the scan that belongs to a contrast."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+from bids_hmri.derivatives.names import parse_name, same_value, split_hint
+from bids_hmri.discovery.contrasts import ContrastSet
+from bids_hmri.discovery.index import CALIBRATION, OFF_RESONANCE
+from bids_hmri.errors import BadDataError
+from bids_hmri.images.scans import WEIGHTED, Scan
+from bids_hmri.quality.dataset import dangling_target
+from bids_hmri.quality.ledger import Ledger
+from bids_hmri.transmit import METHODS
+
+# The part of `acq` that tells the images of one scan apart.
+_ROLES = {suffix: method.roles for suffix, method in METHODS.items()} | {"RB1COR": "head|array|body"}
+
+
+@dataclass(eq=False)
+class Calibration:
+    kind: str  # a suffix; or B0, head or body
+    entities: dict[str, str]  # with `acq` cut down to the label that the scan's images share
+    hint: str | None
+    scans: list[Scan] = field(default_factory=list)
+    targets: set[str] = field(default_factory=set)  # stems of the existing files in IntendedFor
+
+    protocols: set[str] = field(default_factory=set)  # the participant's `acq` labels, before any filter
+
+    def __str__(self) -> str:
+        return self.scans[0].relative
+
+
+def role_of(scan: Scan) -> tuple[str, str]:
+    """The image's role within its scan, and the rest of its `acq` label."""
+    label, pattern = scan.entities.get("acq", ""), _ROLES.get(scan.suffix)
+    match = pattern and (re.match(pattern, label, re.I) or re.search(f"({pattern})$", label, re.I))
+    return (match[0].lower(), label[: match.start()] + label[match.end() :]) if match else ("", label)
+
+
+def find_calibrations(root: Path, scans: Sequence[Scan], ledger: Ledger) -> list[Calibration]:
+    found: dict[tuple, Calibration] = {}
+    existing: set[str] | None = None
+    for scan in scans:
+        if scan.suffix not in CALIBRATION or scan.entities.get("part", "mag") != "mag":
+            continue
+        role, rest = role_of(scan)
+        hint, label = split_hint(rest)
+        kind = "B0" if scan.suffix in OFF_RESONANCE else scan.suffix
+        if kind == "RB1COR" and role:
+            kind = "body" if role == "body" else "head"
+        entities = {
+            k: v
+            for k, v in (scan.entities | {"acq": label}).items()
+            if v and k not in ("echo", "flip", "inv", "part", "mt")
+        }
+        calibration = found.setdefault(
+            (kind, hint, *sorted(entities.items())), Calibration(kind, entities, hint)
+        )
+        calibration.scans.append(scan)
+        if named := _intended_for(scan):
+            existing = existing or {
+                p.name.partition(".")[0] for p in (root / f"sub-{scan.entities['sub']}").glob("**/*.nii*")
+            } | {s.stem for s in scans}
+            calibration.targets |= {stem for stem in named if stem in existing}
+            if kind != "B0" and len(calibration.scans) == 1:
+                ledger.warn(dangling_target(scan, [named[stem] for stem in named if stem not in existing]))
+    # A B0 map that names only other calibration scans still belongs to this protocol.
+    unwarped = [suffix for suffix, method in METHODS.items() if method.uses_b0_map]
+    other_calibrations = {
+        scan.stem for scan in scans if scan.suffix in CALIBRATION and scan.suffix not in unwarped
+    }
+    names = (
+        [parse_name(path.name) for path in (root / f"sub-{scans[0].entities['sub']}").glob("**/anat/*.nii*")]
+        if found
+        else []
+    )
+    protocols = {split_hint(name.entities.get("acq", ""))[1] for name in names if name.suffix in WEIGHTED}
+    for calibration in found.values():
+        calibration.protocols = protocols
+        if calibration.kind == "B0" and calibration.targets <= other_calibrations:
+            calibration.targets = set()
+    return list(found.values())
+
+
+def _intended_for(scan: Scan) -> dict[str, str]:
+    """Targets by their stem, which is the same in a URI, in a path and with a stale extension."""
+    raw = scan.metadata.get("IntendedFor") or []
+    entries = [str(entry).strip() for entry in (raw if isinstance(raw, list) else [raw])]
+    return {PurePosixPath(re.sub(r"[\\:]", "/", e)).name.partition(".")[0]: e for e in entries if e}
+
+
+def in_session(calibration: Calibration, entities: dict[str, str]) -> bool:
+    return calibration.entities.get("ses") in (None, entities.get("ses"))
+
+
+def choose(
+    candidates: Sequence[Calibration], stems: set[str], entities: dict[str, str], contrast: str | None
+) -> Calibration | None:
+    """The best candidate for the files `stems`: by IntendedFor, then by `acq`, run and session."""
+    ranked = []
+    for candidate in candidates:
+        intended = bool(candidate.targets & stems)
+        if not intended and (
+            candidate.targets or not in_session(candidate, entities) or candidate.hint not in (None, contrast)
+        ):
+            continue
+        label, run, rec, session = (
+            _likeness(key, candidate.entities.get(key), entities.get(key))
+            for key in ("acq", "run", "rec", "ses")
+        )
+        ranked.append(((intended, label, run, candidate.hint == contrast, rec, session), candidate))
+    best = [candidate for rank, candidate in ranked if rank == max(rank for rank, _ in ranked)]
+    if len(best) > 1:
+        raise BadDataError(
+            f"{' and '.join(map(str, best))} fit {min(stems)} equally well. Name each one's images in its "
+            "IntendedFor, or choose with --bids-filter-file"
+            + (" or --set transmit.source=SUFFIX." if len({c.kind for c in best}) > 1 else ".")
+        )
+    return best[0] if best else None
+
+
+def _likeness(key: str, label: str | None, wanted: str | None) -> int:
+    """2 for an equal label, 1 where the scan has none, 0 for another."""
+    return 2 if label and same_value(key, label, wanted) else int(label is None)
+
+
+def choose_by_contrast(
+    candidates: Sequence[Calibration], owner: ContrastSet, others: Sequence[ContrastSet]
+) -> dict[str, Calibration]:
+    """Each contrast's own scan. One that serves several contrasts is listed once, under the first."""
+    foreign = {s.entities.get("acq") for s in others} | {label for c in candidates for label in c.protocols}
+    foreign -= {None, "", owner.entities.get("acq")}
+    eligible = [c for c in candidates if c.targets or c.entities.get("acq") not in foreign]
+    stems = {echo.stem for contrast in owner.contrasts for echo in contrast.echoes}
+    if any(c.targets & stems for c in eligible):  # naming one image of a set claims the set
+        eligible = [c for c in eligible if c.targets or c.hint]
+    chosen = {}
+    for contrast in owner.contrasts:
+        if match := choose(eligible, {echo.stem for echo in contrast.echoes}, owner.entities, contrast.name):
+            chosen[contrast.name] = match
+    return dict(list(chosen.items())[:1]) if len(set(chosen.values())) == 1 else chosen

@@ -1,0 +1,140 @@
+"""Finding the user's own masks, tissue maps, atlases and further maps (`--derivatives`)."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from bids_hmri.anatomy.template import TISSUES
+from bids_hmri.derivatives.names import IMAGE_EXTENSIONS, MAP_SUFFIXES, Name, as_label, parse_name, same_value
+from bids_hmri.errors import BadDataError, MissingInputError
+from bids_hmri.images.nifti import read_header
+from bids_hmri.quality.dataset import no_derivatives
+from bids_hmri.quality.ledger import Ledger
+from bids_hmri.results.plan import Atlas, UserInputs
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE
+from bids_hmri.text.decoding import parse_number
+from bids_hmri.text.tables import read_table
+
+_NATIVE = (None, "orig", "native", "individual", "scanner", "PDw", "T1w")
+_NOT_MAPS = (
+    *MAP_SUFFIXES.values(),
+    "S0map",
+    "statmap",
+    "mask",
+    "probseg",
+    "dseg",
+    "xfm",
+    "T1w",
+    "T2w",
+    "PDw",
+    "FLAIR",
+    "dwi",
+    "dwiref",
+)
+
+
+def find_supplied(entries: Sequence[str], entities: dict[str, str], ledger: Ledger) -> UserInputs:
+    roles: dict[tuple[str, str], list[tuple[int, Path]]] = {}
+    spaces: dict[Path, str | None] = {}
+    for entry in entries:
+        label, _, location = entry.partition("=")
+        root = Path(location).absolute()
+        if not root.exists():
+            raise MissingInputError(f"--derivatives {entry}: {root} does not exist. Check the path.")
+        lone = [(root, ("atlas", as_label(label)))] * _belongs(parse_name(root.name).entities, entities)
+        found = lone if root.is_file() else _search(root, entities)
+        ledger.warn(no_derivatives(entry, found))
+        for path, role in found:
+            named = parse_name(path.name).entities
+            roles.setdefault(role, []).append((len(named.keys() & entities.keys()), path))
+            spaces[path] = (
+                None if "sub" in named else named.get("space") or named.get("tpl") or DEFAULT_TEMPLATE
+            )
+    chosen = {role: _most_specific(candidates) for role, candidates in roles.items()}
+    probabilities = tuple(chosen[role] for tissue in TISSUES if (role := ("tissue", tissue)) in chosen)
+    if probabilities and not {("tissue", "GM"), ("tissue", "WM")} <= set(chosen):
+        raise MissingInputError(
+            f"{probabilities[0]} lacks its partner: both GM and WM probabilities are needed."
+        )
+    return UserInputs(
+        chosen.get(("mask", "")),
+        probabilities or tuple(path for role, path in chosen.items() if role[0] == "labels"),
+        {name: path for (kind, name), path in chosen.items() if kind == "map"},
+        {
+            name: Atlas(path, _names_table(path), spaces[path])
+            for (kind, name), path in chosen.items()
+            if kind == "atlas"
+        },
+    )
+
+
+def _search(root: Path, entities: dict[str, str]) -> list[tuple[Path, tuple[str, str]]]:
+    found = []
+    for path in sorted(
+        [
+            *root.glob(f"sub-{entities['sub']}/**/sub-*"),
+            *root.glob("tpl-*/**/*_dseg.nii*"),
+            *root.glob("*_dseg.nii*"),
+        ]
+    ):
+        name = parse_name(path.name)
+        named = name.entities
+        if (
+            name.extension not in IMAGE_EXTENSIONS
+            or path.name.startswith(".")
+            or path.parent.name in ("fmap", "func")
+        ):
+            continue
+        if _belongs(named, entities) and (role := _role(name)):
+            found.append((path, role))
+    return found
+
+
+def _belongs(named: dict[str, str], entities: dict[str, str]) -> bool:
+    if "sub" in named and named.get("space") not in _NATIVE:
+        return False
+    return all(same_value(key, named[key], entities[key]) for key in named.keys() & entities.keys())
+
+
+def _role(name: Name) -> tuple[str, str] | None:
+    named = name.entities
+    if name.suffix == "dseg":
+        atlas = named.get("seg") or named.get("atlas") or named.get("desc")
+        return ("atlas", as_label(atlas)) if atlas else ("labels", "") if "sub" in named else None
+    if name.suffix == "mask":
+        return ("mask", "") if "brain" in (named.get("desc"), named.get("label")) else None
+    if name.suffix == "probseg":
+        return ("tissue", named["label"]) if named.get("label") in TISSUES else None
+    return (
+        None if name.suffix in _NOT_MAPS else ("map", as_label(named.get("param", "").upper() or name.suffix))
+    )
+
+
+def _most_specific(candidates: list[tuple[int, Path]]) -> Path:
+    best = [path for rank, path in candidates if rank == max(candidates)[0]]
+    if len(best) > 1:
+        raise BadDataError(
+            f"{best[0]} and {best[1]} are supplied for the same purpose. Keep one in --derivatives."
+        )
+    if (volumes := read_header(best[0]).volumes) > 1:
+        raise BadDataError(f"{best[0]} holds {volumes} volumes. Keep only 3D images in --derivatives.")
+    return best[0]
+
+
+def _names_table(image: Path) -> Path | None:
+    table = image.with_name(image.name.partition(".")[0] + ".tsv")
+    if table.exists():
+        read_region_names(table)
+    return table if table.exists() else None
+
+
+def read_region_names(path: Path) -> dict[int, str]:
+    table, names = read_table(path, "index"), {}
+    column = next((name for name in table.columns if name.lower() == "name"), None)
+    for row in table.rows:
+        if (index := parse_number(row["index"])) is None or column is None:
+            raise BadDataError(
+                f"{path} needs a column 'index' of whole numbers and a column 'name'; it has index "
+                f"{row['index']!r}."
+            )
+        names[int(index)] = row[column] or str(int(index))
+    return names

@@ -1,0 +1,1 @@
+"""Running the levels: processes, clusters, resources, resuming and logs."""

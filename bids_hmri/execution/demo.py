@@ -1,0 +1,85 @@
+"""Simulated datasets, and the demo that runs both levels on one."""
+
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.derivatives.files import writing
+from bids_hmri.errors import UsageError
+from bids_hmri.execution.levels import run_level
+from bids_hmri.execution.resources import available_cpus
+from bids_hmri.images.nifti import read_volume
+from bids_hmri.quality.journal import logger
+from bids_hmri.settings.loading import load_settings
+from bids_hmri.settings.request import Request
+from bids_hmri.simulation.cohort import EFFECT_CENTRE, EFFECT_RADIUS, simulate_cohort
+from bids_hmri.simulation.head import head_from_labels, template_head
+from bids_hmri.simulation.session import Scenario
+from bids_hmri.text.tables import read_table
+from bids_hmri.threads import use_threads
+
+_DEMO = Scenario(voxel_size=2.0, transmit="TB1AFI", receive="head", motion=(2.0, 1.5), receive_contrast=2.0)
+_LEVELS: dict[str, tuple[str, dict[str, object]]] = {
+    "participant": ("--output-spaces res-2", {"space.outputs": "res-2"}),
+    "group": (
+        "--formula 'age + sex' --contrast age --permutations 2000",
+        {"group.formula": "age + sex", "group.contrasts": "age", "group.permutations": 2000},
+    ),
+}
+
+
+def simulate(
+    root: Path,
+    scenario: Scenario,
+    size: int,
+    movers: int = 0,
+    labels: Path | None = None,
+    image: Path | None = None,
+) -> None:
+    logger.info("Simulating %d participant(s)", size, extra={"total": size})
+    with use_threads(available_cpus()):
+        head = (
+            head_from_labels(read_volume(labels), read_volume(image) if image else None)
+            if labels
+            else template_head(scenario.voxel_size)
+        )
+        for label in simulate_cohort(root, head, scenario, size, movers):
+            logger.info("sub-%s: simulated", label, extra={"advance": True})
+
+
+def run_demo(folder: Path, size: int) -> str:
+    source, output = folder / "bids", folder / "derivatives"
+    if not source.exists():
+        partial = folder / ".bids-partial"
+        shutil.rmtree(partial, ignore_errors=True)
+        simulate(partial, _DEMO, size, movers=max(1, size // 7))
+        with writing(source):
+            partial.rename(source)
+    elif not (source / "derivatives" / "truth").exists() or len(list(source.glob("sub-*"))) != size:
+        raise UsageError(f"{source} is not a demo of {size} participants. Give another folder.")
+    for level, (options, values) in _LEVELS.items():
+        command = ["bids-hmri", str(source), str(output), level, *shlex.split(options)]
+        logger.info("%s", shlex.join(command))
+        run_level(
+            Request.of(source, output, load_settings(values=values), (), (), command), level
+        ).raise_failures()
+    return f"{_finding(output)}\nOpen {output / 'group.html'} and {output / 'sub-01.html'}."
+
+
+def _finding(output: Path) -> str:
+    (table,) = output.glob("group/model-ageSex/*label-WM_contrast-age_desc-R1map_clusters.tsv")
+    planted = f"R1 was simulated to fall with age around {EFFECT_CENTRE} mm."
+    for row in read_table(table, "cluster").rows:
+        peak, p = tuple(float(str(row[axis])) for axis in "xyz"), float(str(row["p_cluster_fwe"]))
+        if (
+            p < 0.05
+            and float(str(row["peak_z"])) < 0
+            and np.linalg.norm(np.subtract(peak, EFFECT_CENTRE)) < EFFECT_RADIUS
+        ):
+            return (
+                f"{planted} Found: {row['volume_mm3']} mm³ with its peak at {peak} mm, family-wise p = "
+                f"{p:.2g}."
+            )
+    return f"{planted} No significant cluster was found there: this cohort is too small."

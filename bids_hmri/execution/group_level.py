@@ -1,0 +1,68 @@
+"""Running the group level: its folders, its lock, and the threads or the cluster that do its work."""
+
+from contextlib import ExitStack
+
+from bids_hmri.derivatives import store
+from bids_hmri.derivatives.description import check_folders
+from bids_hmri.derivatives.spaces import parse_spaces
+from bids_hmri.errors import MissingInputError
+from bids_hmri.execution import cluster
+from bids_hmri.execution.resources import group_threads
+from bids_hmri.group.cohort import find_cohort, find_space
+from bids_hmri.group.pipeline import Workers, analyse_cohort
+from bids_hmri.group.sample import choose_sample, read_model
+from bids_hmri.quality.cohort import review_cohort
+from bids_hmri.quality.dataset import withdrawn_scan
+from bids_hmri.quality.journal import Journal, logger
+from bids_hmri.quality.model import review_sample
+from bids_hmri.reports.group import write_group_report
+from bids_hmri.results.group import Cohort
+from bids_hmri.settings.request import Request
+from bids_hmri.settings.schema import STUDY
+from bids_hmri.stats.design import Model
+from bids_hmri.threads import use_threads
+
+
+def run_group_level(request: Request, plan_only: bool = False) -> str:
+    """Returns the plan, if only that was asked for."""
+    run, journal = request.settings.run, Journal()
+    if not request.source.is_dir():
+        raise MissingInputError(
+            f"{request.source} is not a folder. Give the dataset that holds participants.tsv."
+        )
+    check_folders(request.source, request.output, adopt=True)
+    model, cohort = read_model(request.settings.group), find_cohort(request)
+    journal.warn(review_cohort(cohort) + withdrawn_scan(store.outlived(request.source, request.output)))
+    if plan_only:
+        return _dry_run(request, model, cohort, journal)
+    with ExitStack() as stack:
+        stack.enter_context(store.exclusive(request.output / "group"))
+        remote = cluster.mapper(stack.enter_context(cluster.connect(run.cluster))) if run.cluster else None
+        workers = Workers(
+            lambda fixed, per_thread: use_threads(group_threads(run, fixed, per_thread)), remote
+        )
+        analyse_cohort(request, model, cohort, workers, journal)
+        write_group_report(request.output)
+    logger.info("Done: see %s", request.output / "group.html")
+    return ""
+
+
+def _dry_run(request: Request, model: Model | None, cohort: Cohort, journal: Journal) -> str:
+    settings, scans = request.settings, f"{len(cohort.members)} finished scan(s)"
+    if any(space.name == STUDY for space in parse_spaces(settings.space.outputs)):
+        return f"{scans} would be normalised to the study template."
+    space = find_space(cohort.members, settings.space)
+    lines = [f"{scans}, in {space.entities['space'] if space else 'no template space'}"]
+    if model:
+        sample = choose_sample(request.source, model, cohort.members, space, settings.group)
+        journal.warn(review_sample(sample))
+        lines += [
+            f"Model {sample.name}: {len(sample.rows)} people; columns {', '.join(sample.design.columns)}",
+            f"Maps: {', '.join(sample.maps)}",
+            *(
+                f"Contrast {h.name} ({h.test}): {h.weights.round(4).tolist()}"
+                for h in sample.design.hypotheses
+            ),
+            *(f"Left out: {prefix}, because {reason}" for prefix, reason in sample.excluded.items()),
+        ]
+    return "\n".join(lines)

@@ -1,0 +1,50 @@
+"""The way into both analysis levels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bids_hmri.errors import HmriError, NothingMatchedError, error_for
+from bids_hmri.execution.participant import Outcome
+from bids_hmri.execution.participant_level import dry_run, run_participant_level
+from bids_hmri.settings.request import Request
+
+
+@dataclass(frozen=True)
+class Result:
+    plan: str = ""
+    outcomes: Sequence[Outcome] = ()
+
+    def raise_failures(self) -> None:
+        if failures := [outcome for outcome in self.outcomes if outcome.exit_code]:
+            lines = [f"sub-{failure.label}: {failure.message}" for failure in failures]
+            kind: type[HmriError] = error_for(failures[0].exit_code)
+            raise kind("\n".join([f"{len(failures)} of {len(self.outcomes)} participant(s) failed.", *lines]))
+
+
+def run_level(request: Request, level: str, plan_only: bool = False, reports_only: bool = False) -> Result:
+    if reports_only:
+        _remake_reports(request, level)
+        return Result()
+    if level == "group":
+        from bids_hmri.execution.group_level import run_group_level
+
+        return Result(run_group_level(request, plan_only))
+    return Result(*dry_run(request)) if plan_only else Result(outcomes=run_participant_level(request))
+
+
+def _remake_reports(request: Request, level: str) -> None:
+    from bids_hmri.reports.group import write_group_report
+    from bids_hmri.reports.participant import write_participant_report
+
+    if level == "group":
+        write_group_report(request.output)
+        return
+    present = sorted(path.parent.name[4:] for path in request.output.glob("sub-*/log"))
+    missing = [label for label in request.participants if label not in present]
+    if missing or not present:
+        raise NothingMatchedError(
+            f"{request.output} holds no results{f' of sub-{missing[0]}' if missing else ''}. Run without "
+            "--reports-only first."
+        )
+    for label in request.participants or present:
+        write_participant_report(request.output, label)

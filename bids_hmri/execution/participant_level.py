@@ -1,0 +1,127 @@
+"""The participant level: plan everyone, then run those whose plan holds."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+from bids_hmri.derivatives.description import check_folders, describe_output
+from bids_hmri.derivatives.files import write_file
+from bids_hmri.derivatives.spaces import find_template, needed_templates
+from bids_hmri.derivatives.store import outlived
+from bids_hmri.discovery.index import select_participants
+from bids_hmri.discovery.plan_text import describe_job
+from bids_hmri.discovery.planning import plan_participant
+from bids_hmri.discovery.validation import validate_participants, validator_command
+from bids_hmri.errors import HmriError, NothingMatchedError, UsageError
+from bids_hmri.execution.cluster import connect, run_on_cluster
+from bids_hmri.execution.participant import Outcome, report_failure, run_participant
+from bids_hmri.execution.resources import allocate, available_cpus
+from bids_hmri.execution.scheduling import run_locally
+from bids_hmri.quality import dataset
+from bids_hmri.quality.journal import Journal, logger
+from bids_hmri.results.plan import ParticipantPlan
+from bids_hmri.settings.loading import settings_to_toml
+from bids_hmri.settings.request import Request
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE, Settings
+
+
+def plan_all(request: Request) -> tuple[list[ParticipantPlan], list[Outcome]]:
+    plans, failures, empty = [], [], []
+    for label in select_participants(request.source, request.participants):
+        try:
+            plan = plan_participant(request.source, label, request.sessions, request.settings)
+        except UsageError:
+            raise
+        except HmriError as error:
+            failures.append(Outcome(label, error.exit_code, str(error)))
+            continue
+        if plan.jobs:
+            plans.append(plan)
+        else:
+            empty.append(label)
+    nothing = "has no MPM, MTS, VFA, MEGRE or calibration scans"
+    nothing += f" in session {', '.join(request.sessions)}" if request.sessions else ""
+    nothing += " that pass the filter" if request.settings.input.filter_file else ""
+    if not plans and not failures:
+        raise NothingMatchedError(
+            f"The selection in {request.source} {nothing}. Check the labels and the files' suffixes."
+        )
+    if request.participants:
+        code = NothingMatchedError.exit_code
+        failures += [Outcome(label, code, f"sub-{label} {nothing}. Check its files.") for label in empty]
+    else:
+        Journal().warn(dataset.no_scans(empty, nothing))
+    return plans, failures
+
+
+def dry_run(request: Request) -> tuple[str, list[Outcome]]:
+    check_folders(request.source, request.output)
+    plans, failures = plan_all(request)
+    text = "\n\n".join(describe_job(job, request.settings) for plan in plans for job in plan.jobs)
+    return text, [*failures, *(Outcome(plan.label) for plan in plans)]
+
+
+def run_participant_level(request: Request) -> list[Outcome]:
+    source, output, settings = request.source, request.output, request.settings
+    check_folders(source, output)
+    labels = select_participants(source, request.participants)
+    with ThreadPoolExecutor(1) as background:
+        background.submit(_validate, request, labels)
+        plans, outcomes = plan_all(request)
+        for failure in outcomes:
+            logger.error("sub-%s cannot be processed. %s", failure.label, failure.message)
+        _check_templates(plans, request)
+        running = _start(plans, request) if plans else iter(())
+        describe_output(source, output)
+        write_file(output / "logs" / "settings.toml", settings_to_toml(settings))
+        for failure in outcomes:
+            report_failure(failure, output, request.sessions)
+        logger.info("%d participant(s) to process", len(plans), extra={"total": len(plans)})
+        for outcome in running:
+            outcomes.append(outcome)
+            logger.info("sub-%s: %s", outcome.label, outcome.state, extra={"advance": True})
+            Journal().warn(dataset.withdrawn_scan(outlived(source, output, outcome.label)))
+    return outcomes
+
+
+def _start(plans: Sequence[ParticipantPlan], request: Request) -> Iterator[Outcome]:
+    """Refuses too little memory at once; nothing runs until the result is iterated."""
+    settings = request.settings
+    task = partial(run_participant, output=request.output, settings=settings, command=request.command)
+    if settings.run.cluster:
+        return _on_cluster(task, plans, settings)
+    allocation = allocate([job for plan in plans for job in plan.jobs], len(plans), settings)
+    return run_locally(partial(task, threads=allocation.threads), plans, allocation.workers)
+
+
+def _on_cluster(task: partial, plans: Sequence[ParticipantPlan], settings: Settings) -> Iterator[Outcome]:
+    with connect(str(settings.run.cluster)) as client:
+        yield from run_on_cluster(
+            client, partial(_with_worker_threads, task, settings.run.omp_nthreads), plans
+        )
+
+
+def _with_worker_threads(task: partial, threads: int | None, plan: ParticipantPlan) -> Outcome:
+    return task(plan, threads=threads or min(available_cpus(), 8))
+
+
+def _check_templates(plans: Sequence[ParticipantPlan], request: Request) -> None:
+    """A template that cannot be had stops the run before any participant has started."""
+    jobs, spaces = [job for plan in plans for job in plan.jobs if job.anatomy], request.settings.space.outputs
+    names = {name for job in jobs for name in needed_templates(spaces, job.supplied.atlas_spaces)}
+    for name in sorted(names - {DEFAULT_TEMPLATE}):
+        find_template(name, request.output)
+
+
+def _validate(request: Request, labels: Sequence[str]) -> None:
+    journal = Journal()
+    journal.warn(dataset.no_description(request.source))
+    if not request.settings.input.validation:
+        return
+    if validator_command() is None:
+        logger.info("The BIDS validator is not installed, so the input gets our own checks only.")
+        return
+    try:
+        journal.warn(dataset.validator_objects(validate_participants(request.source, labels)))
+    except OSError as error:
+        journal.warn(dataset.validator_failed(error))

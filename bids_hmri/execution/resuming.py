@@ -1,0 +1,59 @@
+"""Whether a finished job has to be done again."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from bids_hmri.derivatives.files import plain
+from bids_hmri.derivatives.store import read_record, record_path
+from bids_hmri.results.plan import Job
+from bids_hmri.settings.loading import participant_settings
+from bids_hmri.settings.schema import Settings
+from bids_hmri.version import __version__
+
+
+def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) -> dict[str, Any]:
+    def stamp(path: Path, facts: object = None) -> str:
+        status = path.stat()
+        return hashlib.sha256(
+            json.dumps([status.st_size, status.st_mtime_ns, facts], sort_keys=True).encode()
+        ).hexdigest()[:16]
+
+    inputs = {
+        scan.relative + (f"[{scan.index}]" if scan.index else ""): stamp(scan.path, scan.metadata)
+        for run in job.runs
+        for scan in run.scans()
+    }
+    inputs |= {f"{n}:{path.name}": stamp(path) for n, path in enumerate([*job.supplied.paths(), *templates])}
+    return {"Version": __version__, "Settings": plain(participant_settings(settings)), "Inputs": inputs}
+
+
+def reason_to_run(output: Path, job: Job, current: dict[str, Any]) -> str | None:
+    """None if the job is finished and nothing that matters has changed."""
+    record = read_record(output / record_path(job.entities))
+    if not record:
+        return "not done before"
+    if not (before := record.get("Fingerprint")):
+        return "the last run did not finish"
+    if before["Version"] != current["Version"]:
+        return f"it was made by version {before['Version']}"
+    for part, word in (("Settings", "setting"), ("Inputs", "input")):
+        if changed := sorted(
+            k
+            for k in before[part].keys() | current[part].keys()
+            if before[part].get(k) != current[part].get(k)
+        ):
+            return f"the {word} {changed[0]} changed" + (
+                f", and {len(changed) - 1} more" if len(changed) > 1 else ""
+            )
+    missing = next((name for name in record["Files"] if not (output / name).exists()), None)
+    return missing and f"{missing} is missing"
+
+
+def rival_records(output: Path, job: Job) -> list[Path]:
+    """Records of the same runs grouped in another way: combined before and separate now, or the reverse."""
+    prefixes = {run.prefix for run in job.runs}
+    candidates = sorted((output / record_path(job.entities)).parent.glob("*_record.json"))
+    return [path for path in candidates if prefixes & set(read_record(path).get("Runs", []))]

@@ -1,0 +1,58 @@
+"""Running participants: here, in processes of their own, or on a cluster."""
+
+import logging
+import multiprocessing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from logging.handlers import QueueHandler, QueueListener
+from typing import Any
+
+from bids_hmri.execution.participant import Outcome
+from bids_hmri.quality.journal import logger
+from bids_hmri.results.plan import ParticipantPlan
+
+Task = Callable[[ParticipantPlan], Outcome]
+
+
+def lost(plan: ParticipantPlan) -> Outcome:
+    return Outcome(
+        plan.label,
+        1,
+        f"The process of sub-{plan.label} was killed, most often for lack of memory. Lower --nprocs or "
+        "allow more memory.",
+    )
+
+
+def run_locally(task: Task, plans: Sequence[ParticipantPlan], workers: int) -> Iterator[Outcome]:
+    if workers == 1:
+        yield from map(task, plans)
+        return
+    spawn = multiprocessing.get_context("spawn")
+    queue = spawn.Queue()
+
+    def in_own_process(plan: ParticipantPlan) -> Outcome:
+        # In a shared pool, one killed process would take all the others with it.
+        with ProcessPoolExecutor(1, spawn, initializer=_log_to_parent, initargs=(queue,)) as process:
+            try:
+                return process.submit(task, plan).result()
+            except BrokenProcessPool:
+                return lost(plan)
+
+    listener, pool = QueueListener(queue, _Relay()), ThreadPoolExecutor(workers)
+    listener.start()
+    try:
+        for future in as_completed([pool.submit(in_own_process, plan) for plan in plans]):
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        listener.stop()
+
+
+def _log_to_parent(queue: Any) -> None:
+    logger.addHandler(QueueHandler(queue))
+
+
+class _Relay(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        logger.handle(record)

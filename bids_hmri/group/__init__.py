@@ -1,0 +1,1 @@
+"""The group level, from the participants' derivatives alone. Start at `pipeline.py`."""

@@ -1,0 +1,212 @@
+"""Who enters a model, with which covariates and quality indices."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.names import same_value
+from bids_hmri.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError, suggest
+from bids_hmri.group.covariates import Covariates
+from bids_hmri.results.group import Row, Sample
+from bids_hmri.settings.schema import Group
+from bids_hmri.stats.design import Model
+from bids_hmri.stats.formula import FormulaModel
+from bids_hmri.stats.stats_model import StatsModel
+from bids_hmri.text.documents import read_json
+
+DEFAULT_MAPS = ("R1map", "R2starmap", "MTsat", "PDmap")
+_WITHOUT_MT = ("R1map", "PDmap", "M0map")
+_ENTITIES = {"subject": "sub", "session": "ses", "acquisition": "acq", "run": "run"}
+
+Columns = Mapping[str, Mapping[str, float | str | None]]  # by name, and then by prefix
+
+
+def read_model(settings: Group) -> Model | None:
+    if settings.model:
+        try:
+            return StatsModel(read_json(Path(settings.model)), settings.model)
+        except BadDataError as error:
+            raise UsageError(str(error)) from None
+    return FormulaModel(settings.formula, settings.contrasts) if settings.formula else None
+
+
+def choose_sample(
+    source: Path, model: Model, members: Sequence[Member], space: GroupSpace | None, settings: Group
+) -> Sample:
+    if space is None:
+        raise MissingInputError(
+            "A model needs maps in template space, and no participant has any. Run the participant level "
+            "with anatomy and --output-spaces."
+        )
+    people = _People(_independent_rows(_selected(members, model), settings.session_change))
+    people.keep(
+        [len(row) == (2 if settings.session_change else 1) for row in people.rows], "a session is missing"
+    )
+    maps = _choose_maps(people.first_scans, space, settings.maps)
+    for suffix in maps:
+        descs = [f"smooth{tissue}" for tissue in settings.tissues]
+        complete = [all(space.has(m, suffix, desc=d) for m in row for d in descs) for row in people.rows]
+        people.keep(complete, f"the smoothed {suffix} in {space.entities['space']} is missing")
+
+    covariates = Covariates(source, people.first_scans)
+    noise_columns = _noise_columns(settings, covariates.names)
+    variables = model.variables(covariates.names)
+    columns = {name: covariates.column(name) for name in dict.fromkeys([*variables, *noise_columns])}
+    for name, values in columns.items():
+        table = covariates.files.get(name, Path("the metrics")).name
+        people.keep([scan.prefix in values for scan in people.first_scans], f"{name} is missing in {table}")
+
+    indices = _quality_indices(people, columns, maps, settings)
+    if settings.weighting != "none" or settings.exclude_worst:
+        indices = _keep_by_quality(people, indices, settings.exclude_worst)
+    groups = _variance_groups(people, columns, settings.variance_groups)
+    design = model.design(people.frame(columns, variables))
+    name = settings.name or model.name
+    return Sample(
+        name, tuple(people.rows), tuple(maps), design, indices.dropna(axis=1), groups, people.excluded
+    )
+
+
+def indices_for(suffix: str, indices: pd.DataFrame) -> pd.DataFrame:
+    """Those of the contrasts that make the map."""
+    return indices[[name for name in indices if not (suffix in _WITHOUT_MT and name.startswith("mdi_MTw"))]]
+
+
+class _People:
+    """The rows that are still in, and why the others are out."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        self.rows = rows
+        self.excluded: dict[str, str] = {}
+
+    @property
+    def first_scans(self) -> list[Member]:
+        return [row[0] for row in self.rows]
+
+    def keep(self, passing: Sequence[bool], reason: str) -> None:
+        self.excluded |= {row[0].prefix: reason for row, ok in zip(self.rows, passing, strict=True) if not ok}
+        self.rows = [row for row, ok in zip(self.rows, passing, strict=True) if ok]
+        if not self.rows:
+            raise NothingMatchedError(
+                f"Nobody is left for the model, because {reason}. Check that the ids in the tables equal "
+                "the folders' labels, zeros included."
+            )
+
+    def frame(self, columns: Columns, names: Sequence[str]) -> pd.DataFrame:
+        cells = {name: [columns[name][scan.prefix] for scan in self.first_scans] for name in names}
+        return pd.DataFrame(cells, index=range(len(self.rows)))
+
+
+def _selected(members: Sequence[Member], model: Model) -> Sequence[Member]:
+    for key, allowed in getattr(model, "selection", {}).items():
+        entity = _ENTITIES[key]
+        members = [
+            m for m in members if any(same_value(entity, m.entities.get(entity), str(v)) for v in allowed)
+        ]
+    return members
+
+
+def _noise_columns(settings: Group, available: Sequence[str]) -> list[str]:
+    names = [*settings.quality_columns, *([settings.variance_groups] if settings.variance_groups else [])]
+    if unknown := [name for name in names if name not in available]:
+        raise UsageError(
+            f"There is no column '{unknown[0]}' for the noise model. {suggest(unknown[0], available)}"
+        )
+    return names
+
+
+def _quality_indices(people: _People, columns: Columns, maps: Sequence[str], settings: Group) -> pd.DataFrame:
+    chosen = settings.quality_columns
+    indices = people.frame(columns, chosen) if chosen else _motion_indices(people.rows)
+    if set(maps) <= set(_WITHOUT_MT):
+        indices = indices_for(maps[0], indices)
+    if textual := [name for name in indices if indices[name].dtype.kind != "f"]:
+        raise UsageError(f"The quality column '{textual[0]}' must hold numbers.")
+    return indices
+
+
+def _keep_by_quality(people: _People, indices: pd.DataFrame, worst_percent: float) -> pd.DataFrame:
+    """Returns the indices of those who stay."""
+    if indices.shape[1] == 0:
+        raise MissingInputError(
+            "These participants have no motion index: single-echo data give none. Pass --weighting none, or "
+            "name a quality index of your own with --set group.quality_columns=COLUMN."
+        )
+    known = indices.notna().all(axis=1).to_numpy()
+    people.keep(known, "a motion index is missing (--weighting none needs none)")
+    rank = indices[known].mean(axis=1).rank(method="first").to_numpy()
+    good = rank <= len(rank) - int(len(rank) * worst_percent / 100 + 1e-9)
+    people.keep(good, f"they are among the worst {worst_percent:g}% by motion index")
+    return indices[known][good]
+
+
+def _variance_groups(people: _People, columns: Columns, name: str | None) -> Array | None:
+    if not name:
+        return None
+    groups = people.frame(columns, [name]).to_numpy()[:, 0]
+    if np.unique(groups, return_counts=True)[1].min() < 3:
+        raise UsageError(
+            f"Each level of '{name}' needs three people for a variance of its own. Merge the levels."
+        )
+    return groups
+
+
+def _independent_rows(members: Sequence[Member], change: tuple[str, str] | None) -> list[Row]:
+    sessions = [label.removeprefix("ses-") for label in change] if change else [None]
+    if len(set(sessions)) < len(sessions):
+        raise UsageError("--session-change needs two different sessions.")
+    people: dict[str, dict[str | None, Member]] = {}
+    for member in members:
+        slot = member.entities.get("ses") if change else None
+        scans = people.setdefault(member.person, {})
+        if slot in sessions and scans.setdefault(slot, member) is not member:
+            raise UsageError(
+                f"{scans[slot].prefix} and {member.prefix} are two images of {member.person}, and cannot be "
+                "independent rows. Choose one with --session-label or --bids-filter-file, analyse the change "
+                "with --session-change FIRST SECOND, or combine runs with --combine-repeats."
+            )
+    if not any(people.values()):
+        raise NothingMatchedError(
+            "No finished participant matches the model's selection. Check its sessions and subjects."
+        )
+    return [
+        tuple(scans[session] for session in sessions if session in scans)
+        for scans in people.values()
+        if scans
+    ]
+
+
+def _choose_maps(members: Sequence[Member], space: GroupSpace, wanted: Sequence[str]) -> list[str]:
+    present = [space.smoothed_maps(member) for member in members]
+    known = list(dict.fromkeys(suffix for suffixes in present for suffix in suffixes))
+    for suffix in (suffix for suffix in wanted if suffix not in known):
+        raise MissingInputError(
+            f"Nobody has a smoothed {suffix} in {space.entities['space']}. {suggest(suffix, known)}"
+        )
+    if not (
+        maps := list(dict.fromkeys(wanted))
+        or [s for s in DEFAULT_MAPS if 2 * sum(s in suffixes for suffixes in present) > len(present)]
+    ):
+        raise MissingInputError(
+            f"Most participants have no smoothed map in {space.entities['space']}. Name one with --maps."
+        )
+    return maps
+
+
+def _motion_indices(rows: Sequence[Row]) -> pd.DataFrame:
+    """A difference is noisy if either session is, so both sessions' indices enter."""
+    records = [
+        {
+            f"mdi_{name}" + f"_{n + 1}" * (len(row) > 1): value
+            for n, member in enumerate(row)
+            for name, value in member.motion_indices.items()
+        }
+        for row in rows
+    ]
+    table = pd.DataFrame(records, index=range(len(rows)), dtype=float)
+    # A rare extra contrast must not exclude all others.
+    return table.loc[:, 2 * table.count() >= table.count().max()]

@@ -1,0 +1,86 @@
+"""A cohort's voxels on disk, block by block."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.files import writing
+from bids_hmri.stats.blocks import Block, Result, voxel_blocks
+from bids_hmri.threads import Mapper, map_in_threads
+
+_BUFFER = 16_000_000  # values gathered before they are written
+
+
+@dataclass(frozen=True)
+class ScratchFile:
+    """Each block is a (people, voxels) array of its own, so reading it is one contiguous read."""
+
+    path: Path
+    people: int
+    voxels: int
+
+    def write(self, rows: Iterable[Array]) -> None:
+        buffer = np.empty((int(np.clip(_BUFFER // self.voxels, 1, self.people)), self.voxels), np.float32)
+        with writing(self.path), self.path.open("wb") as file:
+            for person, row in enumerate(rows):
+                buffer[filled := person % len(buffer)] = row
+                if filled + 1 == len(buffer) or person + 1 == self.people:
+                    for part in voxel_blocks(self.people, self.voxels):
+                        file.seek(
+                            4 * (part.start * self.people + (person - filled) * (part.stop - part.start)),
+                            os.SEEK_SET,
+                        )
+                        file.write(buffer[: filled + 1, part].tobytes())
+
+    def read(self, part: slice) -> Array:
+        count = self.people * (part.stop - part.start)
+        return np.fromfile(self.path, np.float32, count, offset=4 * part.start * self.people).reshape(
+            self.people, -1
+        )
+
+
+@dataclass(frozen=True)
+class StoredCohort:
+    values: ScratchFile
+    local: ScratchFile | None
+    least_people: int  # voxels with fewer have no data at all
+    mapper: Mapper = map_in_threads
+
+    @property
+    def size(self) -> int:
+        return self.values.voxels
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        task = partial(_apply, function, self.values, self.local, self.least_people)
+        return self.mapper(task, voxel_blocks(self.values.people, self.size))
+
+
+def _apply(
+    function: Callable[[Block], Result],
+    values: ScratchFile,
+    local: ScratchFile | None,
+    least: int,
+    part: slice,
+) -> Result:
+    data = values.read(part)
+    data[:, np.isfinite(data).sum(0) < least] = np.nan
+    return function(Block(part, data, local.read(part) if local else None))
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="bids-hmri-", dir=parent))
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

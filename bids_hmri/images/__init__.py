@@ -1,0 +1,1 @@
+"""NIfTI images, input scans and templates."""

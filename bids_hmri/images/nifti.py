@@ -1,0 +1,220 @@
+"""The one reader, check and encoder of NIfTI images.
+
+In memory every image is float32 with its axes nearest to RAS, so that no result depends on the order in
+which a file stores them.
+"""
+
+import logging
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
+
+from bids_hmri.arrays import Array
+from bids_hmri.compiled import kernel
+from bids_hmri.errors import BadDataError
+from bids_hmri.spatial.grid import Grid, Volume
+from bids_hmri.text.decoding import check_fetched
+from bids_hmri.threads import blocks
+
+MOST_VOXELS = 2**31
+_LONGEST_AXIS = 2**15 - 1
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_UNREADABLE: tuple[Any, ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    OverflowError,
+    zlib.error,
+    isal_zlib.error,
+    HeaderDataError,
+)
+_REMEDY = "Copy or convert it again."
+
+logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its remarks name no file
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """How an image is stored. Outputs on its grid are stored in the same way."""
+
+    nifti: Any
+
+    @classmethod
+    def for_grid(cls, grid: Grid, code: str = "aligned") -> "Header":
+        nifti = nib.Nifti1Header()
+        nifti.set_data_shape(grid.shape)
+        nifti.set_qform(grid.affine, code)
+        nifti.set_sform(grid.affine, code)
+        return cls(nifti)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.nifti.get_data_shape(), 1, 1)[:3]
+
+    @property
+    def volumes(self) -> int:
+        return int(np.prod(self.nifti.get_data_shape()[3:], dtype=object))
+
+    @cached_property
+    def affine(self) -> Array:
+        scale = _MILLIMETRES.get(int(self.nifti["xyzt_units"]) & 7, 1.0)
+        return np.diag([scale, scale, scale, 1]) @ self.nifti.get_best_affine()
+
+    @cached_property
+    def orientation(self) -> Array:
+        return nib.io_orientation(self.affine)
+
+    @cached_property
+    def grid(self) -> Grid:
+        shape = tuple(int(self.shape[axis]) for axis in np.argsort(self.orientation[:, 0]))
+        return Grid(shape, self.affine @ nib.orientations.inv_ornt_aff(self.orientation, self.shape))
+
+    @property
+    def is_oriented(self) -> bool:
+        return bool(self.nifti["qform_code"] or self.nifti["sform_code"])
+
+    @property
+    def forms_differ(self) -> bool:
+        if not (self.nifti["qform_code"] and self.nifti["sform_code"]):
+            return False
+        return not np.allclose(self.nifti.get_qform(), self.nifti.get_sform(), atol=0.05)
+
+    def direction(self, code: str) -> tuple[int, int]:
+        """The axis in memory, and the sign along it, of a BIDS direction such as `j-`."""
+        axis, sign = self.orientation["ijk".index(code[0])]
+        return int(axis), int(sign) * (-1 if code.endswith("-") else 1)
+
+
+def read_header(path: Path) -> Header:
+    check_fetched(path)
+    if path.stat().st_size == 0:
+        raise BadDataError(f"{path} is empty. Fetch its content, or convert it again.")
+    try:
+        with _open(path) as file:
+            block = file.read(540)
+        kind = next((k for k in (nib.Nifti1Header, nib.Nifti2Header) if k.may_contain_header(block)), None)
+        if kind is None:
+            raise ValueError("it has no NIfTI header")
+        header = Header(kind(block[: kind.sizeof_hdr]))
+        _check(path, header)
+    except _UNREADABLE as error:
+        raise BadDataError(
+            f"{path} is truncated, corrupt or not a readable NIfTI image: {error}. {_REMEDY}"
+        ) from None
+    return header
+
+
+def _check(path: Path, header: Header) -> None:
+    shape, dtype = header.nifti.get_data_shape(), header.nifti.get_data_dtype()
+    if min(shape, default=0) < 1:
+        raise ValueError(f"its shape is {shape}")
+    if np.prod(shape, dtype=object) > MOST_VOXELS or max(header.shape) > _LONGEST_AXIS:
+        raise BadDataError(
+            f"{path} claims the shape {shape}; the limit is 2³¹ ({MOST_VOXELS:,}) voxels, and "
+            f"{_LONGEST_AXIS:,} along one axis. Its header is probably damaged. {_REMEDY}"
+        )
+    if dtype.kind not in "iuf":
+        raise BadDataError(
+            f"{path} holds values of type {dtype}. Store magnitude and phase as separate images."
+        )
+    if not np.abs(header.affine).max() < 1e6 or np.linalg.cond(header.affine[:3, :3]) > 1e4:
+        raise ValueError("its orientation matrix is impossible")
+    header.nifti.get_slope_inter()
+    header.forms_differ  # noqa: B018  (an impossible quaternion raises here)
+    if path.suffix == ".nii" and path.stat().st_size < _length(header):
+        raise ValueError("it is truncated")
+
+
+def _offset(header: Header) -> int:
+    return max(header.nifti.get_data_offset(), header.nifti.sizeof_hdr + 4)
+
+
+def _length(header: Header) -> int:
+    return (
+        _offset(header) + int(np.prod(header.shape)) * header.volumes * header.nifti.get_data_dtype().itemsize
+    )
+
+
+def _open(path: Path) -> Any:
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return igzip.open(path) if compressed else path.open("rb")
+
+
+def read_volume(path: Path, index: int | None = None) -> Volume:
+    """A 3D image, or volume `index` of a 4D one."""
+    header = read_header(path)
+    if index is None and header.volumes > 1:
+        raise BadDataError(f"{path} holds {header.volumes} volumes, where one is needed. Split it.")
+    dtype, count = header.nifti.get_data_dtype(), int(np.prod(header.shape))
+    try:
+        with _open(path) as file:
+            file.seek(_offset(header) + (index or 0) * count * dtype.itemsize)
+            raw = np.frombuffer(file.read(count * dtype.itemsize), dtype, count)
+            if (index or 0) == header.volumes - 1:
+                file.read(1 << 16)  # reaching the end verifies the checksum
+    except _UNREADABLE as error:
+        raise BadDataError(f"{path} is truncated or corrupt ({error}). {_REMEDY}") from None
+    if not dtype.isnative or dtype not in (np.int16, np.float32):
+        with np.errstate(over="ignore"):
+            raw = raw.astype(np.float32)
+    stored = nib.orientations.apply_orientation(raw.reshape(header.shape, order="F"), header.orientation)
+    data = _in_c_order(stored, np.float32)
+    slope, intercept = header.nifti.get_slope_inter()
+    if slope is not None and (slope, intercept) != (1, 0):
+        data *= np.float32(slope)
+        data += np.float32(intercept or 0)
+    return Volume(data, header.grid.affine)
+
+
+def encode_image(data: Array, header: Header) -> list[bytes]:
+    """The parts of a .nii.gz file: masks and labels as uint8, all else as float32."""
+    dtype = np.uint8 if data.dtype in (bool, np.uint8) else np.float32
+    nifti = nib.Nifti1Header()
+    nifti.set_data_shape(header.shape)
+    nifti.set_data_dtype(dtype)
+    for key in (
+        *("qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d"),
+        *("qoffset_x", "qoffset_y", "qoffset_z", "srow_x", "srow_y", "srow_z"),
+    ):
+        nifti[key] = header.nifti[key]
+    nifti["pixdim"][:4] = header.nifti["pixdim"][:4]
+    nifti["xyzt_units"] = (int(header.nifti["xyzt_units"]) & 7 or 2) | 8
+    nifti["vox_offset"], nifti["scl_slope"], nifti["scl_inter"] = 352, 1, 0
+    back = nib.orientations.ornt_transform(nib.orientations.axcodes2ornt("RAS"), header.orientation)
+    stored = nib.orientations.apply_orientation(data.view(np.uint8) if data.dtype == bool else data, back)
+    compressor = isal_zlib.compressobj(1, wbits=31)
+    parts = [compressor.compress(nifti.binaryblock + bytes(4))]
+    for slab in blocks(header.shape[2], 16):  # small enough to be compressed while still in the cache
+        parts.append(compressor.compress(_in_c_order(stored.T[slab], dtype).reshape(-1).view(np.uint8)))
+    return [*parts, compressor.flush()]
+
+
+def _in_c_order(view: Array, dtype: type) -> Array:
+    """A copy of a flipped and transposed view, made in tiles: numpy's own walks the memory out of order."""
+    if view.dtype not in (np.int16, np.float32, np.uint8) or abs(view.strides[2]) == view.itemsize:
+        return np.array(view, dtype, order="C")
+    out: Array = np.empty(view.shape, dtype)
+    inner = int(np.argmin(np.abs(view.strides[:2])))
+    flips = tuple(slice(None, None, -1 if stride < 0 else 1) for stride in view.strides)
+    source, target = view[flips].transpose(1 - inner, 2, inner), out[flips].transpose(1 - inner, 2, inner)
+    source.flags.writeable = False  # one compiled version serves both kinds of input
+    _copy_tiles(source, target)
+    return out
+
+
+@kernel
+def _copy_tiles(source: Array, target: Array) -> None:
+    outer, rows, columns = source.shape
+    for o in range(outer):
+        for first in range(0, rows, 16):
+            for column in range(columns):
+                for row in range(first, min(first + 16, rows)):
+                    target[o, row, column] = source[o, row, column]

@@ -1,0 +1,143 @@
+"""Carrying a participant's maps to the output spaces, and smoothing them there."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.anatomy.normalisation import Normaliser, rigid_part, without_blow_ups
+from bids_hmri.anatomy.template import TISSUES
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.names import MAP_SUFFIXES, sidecar_of
+from bids_hmri.derivatives.spaces import OutputSpace
+from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.errors import BadDataError
+from bids_hmri.images.nifti import read_volume
+from bids_hmri.results.job import Combination, ImageKey, NativeMaps, Normalisation, SpaceMaps
+from bids_hmri.results.plan import Job, RunPlan, provenance_of
+from bids_hmri.results.run import MapSet, RunResult
+from bids_hmri.settings.schema import ACPC, Maps
+from bids_hmri.spatial.grid import Region, Volume
+from bids_hmri.spatial.resampling import resample, sample
+from bids_hmri.text.documents import read_json
+from bids_hmri.threads import in_parallel
+
+
+def gather_native_maps(
+    job: Job, runs: Sequence[RunResult], final: Combination, settings: Maps
+) -> list[NativeMaps]:
+    """All that goes to the output spaces. The first are the job's main maps, with their errors."""
+    region = runs[0].reference.region
+
+    def values_of(
+        maps: MapSet, entities: dict[str, str], plans: Sequence[RunPlan], desc: str = ""
+    ) -> NativeMaps:
+        images = {(MAP_SUFFIXES[name], desc): m.value for name, m in maps.maps.items()}
+        return NativeMaps(
+            entities, provenance_of(plans).updated(steps=maps.steps), region, maps.valid, images
+        )
+
+    main: dict[ImageKey, Array] = {}
+    for name, m in final.maps.maps.items():
+        parts = {"": m.value, "error": m.error if settings.errors else None}
+        parts["stderr"] = m.stderr if settings.standard_errors else None
+        main |= {(MAP_SUFFIXES[name], desc): values for desc, values in parts.items() if values is not None}
+    return [
+        replace(values_of(final.maps, job.entities, job.runs), images=main, analysed=True),
+        *read_supplied_maps(job.supplied.maps, job.entities, provenance_of(job.runs), region),
+        *(values_of(run.maps, run.plan.entities, [run.plan]) for run in runs if len(runs) > 1),
+        *([values_of(final.mean, job.entities, job.runs, "mean")] if final.mean else []),
+    ]
+
+
+def read_supplied_maps(
+    paths: Mapping[str, Path], entities: dict[str, str], provenance: Provenance, region: Region
+) -> list[NativeMaps]:
+    """The user's own maps, such as FA, by suffix; 0 and NaN count as no value."""
+    maps = []
+    for suffix, path in paths.items():
+        image = read_volume(path)
+        known = np.isfinite(image.data) & (image.data != 0)
+        total, share = sample(image.like(np.array([np.where(known, image.data, 0), known])), region, 0.0)
+        if not (valid := share >= 0.5).any():
+            raise BadDataError(
+                f"{path} has no value in the head. It must be aligned with the PDw in world space."
+            )
+        units = read_json(sidecar_of(path)).get("Units") if sidecar_of(path).exists() else None
+        origin = provenance.updated(sources=[path.as_uri()], units=units or "arbitrary")
+        images = {(suffix, ""): valid * total / np.maximum(share, 0.5)}
+        maps.append(NativeMaps(entities, origin, region, valid, images, analysed=True))
+    return maps
+
+
+def to_space(
+    space: OutputSpace,
+    normalisation: Normalisation,
+    tissues: Volume,
+    native: Sequence[NativeMaps],
+    fwhm: float,
+) -> Iterator[SpaceMaps]:
+    """One result at a time, so that each can be written and freed. The tissues go with the first."""
+    if space.name == ACPC:
+        return _move_rigidly(space, normalisation, tissues, native)
+    return _warp(space, normalisation, tissues, native, fwhm)
+
+
+def _move_rigidly(
+    space: OutputSpace, normalisation: Normalisation, tissues: Volume, native: Sequence[NativeMaps]
+) -> Iterator[SpaceMaps]:
+    grid = normalisation.template.grid(space.resolution or round(float(tissues.grid.spacing.min()), 2))
+    matrix = rigid_part(normalisation.warp)
+    for maps in native:
+        coverage = resample(maps.region.volume(maps.valid).moved(matrix), grid, 0.0).data
+        region = Region(grid, coverage >= 0.5)
+        images = {
+            key: sample(maps.region.volume(values).moved(matrix), region, 0.0) / coverage[region.mask]
+            for key, values in maps.images.items()
+        }
+        moved_tissues = sample(tissues.moved(matrix), region, 0.0) if maps is native[0] else None
+        yield SpaceMaps(maps, space, region, images, moved_tissues)
+
+
+def _warp(
+    space: OutputSpace,
+    normalisation: Normalisation,
+    tissues: Volume,
+    native: Sequence[NativeMaps],
+    fwhm: float,
+) -> Iterator[SpaceMaps]:
+    template = normalisation.template
+    normaliser = Normaliser(normalisation.warp, template, template.grid(space.resolution))
+    modulated = normaliser.modulate(tissues)
+    for maps in native:
+        coverage = normaliser.coverage(maps.region.volume(maps.valid))
+        images = {key: normaliser.warp_map(maps.region.volume(v), coverage) for key, v in maps.images.items()}
+        warped = SpaceMaps(maps, space, normaliser.region, images)
+        yield replace(warped, tissues=modulated, priors=normaliser.priors) if maps is native[0] else warped
+        if maps.analysed:
+            smoothed = _smooth_in_tissues(normaliser, warped, tissues, modulated * (coverage >= 0.5), fwhm)
+            yield replace(warped, images=smoothed, smoothing=fwhm)
+
+
+def _smooth_in_tissues(
+    normaliser: Normaliser, warped: SpaceMaps, tissues: Volume, modulated: Array, fwhm: float
+) -> dict[ImageKey, Array]:
+    source, keys = warped.source, [key for key in warped.images if not key[1]]
+
+    def smooth(tissue: int) -> list[Array]:
+        if not (blur := normaliser.anti_alias(source.region.grid)):
+            maps = [warped.images[key] for key in keys]
+            weights = without_blow_ups(modulated[tissue], maps)
+            return normaliser.smooth_in_tissue([weights * values for values in maps], weights, tissue, fwhm)
+        # A coarse grid would skip most voxels, so they are weighted and pooled before they are warped.
+        maps = [source.images[key] for key in keys]
+        weights = without_blow_ups(tissues.data[tissue][source.region.mask] * source.valid, maps)
+        total, *weighted = (normaliser.modulate(source.region.volume(weights * v)) for v in (1, *maps))
+        return normaliser.smooth_in_tissue(weighted, total, tissue, np.sqrt(max(fwhm**2 - blur**2, 0)))
+
+    return {
+        (suffix, f"smooth{tissue}"): values
+        for tissue, results in zip(TISSUES[:2], in_parallel(smooth, range(2)), strict=True)
+        for (suffix, _), values in zip(keys, results, strict=True)
+    }

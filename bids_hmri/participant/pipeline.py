@@ -1,0 +1,141 @@
+"""The participant level's method, from the scans of one job to its results.
+
+Steps only compute. `quality` judges each result, and the publisher gets it as soon as it is final, so that
+writing overlaps computing and large arrays are freed.
+"""
+
+from bids_hmri.derivatives.metrics import Metrics
+from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
+from bids_hmri.participant import fit
+from bids_hmri.participant.align import locate, make_reference, read_contrast, resample_contrast
+from bids_hmri.participant.calibrate import apply_unicort, calibrate_amplitude
+from bids_hmri.participant.combine import combine_runs
+from bids_hmri.participant.measure import measure_job
+from bids_hmri.participant.noise import noise_maps
+from bids_hmri.participant.normalise import gather_native_maps, to_space
+from bids_hmri.participant.receive import divide_by_field, estimate_receive
+from bids_hmri.participant.regions import tabulate_regions
+from bids_hmri.participant.segment import confirm_on_template, normalisation_to, segment_head
+from bids_hmri.participant.transmit import estimate_transmit
+from bids_hmri.publishing.participant import Publisher
+from bids_hmri.quality.alignment import review_placement
+from bids_hmri.quality.anatomy import atlas_skipped, is_normalised, review_normalisation, review_segmentation
+from bids_hmri.quality.fields import review_receive, review_transmit, review_unicort
+from bids_hmri.quality.journal import Journal
+from bids_hmri.quality.maps import review_measures, review_run
+from bids_hmri.results.job import Segmentation
+from bids_hmri.results.plan import Job, RunPlan
+from bids_hmri.results.run import Placement, ReceiveFields, Reference, RunResult
+from bids_hmri.settings.schema import Settings
+from bids_hmri.spatial.resampling import sample
+
+
+def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher) -> Metrics:
+    runs: list[RunResult] = []
+    for plan in job.runs:
+        runs.append(_map_run(plan, runs[0].reference if runs else None, job, settings, journal, publish))
+        if not plan.unicort:
+            runs[-1] = publish.run(runs[-1])
+
+    found = Segmentation()
+    if job.anatomy:
+        with journal.stage("segmentation"):
+            found = segment_head(combine_runs(runs, settings).maps, runs, job.supplied, settings.anatomy)
+        if found.anatomy:
+            with journal.stage("registration to the template"):
+                found = confirm_on_template(found, job.supplied)
+        journal.warn(review_segmentation(found, job))
+    anatomy = found.anatomy
+
+    with journal.stage("calibration"):
+        for n, plan in enumerate(job.runs):
+            if plan.unicort and anatomy:
+                runs[n] = apply_unicort(runs[n], anatomy, settings)
+                journal.warn(review_unicort(runs[n], anatomy))
+            if plan.unicort:
+                runs[n] = publish.run(runs[n])
+            if anatomy:
+                runs[n] = calibrate_amplitude(runs[n], anatomy, settings.anatomy)
+            publish.amplitude(runs[n])
+        final = combine_runs(runs, settings)
+    publish.combination(runs, final)
+
+    native, warps = gather_native_maps(job, runs, final, settings.maps), {}
+    if anatomy:
+        publish.anatomy(anatomy, runs[0].reference)
+        with journal.stage("template space"):
+            for name in needed_templates(settings.space.outputs, job.supplied.atlas_spaces):
+                warps[name] = normalisation_to(find_template(name, publish.output), found)
+                journal.warn(review_normalisation(warps[name]))
+            for space in parse_spaces(settings.space.outputs):
+                if is_normalised(warp := warps[space.template]):
+                    moved = to_space(space, warp, anatomy.tissues, native, settings.space.smoothing)
+                    publish.space(space, warp, moved, runs[0].reference)
+
+    with journal.stage("quality"):
+        tables = tabulate_regions(native, anatomy, job.supplied.atlases, warps)
+        measures = measure_job(job, runs, final.maps, anatomy, warps, settings)
+        journal.warn(atlas_skipped(tables, job) + review_measures(measures))
+        publish.overview(runs, final, anatomy, tables, measures)
+    return measures.metrics
+
+
+def _map_run(
+    plan: RunPlan,
+    reference: Reference | None,
+    job: Job,
+    settings: Settings,
+    journal: Journal,
+    publish: Publisher,
+) -> RunResult:
+    aligned, echoes = {}, []
+    for contrast in plan.contrasts:
+        with journal.stage("reading"):
+            images = read_contrast(contrast)
+        with journal.stage("alignment"):
+            name = f"{contrast.name} of {plan.prefix}"
+            if reference is None:
+                reference, placement = make_reference(images, settings.maps), Placement(name)
+            else:
+                placement = locate(reference.image, images.summary, name, settings.align, reference.head)
+            journal.warn(review_placement(placement))
+            publish.previews.alignment(images, placement, plan, reference)
+        with journal.stage("resampling"):
+            aligned[contrast.name], resampled = resample_contrast(
+                images, placement, reference, settings.transmit.phase_units
+            )
+            echoes.append(resampled)
+        del images, resampled
+    assert reference is not None
+    region, acquisitions, transmit, receive = reference.region, plan.acquisitions, {}, ReceiveFields()
+
+    for name, scan in plan.transmit.items():
+        with journal.stage("transmit field"):
+            transmit[name] = estimate_transmit(scan, settings, aligned[name], reference)
+        journal.warn(review_transmit(transmit[name], job))
+    if plan.receive:
+        with journal.stage("receive field"):
+            receive = estimate_receive(plan.receive, settings, aligned)
+            for n, name in enumerate(aligned):  # one at a time, to hold no second copy of all echoes
+                echoes[n] = divide_by_field(echoes[n], sample(receive.of(name), region))
+        journal.warn(review_receive(receive, plan.receive))
+
+    contrasts, samples, decay = tuple(aligned.values()), fit.sample_echoes_for_report(echoes), None
+    if plan.fits_decay:
+        with journal.stage("decay fit"):
+            noise = noise_maps(plan, contrasts, echoes, region) if settings.decay.fit == "rician" else None
+            decay = fit.fit_echoes(echoes, acquisitions, settings.decay, noise)
+        if settings.denoise.enabled:
+            with journal.stage("denoising"):
+                echoes, decay = fit.denoise_and_refit(echoes, acquisitions, decay, region, settings, noise)
+    signals = fit.choose_signals(echoes, acquisitions, decay, settings.decay)
+    del echoes, decay
+
+    with journal.stage("parameters"):
+        model = fit.signal_model(settings.maps, plan.spoiling)
+        ratios = fit.transmit_ratios(transmit, plan, region)
+        maps = fit.estimate_maps(signals, acquisitions, ratios, model, settings.maps)
+    maps = fit.with_steps(maps, plan, job, signals, model, settings)
+    run = RunResult(plan, reference, contrasts, transmit, receive, signals, model, maps, samples)
+    journal.warn(review_run(run, job))
+    return run

@@ -1,0 +1,98 @@
+"""From calibration scans to each contrast's receive field, in the reference's world."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.errors import BadDataError
+from bids_hmri.fields.receive import generative, smoothed_ratio
+from bids_hmri.images.scans import Scan
+from bids_hmri.participant.align import Locator
+from bids_hmri.results.plan import ReceivePlan
+from bids_hmri.results.run import AlignedContrast, Echoes, ReceiveFields
+from bids_hmri.settings.schema import Receive, Settings
+from bids_hmri.spatial.grid import Volume, mean_displacement
+from bids_hmri.spatial.masks import head_mask
+from bids_hmri.spatial.resampling import resample
+from bids_hmri.threads import in_parallel
+
+_STILL = 0.15  # voxels of a calibration scan, below which its registration shows no real movement
+
+
+def estimate_receive(
+    plan: ReceivePlan, settings: Settings, contrasts: Mapping[str, AlignedContrast]
+) -> ReceiveFields:
+    """Without `contrasts`, the scans are aligned to the first of them."""
+    images, locate = {scan: scan.read() for scan in plan.scans}, Locator(settings.align)
+    for scan, image in images.items():
+        if not (image.data > 0).any():
+            raise BadDataError(f"{scan.relative} holds no signal. Convert it again, or pass --receive none.")
+    heads, drifts = _place_head_coil_images(plan, images, contrasts, locate)
+    bodies = {}
+    for name, scan in plan.body.items():
+        partner = name if name in heads else next(iter(heads))
+        head = images[plan.head[partner]]
+        matrix = locate(head, images[scan], scan.relative)
+        bodies[name] = images[scan].moved(matrix @ head.affine @ np.linalg.inv(heads[partner].affine))
+    try:
+        fields = _sensitivities(plan.method, heads, bodies, settings.receive)
+    except ValueError:
+        raise BadDataError(
+            f"{plan.scans[0].relative} and the other RB1COR scans share no voxel with signal. Check them, "
+            "or pass --receive none."
+        ) from None
+    return ReceiveFields(dict(zip(heads, fields, strict=True)), locate.placements, drifts)
+
+
+def divide_by_field(echoes: Echoes, sensitivity: Array) -> Echoes:
+    complex_signal = None if echoes.complex_signal is None else echoes.complex_signal / sensitivity
+    return Echoes(echoes.magnitude / sensitivity, complex_signal, sensitivity)
+
+
+def _place_head_coil_images(
+    plan: ReceivePlan, images: dict[Scan, Volume], contrasts: Mapping[str, AlignedContrast], locate: Locator
+) -> tuple[dict[str, Volume], dict[str, float]]:
+    """Register the first image to its contrast, and the others to the first. Also gives their drifts.
+
+    A quotient is spoilt by a fraction of a voxel between its two images, and like aligns best with like.
+    """
+    first_name, first_scan = next(iter(plan.head.items()))
+    first, anchor = images[first_scan], np.eye(4)
+    points, still = first.grid.points()[head_mask(first).ravel()], _STILL * float(first.grid.spacing.max())
+    if contrasts:
+        contrast = contrasts[first_name]
+        found = locate(contrast.image, first, first_scan.relative)
+        anchor = (found if mean_displacement(found, points) > still else anchor) @ contrast.to_contrast
+    placed, drifts = {}, {}
+    for name, scan in plan.head.items():
+        matrix = anchor if scan is first_scan else locate(first, images[scan], scan.relative) @ anchor
+        if contrasts:
+            drift = mean_displacement(matrix @ np.linalg.inv(contrasts[name].to_contrast), points)
+            if drift < still or not locate.settings.enabled:
+                matrix = contrasts[name].to_contrast  # the contrasts' own alignment is the more precise
+            else:
+                drifts[name] = drift
+        placed[name] = images[scan].moved(matrix)
+    return placed, drifts
+
+
+def _sensitivities(
+    method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: Receive
+) -> list[Volume]:
+    first, first_body = next(iter(heads.values())), next(iter(bodies.values()), None)
+    if method == "generative":
+        penalties = [settings.lambda_array] * len(heads) + [settings.lambda_body] * len(bodies)
+        return generative([*heads.values(), *bodies.values()], penalties, settings.rounds)[: len(heads)]
+    if method == "body":
+        assert first_body is not None
+        return in_parallel(
+            lambda name: smoothed_ratio(heads[name], bodies.get(name, first_body), settings.fwhm), heads
+        )
+    fields = in_parallel(
+        lambda image: smoothed_ratio(image, first, settings.fwhm, moved=True), heads.values()
+    )
+    if first_body is None:
+        return fields
+    common = resample(smoothed_ratio(first, first_body, settings.fwhm), fields[0].grid)
+    return [field.like(field.data * common.data) for field in fields]

@@ -1,0 +1,1 @@
+"""The one place that turns results into files: their names, sidecars, tables and previews."""

@@ -1,0 +1,200 @@
+"""The files of one job of the participant level."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from bids_hmri.anatomy.normalisation import rigid_part
+from bids_hmri.anatomy.template import TISSUES, tissue_labels
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.files import to_json
+from bids_hmri.derivatives.metrics import FORMAT_VERSION, ContrastProtocol, Metrics
+from bids_hmri.derivatives.names import MAP_SUFFIXES, output_path
+from bids_hmri.derivatives.outputs import Outputs
+from bids_hmri.derivatives.previews import previews_path
+from bids_hmri.derivatives.spaces import OutputSpace
+from bids_hmri.derivatives.steps import Steps
+from bids_hmri.derivatives.store import Staging, metrics_path
+from bids_hmri.physics.maps import map_snr
+from bids_hmri.publishing.previews import PreviewPicker
+from bids_hmri.publishing.spaces import publish_in_space
+from bids_hmri.quality.journal import Journal
+from bids_hmri.results.job import Anatomy, Combination, Measures, Normalisation, RegionTable, SpaceMaps
+from bids_hmri.results.plan import Contrast, Job, RunPlan, provenance_of, source_uris
+from bids_hmri.results.run import MapSet, ReceiveFields, Reference, RunResult, TransmitField
+from bids_hmri.settings.loading import participant_settings, settings_to_toml
+from bids_hmri.settings.schema import ACPC, Settings
+from bids_hmri.spatial.grid import Region, Volume
+from bids_hmri.spatial.resampling import resample, sample
+from bids_hmri.version import __version__
+
+_AMPLITUDES = ("M0", "PD")
+
+
+class Publisher:
+    """Each method queues the files of one result. They become visible when the staging is published."""
+
+    def __init__(self, job: Job, settings: Settings, staging: Staging) -> None:
+        self.job, self.settings, self.staging, self.output = job, settings, staging, staging.output
+        self.previews = PreviewPicker(job)
+        self._spaces_with_transforms: set[str] = set()
+
+    def run(self, run: RunResult) -> RunResult:
+        """All of a run but its amplitude, which waits for the anatomy. Returns what is still needed of it."""
+        outputs, valid, fit = self._of_run(run), run.maps.valid, run.signals.fit
+        self._maps(outputs, run.maps, [name for name in run.maps.maps if name not in _AMPLITUDES])
+        outputs = outputs.stating(Steps=run.maps.steps)
+        outputs.image("mask", valid, desc="valid")
+        first_run = run.plan is self.job.runs[0]
+        for c, aligned in enumerate(run.aligned):
+            name = aligned.contrast.name
+            if fit is not None:
+                outputs.of_contrast(name).image("S0map", partial(_within, fit.intercepts[c], valid))
+                if self.settings.maps.errors:
+                    outputs.of_contrast(name).image(
+                        "S0map", partial(_within, fit.rmse[c], valid), desc="rmse"
+                    )
+            if c or not first_run:
+                outputs.transforms(
+                    name, run.reference.name if first_run else "reference", aligned.to_contrast
+                )
+        self._fields(outputs, run)
+        return run.without_fit()
+
+    def amplitude(self, run: RunResult) -> None:
+        self._maps(self._of_run(run), run.maps, [name for name in run.maps.maps if name in _AMPLITUDES])
+
+    def combination(self, runs: Sequence[RunResult], final: Combination) -> None:
+        if len(runs) == 1:
+            return  # its own files are the job's
+        outputs, steps = self._of_job(runs[0].reference), final.maps.steps
+        self._maps(outputs, final.maps, final.maps.maps)
+        outputs.stating(Steps=steps).image("mask", final.maps.valid, desc="valid")
+        if final.mean:
+            for name, m in final.mean.maps.items():
+                outputs.stating(Steps=final.mean.steps).image(MAP_SUFFIXES[name], m.value, desc="mean")
+        for name, weights in final.weights.items():
+            for run, values in zip(runs, weights, strict=True):
+                self._of_run(run).stating(Steps=steps).statistic("weight", MAP_SUFFIXES[name], values)
+
+    def anatomy(self, anatomy: Anatomy, reference: Reference) -> None:
+        supplied, tissues = self.job.supplied, anatomy.tissues.data
+        steps = Steps(
+            segmentation="supplied" if supplied.tissues else "mixture model with warped priors",
+            brain_mask="supplied" if supplied.brain_mask else "from the tissues",
+        )
+        outputs = self._of_job(reference).stating(Steps=steps)
+        outputs.image("mask", anatomy.brain, desc="brain")
+        outputs.image("dseg", lambda: tissue_labels(tissues) * anatomy.brain)
+        for tissue, probability in zip(TISSUES, tissues, strict=True):
+            outputs.image("probseg", probability, label=tissue)
+
+    def space(
+        self, space: OutputSpace, warped: Normalisation, results: Iterable[SpaceMaps], reference: Reference
+    ) -> None:
+        if space.name not in self._spaces_with_transforms:  # its other resolutions share them
+            self._spaces_with_transforms.add(space.name)
+            mapping = rigid_part(warped.warp) if space.name == ACPC else warped.warp
+            self._of_job(reference).transforms(reference.name, space.name, mapping)
+        for maps in results:
+            publish_in_space(self.staging, maps)
+            self.previews.template(maps)
+
+    def overview(
+        self,
+        runs: Sequence[RunResult],
+        final: Combination,
+        anatomy: Anatomy | None,
+        tables: Sequence[RegionTable],
+        measures: Measures,
+    ) -> None:
+        for table in tables:
+            self._of_job(runs[0].reference).regions(table.name, table.rows)
+        self.previews.results(runs, final, anatomy, measures)
+
+    def transmit_alone(self, plan: RunPlan, transmit: TransmitField) -> None:
+        outputs = self._on_own_grid(plan, Steps(transmit_correction=transmit.summary.method))
+        outputs.stating(Field=transmit.summary).image("TB1map", 100 * transmit.field.data)
+        self.previews.field(f"transmit/{plan.prefix}", transmit.field, outputs.header.grid)
+
+    def receive_alone(self, plan: RunPlan, receive: ReceiveFields) -> None:
+        assert plan.receive is not None
+        outputs = self._on_own_grid(plan, Steps(receive_correction=plan.receive.method))
+        for name, field in receive.fields.items():
+            outputs.of_contrast(name).image("RB1map", 100 * resample(field, outputs.header.grid).data)
+            self.previews.field(f"receive/{plan.prefix} {name}", field, outputs.header.grid)
+
+    def finish(self, metrics: Metrics, journal: Journal, plan_text: str) -> None:
+        """The metrics come last: they mark the job as finished."""
+        entities = self.job.entities
+        metrics = metrics.updated(
+            format_version=FORMAT_VERSION,
+            version=__version__,
+            warnings=journal.warnings,
+            notes=journal.notes,
+            protocol={contrast.name: _protocol(contrast) for contrast in self.job.runs[0].contrasts},
+            settings=participant_settings(self.settings),
+        )
+        self.staging.add(previews_path(entities), self.previews.stored.encode)
+        self.staging.add(output_path(entities, "log", "settings.toml"), settings_to_toml(self.settings))
+        self.staging.add(output_path(entities, "log", "plan.txt"), plan_text + "\n")
+        self.staging.add(metrics_path(entities), to_json(metrics))
+        self.staging.wait()
+
+    def _native(self, reference: Reference, entities: dict[str, str], plans: Sequence[RunPlan]) -> Outputs:
+        region = reference.region
+        outputs = Outputs(self.staging, entities, reference.header, lambda values: region.volume(values).data)
+        return outputs.of_origin(provenance_of(plans))
+
+    def _of_job(self, reference: Reference) -> Outputs:
+        return self._native(reference, self.job.entities, self.job.runs)
+
+    def _of_run(self, run: RunResult) -> Outputs:
+        return self._native(run.reference, run.plan.entities, [run.plan])
+
+    def _on_own_grid(self, plan: RunPlan, steps: Steps) -> Outputs:
+        outputs = Outputs(self.staging, plan.entities, next(plan.scans()).header)
+        return outputs.of_origin(provenance_of([plan]).updated(steps=steps))
+
+    def _maps(self, outputs: Outputs, maps: MapSet, names: Iterable[str]) -> None:
+        settings, outputs = self.settings.maps, outputs.stating(Steps=maps.steps)
+        for name in names:
+            m, suffix = maps.maps[name], MAP_SUFFIXES[name]
+            outputs.image(suffix, m.value)
+            if settings.errors and m.error is not None:
+                outputs.image(suffix, m.error, desc="error")
+                outputs.statistic("msnr", suffix, partial(map_snr, name, m))
+            if settings.standard_errors and m.stderr is not None and m.dof is not None:
+                outputs.image(suffix, m.stderr, desc="stderr")
+                outputs.statistic("dof", suffix, m.dof)
+
+    def _fields(self, outputs: Outputs, run: RunResult) -> None:
+        region = run.reference.region
+        for name, transmit in run.transmit.items():
+            named = outputs.of_contrast(name) if len(run.transmit) > 1 else outputs
+            named = named.stating(Sources=source_uris(transmit.scan.scans)) if transmit.scan else named
+            named.stating(Field=transmit.summary).image(
+                "TB1map", partial(_in_percent, transmit.field, region)
+            )
+        if run.plan.receive:
+            outputs = outputs.stating(Sources=source_uris(run.plan.receive.scans))
+            for name in (contrast.name for contrast in run.plan.contrasts):
+                outputs.of_contrast(name).image("RB1map", partial(_in_percent, run.receive.of(name), region))
+
+
+def _protocol(contrast: Contrast) -> ContrastProtocol:
+    return ContrastProtocol(
+        flip_angle=round(float(np.degrees(contrast.acquisition.flip_angle)), 3),
+        repetition_time=round(contrast.acquisition.repetition_time, 6),
+        echo_times=[round(time, 6) for time in contrast.acquisition.echo_times],
+        voxel_size=contrast.echoes[0].header.grid.spacing.round(2).tolist(),
+    )
+
+
+def _within(values: Array, valid: Array) -> Array:
+    return np.where(valid & np.isfinite(values), values, 0)
+
+
+def _in_percent(field: Volume, region: Region) -> Array:
+    return 100 * sample(field, region)

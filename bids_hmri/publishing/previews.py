@@ -1,0 +1,85 @@
+"""Choosing the slices and curves that a participant's report shows."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from bids_hmri.anatomy.template import TISSUES
+from bids_hmri.derivatives.names import MAP_SUFFIXES
+from bids_hmri.derivatives.previews import Previews, Slicer
+from bids_hmri.results.job import Anatomy, Combination, Measures, SpaceMaps
+from bids_hmri.results.plan import Job, RunPlan
+from bids_hmri.results.run import ContrastImages, Placement, Reference, RunResult
+from bids_hmri.spatial.grid import Grid, Region, Volume
+
+_TEMPLATE_CUT = np.array([-10.0, -16.0, 10.0])  # mm
+
+
+class PreviewPicker:
+    def __init__(self, job: Job) -> None:
+        self.job, self.stored = job, Previews()
+        self._slicer = cache(Slicer)
+
+    def alignment(
+        self, images: ContrastImages, placement: Placement, plan: RunPlan, reference: Reference
+    ) -> None:
+        """Every contrast of the first run, and the first of each later one."""
+        slicer, image, name = self._slicer(reference.region), images.summary, images.contrast.name
+        first_run, first_contrast = plan is self.job.runs[0], images.contrast is plan.contrasts[0]
+        if first_run and first_contrast:
+            self.stored.add("reference/image", slicer, image)
+        elif first_run or first_contrast:
+            name = name if first_run else f"{name} of run {plan.entities.get('run')}"
+            self.stored.add(f"before/{name}", slicer, image)
+            self.stored.add(f"after/{name}", slicer, image.moved(placement.matrix))
+
+    def field(self, name: str, field: Volume, grid: Grid) -> None:
+        self.stored.add(name, Slicer(Region(grid, np.ones(grid.shape, bool))), field)
+
+    def template(self, maps: SpaceMaps) -> None:
+        """The main maps in the first template."""
+        if maps.priors is None or maps.tissues is None or self.stored.names("template"):
+            return
+        slicer, keys = Slicer(maps.region, _TEMPLATE_CUT), [("MTsat", ""), ("R1map", "")]
+        shown = next((maps.images[key] for key in keys if key in maps.images), maps.tissues[1])
+        for name, values in (("map", shown), ("WM", maps.priors[1]), ("brain", maps.priors.sum(0))):
+            self.stored.add(f"template/{name}", slicer, values)
+
+    def results(
+        self, runs: Sequence[RunResult], final: Combination, anatomy: Anatomy | None, measures: Measures
+    ) -> None:
+        add, first = self.stored.add, runs[0]
+        slicer = self._slicer(first.reference.region)
+        for name, m in final.maps.maps.items():
+            for kind, values in (("map", m.value), ("error", m.error), ("stderr", m.stderr)):
+                if values is not None:
+                    add(f"{kind}/{MAP_SUFFIXES[name]}", slicer, values)
+        transmit = {name: t.field for name, t in first.transmit.items()}
+        for kind, fields in (("transmit", transmit), ("receive", first.receive.fields)):
+            for name, field in fields.items():
+                add(f"{kind}/{name if len(fields) > 1 else 'all contrasts'}", slicer, field)
+        add("reference/head", slicer, np.ones(len(final.maps.valid), bool))
+        if anatomy is not None:
+            for tissue, probability in zip(TISSUES, anatomy.probabilities, strict=True):
+                add(f"tissue/{tissue}", slicer, probability)
+        if shown := next((name for name in ("MTsat", "R1", "R2star") if name in final.weights), None):
+            for run, weights in zip(runs, final.weights[shown], strict=True):
+                add(f"weight/run {run.plan.entities.get('run')}, {MAP_SUFFIXES[shown]}", slicer, weights)
+        for (suffix, tissue), values in measures.samples.items():
+            self.stored.arrays[f"values/{suffix}/{tissue}"] = values
+        self._decay_curves(first, anatomy)
+
+    def _decay_curves(self, run: RunResult, anatomy: Anatomy | None) -> None:
+        """The mean measured and fitted echoes, in white matter if it is known."""
+        signals, voxels = run.signals, run.samples.voxels
+        inside = run.maps.valid[voxels] & (True if anatomy is None else anatomy.white[voxels])
+        if signals.r2star is None or signals.averaged_times or not inside.any():
+            return
+        for contrast, echoes, levels in zip(
+            run.plan.contrasts, run.samples.echoes, signals.levels, strict=True
+        ):
+            times = np.array(contrast.acquisition.echo_times)
+            fitted = levels[voxels][inside] * np.exp(-signals.r2star[voxels][inside] * times[:, None])
+            curves = [times, np.nanmean(echoes[:, inside], axis=1), np.nanmean(fitted, axis=1)]
+            self.stored.arrays[f"decay/{contrast.name}"] = np.array(curves)

@@ -1,0 +1,1 @@
+"""Every finding, with its code, limit, reason, message and remedy."""

@@ -1,0 +1,135 @@
+"""Anatomy and template space"""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from bids_hmri.anatomy.segmentation import LEAST_POSE_CORRELATION
+from bids_hmri.quality.alignment import LEAST_AGREEMENT
+from bids_hmri.quality.check import STOPS, Checklist, Message, check
+from bids_hmri.results.job import Anatomy, Normalisation, RegionTable, Segmentation
+from bids_hmri.results.plan import Job
+
+LEAST_WHITE_ML, LEAST_SUPPLIED_WHITE_ML = 30, 1
+LEAST_BRAIN_DICE, LEAST_BRAIN_COVERAGE, WHITE_OVER_GREY = 0.6, 0.5, (0.35, 1.5)
+LEAST_NORMALISED_DICE = 0.72
+LEAST_MASK_DICE = 0.85
+MOST_SHIFT_MM, MOST_SHIFT_VOXELS = 1.0, 0.75
+
+review_segmentation = Checklist[[Segmentation, Job]]()
+review_normalisation = Checklist[[Normalisation]]()
+
+
+def lack_of_white_matter(anatomy: Anatomy, supplied: bool) -> str:
+    """Why the white matter is too little to calibrate PD on; empty if it is enough."""
+    millilitres = anatomy.white.sum() * anatomy.tissues.grid.voxel_volume / 1000
+    enough = millilitres >= (LEAST_SUPPLIED_WHITE_ML if supplied else LEAST_WHITE_ML)
+    return "" if enough else f"only {millilitres:.0f} ml are certain to be white matter"
+
+
+def unlikeness_to_a_brain(anatomy: Anatomy, warped: Normalisation) -> str:
+    """Why the tissues are not those of a whole human brain; empty if they are."""
+    grey, white = (float(p.sum()) for p in anatomy.probabilities[:2])
+    ratio = white / max(grey, 1)
+    if warped.coverage < LEAST_BRAIN_COVERAGE:
+        return f"the images cover only {warped.coverage:.0%} of the brain"
+    if warped.dice < LEAST_BRAIN_DICE or not WHITE_OVER_GREY[0] < ratio < WHITE_OVER_GREY[1]:
+        return (
+            f"the tissues do not resemble a brain (Dice with the template {warped.grey_dice:.2f} in GM and "
+            f"{warped.white_dice:.2f} in WM; WM/GM volume {ratio:.2f})"
+        )
+    return ""
+
+
+def is_normalised(normalisation: Normalisation) -> bool:
+    return normalisation.dice >= LEAST_NORMALISED_DICE
+
+
+@check(
+    "supplied-tissues-elsewhere",
+    limit=f"Your tissue maps lie over {MOST_SHIFT_MM:g} mm and over {MOST_SHIFT_VOXELS} voxels from the "
+    "brain in the maps.",
+    reason="Those of another session or run would miscalibrate PD and misplace every normalised map.",
+    remedy="Register it to this run's PDw, or leave it out.",
+    effect=STOPS,
+)
+def supplied_tissues_elsewhere(path: Path, agreement: float, shift: float, voxel: float) -> Iterator[Message]:
+    if agreement >= LEAST_AGREEMENT and shift > max(MOST_SHIFT_MM, MOST_SHIFT_VOXELS * voxel):
+        yield f"{path} lies {shift:.1f} mm from the brain in these maps."
+
+
+@check(
+    "supplied-tissues",
+    limit=f"Locally, your tissue maps explain under {LEAST_AGREEMENT:.0%} of the sharpest map's variance.",
+    reason="Their position then cannot be checked.",
+    remedy="Check the segmentation's outline in the report.",
+    on=review_segmentation,
+)
+def supplied_tissues(found: Segmentation, job: Job) -> Iterator[Message]:
+    if found.supplied_agreement is not None and not found.supplied_agreement >= LEAST_AGREEMENT:
+        yield f"{job.supplied.tissues[0]} could not be confirmed to fit these maps."
+
+
+@check(
+    "supplied-mask",
+    limit=f"Your brain mask overlaps the tissue maps by a Dice under {LEAST_MASK_DICE}.",
+    reason="Two masks of one brain differ only at their rims.",
+    remedy="Check that it was made for this session's head position.",
+    on=review_segmentation,
+)
+def supplied_mask(found: Segmentation, job: Job) -> Iterator[Message]:
+    if found.supplied_mask_dice < LEAST_MASK_DICE:
+        yield (
+            f"{job.supplied.brain_mask} overlaps the brain in these maps by a Dice of only "
+            f"{found.supplied_mask_dice:.2f}."
+        )
+
+
+@check(
+    "segmentation-failed",
+    limit=f"The image correlates with the template by under {LEAST_POSE_CORRELATION}; or the warped tissues "
+    f"reach a Dice under {LEAST_BRAIN_DICE}; or under {LEAST_BRAIN_COVERAGE:.0%} of the brain is imaged; or "
+    f"WM over GM is outside {WHITE_OVER_GREY[0]} to {WHITE_OVER_GREY[1]}; or under {LEAST_WHITE_ML} ml are "
+    f"certain to be WM ({LEAST_SUPPLIED_WHITE_ML} ml of your own maps).",
+    reason="A mixture model finds three classes in anything, and PD would be calibrated on one of them.",
+    remedy="For a phantom, an animal or a slab pass --no-anatomy. Otherwise look for heavy motion, or supply "
+    "tissue maps with --derivatives.",
+    effect="Only native maps are made.",
+    on=review_segmentation,
+)
+def segmentation_failed(found: Segmentation, job: Job) -> Iterator[Message]:
+    if found.failure:
+        unicort = " R1 has no transmit correction, because UNICORT needs tissue maps." * job.runs[0].unicort
+        yield (
+            f"Segmentation failed: {found.failure}. The native maps are kept; PD calibration, motion indices "
+            f"and template space are skipped.{unicort}"
+        )
+
+
+@check(
+    "normalisation-failed",
+    limit=f"The warped GM or WM overlaps the template's by a Dice under {LEAST_NORMALISED_DICE}.",
+    reason="An affine alone reaches about that, so the warp has not found the brain's shape.",
+    remedy="Look at the segmentation and for lesions or artefacts. Group models leave this participant out.",
+    effect="No maps are written in that space.",
+    on=review_normalisation,
+)
+def normalisation_failed(warped: Normalisation) -> Iterator[Message]:
+    if not is_normalised(warped):
+        yield (
+            f"Normalisation to {warped.template.name} failed: the warped tissues overlap the template's by a "
+            f"Dice of {warped.grey_dice:.2f} (GM) and {warped.white_dice:.2f} (WM), under "
+            f"{LEAST_NORMALISED_DICE}. No maps are written in that space."
+        )
+
+
+@check(
+    "atlas-skipped",
+    limit="An atlas lies in a template's space, and there is no warp to that template.",
+    reason="Its regions cannot be found in the head.",
+    remedy="Supply it in the participant's own space.",
+    effect="Its table is not made.",
+)
+def atlas_skipped(tables: Sequence[RegionTable], job: Job) -> Iterator[Message]:
+    for name in job.supplied.atlases:
+        if not any(table.name == name for table in tables):
+            yield f"The atlas {name} lies in template space, which was not reached."

@@ -1,0 +1,135 @@
+"""The cohort"""
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_hmri.derivatives.members import Member
+from bids_hmri.quality.anatomy import LEAST_NORMALISED_DICE
+from bids_hmri.quality.check import Checklist, Message, check, listed
+from bids_hmri.results.group import Cohort
+from bids_hmri.stats.moments import outlier_scores
+
+FEWEST_FOR_OUTLIERS = 5
+OUTLIER_LIMIT = 3.5  # robust standard deviations
+# By a word in the measure's name: the side that is bad (0 for both), and the least spread that counts,
+# relative to the median.
+_OUTLIER_RULES = (
+    ("msnr", -1, 0.08),
+    ("raw_snr", -1, 0.08),
+    ("mdi", 1, 0.08),
+    ("motion_mm", 1, 0.3),
+    ("pd_variation", 1, 0.1),
+    ("dice", -1, 0.02),
+    ("volume", 0, 0.1),
+    ("", 0, 0.03),
+)
+_HARMLESS_MOTION = 2.0  # mm
+_COMPARED = ("Version", "MagneticFieldStrength", "Protocol", "Steps", "Settings")
+
+review_cohort = Checklist[[Cohort]]()
+
+
+def find_outliers(measures: Sequence[dict[str, float]]) -> list[list[str]]:
+    """For each scan, the measures in which it stands out from the cohort."""
+    flagged: list[list[str]] = [[] for _ in measures]
+    for name in dict.fromkeys(name for scan in measures for name in scan):
+        values = np.array([scan.get(name, np.nan) for scan in measures], float)
+        if np.isfinite(values).sum() < FEWEST_FOR_OUTLIERS:
+            continue
+        side, least = next((side, least) for word, side, least in _OUTLIER_RULES if word in name)
+        scores = outlier_scores(values, least)
+        if name == "motion_mm":
+            scores = np.where(values > _HARMLESS_MOTION, scores, 0)
+        for n in np.flatnonzero((side * scores if side else np.abs(scores)) > OUTLIER_LIMIT):
+            flagged[n].append(name)
+    return flagged
+
+
+@check(
+    "unfinished",
+    limit="A participant of the dataset has no finished result among the selected ones.",
+    reason="A group that is smaller than you think is easily overlooked.",
+    remedy="If they belong in the group, run the participant level for them.",
+    on=review_cohort,
+)
+def unfinished(cohort: Cohort) -> Iterator[Message]:
+    if cohort.unfinished:
+        yield (
+            "Not finished at the participant level, or not selected, and left out: "
+            f"{listed(cohort.unfinished)}."
+        )
+
+
+@check(
+    "last-run-failed",
+    limit="A participant's latest run failed, after an earlier one had finished.",
+    reason="The earlier results may come from other scans or settings.",
+    remedy="See their reports.",
+    on=review_cohort,
+)
+def last_run_failed(cohort: Cohort) -> Iterator[Message]:
+    if cohort.failed:
+        yield (
+            f"The last participant run failed for {listed(cohort.failed)}; what was finished before is used."
+        )
+
+
+def _flatten(value: Any, name: str) -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _flatten(item, f"{name}.{key}")
+    else:
+        yield name, json.dumps(value)
+
+
+def _conditions(member: Member) -> dict[str, str]:
+    stored = member.metrics.stored()
+    facts = dict(pair for key in _COMPARED if key in stored for pair in _flatten(stored[key], key))
+    return {name: value for name, value in facts.items() if name != "Settings.space.outputs"}
+
+
+@check(
+    "unlike-processing",
+    limit="Scans differ in field strength, protocol, steps, settings or this program's version.",
+    reason="Each of these can shift a map by more than the effect that you look for.",
+    remedy="Such maps can differ systematically: process them alike, or model the difference.",
+    on=review_cohort,
+)
+def unlike_processing(cohort: Cohort) -> Iterator[Message]:
+    scans = {member.prefix: facts for member in cohort.members if (facts := _conditions(member))}
+    for name in dict.fromkeys(name for facts in scans.values() for name in facts):
+        values = {prefix: facts.get(name, "absent") for prefix, facts in scans.items()}
+        (usual, _), *rare = Counter(values.values()).most_common()
+        for value, _ in rare[:5]:
+            odd = listed([prefix for prefix, given in values.items() if given == value], 10)
+            yield f"{name} is {value} for {odd}, but {usual} for most."
+
+
+@check(
+    "study-normalisation-failed",
+    limit=f"A head's warped GM or WM overlaps the study template's by a Dice under {LEAST_NORMALISED_DICE}.",
+    reason="The limit is that of any other template.",
+    remedy="Look at their segmentation.",
+    effect="No maps are written in the study's space.",
+)
+def study_normalisation_failed(prefixes: Sequence[str]) -> Iterator[Message]:
+    if prefixes:
+        yield f"Normalisation to the study template failed for {listed(prefixes)}."
+
+
+@check(
+    "supplied-map-gone",
+    limit="A map that you supplied at the participant level is no longer where it was.",
+    reason="We keep no native copy of it to warp.",
+    remedy="Put it back, and run with --overwrite.",
+    effect="It is not written in the study's space.",
+)
+def supplied_map_gone(member: Member) -> Iterator[Message]:
+    for suffix, path in member.metrics.supplied_maps.items():
+        if not Path(path).exists():
+            yield f"{path} is gone, so {member.prefix} gets no {suffix} in the study's space."

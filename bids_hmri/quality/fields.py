@@ -1,0 +1,126 @@
+"""Transmit and receive fields"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bids_hmri.derivatives.metrics import Finding
+from bids_hmri.fields.transmit import Measurement
+from bids_hmri.quality.alignment import review_placements
+from bids_hmri.quality.check import STOPS, Checklist, Message, check
+from bids_hmri.results.job import Anatomy
+from bids_hmri.results.plan import Job, ReceivePlan, TransmitScan
+from bids_hmri.results.run import ReceiveFields, RunResult, TransmitField
+from bids_hmri.spatial.resampling import sample
+
+WAY_OUT = "To go on without it, pass --transmit unicort or --transmit none."
+MOST_DISCARDED = 0.6
+LEAST_USABLE_COVERAGE = 0.05
+USUAL_MEDIAN, LEAST_MEDIAN_ABOVE_4T = (80, 120), 60  # percent
+WEAK_EXCITATION, MOST_WEAK_SHARE = 0.7, 0.01
+MOST_DRIFT = 3.0  # mm
+
+transmit_checks = Checklist[[TransmitField, Job]]()
+receive_checks = Checklist[[ReceiveFields, ReceivePlan]]()
+review_unicort = Checklist[[RunResult, Anatomy]]()
+
+
+def review_transmit(transmit: TransmitField, job: Job) -> list[Finding]:
+    return review_placements(transmit.placements) + transmit_checks(transmit, job)
+
+
+def review_receive(receive: ReceiveFields, plan: ReceivePlan) -> list[Finding]:
+    return review_placements(receive.placements) + receive_checks(receive, plan)
+
+
+@check(
+    "transmit-unsolved",
+    limit=f"A transmit scan's formula has no solution in over {MOST_DISCARDED:.0%} of the head.",
+    reason="Noise and distortion spoil only the rim. A supplied map may have gaps of any size.",
+    remedy=f"Its images may be swapped or empty, or their flip angles wrong. {WAY_OUT}",
+    effect=STOPS,
+)
+def transmit_unsolved(measured: Measurement, scan: TransmitScan, ready_made: bool) -> Iterator[Message]:
+    if np.isnan(measured.median) or (not ready_made and measured.discarded > MOST_DISCARDED):
+        yield f"{scan.name}: {scan.method} has no solution in {measured.discarded:.0%} of the head."
+
+
+@check(
+    "transmit-impossible",
+    limit="The transmit field's median lies outside the setting `transmit.median_limits`.",
+    reason="No scanner is calibrated so badly, so a unit or an angle is wrong.",
+    remedy=f"Check its FlipAngle and scale, and whether its images are swapped. {WAY_OUT}",
+    effect=STOPS,
+)
+def transmit_impossible(
+    measured: Measurement, scan: TransmitScan, limits: tuple[float, float]
+) -> Iterator[Message]:
+    median, (low, high) = 100 * measured.median, limits
+    if not low <= median <= high:
+        yield (
+            f"{scan.name} gives a median transmit field of {median:.0f}%, outside {low:g} to {high:g}% "
+            "(transmit.median_limits)."
+        )
+
+
+@check(
+    "transmit-elsewhere",
+    limit=f"The transmit scan covers under {LEAST_USABLE_COVERAGE:.0%} of the head.",
+    reason="Nearly the whole field would be a guess.",
+    remedy=f"Check its position. {WAY_OUT}",
+    effect=STOPS,
+)
+def transmit_elsewhere(coverage: float, scan: TransmitScan) -> Iterator[Message]:
+    if coverage < LEAST_USABLE_COVERAGE:
+        yield f"{scan.name} covers {coverage:.0%} of the head."
+
+
+@check(
+    "transmit-scale",
+    limit=f"The transmit field's median lies outside {USUAL_MEDIAN[0]} to {USUAL_MEDIAN[1]}%. Above 4 T, and "
+    f"for field maps alone, the lower limit is {LEAST_MEDIAN_ABOVE_4T}%.",
+    reason="Scanners calibrate the field to about 100%. At 7 T it falls steeply away from the centre.",
+    remedy="Check the scale and FlipAngle of {scan}: R1 changes with the square of this field.",
+    on=transmit_checks,
+)
+def transmit_scale(transmit: TransmitField, job: Job) -> Iterator[Message]:
+    ultra_high = max(run.field_strength or 0 for run in job.runs) > 4 or job.fields_only
+    low, median = LEAST_MEDIAN_ABOVE_4T if ultra_high else USUAL_MEDIAN[0], transmit.summary.median
+    if transmit.scan and median is not None and not low <= median <= USUAL_MEDIAN[1]:
+        message = (
+            f"The transmit field's median is {median:.0f}%, far from the 100% that scanners calibrate to."
+        )
+        yield message, {"scan": transmit.scan.name}
+
+
+@check(
+    "weak-excitation",
+    limit=f"UNICORT's field is under {WEAK_EXCITATION:.0%} in over {MOST_WEAK_SHARE:.0%} of the brain.",
+    reason="A transmit field at 3 T stays above that, but the profile of a slab does not.",
+    remedy="See the transmit field in the report, and leave those regions out.",
+    on=review_unicort,
+)
+def weak_excitation(run: RunResult, anatomy: Anatomy) -> Iterator[Message]:
+    region, (transmit,) = run.reference.region, run.transmit.values()
+    share = np.mean(sample(transmit.field, region)[anatomy.brain[region.mask]] < WEAK_EXCITATION)
+    if share > MOST_WEAK_SHARE:
+        yield (
+            f"In {share:.0%} of the brain the flip angle appears to be under {WEAK_EXCITATION:.0%} of its "
+            "mean, as at the edge of a slab. MTsat is too high there, and R1 rests on UNICORT alone."
+        )
+
+
+@check(
+    "receive-scan-moved",
+    limit=f"The head moved by over {MOST_DRIFT:g} mm between a contrast and its own head-coil scan.",
+    reason="The correction assumes that both saw the same receive field.",
+    remedy="Check that each contrast has its own calibration scan; some receive bias remains in R1.",
+    on=receive_checks,
+)
+def receive_scan_moved(receive: ReceiveFields, plan: ReceivePlan) -> Iterator[Message]:
+    for contrast, drift in receive.drifts.items():
+        if drift > MOST_DRIFT and len(plan.head) > 1:
+            yield (
+                f"The head moved by {drift:.1f} mm between {plan.head[contrast].relative} and its "
+                f"{contrast}, so the scan shows another position's field."
+            )

@@ -1,0 +1,70 @@
+"""The group model"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bids_hmri.quality.check import Checklist, Message, check, listed
+from bids_hmri.results.group import Analysis, Sample
+from bids_hmri.settings.schema import Group
+
+LEAST_COVERAGE = 0.5
+TREND_P, MOST_TREND = 0.001, 0.2
+
+review_sample = Checklist[[Sample]]()
+review_analysis = Checklist[[Analysis, Sample]]()
+
+
+def analysis_notes(analysis: Analysis, sample: Sample, settings: Group) -> Iterator[str]:
+    wanted, power = settings.max_power, analysis.noise.power
+    if settings.weighting != "none" and wanted != "auto" and power < wanted:
+        yield (
+            f"{len(sample.rows)} people cannot identify the power {wanted} for {analysis.suffix}; it is "
+            f"lowered to {power}."
+        )
+
+
+@check(
+    "left-out",
+    limit="A person lacks a session, a map, a covariate or a motion index, or is among the worst that you "
+    "exclude.",
+    reason="Who is missing can matter as much as who is there.",
+    remedy="Supply what is missing, or report their exclusion.",
+    effect="They are left out of the model.",
+    on=review_sample,
+)
+def left_out(sample: Sample) -> Iterator[Message]:
+    for reason in dict.fromkeys(sample.excluded.values()):
+        dropped = [prefix for prefix, why in sample.excluded.items() if why == reason]
+        yield f"Left out of the model, because {reason}: {listed(dropped)}."
+
+
+@check(
+    "partial-coverage",
+    limit=f"A person has data in under {LEAST_COVERAGE:.0%} of a tissue's mask.",
+    reason="A tight field of view loses only the brain's ends.",
+    remedy="Check their field of view and normalisation.",
+    on=review_analysis,
+)
+def partial_coverage(analysis: Analysis, sample: Sample) -> Iterator[Message]:
+    if analysis.counts.any() and (least := analysis.coverage.min()) < LEAST_COVERAGE:
+        worst = sample.rows[int(np.argmin(analysis.coverage))][0].prefix
+        yield f"{worst} has data in only {least:.0%} of the {analysis.tissue} mask."
+
+
+@check(
+    "uneven-residuals",
+    limit=f"After weighting, motion explains {MOST_TREND:.0%} more of the residual variances than chance "
+    f"would, at p < {TREND_P}.",
+    reason="The tests assume that the weights have made all variances equal.",
+    remedy="Use --weighting quiqi. If you do already, try --set group.max_power=auto, or exclude the worst "
+    "scans.",
+    on=review_analysis,
+)
+def uneven_residuals(analysis: Analysis, sample: Sample) -> Iterator[Message]:
+    after = analysis.after.summary
+    if after["GlobalP"] < TREND_P and after["GlobalR2"] - after["GlobalR2ByChance"] > MOST_TREND:
+        yield (
+            f"The residuals of {analysis.suffix} in {analysis.tissue} depend on motion (R² "
+            f"{after['GlobalR2']:.2f}), so p-values may be off."
+        )

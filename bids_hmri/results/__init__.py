@@ -1,0 +1,1 @@
+"""What the steps return: frozen, typed values, which `quality` judges and the publishers write."""

@@ -1,0 +1,113 @@
+"""The results of the steps that all runs of a job share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bids_hmri.anatomy.template import Template
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.metrics import Metrics, RunMetrics, TemplateOverlap
+from bids_hmri.derivatives.spaces import OutputSpace
+from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.results.run import MapSet
+from bids_hmri.spatial.grid import Region, Volume
+from bids_hmri.spatial.warp import Warp
+
+ImageKey = tuple[str, str]  # suffix and `desc`
+
+
+@dataclass(frozen=True)
+class Combination:
+    """A job's main maps: those of its one run, or the combination of its repeats."""
+
+    maps: MapSet
+    mean: MapSet | None = None  # beside a robust combination
+    weights: dict[str, Array] = field(default_factory=dict)  # (runs, voxels), of a robust combination
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    tissues: Volume  # probabilities of GM, WM and CSF
+    brain: Array
+    known: Array  # False where nothing was measured
+    probabilities: Array  # the tissues as (3, voxels) over the reference's region
+    white: Array  # over that region: the white matter that calibrates PD
+    start: Array | Warp  # a rough mapping from the default template
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """A head's warp to a template, and how well its tissues then overlap the template's."""
+
+    template: Template
+    warp: Warp
+    grey_dice: float
+    white_dice: float
+    coverage: float  # share of the template's brain that has data
+
+    @property
+    def dice(self) -> float:
+        return min(self.grey_dice, self.white_dice)
+
+    @property
+    def overlap(self) -> TemplateOverlap:
+        return TemplateOverlap(grey=self.grey_dice, white=self.white_dice, coverage=self.coverage)
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """The anatomy; or None, and the reason."""
+
+    anatomy: Anatomy | None = None
+    failure: str = ""
+    normalisation: Normalisation | None = None  # to the default template
+    supplied_agreement: float | None = None  # of the user's tissue maps with our maps; NaN if unknown
+    supplied_mask_dice: float = np.nan  # of the user's brain mask with the tissues
+
+
+@dataclass(frozen=True)
+class NativeMaps:
+    """Images that share their name, origin and valid voxels, as vectors over `region`."""
+
+    entities: dict[str, str]
+    provenance: Provenance
+    region: Region
+    valid: Array
+    images: Mapping[ImageKey, Array]
+    analysed: bool = False  # these are smoothed for the group level, and tabulated by region
+
+
+@dataclass(frozen=True)
+class SpaceMaps:
+    """The images of `source` in an output space, as vectors over `region`."""
+
+    source: NativeMaps
+    space: OutputSpace
+    region: Region
+    images: Mapping[ImageKey, Array]
+    tissues: Array | None = None  # (3, voxels), beside the main maps; modulated, unless the space is rigid
+    priors: Array | None = None  # the template's GM and WM, beside those
+    smoothing: float | None = None  # FWHM in mm, of images that are NaN where undefined
+
+
+@dataclass(frozen=True)
+class RegionTable:
+    name: str
+    rows: list[dict[str, float | str]]
+
+
+@dataclass(frozen=True)
+class RunMeasures:
+    prefix: str
+    metrics: RunMetrics
+    excess_spread: dict[str, float]  # by contrast: R2*'s spread in WM beyond noise, over its median
+
+
+@dataclass(frozen=True)
+class Measures:
+    metrics: Metrics
+    runs: tuple[RunMeasures, ...] = ()
+    samples: dict[tuple[str, str], Array] = field(
+        default_factory=dict
+    )  # by suffix and tissue, for histograms

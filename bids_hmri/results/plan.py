@@ -1,0 +1,150 @@
+"""The typed plan: which files play which role, and what will be made of them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_hmri.derivatives.metrics import Finding
+from bids_hmri.derivatives.names import format_entities
+from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.images.scans import Scan
+from bids_hmri.physics.signal import Acquisition
+from bids_hmri.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
+
+
+@dataclass(frozen=True)
+class Contrast:
+    name: str
+    acquisition: Acquisition
+    echoes: tuple[Scan, ...]  # by echo time
+    phases: tuple[Scan, ...] = ()  # one for each echo, or none
+
+
+@dataclass(frozen=True)
+class TransmitScan:
+    """One measurement of the transmit field. A method that needs to know more adds fields in a subclass."""
+
+    method: str  # the BIDS suffix
+    images: tuple[Scan, ...]  # in the order of the method's formula
+    angles: tuple[float, ...] = ()  # nominal, in radians
+    anatomy: Scan | None = None  # an image to register, where `images` show no anatomy
+
+    @property
+    def name(self) -> str:
+        return self.images[0].relative
+
+    @property
+    def scans(self) -> tuple[Scan, ...]:
+        """Every file that is read."""
+        return (*self.images, *([self.anatomy] if self.anatomy else []))
+
+    @property
+    def unwarped(self) -> bool:
+        """Whether its distortion is undone with a B0 map."""
+        return False
+
+
+@dataclass(frozen=True)
+class ReceivePlan:
+    """Calibration images by contrast. With one entry, its field serves all contrasts."""
+
+    method: str
+    head: dict[str, Scan]
+    body: dict[str, Scan]
+
+    @property
+    def scans(self) -> tuple[Scan, ...]:
+        return (*self.head.values(), *self.body.values())
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """One set of contrasts, the first of which is the reference; or, without any, field maps alone."""
+
+    entities: dict[str, str]
+    contrasts: tuple[Contrast, ...] = ()
+    transmit: dict[str, TransmitScan] = field(default_factory=dict)  # by contrast; one entry serves all
+    receive: ReceivePlan | None = None
+    unicort: bool = False
+    spoiling: SpoilingProtocol | SpoilingCoefficients | None = None
+    field_strength: float | None = None
+    fits_decay: bool = False
+    maps: tuple[str, ...] = ()
+    skipped: dict[str, str] = field(default_factory=dict)  # what will not be made, and why
+
+    @property
+    def prefix(self) -> str:
+        return format_entities(self.entities)
+
+    @property
+    def acquisitions(self) -> list[Acquisition]:
+        return [contrast.acquisition for contrast in self.contrasts]
+
+    def scans(self) -> Iterator[Scan]:
+        for contrast in self.contrasts:
+            yield from (*contrast.echoes, *contrast.phases)
+        for transmit in self.transmit.values():
+            yield from transmit.scans
+        yield from self.receive.scans if self.receive else ()
+
+
+@dataclass(frozen=True)
+class Atlas:
+    image: Path
+    names: Path | None
+    space: str | None  # None is the participant's own
+
+
+@dataclass(frozen=True)
+class UserInputs:
+    """What `--derivatives` supplies; images share the world of the reference contrast."""
+
+    brain_mask: Path | None = None
+    tissues: tuple[Path, ...] = ()  # GM, WM and perhaps CSF, or one label image
+    maps: dict[str, Path] = field(default_factory=dict)
+    atlases: dict[str, Atlas] = field(default_factory=dict)
+
+    @property
+    def atlas_spaces(self) -> list[str]:
+        return [atlas.space for atlas in self.atlases.values() if atlas.space]
+
+    def paths(self) -> list[Path]:
+        atlases = [path for atlas in self.atlases.values() for path in (atlas.image, atlas.names)]
+        return [path for path in (self.brain_mask, *self.tissues, *self.maps.values(), *atlases) if path]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is computed, finished and resumed as one: a run, repeats to combine, or a session's field maps."""
+
+    entities: dict[str, str]
+    runs: tuple[RunPlan, ...]
+    anatomy: bool = False
+    supplied: UserInputs = field(default_factory=UserInputs)
+    warnings: tuple[Finding, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def prefix(self) -> str:
+        return format_entities(self.entities)
+
+    @property
+    def fields_only(self) -> bool:
+        return not self.runs[0].contrasts
+
+
+@dataclass(frozen=True)
+class ParticipantPlan:
+    label: str
+    jobs: tuple[Job, ...]
+
+
+def source_uris(scans: Iterable[Scan]) -> list[str]:
+    return list(dict.fromkeys(scan.uri for scan in scans))
+
+
+def provenance_of(runs: Sequence[RunPlan]) -> Provenance:
+    """Of an image that is made from all scans of `runs`."""
+    provenance = Provenance(sources=source_uris(scan for run in runs for scan in run.scans()))
+    tesla = runs[0].field_strength
+    return provenance.updated(magnetic_field_strength=tesla) if tesla else provenance

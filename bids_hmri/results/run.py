@@ -1,0 +1,128 @@
+"""The results of one run's steps. A vector over voxels follows the reference's region."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.metrics import Motion, TransmitSummary
+from bids_hmri.derivatives.steps import Steps
+from bids_hmri.images.nifti import Header
+from bids_hmri.physics.maps import Map, Signals
+from bids_hmri.physics.parameters import SignalModel
+from bids_hmri.results.plan import Contrast, RunPlan, TransmitScan
+from bids_hmri.spatial.grid import Region, Volume
+
+
+@dataclass(frozen=True)
+class ContrastImages:
+    """A contrast as it was scanned."""
+
+    contrast: Contrast
+    echoes: tuple[Volume, ...]
+    summary: Volume  # the sum of the first echoes, to register
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The first contrast of the first run, whose grid all maps share."""
+
+    name: str
+    header: Header
+    region: Region  # the head
+    image: Volume
+
+    @property
+    def head(self) -> Volume:
+        return self.image.like(self.region.mask)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a scan lies. Unless `trusted`, its registration failed, and `matrix` is the identity."""
+
+    name: str
+    matrix: Array = field(default_factory=lambda: np.eye(4))  # from the fixed image's world to the scan's
+    trusted: bool = True
+    agreement: float = np.nan  # NaN where there was too little to register
+
+
+@dataclass(frozen=True)
+class AlignedContrast:
+    contrast: Contrast
+    placement: Placement  # from the reference
+    image: Volume  # the summary in its own world, at about 2 mm, to register calibration scans to
+    native: Volume  # the echoes at about 2 mm, picked and never interpolated, for noise and motion
+    motion: Motion
+    unusable_samples: int
+
+    @property
+    def to_contrast(self) -> Array:
+        return self.placement.matrix
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """A contrast on the reference's voxels, as (echoes, voxels). These are the largest arrays of a job."""
+
+    magnitude: Array
+    complex_signal: Array | None = None  # without its smooth background phase
+    sensitivity: Array | float = 1.0  # the receive field that both have been divided by
+
+
+@dataclass(frozen=True)
+class TransmitField:
+    """Ratios of the actual to the nominal flip angle, in the reference's world."""
+
+    field: Volume  # defined everywhere
+    measured: Volume  # NaN where it was not measured
+    summary: TransmitSummary
+    scan: TransmitScan | None = None  # None for UNICORT
+    placements: tuple[Placement, ...] = ()
+
+
+@dataclass(frozen=True)
+class ReceiveFields:
+    """Sensitivities in the reference's world, by contrast. With one entry, it serves all."""
+
+    fields: dict[str, Volume] = field(default_factory=dict)
+    placements: tuple[Placement, ...] = ()
+    drifts: dict[str, float] = field(default_factory=dict)  # mm between a contrast and its head-coil scan
+
+    def of(self, contrast: str) -> Volume:
+        return self.fields.get(contrast) or next(iter(self.fields.values()))
+
+
+@dataclass(frozen=True)
+class MapSet:
+    """Maps by name (`R1`, `R2star`, `M0` or `PD`, `MTsat`, `MTR`), 0 where not `valid`."""
+
+    maps: dict[str, Map]
+    valid: Array
+    steps: Steps = field(default_factory=Steps)
+
+
+@dataclass(frozen=True)
+class EchoSamples:
+    """What is kept of the echoes after the fit."""
+
+    first_echo: Array  # of the first contrast, in every voxel, for the raw SNR
+    voxels: slice
+    echoes: tuple[Array, ...]  # each contrast's, in `voxels`, for the report's decay curves
+
+
+@dataclass(frozen=True)
+class RunResult:
+    plan: RunPlan
+    reference: Reference
+    aligned: tuple[AlignedContrast, ...]
+    transmit: dict[str, TransmitField]  # by contrast; one entry serves all
+    receive: ReceiveFields
+    signals: Signals
+    model: SignalModel
+    maps: MapSet
+    samples: EchoSamples
+
+    def without_fit(self) -> "RunResult":
+        """The decay fit's covariance is as large as the echoes, and is needed only for the maps' errors."""
+        return replace(self, signals=replace(self.signals, fit=None))

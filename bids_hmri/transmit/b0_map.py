@@ -1,0 +1,84 @@
+"""The B0 field map that undoes the distortion of an echo-planar transmit scan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.errors import BadDataError
+from bids_hmri.fields.off_resonance import offset_from_phase, regularise_offset
+from bids_hmri.images.phase import read_phase
+from bids_hmri.images.scans import Scan, only_image, require_one_grid
+from bids_hmri.quality.fields import WAY_OUT
+from bids_hmri.quality.ledger import Ledger
+from bids_hmri.spatial.grid import Volume
+from bids_hmri.spatial.masks import head_mask
+from bids_hmri.spatial.resampling import sample
+from bids_hmri.transmit.method import Locate
+
+_TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577478e6}
+
+
+@dataclass(frozen=True)
+class OffResonanceScan:
+    magnitude: Scan
+    phases: tuple[Scan, ...]  # a difference, two phases, or a ready field map
+    echo_spacing: float | None  # None for a ready field map, which `to_hertz` converts
+    to_hertz: float = 1.0
+
+
+def plan_b0_map(scans: Sequence[Scan], ledger: Ledger) -> OffResonanceScan:
+    images = {
+        suffix: only_image([s for s in scans if s.suffix == suffix]) for suffix in {s.suffix for s in scans}
+    }
+    magnitude = images.get("magnitude1") or images.get("magnitude") or images.get("magnitude2")
+    names = next(
+        (n for n in (["phasediff"], ["phase1", "phase2"], ["fieldmap"]) if set(n) <= set(images)), None
+    )
+    if magnitude is None or names is None:
+        raise BadDataError(
+            f"{scans[0].relative}: a B0 map needs a magnitude image, and phasediff, phase1 with phase2, or "
+            "fieldmap. Add what is missing, or leave the scan out with --bids-filter-file."
+        )
+    phases = tuple(images[name] for name in names)
+    require_one_grid([magnitude, *phases], "The images of a B0 map")
+    if names == ["fieldmap"]:
+        if (unit := str(phases[0].metadata.get("Units")).lower()) not in _TO_HERTZ:
+            raise phases[0].fault("Units", f"is {phases[0].metadata.get('Units')!r}", "Hz|rad/s|T")
+        return OffResonanceScan(magnitude, phases, None, _TO_HERTZ[unit])
+    keys = ["EchoTime1", "EchoTime2"] if names == ["phasediff"] else ["EchoTime", "EchoTime"]
+    times = []
+    with ledger.together():
+        for key, phase, twin in zip(keys, (phases[0], phases[-1]), ("magnitude1", "magnitude2"), strict=True):
+            with ledger.collecting():
+                times.append(phase.number(key))
+                expected = images[twin].optional("EchoTime") if twin in images else None
+                if expected is not None and abs(expected - times[-1]) > 2e-5:
+                    raise phase.fault(
+                        key,
+                        f"is {times[-1]:g}, which contradicts the EchoTime {expected:g} of {twin}",
+                        f"{expected:g}",
+                    )
+    if times[1] <= times[0]:
+        raise phases[-1].fault(keys[1], f"is {times[1]:g}, and not later than the first echo's {times[0]:g}")
+    return OffResonanceScan(magnitude, phases, times[1] - times[0])
+
+
+def off_resonance(scan: OffResonanceScan, epi: Volume, phase_units: str, locate: Locate) -> Array:
+    """Hertz, as (x, y, z) on the grid of the `epi`."""
+    magnitude = scan.magnitude.read()
+    head = head_mask(magnitude)
+    if scan.echo_spacing is None:
+        offset = magnitude.like(np.where(head, scan.phases[0].read().data * scan.to_hertz, np.nan))
+    else:
+        phases = [read_phase(phase, phase_units).data for phase in scan.phases]
+        difference = phases[-1] - phases[0] if len(phases) == 2 else phases[0]
+        offset = offset_from_phase(magnitude.like(difference), magnitude, head, scan.echo_spacing)
+    if np.isfinite(offset.data).sum() <= 0.2 * head.sum():
+        raise BadDataError(
+            f"{scan.phases[0].relative} holds no smooth phase in the head. Check that it is the B0 map's "
+            f"phase. {WAY_OUT}"
+        )
+    offset = regularise_offset(offset).moved(locate(epi, magnitude, scan.magnitude.relative))
+    return sample(offset, epi.grid.points()).reshape(epi.grid.shape)

@@ -1,0 +1,69 @@
+"""Maps of the flip angle that the scanner computed, each with an anatomical image."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.errors import BadDataError
+from bids_hmri.fields.transmit import Measurement
+from bids_hmri.images.scans import only_image
+from bids_hmri.quality.fields import WAY_OUT
+from bids_hmri.results.plan import TransmitScan
+from bids_hmri.settings.schema import Transmit
+from bids_hmri.spatial.filters import smooth_weighted
+from bids_hmri.spatial.grid import Volume
+from bids_hmri.spatial.masks import erode, head_mask
+from bids_hmri.transmit.method import Files, Locate, Method, within_signal
+
+
+def scanner_map(
+    wording: str, to_ratio: Callable[[Array, float], Array], plausible_angles: tuple[float, float]
+) -> Method[TransmitScan]:
+    """`to_ratio` turns the stored values and the nominal angle, in radians, into the field."""
+
+    def measure(scan: TransmitScan, images: Volume, settings: Transmit, locate: Locate) -> Measurement:
+        field = to_ratio(images.data[0], scan.angles[0])
+        if scan.anatomy is None:
+            return Measurement(images.like(field), np.isfinite(field))
+        anatomy = images.like(np.nan_to_num(scan.anatomy.read().data, posinf=0, neginf=0))
+        _require_not_swapped(scan, images.like(images.data[0]), anatomy)
+        return within_signal(field, anatomy)
+
+    return Method(wording, _plan, measure, plausible_angles, roles="anat|famp")
+
+
+def _plan(files: Files) -> TransmitScan:
+    angles, anatomy = ([s for s in files.scans if files.role_of(s) == role] for role in ("famp", "anat"))
+    if not angles:
+        raise BadDataError(
+            f"{files.name} has no flip-angle image, whose acq label starts with famp. Add it. {WAY_OUT}"
+        )
+    if anatomy and "FLIP ANGLE MAP" in anatomy[0].words("ImageType") - angles[0].words("ImageType"):
+        raise BadDataError(
+            f"{anatomy[0].relative} has the ImageType FLIP ANGLE MAP: anat and famp are swapped. Rename them."
+        )
+    if not anatomy:
+        files.ledger.note(
+            f"{angles[0].relative} has no anat image to register, so it is placed by its header."
+        )
+    image = only_image(angles)
+    return TransmitScan(
+        image.suffix, (image,), (image.number("FlipAngle"),), only_image(anatomy) if anatomy else None
+    )
+
+
+def _require_not_swapped(scan: TransmitScan, angles: Volume, anatomy: Volume) -> None:
+    """A flip-angle map is smooth inside the head, where an anatomical image shows tissues and the skull."""
+    spacing = anatomy.grid.spacing
+    inner = erode(head_mask(angles) & head_mask(anatomy), spacing.min(), spacing)
+
+    def structure(image: Volume) -> float:
+        fine, coarse = (smooth_weighted(image, inner, fwhm).data[inner] for fwhm in (8.0, 25.0))
+        return float(np.mean(np.abs(fine - coarse) / np.maximum(coarse, 1e-30)))
+
+    if inner.any() and structure(angles) > max(2.5 * structure(anatomy), 0.025):
+        raise BadDataError(
+            f"{scan.name} shows anatomy, and its anat image does not: the two appear "
+            f"swapped. Rename them. {WAY_OUT}"
+        )

@@ -1,0 +1,173 @@
+"""Spin and stimulated echoes with an echo-planar readout, SE/STE (Lutti 2010)."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.names import natural_key
+from bids_hmri.errors import BadDataError
+from bids_hmri.fields.transmit import Measurement, undistort
+from bids_hmri.images.scans import Scan
+from bids_hmri.quality.dataset import no_b0_map
+from bids_hmri.quality.fields import WAY_OUT
+from bids_hmri.results.plan import TransmitScan
+from bids_hmri.settings.schema import Transmit
+from bids_hmri.spatial.grid import Region, Volume
+from bids_hmri.spatial.masks import head_mask
+from bids_hmri.threads import blocks, in_parallel
+from bids_hmri.transmit.b0_map import OffResonanceScan, off_resonance, plan_b0_map
+from bids_hmri.transmit.method import Files, Locate, Method
+
+_BRAIN_T1 = {3: 1.192, 7: 1.633}  # seconds, by tesla
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpiScan(TransmitScan):
+    """`images` are all spin echoes, and then all stimulated ones."""
+
+    mixing_time: float
+    t1: float
+    b0_map: OffResonanceScan | None = None
+    phase_axis: int = 0
+    readout_time: float = 0.0  # negative when phase is encoded against the axis
+
+    @property
+    def scans(self) -> tuple[Scan, ...]:
+        return (*self.images, *([self.b0_map.magnitude, *self.b0_map.phases] if self.b0_map else []))
+
+    @property
+    def unwarped(self) -> bool:
+        return self.b0_map is not None
+
+
+def spin_and_stimulated_echo(
+    spin: Array, stimulated: Array, angles: Array, mixing_over_t1: float, pairs: int, branches: int
+) -> tuple[Array, Array]:
+    """The field and the deviation between pairs, both as (voxels,) ratios, from (angles, voxels) images.
+
+    Each pair gives acos(exp(TM/T1)·STE/SE) over its nominal angle, in radians. Magnitudes leave that angle
+    ambiguous; the choice on which the `pairs` brightest agree best is taken.
+    """
+    pairs = min(pairs, len(angles))
+    choices = np.array(list(itertools.product(range(branches), repeat=pairs)))
+    picks = np.eye(branches)[choices].reshape(len(choices), -1)
+
+    def solve(block: slice) -> Array:
+        best = np.argsort(-spin[:, block], axis=0, kind="stable")[:pairs]
+        se, ste = (
+            np.take_along_axis(images[:, block], best, 0).astype(float) for images in (spin, stimulated)
+        )
+        with np.errstate(all="ignore"):
+            phi = np.arccos(np.minimum(np.exp(mixing_over_t1) * ste / se, 1))
+        candidates = np.stack([phi, np.pi - phi, np.pi + phi][:branches], axis=1) / angles[best][:, None]
+        candidates = candidates.reshape(pairs * branches, -1)
+        means = picks @ candidates / pairs
+        variances = (picks @ candidates**2 - pairs * means**2) / (pairs - 1)
+        chosen = np.argmin(variances, axis=0)[None]
+        field, variance = (np.take_along_axis(values, chosen, 0)[0] for values in (means, variances))
+        return np.where((se > 0).all(0), [field, np.sqrt(np.abs(variance))], np.nan)
+
+    field, deviation = np.concatenate(in_parallel(solve, blocks(spin.shape[1], 4096)), axis=1)
+    return field, deviation
+
+
+def plan(files: Files) -> EpiScan:
+    images, ledger = files.volumes("FlipAngle"), files.ledger
+    first, b0_images = images[0], files.find_b0_map()
+    with ledger.together():
+        ledger.require(images, ["FlipAngle", "MixingTime", *(["TotalReadoutTime"] if b0_images else [])])
+        ledger.each(images, lambda scan: scan.optional("EchoTime"))
+        if b0_images:
+            ledger.each(images, _phase_encoding)
+            with ledger.collecting():
+                b0_map = plan_b0_map(b0_images, ledger)
+        t1 = files.settings.epi_t1 or next(iter(ledger.each(images, _brain_t1)), 0.0)
+    pairs = _pairs_by_angle(images)
+    angles = tuple(sorted(pairs))
+    ordered = tuple(pairs[angle][echo] for echo in (0, 1) for angle in angles)
+    scan = EpiScan("TB1EPI", ordered, angles, mixing_time=first.number("MixingTime"), t1=t1)
+    if not b0_images:
+        ledger.warn(no_b0_map(first))
+        return scan
+    axis, sign = _phase_encoding(first)
+    return replace(scan, b0_map=b0_map, phase_axis=axis, readout_time=sign * first.number("TotalReadoutTime"))
+
+
+def _pairs_by_angle(images: Sequence[Scan]) -> dict[float, list[Scan]]:
+    """The spin echo and the stimulated echo of each nominal angle."""
+    pairs: dict[float, list[Scan]] = {}
+    for scan in images:
+        pairs.setdefault(round(scan.number("FlipAngle"), 6), []).append(scan)
+    for angle, pair in pairs.items():
+        if len(pair) != 2:
+            raise BadDataError(
+                f"{pair[0].relative}: {len(pair)} SE/STE image(s) have the FlipAngle "
+                f"{np.degrees(angle):.4g}; each angle needs one spin echo and one stimulated echo. Add what "
+                f"is missing, or mend the sidecars. {WAY_OUT}"
+            )
+        pair.sort(
+            key=lambda s: (s.optional("EchoTime") or 0, natural_key(s.entities.get("echo", "")), s.index)
+        )
+    if len(pairs) < 2:
+        raise BadDataError(
+            f"{images[0].relative}: SE/STE needs at least two flip angles, and has one. {WAY_OUT}"
+        )
+    return pairs
+
+
+def _brain_t1(scan: Scan) -> float:
+    tesla = scan.number("MagneticFieldStrength")
+    if round(tesla) not in _BRAIN_T1:
+        raise BadDataError(
+            f"SE/STE has no default T1 at {tesla:g} T. Give the brain's with --set transmit.epi_t1=SECONDS."
+        )
+    return _BRAIN_T1[round(tesla)]
+
+
+def _phase_encoding(scan: Scan) -> tuple[int, int]:
+    code = scan.metadata.get("PhaseEncodingDirection")
+    if code not in ("i", "j", "k", "i-", "j-", "k-"):
+        raise scan.fault(
+            "PhaseEncodingDirection", "is missing" if code is None else f"is {code!r}", "i|i-|j|j-|k|k-"
+        )
+    return scan.header.direction(code)
+
+
+def measure(scan: EpiScan, images: Volume, settings: Transmit, locate: Locate) -> Measurement:
+    count = len(scan.angles)
+    anatomy = images.like(np.sqrt(np.mean(images.data[:count].astype(float) ** 2, axis=0)).astype(np.float32))
+    head = Region(anatomy.grid, head_mask(anatomy))
+    if not head.mask.any():
+        raise BadDataError(f"{scan.name} holds no signal. Convert it again. {WAY_OUT}")
+    spin, stimulated = images.data[:count, head.mask], images.data[count:, head.mask]
+    if stimulated.mean() > spin.mean():
+        raise BadDataError(
+            f"{scan.name}: the spin echoes are darker than the stimulated ones, so they appear swapped. "
+            f"The spin echo needs the shorter EchoTime. {WAY_OUT}"
+        )
+    field, deviation = spin_and_stimulated_echo(
+        spin,
+        stimulated,
+        np.array(scan.angles),
+        scan.mixing_time / scan.t1,
+        settings.epi_pairs,
+        settings.epi_branches,
+    )
+    field[~(deviation <= settings.epi_max_deviation / 100)] = np.nan
+    measured = Measurement(head.volume(field.astype(np.float32), np.nan), head.mask, anatomy)
+    if scan.b0_map is None:
+        return measured
+    offset = off_resonance(scan.b0_map, anatomy, settings.phase_units, locate)
+    return undistort(measured, offset, scan.readout_time, scan.phase_axis, settings.epi_max_offset)
+
+
+METHOD = Method(
+    "from spin and stimulated echoes (Lutti 2010)",
+    plan,
+    measure,
+    plausible_angles=(10, 360),
+    uses_b0_map=True,
+)

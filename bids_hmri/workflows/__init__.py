@@ -1,1 +1,0 @@
-"""The participant and group levels, step by step, and their scheduling."""

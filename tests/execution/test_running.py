@@ -1,0 +1,333 @@
+"""Resuming, being killed, full disks, shared folders and clusters."""
+
+import errno
+import hashlib
+import itertools
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from bids_hmri.cli.app import main
+from bids_hmri.derivatives import files
+from bids_hmri.execution.resources import available_cpus, available_memory
+from tests.cohorts import write_cohort
+from tests.harness import Results
+from tests.tiny import B1, assert_true_maps
+
+OPTIONS = ["--no-anatomy", "--no-align", "--skip-bids-validation"]
+# Runs the app, and kills it outright just before the n-th file is renamed or removed.
+KILLER = """
+import os, sys
+from bids_hmri.cli.app import main
+left = int(sys.argv[1])
+def audit(event, arguments):
+    global left
+    if event in ("os.rename", "os.remove") and sys.argv[3] in str(arguments[0]) and (left := left - 1) == 0:
+        os.kill(os.getpid(), 9)
+sys.addaudithook(audit)
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+def people(tiny, count):
+    for n in range(1, count + 1):
+        tiny.weighted(f"sub-0{n}_acq-{{c}}_echo-{{e}}_flip-{{f}}_mt-{{mt}}_MPM").add(f"sub-0{n}_TB1map", B1)
+    return tiny
+
+
+def command(tiny, *options):
+    return [
+        sys.executable,
+        "-m",
+        "bids_hmri",
+        str(tiny.root),
+        str(tiny.output),
+        "participant",
+        *OPTIONS,
+        *options,
+    ]
+
+
+def digests(root, pattern="sub-*/*/*.nii.gz"):
+    return {
+        path.relative_to(root): hashlib.sha256(path.read_bytes()).digest()
+        for path in root.glob(pattern)
+        if path.is_file()
+    }
+
+
+def test_finished_work_is_skipped_and_redone_for_a_stated_reason(tiny):
+    results = tiny.standard().run()
+    before, mine = digests(tiny.root, "**/*"), results.path("desc-mine_R1map.nii.gz")
+    mine.write_text("not ours")
+    tiny.run("--mem-gb", "5", "--formula", "age")
+    assert "skipped" in tiny.text
+    tiny.run("--set", "maps.errors=false")
+    assert "because the setting maps.errors changed" in tiny.text
+    assert "desc-error_R1map" not in results
+    assert digests(tiny.root, "**/*") == before
+    results.path("MTsat.nii.gz").unlink()
+    tiny.run("--set", "maps.errors=false")
+    assert "sub-01_MTsat.nii.gz is missing" in tiny.text
+    tiny.edit("*T1w*", FlipAngle=20).run("--set", "maps.errors=false")
+    assert "because the input sub-01/anat/sub-01_acq-T1w_echo-1" in tiny.text
+    assert mine.read_text() == "not ours"
+
+
+def test_a_killed_run_leaves_nothing_partial_and_a_rerun_is_identical(tiny):
+    tiny.standard().run()
+    expected, unfinished = digests(tiny.output), 0
+    for count in itertools.count(2, 29):
+        tiny.run("--decay-fit", "ols")
+        killed = subprocess.run(
+            [sys.executable, "-c", KILLER, str(count), *command(tiny)[3:]], capture_output=True, check=False
+        )
+        if killed.returncode == 0:
+            break
+        assert killed.returncode == -signal.SIGKILL
+        images = list(tiny.output.rglob("*.nii.gz"))
+        assert all(np.isfinite(nib.load(path).get_fdata()).all() for path in images)
+        fits = {
+            json.loads(path.read_text()).get("Steps", {}).get("DecayFit")
+            for path in tiny.output.rglob("*.json")
+        } - {None}
+        assert len(fits) <= 1, "old and new results are never mixed"
+        if Results(tiny.output).path("desc-qc_metrics.json").exists():
+            assert len(images) == len(expected)
+        else:
+            unfinished += 1
+            assert main([str(tiny.root), str(tiny.output), "group"]) == 66
+        tiny.run()
+        assert digests(tiny.output) == expected
+        assert not (tiny.output / "sub-01/.staging").exists()
+    assert unfinished >= 2
+
+
+@pytest.mark.parametrize("room", [0, 8, 40])
+def test_a_full_disk_gives_73_and_keeps_earlier_results(tiny, monkeypatch, room):
+    tiny.standard().run()
+    before, real_open, written = digests(tiny.output), Path.open, []
+
+    def filling(path, mode="r", *arguments, **options):
+        written.append(mode == "wb")
+        if mode == "wb" and sum(written) > room:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return real_open(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(files.Path, "open", filling)
+    assert tiny.call("--decay-fit", "ols") == 73
+    assert "No space left" in tiny.text
+    assert digests(tiny.output) == before
+
+
+def test_eight_jobs_share_one_output_folder(tiny):
+    people(tiny, 7)
+    jobs = [
+        subprocess.Popen(
+            command(tiny, "--participant-label", f"0{n % 7 + 1}"), stderr=subprocess.PIPE, text=True
+        )
+        for n in range(8)
+    ]
+    logs = [job.communicate()[1] for job in jobs]
+    assert [job.returncode for job in jobs] == [0] * 8, logs
+    assert sum("skipped" in log for log in logs) == 1
+    for n in range(1, 8):
+        assert_true_maps(Results(tiny.output, f"0{n}"))
+    assert json.loads((tiny.output / "dataset_description.json").read_text())["DatasetType"] == "derivative"
+
+
+def test_two_datasets_share_one_work_folder(tmp_path):
+    def start(name, work):
+        words = [
+            tmp_path / name / "bids",
+            tmp_path / name / "out",
+            "group",
+            "--formula",
+            "age",
+            "--permutations",
+            "500",
+            "--work-dir",
+            tmp_path / work,
+        ]
+        return subprocess.Popen([sys.executable, "-m", "bids_hmri", *words], stderr=subprocess.DEVNULL)
+
+    for seed, name in enumerate("ab"):
+        write_cohort(tmp_path / name, seed=seed)
+    assert [job.wait() for job in [start("a", "work"), start("b", "work")]] == [0, 0]
+    shared = digests(tmp_path, "*/out/group/model-*/*.nii.gz")
+    assert [job.wait() for job in [start("a", "own-a"), start("b", "own-b")]] == [0, 0]
+    assert digests(tmp_path, "*/out/group/model-*/*.nii.gz") == shared
+
+
+def test_one_corrupt_participant_fails_alone(tiny):
+    (path,) = people(tiny, 3).files("sub-02*T1w_echo-2*.nii.gz")
+    good = path.read_bytes()
+    nib.Nifti1Image(np.zeros((9, 8, 7), np.float32), nib.load(path).affine).to_filename(path)
+    assert tiny.call("--nprocs", "2") == 65
+    assert "1 of 3 participant(s) failed" in tiny.text
+    assert "sub-03: writing" in tiny.text, "the workers' progress reaches the log"
+    assert_true_maps(Results(tiny.output, "03"))
+    assert "Processing failed" in (tiny.output / "sub-02.html").read_text()
+    path.write_bytes(good)
+    tiny.run()
+    assert "Processing failed" not in (tiny.output / "sub-02.html").read_text()
+
+
+@pytest.fixture
+def cluster():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 60,
+        "memory_limit": 0,
+    }
+    with LocalCluster(**options) as started:
+        yield started
+
+
+def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(tiny, cluster, tmp_path):
+    people(tiny, 6).run()
+    expected, tiny.output, killed = digests(tiny.output), tmp_path / "on-cluster", []
+    with Client(cluster, set_as_default=False) as client:
+        victim = min(client.run(os.getpid).values())
+
+    def kill_when_busy():
+        deadline = time.monotonic() + 120
+        while time.monotonic() < deadline and len(list(tiny.output.glob("sub-*/log"))) < 2:
+            time.sleep(0.01)
+        os.kill(victim, signal.SIGKILL)
+        killed.append(len(list(tiny.output.glob("sub-*.html"))))
+
+    (killer := threading.Thread(target=kill_when_busy)).start()
+    tiny.run("--cluster", cluster.scheduler_address)
+    killer.join()
+    assert killed[0] < 6
+    assert digests(tiny.output) == expected
+
+    write_cohort(tmp_path / "cohort")
+    words, results = (
+        [
+            str(tmp_path / "cohort/bids"),
+            str(tmp_path / "cohort/out"),
+            "group",
+            "--formula",
+            "age",
+            "--permutations",
+            "200",
+        ],
+        [],
+    )
+    for extra in ([], ["--cluster", cluster.scheduler_address]):
+        assert main(words + extra) == 0
+        results.append(digests(tmp_path / "cohort/out", "group/model-*/*.nii.gz"))
+    assert results[0] == results[1]
+
+
+def test_too_little_memory_is_refused_at_the_start(tiny):
+    tiny.standard().stops("needs about", "--mem-gb", options=["--mem-gb", "0.1"], code=2)
+    assert not tiny.output.exists()
+
+
+def test_a_foreign_output_folder_is_refused(tiny):
+    tiny.output.mkdir()
+    (tiny.output / "dataset_description.json").write_text('{"Name": "fMRIPrep"}')
+    tiny.standard().stops("did not make", code=2)
+
+
+@pytest.mark.parametrize(
+    ("line", "limits"),
+    [
+        (
+            "0::/job/step",
+            {
+                "job/cpu.max": "100000 100000",
+                "job/step/cpu.max": "max 100000",
+                "job/memory.max": "3000000",
+                "job/step/memory.max": "max",
+            },
+        ),
+        (
+            "4:cpu:/job\n3:memory:/job",
+            {
+                "cpu/job/cpu.cfs_quota_us": "50000",
+                "cpu/cpu.cfs_quota_us": "-1",
+                "memory/job/memory.limit_in_bytes": "3000000",
+            },
+        ),
+    ],
+)
+def test_control_groups_limit_the_defaults(tmp_path, line, limits):
+    for name, text in (limits | {"own": line}).items():
+        files.write_file(tmp_path / name, text)
+    assert (available_cpus(tmp_path, tmp_path / "own"), available_memory(tmp_path, tmp_path / "own")) == (
+        1,
+        3e6,
+    )
+
+
+def test_a_terminal_gets_a_progress_bar_and_a_log_plain_lines(tiny):
+    tiny.standard().run()
+    assert "\x1b" not in tiny.text
+    ours, theirs = pty.openpty()
+    process, shown = (
+        subprocess.Popen(command(tiny, "--overwrite"), stderr=theirs, env=os.environ | {"TERM": "xterm"}),
+        b"",
+    )
+    os.close(theirs)
+    with pytest.raises(OSError, match="Input/output"):
+        while True:
+            shown += os.read(ours, 4096)
+    assert process.wait() == 0
+    assert "━" in shown.decode()
+
+
+def test_the_validators_objections_are_warnings_about_the_selected_only(tiny):
+    people(tiny, 2).edit("sub-02*MPM", drop=["MTState"])
+    for label, objects in (("01", False), ("02", True)):
+        assert (
+            main(
+                [
+                    str(tiny.root),
+                    str(tiny.output),
+                    "participant",
+                    "--no-anatomy",
+                    "--participant-label",
+                    label,
+                ]
+            )
+            == 0
+        )
+        assert ("validator objects: SIDECAR_KEY_REQUIRED MTState" in tiny.capsys.readouterr().err) == objects
+
+
+def test_help_imports_no_numerical_library():
+    probe = (
+        "import sys; from bids_hmri.cli.options import build_parser; build_parser().format_help(); "
+        "print('numpy' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", probe], text=True).strip() == "False"
+
+
+def test_a_failure_stands_until_its_own_session_succeeds_and_withdrawn_scans_are_named(tiny):
+    for session in "ab":
+        tiny.weighted(f"sub-01_ses-{session}_acq-{{c}}_echo-{{e}}_flip-{{f}}_mt-{{mt}}_MPM")
+    tiny.run()
+    tiny.edit("*ses-a*T1w*", FlipAngle=None)
+    assert tiny.call("--session-label", "a") == 65
+    tiny.run("--session-label", "b")
+    assert "Processing failed" in (tiny.output / "sub-01.html").read_text()
+    tiny.remove("*ses-a*").run()
+    assert "The results of sub-01_ses-a were made from" in tiny.text

@@ -1,0 +1,224 @@
+"""From DICOM, dcm2niix's output and the toolbox's files to BIDS."""
+
+import gzip
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_hmri.cli import tools
+from bids_hmri.discovery.validation import run_validator
+from tests.harness import NATIVE_ONLY, process, simulate
+from tests.importer.dicom import BIRTH_DATE, PATIENT, write_series
+from tests.tiny import AFFINE, B1, M0, PROTOCOL, assert_true_maps, signal
+
+CORRECTIONS = """
+[series."mfc_seste_b1map_v1e"]
+FlipAngle = [115, 110, 105, 100, 95, 90, 85, 80, 75, 70, 65]
+MixingTime = 0.0338
+TotalReadoutTime = 0.01296
+PhaseEncodingDirection = "j"
+"""
+
+
+@pytest.fixture
+def run(tiny):
+    def call(source, *options, code=0):
+        result = tools.main(["import", str(source), str(tiny.root), *map(str, options)])
+        text = "".join(tiny.capsys.readouterr())
+        assert result == code, text
+        return text
+
+    return call
+
+
+def assert_anonymous(root):
+    for path in (path for path in root.rglob("*") if path.is_file()):
+        content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+        assert not any(secret.encode() in content for secret in (PATIENT[:6], BIRTH_DATE, "1961-04-12")), path
+
+
+def test_dicom_gives_the_same_maps_as_bids(tiny, run, tmp_path):
+    source, dicom = (
+        simulate(tmp_path / "direct", voxel_size=3, transmit="TB1EPI", receive="body", motion=(3, 3)),
+        tmp_path / "dicom",
+    )
+    for path in source.glob("sub-01/fmap/*.nii.gz"):
+        image = nib.load(path)
+        nib.Nifti1Image(np.round(image.get_fdata()).astype(np.int16), image.affine).to_filename(path)
+
+    def files(pattern):
+        return sorted(
+            source.glob(f"sub-01/*/*{pattern}*.nii.gz"),
+            key=lambda path: (path.name.partition("flip-")[2][:2], path.name),
+        )
+
+    write_series(dicom, 1, "localizer", files("magnitude1"))
+    write_series(
+        dicom,
+        2,
+        "mfc_seste_b1map_v1e",
+        files("TB1EPI"),
+        FlipAngle=0,
+        EchoNumbers=lambda n: n % 2 + 1,
+        AcquisitionNumber=lambda n: n // 2 + 1,
+    )
+    write_series(dicom, 3, "gre_field_mapping", files("magnitude"))
+    write_series(dicom, 4, "gre_field_mapping", files("phasediff"), "P", EchoNumbers=2)
+    for n, contrast in enumerate(("MTw", "PDw", "T1w")):
+        write_series(dicom, 5 + 3 * n, "calibration", files(f"head{contrast}"), ReceiveCoilName="Head_32")
+        write_series(dicom, 6 + 3 * n, "calibration", files(f"body{contrast}"), ReceiveCoilName="Body")
+        write_series(dicom, 7 + 3 * n, "gre3d", files(f"acq-{contrast}"))
+
+    reading = run(dicom, "--dry-run")
+    assert all(
+        words in reading
+        for words in ("ignore   localizer", "# MixingTime", "# TotalReadoutTime", "# FlipAngle")
+    )
+    assert not (tiny.root / "sub-01").exists()
+    (tmp_path / "fix.toml").write_text(CORRECTIONS)
+    assert "lost" not in run(dicom, "--corrections", tmp_path / "fix.toml")
+    assert run_validator(tiny.root) == []
+    assert_anonymous(tiny.root)
+    assert "nothing is overwritten" in run(dicom, code=73)
+
+    direct, imported = (
+        process(source, tmp_path / "a", NATIVE_ONLY),
+        process(tiny.root, tmp_path / "b", NATIVE_ONLY),
+    )
+    for name in ("R1map", "R2starmap", "M0map", "MTsat", "TB1map"):
+        np.testing.assert_array_equal(
+            nib.as_closest_canonical(imported.image(name)).get_fdata(), direct[name]
+        )
+
+
+def write(folder, name, data, metadata):
+    folder.mkdir(parents=True, exist_ok=True)
+    image = nib.Nifti1Image(np.float32(data), AFFINE)
+    image.header["descrip"] = PATIENT
+    image.header.extensions.append(nib.nifti1.Nifti1Extension(6, BIRTH_DATE.encode()))
+    image.to_filename(folder / f"{name}.nii")
+    (folder / f"{name}.json").write_text(json.dumps(metadata))
+
+
+def test_the_toolboxs_files(tiny, run, tmp_path):
+    def series(number, name, images, tr, angle, **fields):
+        for n, (te, data) in enumerate(images):
+            acqpar = {
+                "ProtocolName": name + " ",
+                "SeriesNumber": number,
+                "EchoTime": te,
+                "RepetitionTime": tr,
+                "FlipAngle": angle,
+            }
+            acqpar |= {
+                "PatientName": PATIENT,
+                "PatientBirthDate": BIRTH_DATE,
+                "ImageType": "ORIGINAL\\PRIMARY\\M\\ND ",
+                "MagneticFieldStrength": 3,
+            }
+            acqpar |= {key: value(n) if callable(value) else value for key, value in fields.items()}
+            write(
+                tmp_path / "toolbox" / f"{name}_{number:04}",
+                f"s{len(images) - n}",
+                data,
+                {"history": {}, "acqpar": [acqpar]},
+            )
+
+    echoes = [
+        ((39.06, 130)[e], M0 * np.abs(np.cos(np.radians(a) * B1) * np.exp(-0.0338 / 1.192)) ** e)
+        for a in range(115, 60, -5)
+        for e in (0, 1)
+    ]
+    direction = {
+        "InPlanePhaseEncodingDirection": "ROW ",
+        "CSAImageHeaderInfo": {"PhaseEncodingDirectionPositive": 1},
+    }
+    series(
+        4,
+        "mfc_seste_b1map_v1e",
+        echoes,
+        500,
+        0,
+        EchoNumbers=lambda n: n % 2 + 1,
+        AcquisitionNumber=lambda n: n // 2 + 1,
+        **direction,
+    )
+    series(5, "gre_field_mapping_1acq_rl", [(10, M0), (12.46, M0)], 1020, 90)
+    series(6, "gre_field_mapping_1acq_rl", [(12.46, 0 * M0)], 1020, 90, ImageType="ORIGINAL\\PRIMARY\\P\\ND")
+    for n, (contrast, scan) in enumerate(PROTOCOL.items()):
+        series(7 + 3 * n, "mfc_smaps_v1a_Array", [(2.2, M0)], 6, 6)
+        series(8 + 3 * n, "mfc_smaps_v1a_QBC", [(2.2, M0)], 6, 6, CSAImageHeaderInfo={"ImaCoilString": "BC "})
+        images = [(2.3 * k, signal(*scan, 0.0023 * k)) for k in range(1, 7)]
+        series(
+            9 + 3 * n,
+            f"{contrast.lower()}_mfc_3dflash_v1i_R4",
+            images,
+            25,
+            scan[0],
+            ScanOptions="MT " if scan[2] else "",
+        )
+
+    (tmp_path / "fix.toml").write_text(CORRECTIONS.replace('PhaseEncodingDirection = "j"', ""))
+    run(tmp_path / "toolbox", "--corrections", tmp_path / "fix.toml")
+    assert run_validator(tiny.root) == []
+    assert_anonymous(tiny.root)
+    assert json.loads(tiny.files("*flip-01_TB1EPI.json")[0].read_text())["PhaseEncodingDirection"] == "i"
+    assert all(
+        "acq-T1w" in target
+        for target in json.loads(tiny.files("*bodyT1w_RB1COR.json")[0].read_text())["IntendedFor"]
+    )
+    assert_true_maps(tiny.run())
+
+
+def test_dcm2niix_output_with_phase_repeats_and_afi(tiny, run, tmp_path):
+    folder, cosine = tmp_path / "converted", np.cos(np.radians(60) * B1)
+    afi = {
+        "SeriesNumber": 2,
+        "ProtocolName": "kp_afib1_v1",
+        "RepetitionTime": 0.02,
+        "FlipAngle": 60,
+        "EchoTime": 0.002,
+    }
+    write(folder, "afi", np.stack([M0, M0 * (1 + 5 * cosine) / (5 + cosine)], -1), afi)
+    write(
+        folder,
+        "anatomy",
+        M0,
+        {"SeriesNumber": 3, "ProtocolName": "t1w_3d", "ScanningSequence": "GR\\IR", "RepetitionTime": 2.3},
+    )
+    for n, scan in enumerate(list(PROTOCOL.values()) * 2):
+        for k in range(1, 5):
+            for part, data in enumerate((signal(*scan, 0.002 * k), B1)):
+                metadata = {
+                    "SeriesNumber": 10 + 2 * n + part,
+                    "ProtocolName": "gre",
+                    "EchoTime": 0.002 * k,
+                    "RepetitionTime": 0.025,
+                    "FlipAngle": scan[0],
+                }
+                write(
+                    folder,
+                    f"{n}_{k}_{part}",
+                    data,
+                    metadata
+                    | {"MTState": scan[2], "ImageType": ["ORIGINAL", "MP"[part]], "PatientName": PATIENT},
+                )
+    assert "# RepetitionTimeExcitation = [TR1, TR2]" in run(folder, "--dry-run")
+    for text, words in (
+        ("[series.22]\nkind = 'MPM'", "no series '22'"),
+        ("[series.2]\nFlipAngel = 3", "Did you mean 'FlipAngle'"),
+    ):
+        (tmp_path / "fix.toml").write_text(text)
+        assert words in run(folder, "--corrections", tmp_path / "fix.toml", code=2)
+    (tmp_path / "fix.toml").write_text("[series.2]\nRepetitionTimeExcitation = [0.02, 0.1]")
+    run(folder, "--corrections", tmp_path / "fix.toml")
+    assert run_validator(tiny.root) == []
+    assert len(tiny.files("*run-2*part-phase_MPM.nii.gz")) == 12
+    assert_true_maps(tiny.run("--combine-repeats", "mean"))
+
+
+def test_an_empty_folder_is_explained(run, tmp_path):
+    (tmp_path / "empty").mkdir()
+    assert "neither DICOM nor NIfTI" in run(tmp_path / "empty", code=66)

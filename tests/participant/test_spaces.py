@@ -1,0 +1,154 @@
+"""The user's own derivatives, other templates, and the study template."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from bids_hmri import HmriError
+from bids_hmri.discovery.validation import run_validator
+from bids_hmri.images.templates import default_template
+from bids_hmri.simulation.head import individual
+from tests.cohorts import save
+from tests.harness import MNI, Results, dice, phantom, process, simulate, truth_of
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    root, rng = tmp_path_factory.mktemp("spaces") / "bids", np.random.default_rng(0)
+    for n in range(3):
+        simulate(root, individual(phantom(), rng, 2.0), label=f"0{n + 1}", voxel_size=3, seed=n)
+    return root
+
+
+def first_only(source, output, *options, **environment):
+    command = [
+        sys.executable,
+        "-m",
+        "bids_hmri",
+        source,
+        output,
+        "participant",
+        "--participant-label",
+        "01",
+        "--skip-bids-validation",
+        *options,
+    ]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
+
+
+def test_supplied_tissues_maps_and_atlases(source, tmp_path):
+    truth, own = truth_of(source), tmp_path / "own/sub-01"
+    affine = truth.image("dseg").affine
+    for name in ("label-GM_probseg", "label-WM_probseg"):
+        save(own / f"anat/sub-01_{name}.nii.gz", truth[name], affine)
+    mask = truth["dseg"] > 0
+    mask[:, :, :18] = False
+    save(own / "anat/sub-01_desc-brain_mask.nii.gz", mask, affine)
+    save(own / "dwi/sub-01_FA.nii.gz", 0.45 * (truth["dseg"] > 0), affine)
+    save(own / "anat/sub-01_seg-own_dseg.nii.gz", truth["dseg"], affine)
+    grid = default_template().grid(4.0)
+    save(
+        tmp_path / "sides.nii.gz", np.where(grid.points()[:, 0] < -20, 3, 0).reshape(grid.shape), grid.affine
+    )
+    (tmp_path / "sides.tsv").write_text("index\tname\n3\t=left\n9\tabsent\n")
+    done = first_only(
+        source,
+        tmp_path / "out",
+        "--output-spaces",
+        "res-3",
+        "res-4",
+        "--derivatives",
+        f"mine={own.parent}",
+        f"sides={tmp_path}/sides.nii.gz",
+    )
+    assert done.returncode == 0, done.stderr
+
+    results = Results(tmp_path / "out")
+    np.testing.assert_array_equal(results["label-WM_probseg"], truth["label-WM_probseg"] * mask)
+    np.testing.assert_array_equal(results["desc-brain_mask"], mask)
+    smoothed = results[f"space-{MNI}_res-4_desc-smoothWM_FA"]
+    np.testing.assert_allclose(smoothed[np.isfinite(smoothed)], 0.45, rtol=1e-5)
+    regions = pd.read_csv(results.path("seg-own_regions.tsv"), sep="\t", index_col=0)
+    assert regions.loc[2, "R1map_mean"] == pytest.approx(
+        results["R1map"][(truth["dseg"] == 2) & (results["desc-valid_mask"] > 0)].mean(), rel=1e-5
+    )
+    sides = pd.read_csv(results.path("seg-sides_regions.tsv"), sep="\t", index_col=0)
+    assert sides["name"].tolist() == ["'=left", "absent"]
+    assert 0.25 < sides.loc[3, "volume_ml"] / (results["desc-valid_mask"].sum() * 0.027) < 0.42
+
+
+def test_supplied_files_of_another_position_or_person_are_not_used(source, tmp_path):
+    truth = truth_of(source)
+    shifted = nib.affines.from_matvec(np.eye(3), [0, 4, 0]) @ truth.image("dseg").affine
+    save(tmp_path / "own/sub-01/anat/sub-01_dseg.nii.gz", truth["dseg"], shifted)
+    save(tmp_path / "sub-02_seg-x_dseg.nii.gz", truth["dseg"], shifted)
+    done = first_only(
+        source,
+        tmp_path / "out",
+        "--derivatives",
+        f"a={tmp_path}/own",
+        f"b={tmp_path}/sub-02_seg-x_dseg.nii.gz",
+    )
+    assert done.returncode == 65
+    assert "mm from the brain in these maps" in done.stderr
+    assert "holds nothing for this participant" in done.stderr
+
+
+def test_templateflow_from_a_local_folder(source, tmp_path):
+    tissues, home = default_template().working, tmp_path / "templateflow"
+    affine = nib.affines.from_matvec(np.eye(3), [10, -6, 4]) @ tissues.affine
+    for n, tissue in enumerate(("GM", "WM")):
+        save(home / f"tpl-Tissues/tpl-Tissues_res-01_label-{tissue}_probseg.nii.gz", tissues.data[n], affine)
+    save(home / "tpl-Plain/tpl-Plain_res-01_T1w.nii.gz", np.tensordot([60, 100, 20], tissues.data, 1), affine)
+    save(home / "tpl-Plain/tpl-Plain_res-01_desc-brain_mask.nii.gz", tissues.data.sum(0) > 0.5, affine)
+    environment = {"TEMPLATEFLOW_HOME": str(home), "TEMPLATEFLOW_AUTOUPDATE": "0"}
+    done = first_only(source, tmp_path / "out", "--output-spaces", "Tissues", "Plain", **environment)
+    assert done.returncode == 0, done.stderr
+    results = Results(tmp_path / "out")
+    for name in ("Tissues", "Plain"):
+        np.testing.assert_allclose(results.image(f"space-{name}_R1map").affine, affine)
+        assert (
+            dice(results[f"space-{name}_label-WM_desc-modulated_probseg"] > 0.5, tissues.data[1] > 0.5) > 0.8
+        )
+
+    damaged = home / "tpl-Tissues/tpl-Tissues_res-01_label-GM_probseg.nii.gz"
+    damaged.write_bytes(damaged.read_bytes()[:50_000])
+    for name, words in (("Tissues", "truncated"), ("Tisues", "Did you mean 'Tissues'")):
+        done = first_only(source, tmp_path / "out", "--output-spaces", name, **environment)
+        assert done.returncode == 66
+        assert words in done.stderr
+        assert "TEMPLATEFLOW_HOME" in done.stderr
+
+
+def test_a_study_template_is_built_kept_and_joined(source, tmp_path):
+    with pytest.raises(HmriError, match="no study template yet"):
+        process(source, tmp_path, {"space.outputs": "study"})
+    process(source, tmp_path, {"space.outputs": "res-2"})
+    shutil.move(tmp_path / "sub-03", tmp_path / "later")
+    process(source, tmp_path, {"space.outputs": "study:res-2"}, "group")
+    template, first = (
+        tmp_path / "tpl-study/anat/tpl-study_label-GM_probseg.nii.gz",
+        Results(tmp_path).path("space-study_R1map.nii.gz"),
+    )
+    stamps = template.stat().st_mtime_ns, first.stat().st_mtime_ns
+    shutil.move(tmp_path / "later", tmp_path / "sub-03")
+    process(source, tmp_path, {"space.outputs": "study:res-2"}, "group")
+    assert stamps == (template.stat().st_mtime_ns, first.stat().st_mtime_ns)
+    masks = [
+        Results(tmp_path, label)["space-study_label-WM_desc-modulated_probseg"] > 0.5
+        for label in ("01", "03")
+    ]
+    assert dice(*masks) > 0.88
+    assert json.loads((tmp_path / "group/cohort.json").read_text())["Space"] == {"space": "study"}
+    assert run_validator(tmp_path) == []
+
+    assert first_only(source, tmp_path, "--output-spaces", "study:res-3").returncode == 0
+    assert Results(tmp_path).image("space-study_R1map").header.get_zooms() == (3, 3, 3)
+    assert f"space-{MNI}_R1map" not in Results(tmp_path)

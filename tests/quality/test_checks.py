@@ -1,0 +1,57 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from bids_hmri.errors import BadDataError
+from bids_hmri.quality.check import STOPS, Checklist, check
+from bids_hmri.quality.cohort import find_outliers
+from bids_hmri.quality.journal import Journal
+from bids_hmri.quality.reference import all_checks, checks_page
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_manuals_table_is_the_generated_one():
+    assert (ROOT / "docs/checks.md").read_text() == checks_page(), (
+        "run `bids-hmri-tools checks > docs/checks.md`"
+    )
+
+
+def test_every_entry_is_complete_and_documented():
+    entries = [entry for topic in all_checks().values() for entry in topic]
+    source = "".join(path.read_text() for path in ROOT.glob("bids_hmri/**/*.py"))
+    assert len(entries) == len(re.findall(r"^@\w*check\(", source, re.M))
+    for entry in entries:
+        assert re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", entry.code)
+        assert all(text.endswith((".", "}")) for text in (entry.limit, entry.reason, entry.remedy)), (
+            entry.code
+        )
+
+
+def test_a_list_runs_its_checks_in_order_and_a_stop_names_the_remedy():
+    review = Checklist()
+
+    @check("high", limit="Over 1.", reason="It is a ratio.", remedy="Lower {name}.", on=review)
+    def high(value):
+        if value > 1:
+            yield f"It is {value}.", {"name": "x"}
+
+    @check("absurd", limit="Over 9.", reason="It is a ratio.", remedy="Divide it.", effect=STOPS, on=review)
+    def absurd(value):
+        if value > 9:
+            yield "It is in percent."
+
+    assert review(1) == []
+    journal = Journal()
+    journal.warn(review(2) + review(2))
+    assert [w.stored() for w in journal.warnings] == [
+        {"Code": "high", "Message": "It is 2.", "Remedy": "Lower x."}
+    ]
+    with pytest.raises(BadDataError, match=r"It is in percent\. Divide it\."):
+        review(10)
+
+
+def test_only_the_bad_side_of_a_measure_is_an_outlier():
+    indices = [3.0, 3.1, 2.9, 3.0, 3.2, 9.0, 0.5]
+    assert find_outliers([{"mdi_PDw": value} for value in indices]) == [[]] * 5 + [["mdi_PDw"], []]

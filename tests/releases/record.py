@@ -1,0 +1,114 @@
+"""Records what a release offers and stores: python record.py FOLDER, with that release installed."""
+
+import inspect
+import json
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import bids_hmri
+from bids_hmri.cli import options, tools
+from bids_hmri.spatial.grid import Volume, translation
+from bids_hmri.spatial.itk import write_warp
+from bids_hmri.spatial.warp import Warp
+
+MODEL = {
+    "Name": "sex",
+    "BIDSModelVersion": "1.0.0",
+    "Nodes": [
+        {
+            "Level": "Dataset",
+            "Name": "group",
+            "Transformations": {
+                "Transformer": "pybids-transforms-v1",
+                "Instructions": [{"Name": "Factor", "Input": "sex"}],
+            },
+            "Model": {"Type": "glm", "X": ["sex.F", "sex.M"]},
+            "Contrasts": [
+                {"Name": "MvsF", "ConditionList": ["sex.M", "sex.F"], "Weights": [1, -1], "Test": "t"}
+            ],
+        }
+    ],
+}
+COMMANDS = (
+    "bids-hmri-tools simulate bids --participants 6 --movers 1 --voxel-size 5 --runs 2 --transmit TB1AFI "
+    "--receive head",
+    "bids-hmri bids out participant --skip-bids-validation --combine-repeats robust --output-spaces res-8 "
+    "--spoiling-correction --set spoiling.a_ms=0,0,1 spoiling.b=0,0,1",
+    "bids-hmri bids out group --formula age --maps R1map --permutations 50",
+    "bids-hmri bids out group --model model.json --maps MTsat --weighting none --permutations 0",
+)
+IMAGES_KEPT = (
+    "sub-01_previews.npz",
+    "_desc-modulated_probseg.nii.gz",
+    "M_desc-mean_probseg.nii.gz",
+    "M_mask.nii.gz",
+    *(f"desc-smooth{tissue}_{suffix}.nii.gz" for tissue in ("GM", "WM") for suffix in ("R1map", "MTsat")),
+)
+
+
+def interface():
+    """Every name that a program may have been written against."""
+    commands = next(a.choices for a in tools._build_parser()._actions if isinstance(a.choices, dict))
+    parsers = {"bids-hmri": options.build_parser()} | commands
+    return {
+        "flags": {
+            name: {
+                flag: sorted(map(str, a.choices or ())) for a in parser._actions for flag in a.option_strings
+            }
+            for name, parser in parsers.items()
+        },
+        "names": bids_hmri.__all__,
+        "arguments": {
+            name: [
+                [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+                for p in inspect.signature(getattr(bids_hmri, name)).parameters.values()
+            ]
+            for name in ("Contrast", "fit_maps", "load_settings", "run")
+        },
+        "settings": bids_hmri.Settings().model_dump(mode="json"),
+    }
+
+
+def is_kept(path):
+    """To stay small, the archive holds every document, but only the images that the tests go on to read."""
+    if path.name.endswith(IMAGES_KEPT) or (path.parent.name.startswith("model-") and path.suffix == ".gz"):
+        return True
+    return path.suffix not in (".gz", ".npz", ".html", ".h5", ".log") and path.name != ".lock"
+
+
+def without_owner(entry):
+    return entry.replace(uid=0, gid=0, uname="", gname="", deep=False)
+
+
+def record(target, work):
+    (work / "model.json").write_text(json.dumps(MODEL))
+    for command in COMMANDS:
+        program, *words = command.split()
+        subprocess.run([Path(sys.executable).with_name(program), *words], cwd=work, check=True)
+    field = np.arange(3 * 4**3, dtype=np.float32).reshape(3, 4, 4, 4) / 1000
+    write_warp(Warp(translation([1, 2, 3]), Volume(field, np.diag([2.0, 2, 2, 1]))), work / "warp.h5", True)
+    description = work / "out/dataset_description.json"
+    description.write_text(description.read_text().replace(work.as_uri(), "file:///study"))
+
+    made = sorted(path for path in (work / "out").rglob("*") if path.is_file())
+    names = [path.relative_to(work / "out").as_posix() for path in made]
+    target.mkdir(exist_ok=True)
+    (target / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
+    others = tuple(f"sub-0{n}" for n in range(2, 7))
+    (target / "outputs.txt").write_text("".join(f"{n}\n" for n in names if not n.startswith(others)))
+    with tarfile.open(target / "stored.tar.xz", "w:xz") as archive:
+        for path in (
+            *filter(is_kept, made),
+            *(work / n for n in ("bids/participants.tsv", "model.json", "warp.h5")),
+        ):
+            archive.add(path, path.relative_to(work), filter=without_owner)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        record(Path(sys.argv[1]), Path(scratch))

@@ -1,0 +1,224 @@
+"""The pages, in a real browser."""
+
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from bids_hmri import HmriError
+from bids_hmri.cli.app import main
+from bids_hmri.simulation.head import individual
+from tests.cohorts import AFFINE, write_cohort, write_member
+from tests.harness import Results, phantom, process, simulate
+
+MARKUP = "<img src=x onerror=alert(1)>$"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium")):
+        pytest.skip("chromium is not installed")
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--no-first-run",
+    ]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=quiet)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page; at the end, no page may have logged an error or asked for anything."""
+    trouble, page = [], browser.new_page()
+    page.on("console", lambda message: trouble.append(message.text) if message.type == "error" else None)
+    page.on("pageerror", trouble.append)
+    page.on("dialog", trouble.append)
+    page.on(
+        "request",
+        lambda request: (
+            None
+            if request.url.startswith("data:") or request.is_navigation_request()
+            else trouble.append(request.url)
+        ),
+    )
+
+    def open_page(path):
+        page.goto(path.as_uri())
+        assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
+        return page
+
+    yield open_page
+    page.close()
+    assert trouble == []
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory):
+    """Two clean people, a wrong B1 scale, heavy motion, a brain that no warp fits, and an unreadable file."""
+    root, rng = tmp_path_factory.mktemp("mixed"), np.random.default_rng(0)
+    cases = {
+        "clean1": {},
+        "clean2": {},
+        "scale": {},
+        "moved": {"scan_motion": (2, 2, 2)},
+        "twisted": {},
+        "broken": {},
+    }
+    for seed, (label, options) in enumerate(cases.items()):
+        simulate(
+            root / "bids", individual(phantom(), rng, 1.0), label=label, voxel_size=2.5, seed=seed, **options
+        )
+    path = root / "bids/sub-scale/fmap/sub-scale_TB1map.nii.gz"
+    nib.Nifti1Image(1.3 * nib.load(path).get_fdata(), nib.load(path).affine).to_filename(path)
+    (root / "bids/sub-broken/fmap/sub-broken_TB1map.nii.gz").write_bytes(b"")
+    for tissue, other in (("GM", "WM"), ("WM", "GM")):
+        target = root / f"own/sub-twisted/anat/sub-twisted_label-{tissue}_probseg.nii.gz"
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(
+            root / f"bids/derivatives/truth/sub-twisted/anat/sub-twisted_label-{other}_probseg.nii.gz", target
+        )
+    (root / "bids/dataset_description.json").write_text(json.dumps({"Name": MARKUP, "BIDSVersion": "1.10.0"}))
+    with pytest.raises(HmriError, match="1 of 6"):
+        process(root / "bids", root / "out", {"space.outputs": "res-3"})
+    words = [
+        str(root / "bids"),
+        str(root / "out"),
+        "participant",
+        "--participant-label",
+        "twisted",
+        "--output-spaces",
+        "res-3",
+    ]
+    assert main([*words, "--derivatives", f"own={root / 'own'}", "--skip-bids-validation"]) == 0
+    process(root / "bids", root / "out", level="group")
+    return root / "out"
+
+
+@pytest.mark.parametrize(
+    ("label", "words"),
+    [
+        ("clean1", "No problem found"),
+        ("scale", "transmit field's median is 1"),
+        ("moved", "motion during the scan"),
+        ("twisted", "Normalisation to"),
+        ("broken", "is empty"),
+    ],
+)
+def test_the_verdict_stands_on_top_of_both_pages(mixed, visit, label, words):
+    page = visit(mixed / f"sub-{label}.html")
+    expect(page.locator("main > :first-child")).to_contain_text(words)
+    expect(page.locator("header")).to_contain_text(MARKUP)
+    assert (f"sub-{label}" in visit(mixed / "group.html").locator("#verdict").inner_text()) == (
+        label != "clean1"
+    )
+
+
+def test_the_motion_index_rises_with_motion(mixed):
+    still, moved = (Results(mixed, label).metrics["MotionDegradationIndex"] for label in ("clean1", "moved"))
+    assert all(moved[name] > 1.3 * still[name] for name in still)
+
+
+def test_the_table_sorts_and_links(mixed, visit):
+    page = visit(mixed / "group.html")
+    for expected in ("last", "first"):
+        page.get_by_role("button", name="transmit_median").click()
+        expect(getattr(page.locator(".sortable tbody a"), expected)).to_have_text("sub-scale")
+    page.locator(".sortable tbody a").first.click()
+    expect(page.locator("h1")).to_have_text("sub-scale")
+
+
+def test_a_full_page_fits_a_phone_and_is_small(session, visit):
+    _, results = session
+    page = visit(results.root / "sub-01.html")
+    page.set_viewport_size({"width": 380, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    assert (results.root / "sub-01.html").stat().st_size < 8e6
+    text = page.inner_text("main")
+    assert all(
+        words in text
+        for words in (
+            "T1w after alignment",
+            "Receive field: MTw",
+            "R1: mSNR",
+            "spin and stimulated echoes",
+            "Lutti A",
+        )
+    )
+    assert "UNICORT" not in text
+    assert "Lutti2010" in (results.root / "logs/CITATION.bib").read_text()
+
+
+def test_reports_are_made_again_from_the_derivatives_alone(mixed, tmp_path):
+    for level, name in (("participant", "sub-clean1.html"), ("group", "group.html")):
+        before = (mixed / name).read_text()
+        (mixed / name).unlink()
+        assert main([str(tmp_path / "gone"), str(mixed), level, "--reports-only"]) == 0
+        assert (mixed / name).read_text() == before
+
+
+def test_markup_in_a_file_name_stays_text(tiny, visit):
+    tiny.standard().add(f"sub-01_acq-{MARKUP}_TB1AFI", np.ones((2, 2, 2)))
+    assert tiny.call("--set", "transmit.source=TB1AFI") == 65
+    expect(visit(tiny.output / "sub-01.html").locator("#verdict")).to_contain_text(MARKUP)
+
+
+def test_the_viewer_shows_the_maps_values(tmp_path, visit):
+    table = pd.DataFrame(
+        {
+            "participant_id": [f"sub-{n}" for n in range(30)],
+            "age": np.arange(20, 80, 2),
+            "=site": [MARKUP, "=1+1"] * 15,
+        }
+    )
+    write_cohort(tmp_path, table)
+    process(
+        tmp_path / "bids",
+        tmp_path / "out",
+        {"group.formula": "age + `=site`", "group.permutations": 200},
+        "group",
+    )
+    page, folder = visit(tmp_path / "out/group.html"), tmp_path / "out/group/model-ageSite"
+    expect(page.locator("#methods")).to_contain_text("=site[T.=1+1]")
+    assert "\t=" not in (folder / "model-ageSite_design.tsv").read_text()
+    z = sum(nib.load(path).get_fdata() for path in folder.glob("*contrast-age_stat-z_*.nii.gz"))
+
+    def readout():
+        place, value = page.locator(".viewer output").inner_text().split(" mm: z = ")
+        return tuple(
+            nib.affines.apply_affine(np.linalg.inv(AFFINE), np.array(place.split(","), float))
+            .round()
+            .astype(int)
+        ), float(value)
+
+    expect(page.locator(".viewer output")).to_contain_text("z =")
+    assert readout()[1] == pytest.approx(z.max(), abs=0.06)
+    canvas = page.locator("canvas").nth(2)
+    canvas.click(position={"x": 8, "y": 8})
+    voxel, value = readout()
+    assert voxel[:2] == (15, 11), "the top left of an axial slice is left and anterior"
+    assert value == pytest.approx(z[voxel], abs=0.06)
+    before = canvas.screenshot()
+    page.locator(".threshold").select_option("0")
+    assert canvas.screenshot() != before
+    page.locator("tr[data-place]").first.click()
+    expect(page.locator(".viewer output")).to_contain_text(f"z = {z.max():.1f}")
+
+
+def test_the_page_of_1500_people_sorts(tmp_path, visit):
+    (tmp_path / "bids").mkdir()
+    for n, indices in enumerate(np.random.default_rng(0).lognormal(1, 0.3, (1500, 2))):
+        (tmp_path / f"out/sub-{n}/anat").mkdir(parents=True)
+        write_member(tmp_path / "out", f"sub-{n}", {}, {}, AFFINE, indices, BrainVolume=1000 + n / 10)
+    process(tmp_path / "bids", tmp_path / "out", level="group")
+    assert (tmp_path / "out/group.html").stat().st_size < 3e6
+    page = visit(tmp_path / "out/group.html")
+    page.get_by_role("button", name="mdi_PDw").click()
+    column = [float(text) for text in page.locator(".sortable tbody td:nth-child(3)").all_inner_texts()]
+    assert len(column) == 1500
+    assert column == sorted(column)

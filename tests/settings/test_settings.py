@@ -1,0 +1,109 @@
+import re
+from pathlib import Path
+
+import pytest
+
+import bids_hmri
+from bids_hmri.cli import tools
+from bids_hmri.cli.options import build_parser, settings_from
+from bids_hmri.settings.loading import FORMER_DEFAULTS, all_fields, settings_to_toml
+from bids_hmri.settings.reference import reference_page
+
+ROOT = Path(__file__).parents[2]
+
+
+def parse(*words):
+    return settings_from(build_parser().parse(["in", "out", "participant", *map(str, words)]))
+
+
+def test_file_then_set_then_flags(tmp_path):
+    (tmp_path / "s.toml").write_bytes(
+        '[decay]\r\nfit = "ols"\r\nwls_passes = 2\r\nmin_echoes = 3\r\n'.encode("utf-16")
+    )
+    settings = parse(
+        "--config_file",
+        tmp_path / "s.toml",
+        "--set",
+        "decay.fit=nlls",
+        "decay.wls_passes=4",
+        "--decay_fit=rician",
+        "--n_cpus",
+        3,
+        "--no_align",
+    )
+    assert (settings.decay.fit, settings.decay.wls_passes, settings.decay.min_echoes) == ("rician", 4, 3)
+    assert (settings.run.nprocs, settings.align.enabled) == (3, False)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--set", "decay.fitt=ols"], "Did you mean 'decay.fit'"),
+        (["--set", "smoothing=4"], "Did you mean 'space.smoothing'"),
+        (["--set", "repeats.k=-1"], "repeats.k is '-1'"),
+        (["--set", "maps.errors"], "KEY=VALUE"),
+        (["--smoothing", "1_0"], "plain number"),
+        (["--denoice"], "Did you mean '--denoise'"),
+        (["--output-spaces", "MNI:res-x"], "NAME:res-MM"),
+        (["--contrast", "age"], "needs --formula"),
+        (["--transmit", "unicort", "--no-anatomy"], "needs tissue maps"),
+    ],
+)
+def test_mistakes_are_explained(words, message):
+    with pytest.raises(bids_hmri.HmriError, match=re.escape(message)) as caught:
+        parse(*words)
+    assert caught.value.exit_code == 2
+
+
+def test_saved_settings_can_be_fed_back(tiny):
+    tiny.standard().run(
+        "--decay-fit", "nlls", "--set", "maps.r1_limits=0.7,2", "--metadata", "T1w:FlipAngle=21"
+    )
+    saved = tiny.output / "sub-01/log/sub-01_settings.toml"
+    assert bids_hmri.load_settings(saved).maps.r1_limits == (0.7, 2)
+    assert tiny.run("--config-file", saved)["R1map"][:2].max() == 0
+    assert "skipped" in tiny.text
+
+
+def test_every_setting_is_documented_and_used():
+    assert (ROOT / "docs/settings.md").read_text() == reference_page(), (
+        "run `bids-hmri-tools settings --markdown > docs/settings.md`"
+    )
+    source = "".join(path.read_text() for path in ROOT.glob("bids_hmri/**/*.py") if path.name != "schema.py")
+    assert [key for key, _ in all_fields() if f".{key.split('.')[1]}" not in source] == []
+
+
+def test_spoiling_tool_prints_settings(tmp_path, capsys):
+    words = (
+        "spoiling --flip-angles 6 21 --tr-ms 25 25 --phase-increment-deg 137 --gradient-ms 3.3876 "
+        "--gradient-mt-per-m 26"
+    )
+    assert tools.main(words.split()) == 0
+    (tmp_path / "s.toml").write_text(capsys.readouterr().out)
+    assert bids_hmri.load_settings(tmp_path / "s.toml").spoiling.b == pytest.approx(
+        (-0.0485, 0.0496, 0.982), abs=1e-3
+    )
+
+
+@pytest.mark.parametrize(("line", "fit"), [("", "wls"), ("format = 2", "wls"), ("format = 1", "ols")])
+def test_only_an_older_format_selects_a_former_default(tmp_path, monkeypatch, line, fit):
+    monkeypatch.setitem(FORMER_DEFAULTS, 1, {"decay.fit": "ols", "decay.wls_passes": 1})
+    (tmp_path / "s.toml").write_text(f"{line}\n[decay]\nwls_passes = 4")
+    settings = bids_hmri.load_settings(tmp_path / "s.toml")
+    assert (settings.decay.fit, settings.decay.wls_passes) == (fit, 4)
+    assert settings_to_toml(settings).startswith("format = 2\n")
+
+
+@pytest.mark.parametrize(
+    ("value", "remedy"), [("3", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
+)
+def test_an_unknown_format_is_refused(tmp_path, value, remedy):
+    (tmp_path / "s.toml").write_text(f"format = {value}")
+    with pytest.raises(bids_hmri.HmriError, match=remedy):
+        bids_hmri.load_settings(tmp_path / "s.toml")
+
+
+def test_a_switch_that_turns_a_step_off_says_so_in_a_sentence():
+    helps = {flag: action.help for action in build_parser()._actions for flag in action.option_strings}
+    for flag in ("--no-align", "--no-anatomy", "--skip-bids-validation"):
+        assert re.fullmatch(r"[A-Z][^:]+\.", helps[flag]), helps[flag]

@@ -1,0 +1,213 @@
+"""The group estimators against statsmodels, SPM's numbers and plain twins."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import ndimage, optimize, stats
+from statsmodels.stats.diagnostic import het_arch
+
+from bids_hmri.stats.analysis import NoiseOptions, fit_noise, infer
+from bids_hmri.stats.blocks import Block
+from bids_hmri.stats.clusters import Neighbourhood
+from bids_hmri.stats.design import Design, Hypothesis
+from bids_hmri.stats.diagnostics import arch_test
+from bids_hmri.stats.glm import contrast_statistics, fit_glm
+from bids_hmri.stats.permutation import null_distribution
+from bids_hmri.stats.voxelwise import Weighting, _scales
+from tests.cohorts import InMemory, motion_and_variance, smooth_noise
+
+EDGES = ndimage.generate_binary_structure(3, 2)
+
+
+def make_design(people, rng):
+    age = rng.uniform(20, 80, people)
+    hypotheses = [Hypothesis("age", np.array([[0, 1.0, 0]]), "t"), Hypothesis("both", np.eye(3)[1:], "F")]
+    return Design(np.column_stack([np.ones(people), age, age**2]), "1aq", hypotheses)
+
+
+@pytest.mark.parametrize("by_voxel", [False, True])
+def test_t_and_f_equal_statsmodels(by_voxel):
+    rng = np.random.default_rng(0)
+    design, values = make_design(30, rng), rng.normal(1, 0.1, (30, 6))
+    values[[2, 7], 1] = values[5, 4] = np.nan
+    weights = rng.uniform(0.1, 3, values.shape if by_voxel else 30)
+    t, f = (
+        contrast_statistics(fit_glm(design.basis, values, weights), design.in_basis(h), h.test)
+        for h in design.hypotheses
+    )
+    for v in range(6):
+        fit = sm.WLS(
+            values[:, v], design.matrix, weights[:, v] if by_voxel else weights, missing="drop"
+        ).fit()
+        joint = fit.f_test(np.eye(3)[1:])
+        ours = [t["effect"][v], t["variance"][v], t["t"][v], t["p"][v], f["F"][v], f["p"][v]]
+        np.testing.assert_allclose(
+            ours,
+            [fit.params[1], fit.bse[1] ** 2, fit.tvalues[1], fit.pvalues[1], joint.fvalue, joint.pvalue],
+            rtol=1e-6,
+        )
+
+
+def restricted_likelihood(matrix, values, variances):
+    """With each voxel's scale profiled out."""
+    precision = np.diag(1 / variances)
+    normal = matrix.T @ precision @ matrix
+    projection = precision - precision @ matrix @ np.linalg.solve(normal, matrix.T @ precision)
+    squares = np.einsum("nv,nm,mv->v", values, projection, values)
+    return (
+        -(np.log(variances).sum() + np.linalg.slogdet(normal)[1] + (len(matrix) - 3) * np.log(squares).mean())
+        / 2
+    )
+
+
+@pytest.mark.parametrize("power", [2, 3, 4])
+def test_variances_are_nearer_the_truth_than_spm(power, record_property):
+    table = pd.read_csv(Path(__file__).parents[1] / "reference/quiqi.tsv", sep="\t")
+    matrix, values = (
+        np.column_stack([np.ones(60), table["age"], table["sex"]]),
+        table.filter(regex=r"^y\d").to_numpy(),
+    )
+    noise = fit_noise(
+        InMemory(values),
+        Design(matrix, "1as", []),
+        table[["mdi_1", "mdi_2"]].to_numpy(),
+        NoiseOptions(max_power=power),
+    )
+    variances = noise.weighting.variances
+    record_property("largest_miss", float(np.abs(variances / table["true_variance"] - 1).max()))
+    assert noise.power == power
+    np.testing.assert_allclose(variances, table["true_variance"], rtol=0.1)
+    assert restricted_likelihood(matrix, values, variances) >= restricted_likelihood(
+        matrix, values, table[f"spm_variance_p{power}"].to_numpy()
+    )
+
+
+def test_noise_model_options():
+    rng = np.random.default_rng(1)
+    indices, groups = motion_and_variance(120, rng)[0], np.arange(120) % 2
+    truth = (0.2 + indices[:, 0] ** 2) * (1 + 2 * groups)
+    cohort, design = (
+        InMemory(rng.standard_normal((120, 3000)) * np.sqrt(truth)[:, None]),
+        make_design(120, rng),
+    )
+    for options in (NoiseOptions(max_power=None, groups=groups), NoiseOptions(positive=True, groups=groups)):
+        noise = fit_noise(cohort, design, indices, options)
+        np.testing.assert_allclose(noise.weighting.variances, truth / truth.mean(), rtol=0.08)
+        assert noise.power == (options.max_power or 2)
+    assert (
+        fit_noise(InMemory(cohort.values[:12]), make_design(12, rng), indices[:12], NoiseOptions()).power == 1
+    )
+
+
+def test_voxelwise_weights_find_kappa_and_single_out_an_artefact():
+    rng = np.random.default_rng(2)
+    local = np.where(rng.random((80, 2000)) < 0.1, 40.0, 1.0)
+    cohort, design = (
+        InMemory(rng.standard_normal(local.shape) * np.sqrt(1 + 0.5 * local), local),
+        make_design(80, rng),
+    )
+    weighting = fit_noise(cohort, design, rng.uniform(3, 4, (80, 1)), NoiseOptions("voxelwise")).weighting
+    assert weighting.kappa == pytest.approx(0.5, rel=0.1)
+    weights = weighting.weights(design.basis, Block(slice(0, 2000), cohort.values, local))
+    assert np.median(weights[local == 1]) / np.median(weights[local > 1]) == pytest.approx(14, rel=0.2)
+
+
+def test_voxel_scales_equal_a_plain_maximum_of_the_restricted_likelihood():
+    rng = np.random.default_rng(6)
+    basis, variances, local = make_design(40, rng).basis, rng.uniform(0.5, 2, 40), rng.uniform(0, 1, (40, 3))
+    values = rng.standard_normal((40, 3)) * np.sqrt(3 * variances[:, None] + local)
+    values[4, 1] = np.nan
+
+    def misfit(scale, v):
+        here = np.isfinite(values[:, v])
+        total = (scale * variances + local[:, v])[here]
+        fit = sm.WLS(values[here, v], basis[here], 1 / total).fit()
+        return np.log(total).sum() - np.linalg.slogdet(fit.normalized_cov_params)[1] + fit.ssr
+
+    best = [optimize.minimize_scalar(misfit, bounds=(0.1, 20), args=(v,)) for v in range(3)]
+    np.testing.assert_allclose(
+        _scales(basis, values, variances, local), [[b.x for b in best], [b.fun for b in best]], rtol=3e-3
+    )
+
+
+def test_arch_equals_statsmodels():
+    residuals = np.random.default_rng(3).standard_normal((200, 4)) * np.linspace(1, 3, 200)[:, None]
+    present = np.ones(residuals.shape, bool)
+    present[::17, 2] = False
+    expected = [tuple(het_arch(residuals[present[:, v], v], nlags=12))[1] for v in range(4)]
+    np.testing.assert_allclose(arch_test(residuals, present, 12), expected, rtol=1e-8)
+
+
+def largest_cluster(signs):
+    return max(
+        np.bincount(ndimage.label(signs == sign, EDGES)[0].ravel())[1:].max(initial=0) for sign in (1, -1)
+    )
+
+
+def test_clusters_equal_scipy():
+    signs = np.random.default_rng(4).choice([-1, 0, 1], (9, 8, 7), p=[0.1, 0.8, 0.1])
+    labels = Neighbourhood(np.ones(signs.shape, bool)).label(signs.ravel())
+    assert labels.max() == sum(ndimage.label(signs == sign, EDGES)[1] for sign in (1, -1))
+    assert np.bincount(labels)[1:].max() == largest_cluster(signs)
+
+
+@pytest.mark.parametrize("which", [0, 1])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_permutations_equal_a_plain_freedman_lane(which, gaps):
+    rng, shape = np.random.default_rng(5), (5, 4, 4)
+    design, variances = make_design(16, rng), rng.uniform(0.5, 3, 16)
+    values, hypothesis = smooth_noise(16, shape, rng).reshape(16, -1).astype(float), design.hypotheses[which]
+    values[rng.random(values.shape) < 0.03 * gaps] = np.nan
+    null = null_distribution(
+        InMemory(values),
+        design.basis,
+        design.in_basis(hypothesis),
+        hypothesis.test,
+        Weighting(variances),
+        Neighbourhood(np.ones(shape, bool)),
+        6,
+        0.2,
+        7,
+    )
+
+    whitened, nuisance = design.matrix / np.sqrt(variances)[:, None], ~hypothesis.weights.any(0)
+    for n, order in enumerate(np.random.default_rng(7).permuted(np.tile(np.arange(16), (6, 1)), axis=1)):
+        statistics, signs = [], []
+        for column in values.T:
+            here, source = np.isfinite(column), order.copy()
+            while (lost := here & ~here[source]).any():
+                source[lost] = order[source[lost]]
+            residuals = np.zeros(16)
+            residuals[here] = (
+                sm.OLS((column / np.sqrt(variances))[here], whitened[here][:, nuisance]).fit().resid
+            )
+            fit = sm.OLS(residuals[source][here], whitened[here]).fit()
+            test = fit.f_test(hypothesis.weights)
+            statistics.append(test.fvalue)
+            signs.append((test.pvalue < 0.2) * (np.sign(fit.params[1]) if which == 0 else 1))
+        assert null.largest_f[n] == pytest.approx(max(statistics), rel=1e-3)
+        assert null.largest_cluster[n] == largest_cluster(np.reshape(signs, shape))
+
+
+def test_a_test_of_the_mean_flips_signs_and_holds_its_level():
+    design = Design(np.ones((14, 1)), "1", [Hypothesis("mean", np.ones((1, 1)), "t")])
+
+    def least_p(seed, shift):
+        values = np.random.default_rng(seed).standard_normal((14, 27)) + shift
+        maps = infer(
+            InMemory(values),
+            design,
+            design.hypotheses[0],
+            Weighting(np.ones(14)),
+            np.ones((3, 3, 3), bool),
+            199,
+            0.01,
+            seed,
+        ).maps
+        return 10 ** -maps["logpFWE"].max()
+
+    assert stats.kstest([least_p(seed, 0) for seed in range(200)], "uniform").pvalue > 0.01
+    assert least_p(0, 2) < 0.011

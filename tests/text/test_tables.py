@@ -1,0 +1,55 @@
+"""Tables as people and spreadsheets save them."""
+
+import pytest
+
+from bids_hmri.errors import BadDataError
+from bids_hmri.text.tables import format_table, read_table, typed_column
+
+
+def read(path, content):
+    path.write_bytes(content)
+    rows = read_table(path, "participant_id").rows
+    return [
+        typed_column(path, name, {row["participant_id"]: row[name] for row in rows})
+        for name in ("age", "sex")
+    ]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"participant_id\tage\tsex\n1\t25.5\tM\n2\tn/a\tF\n3\t40\tM\n",
+        b"\xef\xbb\xbfparticipant_id,age,sex\r\n3, 40 ,m\r\n,,\r\n\r\n2,,F\r\n1,25.5,M",
+        b'My study\nsep=;\n"participant_id";"age";"sex";\n1;25,5;M;\n2;NA;F;\n3;40;M;\n',
+        "participant_id\tage\tsex\n1\t25.5\xa0\tM\n2\t\tF\n3\t4e1\tM\n".encode("utf-16"),
+    ],
+)
+def test_tables_as_spreadsheets_save_them(tmp_path, content):
+    assert read(tmp_path / "t.tsv", content) == [{"1": 25.5, "3": 40}, {"1": "M", "2": "F", "3": "M"}]
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        (b"1;1,250;M\n2;980;F", "thousands separator"),
+        (b"1;89+;M\n2;30;F\n3;31;F", "89"),
+        (b"1;25;M;x", "more cells"),
+        (b"1;M", "fewer cells"),
+        (b"1;25y;M\n2;30y;F\n3;7;F\n4;8;F", "25y"),
+    ],
+)
+def test_doubtful_tables_stop(tmp_path, rows, words):
+    with pytest.raises(BadDataError, match=words):
+        read(tmp_path / "t.tsv", b"participant_id;age;sex\n" + rows)
+
+
+def test_a_level_stays_one_in_a_file_of_mixed_encodings(tmp_path):
+    content = "participant_id,age,sex\n1,2,Zürich\n".encode() + "2,3,Zürich".encode("cp1252")
+    assert read(tmp_path / "t.csv", content)[1] == {"1": "Zürich", "2": "Zürich"}
+
+
+def test_written_cells_stay_text_in_a_spreadsheet():
+    assert (
+        format_table([{"=a": "=1+1", "b": "@x\ty", "c": -1.5, "d": None}])
+        == "'=a\tb\tc\td\n'=1+1\t'@x y\t-1.5\tn/a\n"
+    )
