@@ -31,6 +31,7 @@ _RANGES = {
     "SpoilingGradientDuration": (1e-5, 0.1, "seconds"),
     "SpoilingGradientMoment": (1e-4, 5.0, "mT·s/m"),
 }
+_ANY_NUMBER = (-np.inf, np.inf, "value")  # a field that one method alone reads, and checks for itself
 
 
 class MetadataError(BadDataError):
@@ -74,7 +75,7 @@ class Scan:
         return read_volume(self.path, self.index)
 
     def fault(self, key: str, problem: str, value: str = "") -> MetadataError:
-        unit = _RANGES.get(key, (0, 0, "value"))[2]
+        unit = _RANGES.get(key, _ANY_NUMBER)[2]
         return MetadataError(self.relative, key, problem, value or unit.upper())
 
     def optional(self, key: str) -> float | None:
@@ -83,7 +84,7 @@ class Scan:
         if (raw := self.metadata.get(stored)) is None:
             return None
         shown = f"is {repr(raw)[:60]}" + (f" (as {stored})" if stored != key else "")
-        low, high, unit = _RANGES[key]
+        low, high, unit = _RANGES.get(key, _ANY_NUMBER)
         if key == "FlipAngle" and self.plausible_angles:
             low, high = self.plausible_angles
         if (value := parse_number(raw)) is None:
