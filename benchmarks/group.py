@@ -10,8 +10,10 @@ from scipy import stats
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
 from bids_hmri.images.templates import default_template
-from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise, infer
-from bids_hmri.stats.design import Design, Hypothesis
+from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise
+from bids_hmri.stats.designs.design import Design, Hypothesis
+from bids_hmri.stats.inference import ContrastTest
+from bids_hmri.stats.schemes import choose_scheme
 from bids_hmri.stats.voxelwise import Weighting
 from bids_hmri.threads import in_parallel, thread_count
 from tests.cohorts import InMemory, motion_and_variance, smooth_noise, write_member
@@ -40,22 +42,18 @@ def draw(people, rng, shape=SHAPE, local=False):
     return values, indices, 10 * extra * np.exp(0.2 * smooth_noise(people, shape, rng))
 
 
+def resampled(cohort, design, weighting, shape, permutations, seed=0):
+    (hypothesis,) = design.hypotheses
+    scheme = choose_scheme(design, hypothesis, permutations)
+    test = ContrastTest.prepare(cohort, design, hypothesis, scheme, weighting)
+    return test.resample(np.ones(shape, bool), 0.001, seed).maps()
+
+
 def analyse(values, indices, local, covariate, method, permutations, seed=0):
-    cohort, design = (
-        InMemory(values.reshape(len(values), -1), local.reshape(len(values), -1)),
-        design_for(covariate),
-    )
+    cohort = InMemory(values.reshape(len(values), -1), local.reshape(len(values), -1))
+    design = design_for(covariate)
     weighting = fit_noise(cohort, design, indices, NoiseOptions(method)).weighting
-    return infer(
-        cohort,
-        design,
-        design.hypotheses[0],
-        weighting,
-        np.ones(values.shape[1:], bool),
-        permutations,
-        0.001,
-        seed,
-    ).maps
+    return resampled(cohort, design, weighting, values.shape[1:], permutations, seed)
 
 
 def heteroscedasticity(_):
@@ -127,16 +125,10 @@ def permutation_speed(_):
     design = Design(
         np.column_stack([np.ones(123), covariates]), "abc", [Hypothesis("b", np.array([[0.0, 1, 0]]), "t")]
     )
-    arguments = (
-        InMemory(values),
-        design,
-        design.hypotheses[0],
-        Weighting(np.ones(123)),
-        np.ones((40, 40, 40), bool),
-    )
-    infer(*arguments, 10, 0.001, 0)  # loads the compiled kernels
+    arguments = (InMemory(values), design, Weighting(np.ones(123)), (40, 40, 40))
+    resampled(*arguments, 10)  # loads the compiled kernels
     start = time.perf_counter()
-    ours = infer(*arguments, 2000, 0.001, 0).maps
+    ours = resampled(*arguments, 2000)
     middle = time.perf_counter()
     theirs = permuted_ols(
         covariates[:, :1],

@@ -16,9 +16,12 @@ from bids_hmri.discovery.index import FIELDS
 from bids_hmri.discovery.planning import plan_participant
 from bids_hmri.images.nifti import read_volume
 from bids_hmri.settings.loading import all_fields, parse_assignment
-from bids_hmri.stats.formula import FormulaModel
-from bids_hmri.stats.stats_model import StatsModel
-from bids_hmri.text.tables import read_table, typed_column
+from bids_hmri.stats.designs.formula import FormulaModel
+from bids_hmri.stats.designs.meaning import explain
+from bids_hmri.stats.designs.stats_model import StatsModel
+from bids_hmri.stats.schemes import choose_scheme
+from bids_hmri.text.columns import typed_column
+from bids_hmri.text.tables import read_table
 from tests.stats.test_designs import MODEL
 from tests.tiny import M0, Tiny, assert_true_maps
 
@@ -123,7 +126,8 @@ def test_malformed_settings(key, value, text):
 
 
 def fit(model):
-    model.design(FRAME[model.variables(list(FRAME))])
+    design, _ = explain(model.design(FRAME[model.variables(list(FRAME))]))
+    return [choose_scheme(design, hypothesis, 100) for hypothesis in design.hypotheses]
 
 
 @settings(max_examples=400)

@@ -24,8 +24,13 @@ _DEMO = Scenario(voxel_size=2.0, transmit="TB1AFI", receive="head", motion=(2.0,
 _LEVELS: dict[str, tuple[str, dict[str, object]]] = {
     "participant": ("--output-spaces res-2", {"space.outputs": "res-2"}),
     "group": (
-        "--formula 'age + sex' --contrast age --permutations 2000",
-        {"group.formula": "age + sex", "group.contrasts": "age", "group.permutations": 2000},
+        "--formula 'age + sex' --contrast age --criterion cluster --permutations 2000",
+        {
+            "group.formula": "age + sex",
+            "group.contrasts": "age",
+            "group.criterion": "cluster",
+            "group.permutations": 2000,
+        },
     ),
 }
 
@@ -72,7 +77,7 @@ def _finding(output: Path) -> str:
     (table,) = output.glob("group/model-ageSex/*label-WM_contrast-age_desc-R1map_clusters.tsv")
     planted = f"R1 was simulated to fall with age around {EFFECT_CENTRE} mm."
     for row in read_table(table, "cluster").rows:
-        peak, p = tuple(float(str(row[axis])) for axis in "xyz"), float(str(row["p_cluster_fwe"]))
+        peak, p = tuple(float(str(row[axis])) for axis in "xyz"), float(str(row["p_across_maps"]))
         if (
             p < 0.05
             and float(str(row["peak_z"])) < 0
@@ -80,6 +85,6 @@ def _finding(output: Path) -> str:
         ):
             return (
                 f"{planted} Found: {row['volume_mm3']} mm³ with its peak at {peak} mm, family-wise p = "
-                f"{p:.2g}."
+                f"{p:.2g} across all maps."
             )
     return f"{planted} No significant cluster was found there: this cohort is too small."

@@ -14,12 +14,12 @@ from bids_hmri.group.sample import choose_sample, read_model
 from bids_hmri.quality.cohort import review_cohort
 from bids_hmri.quality.dataset import withdrawn_scan
 from bids_hmri.quality.journal import Journal, logger
-from bids_hmri.quality.model import review_sample
+from bids_hmri.quality.sample import review_sample
 from bids_hmri.reports.group import write_group_report
 from bids_hmri.results.group import Cohort
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
-from bids_hmri.stats.design import Model
+from bids_hmri.stats.designs.design import Model
 from bids_hmri.threads import use_threads
 
 
@@ -55,13 +55,15 @@ def _dry_run(request: Request, model: Model | None, cohort: Cohort, journal: Jou
     lines = [f"{scans}, in {space.entities['space'] if space else 'no template space'}"]
     if model:
         sample = choose_sample(request.source, model, cohort.members, space, settings.group)
+        journal.note(sample.notes)
         journal.warn(review_sample(sample))
         lines += [
             f"Model {sample.name}: {len(sample.rows)} people; columns {', '.join(sample.design.columns)}",
             f"Maps: {', '.join(sample.maps)}",
             *(
-                f"Contrast {h.name} ({h.test}): {h.weights.round(4).tolist()}"
-                for h in sample.design.hypotheses
+                f"Contrast {h.name} ({h.test}): {h.weights.round(4).tolist()}\n"
+                f"  It tests {q.meaning.words.tested}. {q.meaning.words.sign}"
+                for h, q in zip(sample.design.hypotheses, sample.questions, strict=True)
             ),
             *(f"Left out: {prefix}, because {reason}" for prefix, reason in sample.excluded.items()),
         ]

@@ -1,6 +1,7 @@
 """Fitting a model to one map in one tissue."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +12,14 @@ from bids_hmri.derivatives.members import GroupSpace
 from bids_hmri.errors import BadDataError, MissingInputError
 from bids_hmri.group.sample import indices_for
 from bids_hmri.group.scratch import ScratchFile, StoredCohort
-from bids_hmri.results.group import Analysis, Cluster, ContrastResult, Row, Sample
+from bids_hmri.results.group import Analysis, Cluster, ContrastResult, Question, Row, Sample, Verdict
 from bids_hmri.settings.schema import Group
 from bids_hmri.spatial.filters import smooth_weighted
 from bids_hmri.spatial.grid import Region, Volume, transform_points
-from bids_hmri.stats.analysis import Inference, NoiseOptions, diagnose, fit_noise, infer, presence
-from bids_hmri.stats.design import Design, Hypothesis
+from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise, presence
+from bids_hmri.stats.designs.design import Design
+from bids_hmri.stats.families import Evidence, corrected_across
+from bids_hmri.stats.inference import ContrastTest, Resampled
 from bids_hmri.stats.voxelwise import Weighting
 from bids_hmri.threads import Mapper, map_in_threads
 
@@ -92,47 +95,59 @@ def weigh_people(source: TissueMap, people: StoredCohort, sample: Sample, settin
 
 
 def infer_contrast(
-    people: StoredCohort, analysis: Analysis, design: Design, hypothesis: Hypothesis, settings: Group
-) -> ContrastResult:
-    result = infer(
-        people,
-        design,
-        hypothesis,
-        analysis.noise.weighting,
-        analysis.region.mask,
-        settings.permutations,
-        settings.cluster_p,
-        settings.random_seed,
-    )
-    if not np.isfinite(result.maps["p"]).any():
+    people: StoredCohort, analysis: Analysis, design: Design, question: Question, settings: Group
+) -> tuple[dict[str, Array], ContrastResult]:
+    """The maps by statistic, with NaN where nothing is tested; and what the verdict needs of them."""
+    hypothesis = question.hypothesis
+    test = ContrastTest.prepare(people, design, hypothesis, question.scheme, analysis.noise.weighting)
+    maps = test.parametric()
+    if not np.isfinite(maps["p"]).any():
         raise BadDataError(
             f"No voxel of {analysis.suffix} in {analysis.tissue} has enough varying data. Check the maps, "
             "or lower group.min_coverage."
         )
-    return ContrastResult(hypothesis, result.maps, _clusters(result, hypothesis.test, analysis.region))
+    resampled = test.resample(analysis.region.mask, settings.cluster_p, settings.random_seed)
+    maps |= resampled.maps()
+    peaks, sizes = _peaks(resampled)
+    clusters = (
+        _cluster(maps, hypothesis.test, analysis.region, *pair) for pair in zip(peaks, sizes, strict=True)
+    )
+    evidence = Evidence.of(resampled, maps["p"], settings.criterion)
+    return maps, ContrastResult(hypothesis, analysis, tuple(clusters), peaks, evidence)
 
 
-def _clusters(result: Inference, test: str, region: Region) -> tuple[Cluster, ...]:
-    members = np.flatnonzero(result.clusters)
-    members = members[np.argsort(-np.abs(result.maps[test][members]), kind="stable")]
-    labels, firsts, sizes = np.unique(result.clusters[members], return_index=True, return_counts=True)
-    clusters = []
-    for n in np.lexsort((firsts, -sizes)):
-        peak = members[firsts[n]]
-        at = {name: float(values[peak]) for name, values in result.maps.items()}
-        x, y, z = transform_points(region.grid.affine, region.voxels[peak].astype(float)).tolist()
-        clusters.append(
-            Cluster(
-                voxels=int(sizes[n]),
-                volume_mm3=sizes[n] * region.grid.voxel_volume,
-                p_cluster_fwe=None if result.cluster_p is None else float(result.cluster_p[labels[n] - 1]),
-                peak_stat=at[test],
-                peak_z=at["z"],
-                peak_p_fwe=10 ** -at.get("logpFWE", np.nan),
-                peak_q_fdr=10 ** -at["logpFDR"],
-                x=x,
-                y=y,
-                z=z,
-            )
-        )
-    return tuple(clusters)
+def judge_contrast(results: Sequence[ContrastResult]) -> list[Verdict]:
+    """For the results of one contrast, p-values across the tissues of each map, and across all maps."""
+    across_tissues: dict[int, Array] = {}
+    for suffix in {result.analysis.suffix for result in results}:
+        places = [n for n, result in enumerate(results) if result.analysis.suffix == suffix]
+        across_tissues |= zip(places, corrected_across([results[n].evidence for n in places]), strict=True)
+    across_maps = corrected_across([result.evidence for result in results])
+    # A false discovery rate can fall in a larger family, but a second hurdle must not let more through.
+    return [Verdict(across_tissues[n], np.maximum(p, across_tissues[n])) for n, p in enumerate(across_maps)]
+
+
+def _peaks(resampled: Resampled) -> tuple[Array, Array]:
+    """Each cluster's strongest voxel and its size, the largest cluster first."""
+    members = np.flatnonzero(resampled.clusters)
+    members = members[np.argsort(-resampled.f[members], kind="stable")]
+    _, firsts, sizes = np.unique(resampled.clusters[members], return_index=True, return_counts=True)
+    order = np.lexsort((firsts, -sizes))
+    return members[firsts[order]], sizes[order]
+
+
+def _cluster(maps: dict[str, Array], test: str, region: Region, peak: int, size: int) -> Cluster:
+    at = {name: float(values[peak]) for name, values in maps.items()}
+    x, y, z = transform_points(region.grid.affine, region.voxels[peak].astype(float)).tolist()
+    return Cluster(
+        voxels=int(size),
+        volume_mm3=size * region.grid.voxel_volume,
+        p_cluster_fwe=10 ** -at.get("logpClusterFWE", np.nan),
+        peak_stat=at[test],
+        peak_z=at["z"],
+        peak_p_fwe=10 ** -at.get("logpFWE", np.nan),
+        peak_q_fdr=10 ** -at["logpFDR"],
+        x=x,
+        y=y,
+        z=z,
+    )

@@ -18,27 +18,27 @@ from bids_hmri.derivatives.names import model_path
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.group import summaries
 from bids_hmri.group.cohort import find_space, smoothing_of
-from bids_hmri.group.models import TissueMap, infer_contrast, read_people, weigh_people
+from bids_hmri.group.models import TissueMap, infer_contrast, judge_contrast, read_people, weigh_people
 from bids_hmri.group.sample import choose_sample
 from bids_hmri.group.scratch import scratch_folder
 from bids_hmri.group.study import normalise_to_study
 from bids_hmri.publishing.cohort import SummaryPublisher, group_staging, publish_tables
 from bids_hmri.publishing.model import ModelPublisher
 from bids_hmri.quality.journal import Journal, logger
-from bids_hmri.quality.model import analysis_notes, review_analysis, review_sample
-from bids_hmri.results.group import Cohort, Sample
+from bids_hmri.quality.model import analysis_notes, review_analysis
+from bids_hmri.quality.sample import review_sample
+from bids_hmri.results.group import Cohort, ContrastResult, Sample
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
 from bids_hmri.spatial.grid import Region
-from bids_hmri.stats.design import Model
+from bids_hmri.stats.designs.design import Model
 from bids_hmri.threads import Mapper, map_in_threads
 
 
 @dataclass(frozen=True)
 class Workers:
-    threads: Callable[
-        [float, float], AbstractContextManager
-    ]  # as many as fit: fixed bytes, and bytes for each
+    # As many as fit, given the bytes that are needed anyway and those for each thread.
+    threads: Callable[[float, float], AbstractContextManager]
     cluster: Mapper | None
 
 
@@ -52,6 +52,7 @@ def analyse_cohort(
             normalise_to_study(members, request.output, studies, settings, mapper, journal)
     space, model_journal = find_space(members, settings.space), Journal()
     if sample := choose_sample(request.source, model, members, space, settings.group) if model else None:
+        model_journal.note(sample.notes)
         model_journal.warn(review_sample(sample))
 
     voxels = math.prod(space.header.grid.shape) if space else 0
@@ -109,6 +110,7 @@ def _fit_model(
         scratch_folder(Path(work_dir).absolute() if work_dir else staging.folder) as scratch,
     ):
         publish = ModelPublisher(request, sample, space, staging)
+        results: list[list[ContrastResult]] = [[] for _ in sample.questions]
         for suffix, tissue in analyses:
             source = TissueMap(space, suffix, tissue, Region(space.header.grid, masks[tissue]), fwhm)
             with journal.stage(f"{suffix} in {tissue}: reading {len(sample.rows)} people"):
@@ -117,10 +119,13 @@ def _fit_model(
                 analysis = weigh_people(source, people, sample, settings)
             journal.note(analysis_notes(analysis, sample, settings))
             journal.warn(review_analysis(analysis, sample))
-            for hypothesis in sample.design.hypotheses:
-                with journal.stage(f"{suffix} in {tissue}: contrast {hypothesis.name}"):
-                    result = infer_contrast(people, analysis, sample.design, hypothesis, settings)
-                    publish.contrast(analysis, result)
-            publish.analysis(analysis, np.isfinite(result.maps["p"]))
+            for question, found in zip(sample.questions, results, strict=True):
+                with journal.stage(f"{suffix} in {tissue}: contrast {question.hypothesis.name}"):
+                    maps, result = infer_contrast(people, analysis, sample.design, question, settings)
+                    publish.contrast(analysis, question, maps)
+                found.append(result)
+            publish.analysis(analysis, np.isfinite(maps["p"]))
             logger.info("%s in %s: done", suffix, tissue, extra={"advance": True})
+        for question, found in zip(sample.questions, results, strict=True):
+            publish.verdicts(question, found, judge_contrast(found))
         publish.finish(journal)

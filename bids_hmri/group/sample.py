@@ -11,11 +11,12 @@ from bids_hmri.derivatives.members import GroupSpace, Member
 from bids_hmri.derivatives.names import same_value
 from bids_hmri.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError, suggest
 from bids_hmri.group.covariates import Covariates
+from bids_hmri.group.questions import pose_questions
 from bids_hmri.results.group import Row, Sample
 from bids_hmri.settings.schema import Group
-from bids_hmri.stats.design import Model
-from bids_hmri.stats.formula import FormulaModel
-from bids_hmri.stats.stats_model import StatsModel
+from bids_hmri.stats.designs.design import Model
+from bids_hmri.stats.designs.formula import FormulaModel
+from bids_hmri.stats.designs.stats_model import StatsModel
 from bids_hmri.text.documents import read_json
 
 DEFAULT_MAPS = ("R1map", "R2starmap", "MTsat", "PDmap")
@@ -31,7 +32,10 @@ def read_model(settings: Group) -> Model | None:
             return StatsModel(read_json(Path(settings.model)), settings.model)
         except BadDataError as error:
             raise UsageError(str(error)) from None
-    return FormulaModel(settings.formula, settings.contrasts) if settings.formula else None
+    references = {
+        n.strip(): level.strip() for n, _, level in (r.partition("=") for r in settings.reference_levels)
+    }
+    return FormulaModel(settings.formula, settings.contrasts, references) if settings.formula else None
 
 
 def choose_sample(
@@ -52,10 +56,11 @@ def choose_sample(
         complete = [all(space.has(m, suffix, desc=d) for m in row for d in descs) for row in people.rows]
         people.keep(complete, f"the smoothed {suffix} in {space.entities['space']} is missing")
 
-    covariates = Covariates(source, people.first_scans)
+    covariates = Covariates(source, people.rows)
     noise_columns = _noise_columns(settings, covariates.names)
     variables = model.variables(covariates.names)
-    columns = {name: covariates.column(name) for name in dict.fromkeys([*variables, *noise_columns])}
+    read = {name: covariates.column(name) for name in dict.fromkeys([*variables, *noise_columns])}
+    columns = {name: column.values for name, column in read.items()}
     for name, values in columns.items():
         table = covariates.files.get(name, Path("the metrics")).name
         people.keep([scan.prefix in values for scan in people.first_scans], f"{name} is missing in {table}")
@@ -64,10 +69,21 @@ def choose_sample(
     if settings.weighting != "none" or settings.exclude_worst:
         indices = _keep_by_quality(people, indices, settings.exclude_worst)
     groups = _variance_groups(people, columns, settings.variance_groups)
-    design = model.design(people.frame(columns, variables))
-    name = settings.name or model.name
+    indices = indices.dropna(axis=1)
+    design, questions = pose_questions(
+        model.design(people.frame(columns, variables)), people.rows, indices, variables, settings
+    )
     return Sample(
-        name, tuple(people.rows), tuple(maps), design, indices.dropna(axis=1), groups, people.excluded
+        name=settings.name or model.name,
+        rows=tuple(people.rows),
+        maps=tuple(maps),
+        design=design,
+        indices=indices,
+        groups=groups,
+        excluded=people.excluded,
+        questions=questions,
+        notes=(*covariates.notes, *(note for column in read.values() for note in column.notes)),
+        doubts=tuple(doubt for column in read.values() for doubt in column.doubts),
     )
 
 
@@ -93,7 +109,7 @@ class _People:
         if not self.rows:
             raise NothingMatchedError(
                 f"Nobody is left for the model, because {reason}. Check that the ids in the tables equal "
-                "the folders' labels, zeros included."
+                "the folders' labels."
             )
 
     def frame(self, columns: Columns, names: Sequence[str]) -> pd.DataFrame:

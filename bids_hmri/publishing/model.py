@@ -1,6 +1,7 @@
 """The files of a group model."""
 
 import shlex
+from collections.abc import Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -15,20 +16,28 @@ from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.images.nifti import encode_image
 from bids_hmri.quality.journal import Journal
-from bids_hmri.results.group import Analysis, Cluster, ContrastResult, Sample
+from bids_hmri.results.group import Analysis, Cluster, ContrastResult, Question, Sample, Verdict
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
 from bids_hmri.text.tables import format_table
 from bids_hmri.version import __version__
 
-_CLUSTER_COLUMNS = ("cluster", *(field.name for field in fields(Cluster)))
+_CLUSTER_COLUMNS = (
+    "cluster",
+    *(field.name for field in fields(Cluster)),
+    "p_across_tissues",
+    "p_across_maps",
+)
 _MEANINGS = {
     "effect": "Estimate of the contrast",
-    "variance": "Variance of that estimate",
-    "t": "Student's t",
-    "F": "F statistic",
-    "z": "The normal deviate with the statistic's tail probability",
-    "p": "Uncorrected p, two-sided for t; 1 outside the mask",
+    "variance": "Variance of that estimate, if the weights are right",
+    "t": "Weighted least-squares t. Take p-values from the other maps, which allow for unequal variances",
+    "F": "Weighted least-squares F. Take p-values from the other maps, which allow for unequal variances",
+    "z": "The normal deviate of the uncorrected p",
+    "p": "Uncorrected p that allows for unequal variances, two-sided for t; 1 outside the mask",
+    "dof": "Degrees of freedom of the uncorrected p",
+    "logpAcrossTissues": "-log10 p by the model's criterion, corrected across this map's tissues",
+    "logpAcrossMaps": "-log10 p by the model's criterion, corrected across all maps and tissues",
     "logpFWE": "-log10 p, family-wise over the voxels of this map and tissue",
     "logpClusterFWE": "-log10 p of the cluster's extent, family-wise in this map and tissue",
     "logpFDR": "-log10 of the Benjamini-Hochberg adjusted p",
@@ -42,14 +51,42 @@ class ModelPublisher:
     def __init__(self, request: Request, sample: Sample, space: GroupSpace, staging: Staging) -> None:
         self.request, self.sample, self.space, self.staging = request, sample, space, staging
         self._diagnostics: list[dict[str, Any]] = []
+        self._contrasts: list[dict[str, Any]] = []
 
-    def contrast(self, analysis: Analysis, result: ContrastResult) -> None:
-        name = result.hypothesis.name
-        for statistic, values in result.maps.items():
-            self._map(analysis, statistic, values, contrast=name)
-        rows = [{"cluster": rank} | asdict(cluster) for rank, cluster in enumerate(result.clusters, 1)]
-        self.staging.add(
-            self._path(analysis, "clusters.tsv", contrast=name), format_table(rows, _CLUSTER_COLUMNS)
+    def contrast(self, analysis: Analysis, question: Question, maps: dict[str, Array]) -> None:
+        for statistic, values in maps.items():
+            self._map(analysis, statistic, values, question)
+
+    def verdicts(
+        self, question: Question, results: Sequence[ContrastResult], verdicts: Sequence[Verdict]
+    ) -> None:
+        """Of one contrast, in every map and tissue."""
+        hypothesis, scheme = question.hypothesis, question.scheme
+        for result, verdict in zip(results, verdicts, strict=True):
+            self._map(result.analysis, "logpAcrossTissues", -np.log10(verdict.across_tissues), question)
+            self._map(result.analysis, "logpAcrossMaps", -np.log10(verdict.across_maps), question)
+            rows = [
+                {"cluster": rank}
+                | asdict(cluster)
+                | {
+                    "p_across_tissues": verdict.across_tissues[peak],
+                    "p_across_maps": verdict.across_maps[peak],
+                }
+                for rank, (cluster, peak) in enumerate(zip(result.clusters, result.peaks, strict=True), 1)
+            ]
+            path = self._path(result.analysis, "clusters.tsv", contrast=hypothesis.name)
+            self.staging.add(path, format_table(rows, _CLUSTER_COLUMNS))
+        self._contrasts.append(
+            {"Name": hypothesis.name, "Test": hypothesis.test, "Weights": hypothesis.weights}
+            | _in_words(question)
+            | {
+                "Misleading": question.meaning.misleads,
+                "Variance": "own noise" if scheme.rests_on_few else "sandwich",
+                "Resampling": "sign flips" if scheme.labels is None else "relabelling",
+                "Resamplings": scheme.count + scheme.exhaustive,
+                "Exhaustive": scheme.exhaustive,
+                "LeastPAcrossMaps": float(min(verdict.across_maps.min() for verdict in verdicts)),
+            }
         )
 
     def analysis(self, analysis: Analysis, tested: Array) -> None:
@@ -72,6 +109,7 @@ class ModelPublisher:
             "Weighting": self.request.settings.group.weighting,
             "Indices": list(analysis.indices),
             "MaxPower": noise.power,
+            "PositiveCoefficients": noise.positive,
             "Kappa": noise.weighting.kappa,
             "NoiseModels": noise.candidates,
             "Before": before.summary,
@@ -97,7 +135,8 @@ class ModelPublisher:
             "Command": shlex.join(self.request.command),
             "Space": self.space.entities,
             "Settings": settings.group.model_dump(mode="json"),
-            "Contrasts": [{"Name": h.name, "Test": h.test, "Weights": h.weights} for h in design.hypotheses],
+            "Contrasts": self._contrasts,
+            "Criterion": settings.group.criterion if settings.group.permutations else "FDR",
             "Excluded": self.sample.excluded,
             "Warnings": [str(finding) for finding in journal.warnings],
             "Notes": journal.notes,
@@ -122,19 +161,24 @@ class ModelPublisher:
             **entities,
         )
 
-    def _map(self, analysis: Analysis, statistic: str, values: Array, **entities: str) -> None:
-        path, fill = (
-            self._path(analysis, "statmap.nii.gz", stat=statistic, **entities),
-            float(statistic == "p"),
-        )
+    def _map(
+        self, analysis: Analysis, statistic: str, values: Array, question: Question | None = None
+    ) -> None:
+        entities = {"contrast": question.hypothesis.name} if question else {}
+        path = self._path(analysis, "statmap.nii.gz", stat=statistic, **entities)
+        fill = float(statistic == "p")
         effect = f"{UNITS.get(analysis.suffix, 'arbitrary')} per unit of the contrast"
         sidecar = {
             "Description": _MEANINGS[statistic],
             "Units": {"effect": effect, "variance": f"({effect})^2"}.get(statistic, "arbitrary"),
             "Weighting": self.request.settings.group.weighting,
         }
-        self.staging.add(sidecar_of(path), to_json(sidecar))
+        self.staging.add(sidecar_of(path), to_json(sidecar | (_in_words(question) if question else {})))
         filled = np.nan_to_num(values, nan=fill).astype(np.float32) + np.float32(0)  # turns -0 into 0
         self.staging.add(
             path, lambda: encode_image(analysis.region.volume(filled, fill).data, self.space.header)
         )
+
+
+def _in_words(question: Question) -> dict[str, str]:
+    return {"Tested": question.meaning.words.tested, "Sign": question.meaning.words.sign}

@@ -1,17 +1,16 @@
-"""The group model"""
+"""The fit of a group model"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from bids_hmri.quality.check import Checklist, Message, check, listed
+from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.group import Analysis, Sample
 from bids_hmri.settings.schema import Group
 
 LEAST_COVERAGE = 0.5
 TREND_P, MOST_TREND = 0.001, 0.2
 
-review_sample = Checklist[[Sample]]()
 review_analysis = Checklist[[Analysis, Sample]]()
 
 
@@ -22,21 +21,6 @@ def analysis_notes(analysis: Analysis, sample: Sample, settings: Group) -> Itera
             f"{len(sample.rows)} people cannot identify the power {wanted} for {analysis.suffix}; it is "
             f"lowered to {power}."
         )
-
-
-@check(
-    "left-out",
-    limit="A person lacks a session, a map, a covariate or a motion index, or is among the worst that you "
-    "exclude.",
-    reason="Who is missing can matter as much as who is there.",
-    remedy="Supply what is missing, or report their exclusion.",
-    effect="They are left out of the model.",
-    on=review_sample,
-)
-def left_out(sample: Sample) -> Iterator[Message]:
-    for reason in dict.fromkeys(sample.excluded.values()):
-        dropped = [prefix for prefix, why in sample.excluded.items() if why == reason]
-        yield f"Left out of the model, because {reason}: {listed(dropped)}."
 
 
 @check(
@@ -56,7 +40,7 @@ def partial_coverage(analysis: Analysis, sample: Sample) -> Iterator[Message]:
     "uneven-residuals",
     limit=f"After weighting, motion explains {MOST_TREND:.0%} more of the residual variances than chance "
     f"would, at p < {TREND_P}.",
-    reason="The tests assume that the weights have made all variances equal.",
+    reason="The tests allow for that, but weights that fit would find more.",
     remedy="Use --weighting quiqi. If you do already, try --set group.max_power=auto, or exclude the worst "
     "scans.",
     on=review_analysis,
@@ -66,5 +50,5 @@ def uneven_residuals(analysis: Analysis, sample: Sample) -> Iterator[Message]:
     if after["GlobalP"] < TREND_P and after["GlobalR2"] - after["GlobalR2ByChance"] > MOST_TREND:
         yield (
             f"The residuals of {analysis.suffix} in {analysis.tissue} depend on motion (R² "
-            f"{after['GlobalR2']:.2f}), so p-values may be off."
+            f"{after['GlobalR2']:.2f}), so the tests lose power."
         )

@@ -2,10 +2,19 @@
 
 import re
 
-from bids_hmri.quality import alignment, anatomy, cohort, dataset, fields, maps, model
+from bids_hmri.quality import alignment, anatomy, cohort, dataset, fields, maps, model, sample
 from bids_hmri.quality.check import WARNS, Check
 
-_TOPICS = (dataset, alignment, fields, maps, anatomy, cohort, model)  # each one's docstring is its heading
+_TOPICS = (
+    dataset,
+    alignment,
+    fields,
+    maps,
+    anatomy,
+    cohort,
+    sample,
+    model,
+)  # their docstrings are the headings
 _INTRODUCTION = f"""# Checks
 
 Written by `bids-hmri-tools checks`. Each check gives a warning, unless its row says that the run stops.

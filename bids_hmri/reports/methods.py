@@ -120,46 +120,6 @@ def _anatomy_sentences(metrics: Metrics) -> list[str]:
     return text
 
 
-def model_methods(model: dict[str, Any], columns: Sequence[str]) -> str:
-    settings, analyses = model["Settings"], model["Analyses"]
-    maps, tissues = (
-        ", ".join(dict.fromkeys(analysis[key] for analysis in analyses)) for key in ("Map", "Tissue")
-    )
-    text = [
-        f"For {analyses[0]['People']} participants, {maps} in {tissues} were analysed voxel by voxel with "
-        f"a general linear model ({', '.join(columns)})."
-    ]
-    if settings["weighting"] != "none":
-        indices = (
-            "the quality indices " + ", ".join(settings["quality_columns"])
-            if settings["quality_columns"]
-            else "their motion degradation indices"
-        )
-        text.append(
-            f"Participants were weighted by the inverse of a variance modelled as a polynomial of {indices}, "
-            f"up to the power {max(analysis['MaxPower'] for analysis in analyses)}, estimated by restricted "
-            "maximum likelihood (QUIQI; Lutti 2022, Corbin 2023)."
-        )
-    text += [
-        "Each participant's smoothed squared standard error was added to that variance in each voxel."
-    ] * (settings["weighting"] == "voxelwise")
-    text += [f"Each level of {settings['variance_groups']} had a variance model of its own."] * bool(
-        settings["variance_groups"]
-    )
-    text += [f"The worst {settings['exclude_worst']:g}% by motion index were excluded."] * bool(
-        settings["exclude_worst"]
-    )
-    if settings["permutations"]:
-        text.append(
-            "Family-wise error was controlled within each map and tissue, for voxels and for cluster extent "
-            f"(forming threshold p < {settings['cluster_p']:g}), by {settings['permutations']} Freedman-Lane "
-            "permutations of the whitened residuals."
-        )
-    return " ".join(
-        [*text, "Tests of t were two-sided; false discovery rates follow Benjamini and Hochberg."]
-    )
-
-
 def write_citation(output: Path, paragraphs: Sequence[str], name: str = "CITATION") -> None:
     text = "\n\n".join(paragraphs)
     keys = cited_in(text)

@@ -9,7 +9,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import model_path, output_path
 from bids_hmri.images.nifti import read_volume
 from bids_hmri.reports import charts
-from bids_hmri.reports.methods import model_methods
+from bids_hmri.reports.model_methods import CRITERIA, model_methods
 from bids_hmri.reports.page import TITLES
 from bids_hmri.reports.slices import Scale, colour_table, encode, three_planes
 from bids_hmri.spatial.grid import Volume, bounding_box, transform_points
@@ -17,11 +17,15 @@ from bids_hmri.text.decoding import parse_number
 from bids_hmri.text.documents import read_json
 from bids_hmri.text.tables import read_table
 
-_SIGNIFICANT = -np.log10(0.05)
+_SIGNIFICANT = -np.log10(0.05) + 1e-6  # in single precision, 0.05 itself must not pass
 _Z = Scale(-8, 8, "coolwarm", "z")
 _Z_STEP = 0.1  # of the viewer's bytes
 _MOST_CLUSTERS = 15
 _THRESHOLDS = ("logpFWE", "logpClusterFWE", "logpFDR")
+_OUTDATED = (
+    "The model {name} was made by version {version}, whose p-values are too small when groups differ in "
+    "their variance or cohorts are small. Run the group level for it again."
+)
 
 
 def numeric_columns(path: Path, key: str) -> dict[str, Array]:
@@ -42,8 +46,14 @@ class ModelSection:
         self.noise = [self._noise(analysis) for analysis in self.model["Analyses"]]
         self.layers: list[dict[str, Any]] = []
         suffixes = dict.fromkeys(analysis["Map"] for analysis in self.model["Analyses"])
-        self.results = [
-            self._result(contrast, suffix) for contrast in self.model["Contrasts"] for suffix in suffixes
+        self.map_count, self.warnings = len(suffixes), self.model["Warnings"]
+        if "Criterion" not in self.model:
+            self.warnings = [*self.warnings, _OUTDATED.format(name=self.name, version=self.model["Version"])]
+        self.kind = self.model.get("Criterion", "voxel" if self.model["Settings"]["permutations"] else "FDR")
+        self.criterion = CRITERIA[self.kind]
+        self.contrasts = [
+            contrast | {"results": [self._result(contrast, suffix) for suffix in suffixes]}
+            for contrast in self.model["Contrasts"]
         ]
 
     def _path(self, suffix: str, tissue: str, ending: str, **entities: str) -> Path:
@@ -90,27 +100,36 @@ class ModelSection:
             ]
         return analysis | {"charts": pictures}
 
-    def _result(self, contrast: dict[str, Any], suffix: str) -> dict[str, Any]:
-        tissues = [analysis["Tissue"] for analysis in self.model["Analyses"] if analysis["Map"] == suffix]
+    def _tissues(self, suffix: str) -> list[str]:
+        return [analysis["Tissue"] for analysis in self.model["Analyses"] if analysis["Map"] == suffix]
 
-        def joined(statistic: str) -> Array:
-            """The tissues' masks do not overlap."""
-            paths = [
-                self._path(suffix, tissue, "statmap.nii.gz", contrast=contrast["Name"], stat=statistic)
-                for tissue in tissues
-            ]
-            return sum(
-                (read_volume(path).data for path in paths if path.exists()),
-                np.zeros_like(self.background.data),
-            )
-
-        z, (voxel, cluster, discovery) = (
-            joined("z"),
-            (joined(statistic) > _SIGNIFICANT for statistic in _THRESHOLDS),
+    def _joined(self, contrast: str, suffix: str, statistic: str) -> Array:
+        """The tissues' masks do not overlap."""
+        paths = [
+            self._path(suffix, tissue, "statmap.nii.gz", contrast=contrast, stat=statistic)
+            for tissue in self._tissues(suffix)
+        ]
+        return sum(
+            (read_volume(path).data for path in paths if path.exists()), np.zeros_like(self.background.data)
         )
+
+    def _corrected(self, contrast: str, suffix: str) -> list[Array]:
+        """-log10 p across tissues and across maps. A model that stores neither gets Bonferroni's bounds."""
+        if "Criterion" in self.model:
+            return [self._joined(contrast, suffix, name) for name in ("logpAcrossTissues", "logpAcrossMaps")]
+        within = self._joined(contrast, suffix, "logpFDR" if self.kind == "FDR" else "logpFWE")
+        counts = (len(self._tissues(suffix)), len(self.model["Analyses"]))
+        return [np.maximum(within - np.log10(count), 0) for count in counts]
+
+    def _result(self, contrast: dict[str, Any], suffix: str) -> dict[str, Any]:
+        name = contrast["Name"]
+        z, corrected = self._joined(name, suffix, "z"), self._corrected(name, suffix)
         z = np.maximum(z, 0) if contrast["Test"] == "F" else z
-        permuted = bool(self.model["Settings"]["permutations"])
-        shown = z * (voxel | cluster if permuted else discovery)
+        passed = [
+            logp > _SIGNIFICANT
+            for logp in (*corrected, *(self._joined(name, suffix, s) for s in _THRESHOLDS))
+        ]
+        shown = z * passed[0]
         peak = np.unravel_index(np.abs(shown if shown.any() else z).argmax(), z.shape)
 
         def planes(data: Array) -> list[Array]:
@@ -119,36 +138,45 @@ class ModelSection:
                 for a, side in enumerate(self.box)
             ]
 
-        title = f"{contrast['Name']} ({contrast['Test']}), {TITLES.get(suffix, suffix)}"
+        title = f"{name} ({contrast['Test']}), {TITLES.get(suffix, suffix)}"
         place = transform_points(self.background.affine, np.array(peak, float))
-        verdict = (
-            f"{np.count_nonzero(shown)} voxels at {'family-wise p' if permuted else 'false discovery rate'} "
-            "< 0.05"
-        )
         figure = three_planes(
-            f"{verdict}; cut at {', '.join(f'{x:.0f}' for x in place)} mm",
+            f"{passed[0].sum()} voxels at {self.criterion} < 0.05 across tissues; cut at "
+            f"{', '.join(f'{x:.0f}' for x in place)} mm",
             planes(self.background.data),
             self.background.grid.spacing,
             Scale(0, 1.4),
             overlay=(planes(shown), _Z),
         )
-        self.layers.append(self._layer(title, z, 1 * voxel + 2 * cluster + 4 * discovery, place))
-        clusters = [
-            {"tissue": tissue} | {key: parse_number(cell) for key, cell in row.items()}
-            for tissue in tissues
-            for row in read_table(
-                self._path(suffix, tissue, "clusters.tsv", contrast=contrast["Name"]), "cluster"
-            ).rows[:_MOST_CLUSTERS]
-        ]
-        criteria = ("p_cluster_fwe", "peak_p_fwe") if permuted else ("peak_q_fdr",)
-        notable = [row for row in clusters if min(row[key] or 1 for key in criteria) < 0.05]
+        self.layers.append(self._layer(title, z, np.packbits(passed, axis=0, bitorder="little")[0], place))
         return {
             "title": title,
+            "map": TITLES.get(suffix, suffix),
             "figure": figure,
-            "significant": bool(shown.any()),
-            "clusters": notable,
+            "significant": bool(passed[0].any()),
+            "across_maps": bool(passed[1].any()),
+            "p": 10 ** -float(corrected[0].max()),
+            "p_across_maps": 10 ** -float(corrected[1].max()),
+            "clusters": self._significant_clusters(name, suffix, corrected),
             "layer": len(self.layers) - 1,
         }
+
+    def _significant_clusters(
+        self, contrast: str, suffix: str, corrected: list[Array]
+    ) -> list[dict[str, Any]]:
+        to_voxels, clusters = np.linalg.inv(self.background.affine), []
+        for tissue in self._tissues(suffix):
+            found = []
+            for cells in read_table(
+                self._path(suffix, tissue, "clusters.tsv", contrast=contrast), "cluster"
+            ).rows:
+                row: dict[str, Any] = {key: parse_number(cell) for key, cell in cells.items()}
+                peak = transform_points(to_voxels, np.array([row[axis] for axis in "xyz"], float))
+                tissues, maps = (float(logp[tuple(np.round(peak).astype(int))]) for logp in corrected)
+                if tissues > _SIGNIFICANT:
+                    found.append(row | {"tissue": tissue, "p": 10**-tissues, "p_across_maps": 10**-maps})
+            clusters += found[:_MOST_CLUSTERS]
+        return clusters
 
     def _for_viewer(self, data: Array) -> Volume:
         cropped = self.background.like(data).crop(self.box)

@@ -8,7 +8,10 @@ from bids_hmri.arrays import Array
 from bids_hmri.derivatives.members import Member
 from bids_hmri.spatial.grid import Region
 from bids_hmri.stats.analysis import Noise, Residuals
-from bids_hmri.stats.design import Design, Hypothesis
+from bids_hmri.stats.designs.design import Design, Hypothesis
+from bids_hmri.stats.designs.meaning import Meaning
+from bids_hmri.stats.families import Evidence
+from bids_hmri.stats.schemes import Scheme
 
 Row = tuple[Member, ...]  # one scan, or the two whose difference is analysed
 Table = list[dict[str, object]]
@@ -33,6 +36,16 @@ class CohortImage:
 
 
 @dataclass(frozen=True)
+class Question:
+    """A contrast, what it means, and how it is tested."""
+
+    hypothesis: Hypothesis
+    meaning: Meaning
+    scheme: Scheme
+    confounds: dict[str, float]  # by quality index, the p-value with which it goes with the contrast
+
+
+@dataclass(frozen=True)
 class Sample:
     """Who enters a model, and with what."""
 
@@ -43,6 +56,9 @@ class Sample:
     indices: pd.DataFrame  # motion indices, or the user's quality columns
     groups: Array | None  # levels with a noise model of their own
     excluded: dict[str, str]  # reasons, by prefix
+    questions: tuple[Question, ...]
+    notes: tuple[str, ...]  # on how the tables were read
+    doubts: tuple[str, ...]  # on cells that may be mistakes
 
 
 @dataclass(frozen=True)
@@ -64,7 +80,7 @@ class Analysis:
 class Cluster:
     voxels: int
     volume_mm3: float
-    p_cluster_fwe: float | None
+    p_cluster_fwe: float
     peak_stat: float
     peak_z: float
     peak_p_fwe: float
@@ -77,5 +93,15 @@ class Cluster:
 @dataclass(frozen=True)
 class ContrastResult:
     hypothesis: Hypothesis
-    maps: dict[str, Array]  # by statistic; NaN where not tested
+    analysis: Analysis
     clusters: tuple[Cluster, ...]  # the largest first
+    peaks: Array  # their voxels
+    evidence: Evidence
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A contrast's (voxels,) p-values in one map and tissue, by the one criterion of significance."""
+
+    across_tissues: Array
+    across_maps: Array

@@ -279,6 +279,12 @@ class Group(Section):
         "--contrast",
         "CONTRAST",
     )
+    reference_levels: tuple[Annotated[str, Field(pattern=r"^[^=]+=.+$")], ...] = setting(
+        (),
+        "The level that a factor's other levels are compared with. Unset: the first in the alphabet.",
+        "--reference-level",
+        "COLUMN=LEVEL",
+    )
     name: str | None = setting(
         None,
         "The model's label in file names. Unset: from the model file or the formula.",
@@ -315,11 +321,14 @@ class Group(Section):
         0.2, "Least mean smoothed tissue density in a tissue's mask.", gt=0, lt=1
     )
     permutations: Count = setting(
-        5000, "Permutations for family-wise error; 0 skips them.", "--permutations", "N", ge=0, le=1_000_000
+        5000, "Resamplings for family-wise error; 0 skips them.", "--permutations", "N", ge=0, le=1_000_000
+    )
+    criterion: Literal["voxel", "cluster"] = setting(
+        "voxel", "Whose family-wise p decides what is significant. Choose before you look.", "--criterion"
     )
     cluster_p: Number = setting(0.001, "Cluster-forming p (two-sided for t).", gt=0, le=0.05)
     arch_lag: Count = setting(40, "Lag of the ARCH test; lowered for small cohorts.", ge=1)
-    random_seed: Count = setting(0, "Seed of the permutations.", "--random-seed", "N", ge=0)
+    random_seed: Count = setting(0, "Seed of the resamplings.", "--random-seed", "N", ge=0)
 
     @model_validator(mode="after")
     def _one_model(self) -> "Group":
@@ -327,6 +336,8 @@ class Group(Section):
             raise ValueError("give --model, or --formula with --contrast, not both")
         if self.contrasts and not self.formula:
             raise ValueError("--contrast needs --formula")
+        if self.reference_levels and not self.formula:
+            raise ValueError("--reference-level needs --formula; in a model file, give Factor a RefLevel")
         return self
 
 

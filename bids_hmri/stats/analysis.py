@@ -1,4 +1,4 @@
-"""One map in one tissue: weights, diagnostics and inference."""
+"""One map in one tissue: its weights and their diagnostics."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,11 +9,9 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.stats import noise_model
 from bids_hmri.stats.blocks import Block, Cohort
-from bids_hmri.stats.clusters import Neighbourhood
-from bids_hmri.stats.design import Design, Hypothesis
+from bids_hmri.stats.designs.design import Design
 from bids_hmri.stats.diagnostics import arch_lag, arch_test, variance_trend
-from bids_hmri.stats.glm import contrast_statistics, false_discovery, fit_glm, leverages
-from bids_hmri.stats.permutation import family_wise_p, null_distribution
+from bids_hmri.stats.glm import false_discovery, fit_glm, leverages
 from bids_hmri.stats.voxelwise import Weighting, estimate_kappa
 
 
@@ -30,6 +28,7 @@ class Noise:
     weighting: Weighting
     power: int = 0
     candidates: list[dict[str, Any]] = field(default_factory=list)
+    positive: bool = False  # whether the coefficients were kept from being negative
 
 
 @dataclass(frozen=True)
@@ -41,13 +40,6 @@ class Residuals:
     arch_p: Array  # adjusted for the false discovery rate
 
 
-@dataclass(frozen=True)
-class Inference:
-    maps: dict[str, Array]
-    clusters: Array
-    cluster_p: Array | None  # by cluster, from the first
-
-
 def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOptions) -> Noise:
     """Each person's variance, from their (people, indices) motion `indices`: Corbin 2023, equation 1."""
     basis, ones = design.basis, np.ones(len(indices))
@@ -55,16 +47,20 @@ def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOpti
         return Noise(Weighting(ones))
     wanted = 0 if options.method == "none" else 5 if options.max_power is None else options.max_power
     power = highest = noise_model.identified_power(indices, wanted, basis.shape[1], options.groups)
-    columns = [noise_model.polynomial(indices, p, options.groups) for p in range(highest + 1)]
-    equal = noise_model.pool(cohort, basis, ones)
-    best = noise_model.fit_variances(cohort, basis, columns[-1], options.positive, equal)
+    families = [
+        noise_model.choose_family(indices, p, basis.shape[1], options.positive, options.groups)
+        for p in range(highest + 1)
+    ]
+    levelled = noise_model.without_offsets(cohort, basis)
+    equal = noise_model.pool(levelled, basis, ones)
+    best = noise_model.fit_variances(levelled, basis, families[-1], equal)
 
     # The richest model's residuals serve the simpler ones, which then need one pass each.
     rivals = [
-        noise_model.pool(cohort, basis, noise_model.regress_variances(best, c, options.positive))
-        for c in columns[:-1]
-    ] + [best]
-    evidence = noise_model.evidence(rivals, [c.shape[1] for c in columns], equal)
+        noise_model.pool(levelled, basis, noise_model.regress_variances(best, f)) for f in families[:-1]
+    ]
+    rivals.append(best)
+    evidence = noise_model.evidence(rivals, [family.columns.shape[1] for family in families], equal)
     trends = [variance_trend(rival.spatial_variance, indices) for rival in rivals]
     if options.max_power is None:
         even = [p for p, trend in enumerate(trends) if trend.homoscedastic]
@@ -73,7 +69,7 @@ def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOpti
             if even
             else int(np.argmin([trend.r_squared for trend in trends]))
         )
-        best = noise_model.fit_variances(cohort, basis, columns[power], options.positive, rivals[power])
+        best = noise_model.fit_variances(levelled, basis, families[power], rivals[power])
     kappa = estimate_kappa(cohort, basis, best.variances) if options.method == "voxelwise" else 0.0
     candidates = [
         {
@@ -84,7 +80,7 @@ def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOpti
         }
         for p, trend in enumerate(trends)
     ]
-    return Noise(Weighting(best.variances, kappa), power, candidates)
+    return Noise(Weighting(best.variances, kappa), power, candidates, families[power].positive)
 
 
 def diagnose(
@@ -94,9 +90,8 @@ def diagnose(
     basis, lag = design.basis, arch_lag(len(indices), lag)
     first, second, counts = sum(cohort.map(partial(_moments, basis, weighting)), np.zeros((3, len(basis))))
     counts = np.maximum(counts, 1)
-    spatial = (second / counts - (first / counts) ** 2) / np.maximum(
-        1 - leverages(basis, 1 / weighting.variances), 1e-9
-    )
+    free = 1 - leverages(basis, 1 / weighting.variances)
+    spatial = noise_model.spatial_variance(first / counts, second / counts, free)
     trend = variance_trend(spatial, indices)
     order = np.argsort(trend.fitted, kind="stable") if order is None else order
     adjusted = false_discovery(np.concatenate(list(cohort.map(partial(_arch, basis, weighting, order, lag)))))
@@ -119,39 +114,6 @@ def _moments(basis: Array, weighting: Weighting, block: Block) -> Array:
 def _arch(basis: Array, weighting: Weighting, order: Array, lag: int, block: Block) -> Array:
     fit = fit_glm(basis, block.values, weighting.weights(basis, block))
     return np.where(fit.usable, arch_test(fit.residuals[order], fit.present[order], lag), np.nan)
-
-
-def infer(
-    cohort: Cohort,
-    design: Design,
-    hypothesis: Hypothesis,
-    weighting: Weighting,
-    mask: Array,
-    permutations: int,
-    cluster_p: float,
-    seed: int,
-) -> Inference:
-    """A contrast's statistics as (voxels,) over the (x, y, z) `mask`, and its clusters at `cluster_p`."""
-    rows, test = design.in_basis(hypothesis), hypothesis.test
-    parts = list(cohort.map(partial(_statistics, design.basis, rows, test, weighting)))
-    maps = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    maps["logpFDR"] = -np.log10(false_discovery(maps["p"]))
-    neighbourhood = Neighbourhood(mask)
-    labels = neighbourhood.label(np.where(maps["p"] < cluster_p, np.sign(maps[test]), 0))
-    if not permutations:
-        return Inference(maps, labels, None)
-    null = null_distribution(
-        cohort, design.basis, rows, test, weighting, neighbourhood, permutations, cluster_p, seed
-    )
-    observed = np.nan_to_num(maps["t"] ** 2 if test == "t" else maps["F"])
-    by_cluster = family_wise_p(np.bincount(labels)[1:], null.largest_cluster)
-    maps["logpFWE"] = -np.log10(family_wise_p(observed, null.largest_f))
-    maps["logpClusterFWE"] = -np.log10(np.append(1, by_cluster)[labels])
-    return Inference(maps, labels, by_cluster)
-
-
-def _statistics(basis: Array, rows: Array, test: str, weighting: Weighting, block: Block) -> dict[str, Array]:
-    return contrast_statistics(fit_glm(basis, block.values, weighting.weights(basis, block)), rows, test)
 
 
 def presence(cohort: Cohort) -> tuple[Array, Array]:

@@ -72,28 +72,37 @@ def leverages(basis: Array, weights: Array) -> Array:
     return (np.linalg.qr(basis * np.sqrt(weights)[:, None])[0] ** 2).sum(1)
 
 
+def whitened_bases(bases: Array, roots: Array) -> Array:
+    """Orthonormal columns, in order, for (…, people, p) `bases` times the (…, people) `roots` of weights.
+
+    A column that adds nothing to those before it becomes 0. The others keep their direction, which QR leaves
+    open, because clusters need neighbouring voxels to agree on it.
+    """
+    columns = roots[..., None] * bases
+    q, r = np.linalg.qr(columns)
+    lengths = np.diagonal(r, axis1=-2, axis2=-1)
+    new = np.abs(lengths) > 1e-9 * np.linalg.norm(columns, axis=-2)
+    return q * (np.sign(lengths) * new)[..., None, :]
+
+
 def contrast_statistics(fit: Fit, rows: Array, test: str) -> dict[str, Array]:
-    """Effect, variance and t, or F; with z and p, which is two-sided for t. NaN in unusable voxels."""
+    """Effect, variance and t, or F, each as (voxels,). They are NaN in unusable voxels."""
     dof = np.where(fit.usable, fit.dof, np.nan)
     effects, noise = rows @ fit.coefficients, fit.squares / dof
     spread = rows @ fit.inverse @ rows.T
     with np.errstate(all="ignore"):
         if test == "t":
             variance = spread[:, 0, 0] * noise
-            t = effects[0] / np.sqrt(variance)
-            tail = np.maximum(stats.t.sf(np.abs(t), dof), 1e-300)
-            return {
-                "effect": effects[0] + 0 * dof,
-                "variance": variance,
-                "t": t,
-                "z": -np.sign(t) * special.ndtri(tail),
-                "p": 2 * tail,
-            }
-        f = np.einsum("qv,vq->v", effects, np.linalg.solve(spread, effects.T[..., None])[..., 0]) / (
-            len(rows) * noise
-        )
-        p = np.maximum(stats.f.sf(f, len(rows), dof), 1e-300)
-        return {"F": f, "z": -special.ndtri(np.minimum(p, 1 - 1e-16)), "p": p}
+            return {"effect": effects[0] + 0 * dof, "variance": variance, "t": effects[0] / np.sqrt(variance)}
+        explained = np.einsum("qv,vq->v", effects, np.linalg.solve(spread, effects.T[..., None])[..., 0])
+        return {"F": explained / (len(rows) * noise)}
+
+
+def p_and_z(f: Array, tested: int, dof: Array, signs: Array | None) -> dict[str, Array]:
+    """The tail probability of F, and its normal deviate. With `signs`, F is t² and p is two-sided."""
+    p = np.maximum(stats.f.sf(f, tested, dof), 1e-300)
+    z = -special.ndtri(np.minimum(p, 1 - 1e-16)) if signs is None else -signs * special.ndtri(p / 2)
+    return {"z": z, "p": p}
 
 
 def false_discovery(p: Array) -> Array:

@@ -5,7 +5,8 @@ its score is that of a gamma regression on each person's mean squared standardis
 the data serves a whole regression.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +14,14 @@ from scipy import optimize
 
 from bids_hmri.arrays import Array
 from bids_hmri.errors import BadDataError
-from bids_hmri.stats.blocks import Block, Cohort
+from bids_hmri.stats.blocks import Block, Cohort, Result
 from bids_hmri.stats.glm import fit_glm, leverages
 
-_LEAST_VARIANCE = 1e-3  # of the median, so that nobody can take all the weight
+MOST_WEIGHT = 5.0  # over the median of a person's group
+PEOPLE_PER_FREE_COEFFICIENT = 5
+_NEAR_ZERO = 1e-3  # of the median variance
+_UNINFORMED = 1e-3  # of a degree of freedom
+_FEWEST_FOR_OFFSETS = 30  # voxels
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,50 @@ class Pooled:
     spatial_variance: Array  # of each person's weighted residuals, corrected for leverage
     likelihood: float  # restricted, per voxel
     voxels: int
+
+
+@dataclass(frozen=True)
+class Family:
+    """The variances that a noise model can give: sums of (people, n) `columns`."""
+
+    columns: Array
+    positive: bool  # whether no coefficient may be negative
+    groups: Array | None = None
+
+
+@dataclass(frozen=True)
+class _WithoutOffsets:
+    cohort: Cohort
+    offsets: Array
+
+    @property
+    def size(self) -> int:
+        return self.cohort.size
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        return self.cohort.map(partial(_less_offsets, function, self.offsets))
+
+
+def _less_offsets(function: Callable[[Block], Result], offsets: Array, block: Block) -> Result:
+    return function(replace(block, values=block.values - offsets[:, None]))
+
+
+def without_offsets(cohort: Cohort, basis: Array) -> Cohort:
+    """The cohort less each person's mean residual over the mask.
+
+    An offset is one draw for each person, however many voxels repeat it. A polynomial would fit those few
+    numbers, and give most weight to the people who happen to agree with the design.
+    """
+    sums, totals, counts = sum(cohort.map(partial(_offset_sums, basis)), np.zeros((3, len(basis))))
+    if counts.max() < _FEWEST_FOR_OFFSETS:
+        return cohort
+    return _WithoutOffsets(cohort, sums / np.maximum(totals, 1e-300))
+
+
+def _offset_sums(basis: Array, block: Block) -> Array:
+    fit = fit_glm(basis, block.values, np.ones(len(basis)))
+    precision = np.where(fit.usable, fit.dof / np.maximum(fit.squares, 1e-300), 0)
+    return np.array([fit.residuals @ precision, fit.present @ precision, (fit.present & fit.usable).sum(1)])
 
 
 def pool(cohort: Cohort, basis: Array, variances: Array) -> Pooled:
@@ -45,7 +94,7 @@ def pool(cohort: Cohort, basis: Array, variances: Array) -> Pooled:
         )
     free = np.maximum(1 - leverages(basis, 1 / variances), 1e-9)
     seen = np.maximum(counts, 1)
-    spatial = (second / seen - (first / seen) ** 2) / free
+    spatial = spatial_variance(first / seen, second / seen, free)
     likelihood = -(likelihood + counts @ np.log(variances)) / (2 * total)
     return Pooled(
         variances,
@@ -55,6 +104,16 @@ def pool(cohort: Cohort, basis: Array, variances: Array) -> Pooled:
         float(likelihood),
         int(total),
     )
+
+
+def spatial_variance(means: Array, mean_squares: Array, free: Array) -> Array:
+    """Of each person's residuals, over the share of a degree of freedom that they have `free`.
+
+    A person who is alone in a level has no residuals, and gets the others' mean, which adds no trend.
+    """
+    informed = free > _UNINFORMED
+    variances = (mean_squares - means**2) / np.where(informed, free, 1)
+    return np.where(informed, variances, variances[informed].mean())
 
 
 def _pool_block(basis: Array, weights: Array, block: Block) -> tuple[Array, Array]:
@@ -89,30 +148,48 @@ def orthonormal(columns: Array) -> Array:
     return left[:, values > 1e-11 * values[0]]
 
 
+def _people_per_polynomial(people: int, rank: int, groups: Array | None) -> int:
+    if groups is None:
+        return people - rank
+    sizes = np.unique(groups, return_counts=True)[1]
+    return min((people - rank) // len(sizes), int(sizes.min()))
+
+
 def identified_power(indices: Array, power: int, rank: int, groups: Array | None = None) -> int:
     """The highest power, up to `power`, that leaves two people for each coefficient."""
-    people = len(indices) - rank
-    if groups is not None:
-        people = min(people // len(np.unique(groups)), int(np.unique(groups, return_counts=True)[1].min()))
+    people = _people_per_polynomial(len(indices), rank, groups)
     return int(np.clip((people // 2 - 1) // max(indices.shape[1], 1), 0, power)) if indices.shape[1] else 0
 
 
-def regress_variances(pooled: Pooled, columns: Array, positive: bool) -> Array:
+def choose_family(indices: Array, power: int, rank: int, positive: bool, groups: Array | None) -> Family:
+    """With few people for each coefficient, the variance may only rise from the stillest person onwards."""
+    coefficients = 1 + power * indices.shape[1]
+    few = _people_per_polynomial(len(indices), rank, groups) < PEOPLE_PER_FREE_COEFFICIENT * coefficients
+    if few and power and not positive:
+        return Family(polynomial(indices - indices.min(0), power, groups), True, groups)
+    return Family(polynomial(indices, power, groups), positive, groups)
+
+
+def regress_variances(pooled: Pooled, family: Family) -> Array:
     """Fisher scoring with the residuals held, shortened wherever a variance would come near zero."""
+    columns, positive = family.columns, family.positive
     columns = (
         columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300) if positive else orthonormal(columns)
     )
-    observed, information = pooled.observed, pooled.information
+    informed = pooled.information > _UNINFORMED
+    observed, information = pooled.observed[informed], pooled.information[informed]
+    near_zero = _NEAR_ZERO * np.median(observed)
 
     def misfit(variances: Array) -> float:
-        if variances.min() <= _LEAST_VARIANCE * abs(np.median(variances)):
+        variances = variances[informed]
+        if variances.min() <= near_zero:
             return np.inf
         return float(information @ (np.log(variances) + observed / variances))
 
-    current = np.full(len(observed), information @ observed / information.sum())
+    current = np.full(len(informed), information @ observed / information.sum())
     for _ in range(300):
-        root = np.sqrt(information) / current
-        system = (columns * root[:, None], observed * root)
+        root = np.sqrt(information) / current[informed]
+        system = (columns[informed] * root[:, None], observed * root)
         step = (
             columns @ (optimize.nnls(*system, maxiter=10_000)[0] if positive else np.linalg.lstsq(*system)[0])
             - current
@@ -124,16 +201,26 @@ def regress_variances(pooled: Pooled, columns: Array, positive: bool) -> Array:
         else:
             break
         current = current + step
-        if np.abs(step / current).max() < 1e-8:
+        if np.abs(step[informed] / current[informed]).max() < 1e-8:
             break
-    return current / current.mean()
+    return _bounded(current, informed, family.groups)
 
 
-def fit_variances(cohort: Cohort, basis: Array, columns: Array, positive: bool, start: Pooled) -> Pooled:
+def _bounded(variances: Array, informed: Array, groups: Array | None) -> Array:
+    """No weight runs away, and a person who has no residuals to fit gets at most the median weight."""
+    groups = np.zeros(len(variances)) if groups is None else groups
+    least = np.empty(len(variances))
+    for members in (groups == level for level in np.unique(groups)):
+        least[members] = np.median(variances[members & informed if informed[members].any() else informed])
+    variances = np.maximum(variances, least / np.where(informed, MOST_WEIGHT, 1))
+    return variances / variances.mean()
+
+
+def fit_variances(cohort: Cohort, basis: Array, family: Family, start: Pooled) -> Pooled:
     """Regress and rescale in turn: under equal weights, one outlier would set each voxel's scale."""
     best, pooled = None, start
     for _ in range(25):
-        proposal = regress_variances(pooled, columns, positive)
+        proposal = regress_variances(pooled, family)
         change = np.abs(proposal / pooled.variances - 1).max()
         if best is not None and change < 1e-4:
             break

@@ -1,17 +1,15 @@
 """Voxel-wise weights: V_iv = σ_v²·V_i + κ·s_iv, where s is the person's smoothed squared standard error."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import optimize
 
 from bids_hmri.arrays import Array
 from bids_hmri.compiled import kernel
-from bids_hmri.stats.blocks import Block, Cohort
+from bids_hmri.stats.blocks import Block, Cohort, sample_voxels
 from bids_hmri.stats.glm import fit_glm
 
-_SAMPLE = 150_000  # values on which the single κ is estimated
 _ROUNDS = 12
 
 
@@ -93,8 +91,9 @@ def _inner(first: Array, second: Array) -> float:
 
 def estimate_kappa(cohort: Cohort, basis: Array, variances: Array) -> float:
     """The κ ≥ 0 that maximises the restricted likelihood of a sample of voxels, given (people,) V_i."""
-    step = max(1, cohort.size * len(basis) // _SAMPLE)
-    values, local = (np.hstack(parts) for parts in zip(*cohort.map(partial(_every, step)), strict=True))
+    sample = sample_voxels(cohort, len(basis))
+    assert sample.local is not None
+    values, local = sample.values, sample.local
     start = fit_glm(basis, values, 1 / variances)
     values, local = values[:, start.usable], _filled(local[:, start.usable])
     if not local.any():
@@ -109,9 +108,3 @@ def estimate_kappa(cohort: Cohort, basis: Array, variances: Array) -> float:
         lambda x: misfit(whole * np.exp(x)), bounds=(-9, 1.5), options={"xatol": 0.05}
     )
     return float(whole * np.exp(best.x)) if best.fun < misfit(0.0) else 0.0
-
-
-def _every(step: int, block: Block) -> tuple[Array, Array]:
-    assert block.local is not None
-    chosen = slice(-block.voxels.start % step, None, step)
-    return block.values[:, chosen].copy(), block.local[:, chosen].copy()

@@ -12,8 +12,6 @@ from bids_hmri.errors import BadDataError
 from bids_hmri.text.decoding import MEGABYTE, parse_number, read_text
 
 MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "."}
-_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 @dataclass(frozen=True)
@@ -76,36 +74,6 @@ def _parse(path: Path, header: list[str], records: list[list[str]], first_line: 
         if row[key] is not None:
             rows.append(row)
     return Table(path, tuple(named), tuple(rows))
-
-
-def typed_column(path: Path, name: str, cells: Mapping[str, str | None]) -> dict[str, float | str]:
-    """The present cells of a column, all as numbers or all as levels."""
-    present = {row: cell for row, cell in cells.items() if cell is not None}
-    commas = [cell for cell in present.values() if _DECIMAL_COMMA.fullmatch(cell)]
-    if commas and all(_THOUSANDS.fullmatch(cell) for cell in commas):
-        raise BadDataError(
-            f"{path}: '{commas[0]}' in column '{name}' may have a decimal comma or a thousands separator. "
-            "Write the numbers with a decimal point and no separator."
-        )
-    numbers = {
-        row: parse_number(cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell)
-        for row, cell in present.items()
-    }
-    others = [row for row, number in numbers.items() if number is None]
-    if not others:
-        return {row: number for row, number in numbers.items() if number is not None}
-    numeric_looking = [
-        cell for cell in present.values() if re.fullmatch(r"[-+<>~$€£(']?\s?\d[\d\s.,'_]*[%+)]?", cell)
-    ]
-    if 2 * len(others) <= len(present) or 2 * len(numeric_looking) > len(present):
-        raise BadDataError(
-            f"{path}: column '{name}' holds numbers, but {others[0]} has '{present[others[0]]}'. "
-            "Write a plain number, or n/a."
-        )
-    spellings: dict[str, str] = {}
-    for cell in sorted(present.values()):
-        spellings.setdefault(cell.casefold(), cell)
-    return {row: spellings[cell.casefold()] for row, cell in present.items()}
 
 
 def format_table(rows: Iterable[Mapping[str, object]], columns: Sequence[str] = ()) -> str:

@@ -9,51 +9,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from bids_hmri.cli.app import main
-from tests.cohorts import AFFINE, EFFECT, SHAPE, save, write_cohort, write_member
+from tests.cohorts import AFFINE, EFFECT, SHAPE, save, write_member
+from tests.group.conftest import Cohort
 from tests.harness import MNI
 from tests.stats.test_designs import MODEL
-
-
-class Cohort:
-    def __init__(self, root, capsys, **options):
-        self.source, self.output, self.capsys = root / "bids", root / "out", capsys
-        self.table, self.maps, self.indices = write_cohort(root, **options)
-
-    def run(self, *options, code=0):
-        result = main(
-            [
-                str(self.source),
-                str(self.output),
-                "group",
-                "--permutations",
-                "200",
-                "--set",
-                "group.tissues=GM",
-                *map(str, options),
-            ]
-        )
-        text = "".join(self.capsys.readouterr())
-        assert result == code, text
-        return text
-
-    def file(self, ending):
-        (path,) = self.output.glob(f"group/model-*/*{ending}")
-        return path
-
-    def statistic(self, name, contrast="age"):
-        return nib.load(self.file(f"contrast-{contrast}_stat-{name}_desc-R1map_statmap.nii.gz")).get_fdata()
-
-    def tsv(self, ending):
-        return pd.read_csv(self.file(ending), sep="\t")
-
-    def json(self, ending):
-        return json.loads(self.file(ending).read_text())
-
-
-@pytest.fixture
-def cohort(tmp_path, capsys):
-    return Cohort(tmp_path, capsys)
 
 
 def test_a_model_equals_statsmodels_and_finds_the_effect(cohort):

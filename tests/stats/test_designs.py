@@ -5,10 +5,12 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
+from bids.modeling.transformations import Factor
+from bids.variables import BIDSVariableCollection, SimpleVariable
 
 from bids_hmri.errors import UsageError
-from bids_hmri.stats.formula import FormulaModel
-from bids_hmri.stats.stats_model import StatsModel
+from bids_hmri.stats.designs.formula import FormulaModel
+from bids_hmri.stats.designs.stats_model import StatsModel
 
 FRAME = pd.DataFrame({"age": np.arange(20.0, 68, 4) ** 1.1, "sex": list("FM" * 6), "site": list("abc" * 4)})
 MODEL = {
@@ -131,6 +133,10 @@ def test_stats_model():
         (lambda node: node["Contrasts"][0].update(Weights=[1]), "one weight for each"),
         (lambda node: node["Contrasts"][0].update(Weights=[1, 0]), "'MVsF' cannot be estimated"),
         (lambda node: node["Model"]["X"].append("site"), "Apply Factor"),
+        (
+            lambda node: node["Transformations"]["Instructions"][0].update(RefLevel="F"),
+            "'sex.F' is the reference",
+        ),
     ],
 )
 def test_stats_models_are_checked_strictly(change, words):
@@ -138,3 +144,30 @@ def test_stats_models_are_checked_strictly(change, words):
     change(document["Nodes"][0])
     with pytest.raises(UsageError, match=words):
         design_of(StatsModel(document, "model.json"))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("number", {}),
+        ("number", {"Constraint": "drop_one"}),
+        ("number", {"RefLevel": 9}),
+        ("dose", {"Constraint": "drop_one", "RefLevel": 1}),
+        ("site", {"RefLevel": "b"}),
+        ("site", {"Constraint": "mean_zero", "RefLevel": "c"}),
+    ],
+)
+def test_factor_equals_pybids(name, options):
+    table = FRAME.assign(number=[10, 2, 9] * 4, dose=[0.5, 1, 2] * 4)
+    data = pd.DataFrame({"amplitude": table[name], "subject": range(12)})
+    collection = BIDSVariableCollection([SimpleVariable(name, data, "participants")])
+    Factor(collection, name, constraint=options.get("Constraint", "none"), ref_level=options.get("RefLevel"))
+    document = copy.deepcopy(MODEL)
+    node = document["Nodes"][0]
+    node["Transformations"]["Instructions"] = [{"Name": "Factor", "Input": name, **options}]
+    node.update(Model={"Type": "glm", "X": [f"{name}.*"]}, Contrasts=[], DummyContrasts={"Test": "t"})
+    design = StatsModel(document, "model.json").design(table.astype({"number": float})[[name]])
+    assert dict(zip(design.columns, design.matrix.T.tolist(), strict=True)) == {
+        column: variable.values.tolist() for column, variable in collection.variables.items()
+    }
+    assert list(design.columns) == list(collection.variables)

@@ -6,20 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import ndimage, optimize, stats
+from scipy import optimize
 from statsmodels.stats.diagnostic import het_arch
 
-from bids_hmri.stats.analysis import NoiseOptions, fit_noise, infer
+from bids_hmri.stats.analysis import NoiseOptions, fit_noise
 from bids_hmri.stats.blocks import Block
-from bids_hmri.stats.clusters import Neighbourhood
-from bids_hmri.stats.design import Design, Hypothesis
+from bids_hmri.stats.designs.design import Design, Hypothesis
 from bids_hmri.stats.diagnostics import arch_test
-from bids_hmri.stats.glm import contrast_statistics, fit_glm
-from bids_hmri.stats.permutation import null_distribution
-from bids_hmri.stats.voxelwise import Weighting, _scales
-from tests.cohorts import InMemory, motion_and_variance, smooth_noise
-
-EDGES = ndimage.generate_binary_structure(3, 2)
+from bids_hmri.stats.glm import contrast_statistics, fit_glm, p_and_z
+from bids_hmri.stats.voxelwise import _scales
+from tests.cohorts import InMemory, motion_and_variance
 
 
 def make_design(people, rng):
@@ -43,7 +39,8 @@ def test_t_and_f_equal_statsmodels(by_voxel):
             values[:, v], design.matrix, weights[:, v] if by_voxel else weights, missing="drop"
         ).fit()
         joint = fit.f_test(np.eye(3)[1:])
-        ours = [t["effect"][v], t["variance"][v], t["t"][v], t["p"][v], f["F"][v], f["p"][v]]
+        p = [p_and_z(value, q, fit.df_resid, None)["p"] for value, q in ((t["t"][v] ** 2, 1), (f["F"][v], 2))]
+        ours = [t["effect"][v], t["variance"][v], t["t"][v], p[0], f["F"][v], p[1]]
         np.testing.assert_allclose(
             ours,
             [fit.params[1], fit.bse[1] ** 2, fit.tvalues[1], fit.pvalues[1], joint.fvalue, joint.pvalue],
@@ -139,75 +136,3 @@ def test_arch_equals_statsmodels():
     present[::17, 2] = False
     expected = [tuple(het_arch(residuals[present[:, v], v], nlags=12))[1] for v in range(4)]
     np.testing.assert_allclose(arch_test(residuals, present, 12), expected, rtol=1e-8)
-
-
-def largest_cluster(signs):
-    return max(
-        np.bincount(ndimage.label(signs == sign, EDGES)[0].ravel())[1:].max(initial=0) for sign in (1, -1)
-    )
-
-
-def test_clusters_equal_scipy():
-    signs = np.random.default_rng(4).choice([-1, 0, 1], (9, 8, 7), p=[0.1, 0.8, 0.1])
-    labels = Neighbourhood(np.ones(signs.shape, bool)).label(signs.ravel())
-    assert labels.max() == sum(ndimage.label(signs == sign, EDGES)[1] for sign in (1, -1))
-    assert np.bincount(labels)[1:].max() == largest_cluster(signs)
-
-
-@pytest.mark.parametrize("which", [0, 1])
-@pytest.mark.parametrize("gaps", [False, True])
-def test_permutations_equal_a_plain_freedman_lane(which, gaps):
-    rng, shape = np.random.default_rng(5), (5, 4, 4)
-    design, variances = make_design(16, rng), rng.uniform(0.5, 3, 16)
-    values, hypothesis = smooth_noise(16, shape, rng).reshape(16, -1).astype(float), design.hypotheses[which]
-    values[rng.random(values.shape) < 0.03 * gaps] = np.nan
-    null = null_distribution(
-        InMemory(values),
-        design.basis,
-        design.in_basis(hypothesis),
-        hypothesis.test,
-        Weighting(variances),
-        Neighbourhood(np.ones(shape, bool)),
-        6,
-        0.2,
-        7,
-    )
-
-    whitened, nuisance = design.matrix / np.sqrt(variances)[:, None], ~hypothesis.weights.any(0)
-    for n, order in enumerate(np.random.default_rng(7).permuted(np.tile(np.arange(16), (6, 1)), axis=1)):
-        statistics, signs = [], []
-        for column in values.T:
-            here, source = np.isfinite(column), order.copy()
-            while (lost := here & ~here[source]).any():
-                source[lost] = order[source[lost]]
-            residuals = np.zeros(16)
-            residuals[here] = (
-                sm.OLS((column / np.sqrt(variances))[here], whitened[here][:, nuisance]).fit().resid
-            )
-            fit = sm.OLS(residuals[source][here], whitened[here]).fit()
-            test = fit.f_test(hypothesis.weights)
-            statistics.append(test.fvalue)
-            signs.append((test.pvalue < 0.2) * (np.sign(fit.params[1]) if which == 0 else 1))
-        assert null.largest_f[n] == pytest.approx(max(statistics), rel=1e-3)
-        assert null.largest_cluster[n] == largest_cluster(np.reshape(signs, shape))
-
-
-def test_a_test_of_the_mean_flips_signs_and_holds_its_level():
-    design = Design(np.ones((14, 1)), "1", [Hypothesis("mean", np.ones((1, 1)), "t")])
-
-    def least_p(seed, shift):
-        values = np.random.default_rng(seed).standard_normal((14, 27)) + shift
-        maps = infer(
-            InMemory(values),
-            design,
-            design.hypotheses[0],
-            Weighting(np.ones(14)),
-            np.ones((3, 3, 3), bool),
-            199,
-            0.01,
-            seed,
-        ).maps
-        return 10 ** -maps["logpFWE"].max()
-
-    assert stats.kstest([least_p(seed, 0) for seed in range(200)], "uniform").pvalue > 0.01
-    assert least_p(0, 2) < 0.011

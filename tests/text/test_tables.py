@@ -3,14 +3,15 @@
 import pytest
 
 from bids_hmri.errors import BadDataError
-from bids_hmri.text.tables import format_table, read_table, typed_column
+from bids_hmri.text.columns import typed_column
+from bids_hmri.text.tables import format_table, read_table
 
 
 def read(path, content):
     path.write_bytes(content)
     rows = read_table(path, "participant_id").rows
     return [
-        typed_column(path, name, {row["participant_id"]: row[name] for row in rows})
+        typed_column(path, name, {row["participant_id"]: row[name] for row in rows}).values
         for name in ("age", "sex")
     ]
 
@@ -32,7 +33,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path, content):
     ("rows", "words"),
     [
         (b"1;1,250;M\n2;980;F", "thousands separator"),
-        (b"1;89+;M\n2;30;F\n3;31;F", "89"),
+        (b"1;>89;M\n2;30;F\n3;31;F", ">89"),
         (b"1;25;M;x", "more cells"),
         (b"1;M", "fewer cells"),
         (b"1;25y;M\n2;30y;F\n3;7;F\n4;8;F", "25y"),

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from bids_hmri.arrays import Array
 from bids_hmri.errors import UsageError, gather, suggest
-from bids_hmri.stats.design import Design, Hypothesis, camel_label
+from bids_hmri.stats.designs.design import Design, Hypothesis, camel_label
+from bids_hmri.stats.designs.transformations import Columns
 
 
 def _listed(value: Any) -> Any:
@@ -40,8 +40,8 @@ class _Strict(BaseModel):
 class _Factor(_Strict):
     Name: Literal["Factor"]
     Input: Names
-    Constraint: Literal["none", "drop_one"] = "none"
-    RefLevel: str | None = None
+    Constraint: Literal["none", "drop_one", "mean_zero"] = "none"
+    RefLevel: str | float | None = None
     Sep: str = "."
 
 
@@ -153,80 +153,34 @@ class StatsModel:
         return used
 
     def design(self, covariates: Any) -> Design:
-        columns = {"intercept": np.ones(len(covariates))} | {
-            name: covariates[name].to_numpy() for name in covariates.columns
-        }
+        table = Columns(covariates, self._fault)
         for step in self.steps:
-            self._transform(step, columns)
-        names = list(
-            dict.fromkeys(name for pattern in self.node.Model.X for name in self._expand(pattern, columns))
-        )
-        matrix = np.column_stack([self._numeric(name, columns) for name in names])
-        hypotheses = [self._hypothesis(contrast, names) for contrast in self.node.Contrasts]
+            inputs = table.find(step.Input)
+            if isinstance(step, _Factor):
+                for name in inputs:
+                    table.factor(name, step.Constraint, step.RefLevel, step.Sep)
+            elif isinstance(step, _Product):
+                table.product(inputs, step.Output)
+            else:
+                demean, rescale = (step.Demean, step.Rescale) if isinstance(step, _Scale) else (True, False)
+                table.scale(inputs, step.Output or inputs, demean, rescale)
+        names = list(dict.fromkeys(table.find(self.node.Model.X)))
+        matrix = np.column_stack([table.numbers(name) for name in names])
+        hypotheses = [self._hypothesis(contrast, table, names) for contrast in self.node.Contrasts]
         if dummies := self.node.DummyContrasts:
-            chosen = [name for pattern in dummies.Contrasts or names for name in self._expand(pattern, names)]
             hypotheses += [
-                Hypothesis(camel_label(name), np.eye(len(names))[[names.index(name)]], "t") for name in chosen
+                Hypothesis(camel_label(name), np.eye(len(names))[[names.index(name)]], "t")
+                for name in table.find(dummies.Contrasts or names, names)
             ]
-        return Design(matrix, names, hypotheses)
+        return Design(matrix, names, hypotheses, [table.recipes[name] for name in names], table.levels)
 
-    def _expand(self, pattern: str | int, names: Any) -> list[str]:
-        pattern = "intercept" if str(pattern) == "1" else str(pattern)
-        if not (found := [pattern] if pattern in names else fnmatch.filter(names, pattern)):
-            raise self._fault(f"there is no column '{pattern}'. {suggest(pattern, names)}")
-        return found
-
-    def _numeric(self, name: str, columns: dict[str, Array]) -> Array:
-        if columns[name].dtype.kind != "f":
-            raise self._fault(
-                f"'{name}' holds levels, not numbers. Apply Factor to it, and name its levels as "
-                f"{name}.LEVEL."
-            )
-        return columns[name]
-
-    def _transform(self, step: Any, columns: dict[str, Array]) -> None:
-        inputs = [name for pattern in step.Input for name in self._expand(pattern, columns)]
-        if isinstance(step, _Factor):
-            for name in inputs:
-                texts = np.array(
-                    [value if isinstance(value, str) else f"{value:.15g}" for value in columns.pop(name)]
-                )
-                levels = sorted(set(texts))
-                if step.RefLevel not in (None, *levels):
-                    raise self._fault(
-                        f"RefLevel '{step.RefLevel}' is no level of {name}. "
-                        f"{suggest(str(step.RefLevel), levels)}"
-                    )
-                dropped = (step.RefLevel or levels[0]) if step.Constraint == "drop_one" else None
-                columns |= {
-                    f"{name}{step.Sep}{level}": (texts == level).astype(float)
-                    for level in levels
-                    if level != dropped
-                }
-            return
-        values, outputs = [self._numeric(name, columns) for name in inputs], step.Output or inputs
-        if isinstance(step, _Product):
-            values = [np.prod(values, axis=0)]
-        else:
-            with np.errstate(all="ignore"):
-                values = [
-                    (v - v.mean() * getattr(step, "Demean", True))
-                    / (v.std(ddof=1) if getattr(step, "Rescale", False) else 1)
-                    for v in values
-                ]
-        if len(outputs) != len(values):
-            raise self._fault(
-                f"{step.Name} gives {len(values)} column(s), and its Output names {len(outputs)}."
-            )
-        columns |= dict(zip(outputs, values, strict=True))
-
-    def _hypothesis(self, contrast: _Contrast, names: list[str]) -> Hypothesis:
+    def _hypothesis(self, contrast: _Contrast, table: Columns, names: list[str]) -> Hypothesis:
         rows: list[Any] = (
             contrast.Weights
             if contrast.Weights and isinstance(contrast.Weights[0], list)
             else [contrast.Weights]
         )
-        conditions = [name for pattern in contrast.ConditionList for name in self._expand(pattern, names)]
+        conditions = table.find(contrast.ConditionList, names)
         if any(len(row) != len(conditions) for row in rows) or len(set(conditions)) < len(conditions):
             raise self._fault(
                 f"contrast '{contrast.Name}' needs one weight for each of {', '.join(conditions)}, each "

@@ -3,16 +3,18 @@
 import ast
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
-from bids_hmri.arrays import Array
 from bids_hmri.errors import UsageError, suggest
-from bids_hmri.stats.design import Design, Hypothesis, camel_label
+from bids_hmri.stats.designs.contrasts import read_contrasts
+from bids_hmri.stats.designs.design import Design, camel_label
+from bids_hmri.stats.designs.levels import CONTEXT, recipes_and_levels, with_ordered_levels
 
 FUNCTIONS = ("I", "C", "center", "scale", "poly", "log", "log10", "exp", "sqrt", "abs")
 _ARITHMETIC = (
@@ -29,12 +31,13 @@ _ARITHMETIC = (
     ast.Load,
 )
 _OPERATORS = {"**": "pow", "*": "by", ":": "x", "-": "minus", "/": "over"}
-_COEFFICIENT = re.compile(r"([+-]?)(?:(\d+\.?\d*|\.\d+)\*)?")
 
 
 class FormulaModel:
-    def __init__(self, text: str, contrasts: Sequence[str] = ()) -> None:
-        self.text, self.contrasts = text, contrasts
+    def __init__(
+        self, text: str, contrasts: Sequence[str] = (), references: Mapping[str, str] | None = None
+    ) -> None:
+        self.text, self.contrasts, self.references = text, contrasts, references or {}
         self.name = camel_label(re.sub(r"\*\*|[-*:/]", lambda operator: f" {_OPERATORS[operator[0]]} ", text))
         if len(text) > 2000 or re.search(r"(\*\*|\^)[\s(]*\d{2}", text):
             raise UsageError("The formula is too long, or has a power above 9. Simplify it.")
@@ -75,35 +78,22 @@ class FormulaModel:
         return list(dict.fromkeys(self._names))
 
     def design(self, covariates: Any) -> Design:
+        covariates = with_ordered_levels(covariates, self.references, self.formula)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
-                matrix = self.formula.get_model_matrix(
-                    covariates, context={"sqrt": np.sqrt, "abs": np.abs}, na_action="ignore"
-                )
+                matrix = self.formula.get_model_matrix(covariates, context=CONTEXT, na_action="ignore")
                 values = matrix.to_numpy(float)
+                recipes, levels = recipes_and_levels(matrix, covariates)
         except (FormulaicError, TypeError, ValueError, ArithmeticError, LookupError) as error:
             raise UsageError(
                 f"The formula '{self.text}' cannot be evaluated: {str(error).splitlines()[0]} Arithmetic "
                 "needs numeric columns."
             ) from None
-        columns, identity = list(matrix.columns), np.eye(values.shape[1])
-        terms = {
-            "Intercept" if str(term) == "1" else str(term): identity[indices]
-            for term, indices in matrix.model_spec.term_indices.items()
-        }
-        symbols = (
-            _level_symbols(matrix.model_spec, covariates)
-            | dict(zip(columns, identity[:, None], strict=True))
-            | terms
+        design = Design(values, list(matrix.columns), [], recipes, levels)
+        return replace(
+            design, hypotheses=read_contrasts(self.contrasts, design, matrix.model_spec, covariates)
         )
-        symbols |= {
-            name[2:-1]: rows
-            for name, rows in terms.items()
-            if name.startswith("C(") and name[2:-1] not in symbols
-        }
-        asked = self.contrasts or [term for term in terms if term != "Intercept"] or ["Intercept"]
-        return Design(values, columns, [_hypothesis(text, symbols) for text in asked])
 
 
 def _names_in(factor: Any) -> list[str]:
@@ -142,65 +132,3 @@ def _names_in(factor: Any) -> list[str]:
         for node in nodes
         if isinstance(node, ast.Name) and node not in called and node.id != "_quoted"
     ]
-
-
-def _level_symbols(specification: Any, covariates: Any) -> dict[str, Array]:
-    """Each level as the design's mean row if everyone had it, so differences hold under interactions."""
-    symbols: dict[str, Array] = {}
-    bare: dict[str, list[Array]] = {}
-    for name in covariates.columns:
-        numeric = covariates[name].dtype.kind == "f"
-        if numeric and f"C({name})" not in specification.encoder_state:
-            continue
-        for level in covariates[name].unique():
-            row = specification.get_model_matrix(
-                covariates.assign(**{name: level}), context={"sqrt": np.sqrt, "abs": np.abs}
-            )
-            text = f"{level:.15g}" if numeric else level
-            symbols[f"{name}[{text}]"] = row.to_numpy(float).mean(0, keepdims=True)
-            bare.setdefault(text, []).extend([] if numeric else [symbols[f"{name}[{text}]"]])
-    return {level: rows[0] for level, rows in bare.items() if len(rows) == 1} | symbols
-
-
-def _hypothesis(text: str, symbols: dict[str, Array]) -> Hypothesis:
-    """[NAME=]ROW[,ROW...], where a row is a term or a weighted sum of columns and levels."""
-    named = re.fullmatch(r"\s*(\w+)\s*=(.+)", text)
-    body = named[2] if named else text
-    known = {
-        name.replace(" ", ""): rows for name, rows in sorted(symbols.items(), key=lambda item: -len(item[0]))
-    }
-    if any(not np.array_equal(known[name.replace(" ", "")], rows) for name, rows in symbols.items()):
-        raise UsageError(
-            "Two columns or levels differ only in their spaces, so no contrast can name them. Rename one."
-        )
-    rest, rows = body.replace(" ", "").replace("`", ""), []
-    parts: list[Array] = []
-    while True:
-        match = _COEFFICIENT.match(rest)
-        assert match is not None
-        rest = rest[match.end() :]
-        symbol = next(
-            (s for s in known if rest.startswith(s) and rest[len(s) : len(s) + 1] in ("", "+", "-", ",")),
-            None,
-        )
-        if symbol is None:
-            raise UsageError(
-                f"The contrast '{text}' names '{rest}', which is no term, column or level of the design. "
-                f"{suggest(rest, symbols)}"
-            )
-        parts.append(float(match[1] + (match[2] or "1")) * known[symbol])
-        rest = rest[len(symbol) :]
-        if rest[:1] in ("", ","):
-            if len(parts) > 1 and any(len(part) != 1 for part in parts):
-                raise UsageError(
-                    f"The contrast '{text}' adds a term of several columns. Name its levels, or join terms "
-                    "with a comma."
-                )
-            total = np.sum(parts, axis=0)
-            rows.append(np.where(np.abs(total) > 1e-12 * np.abs(parts).max(0), total, 0))
-            if not rest:
-                break
-            parts, rest = [], rest[1:]
-    weights = np.vstack(rows)
-    label = named[1] if named else re.sub(r"^\s*-", "minus ", body).replace("-", " vs ").replace(":", " x ")
-    return Hypothesis(camel_label(label), weights, "t" if len(weights) == 1 else "F")

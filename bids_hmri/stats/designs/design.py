@@ -1,14 +1,27 @@
 """A design matrix with its contrasts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import linalg
 
 from bids_hmri.arrays import Array
 from bids_hmri.errors import UsageError
+
+
+@dataclass(frozen=True)
+class Ingredient:
+    """A covariate, or the indicator of one `level` of it. Rescaling leaves it the same ingredient."""
+
+    variable: str
+    level: str | None
+    values: Array = field(compare=False, repr=False)
+
+
+Recipe = tuple[Ingredient, ...]  # a column is the product of these; the intercept has none
 
 
 @dataclass(frozen=True)
@@ -25,6 +38,8 @@ class Design:
     matrix: Array
     columns: Sequence[str]
     hypotheses: Sequence[Hypothesis]
+    recipes: Sequence[Recipe] = ()  # by column
+    levels: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)  # who has each, by variable
 
     def __post_init__(self) -> None:
         for name, column in zip(self.columns, self.matrix.T, strict=True):
@@ -67,6 +82,16 @@ class Design:
         """Orthonormal columns with the design's span. All fitting happens in these."""
         return self._decomposition[0]
 
+    def partitioned(self, hypothesis: Hypothesis) -> tuple[Array, int]:
+        """The basis turned so that the nuisance columns come first; and the number of tested ones."""
+        rows = self.in_basis(hypothesis)
+        return self.basis @ np.hstack([linalg.null_space(rows), linalg.orth(rows.T)]), len(rows)
+
+    def tests_mean(self, hypothesis: Hypothesis) -> bool:
+        """Whether adding one number to everyone's values changes the contrast."""
+        basis, tested = self.partitioned(hypothesis)
+        return bool(np.sum(basis[:, -tested:].sum(0) ** 2) > 1e-10 * len(basis))
+
     def in_basis(self, hypothesis: Hypothesis) -> Array:
         """The contrast's rows for the coefficients of `basis`; independent ones, for an F test."""
         _, values, right, norms = self._decomposition
@@ -93,3 +118,7 @@ def camel_label(text: str) -> str:
     """A BIDS label from any text."""
     words = "".join(c if c.isascii() and c.isalnum() else " " for c in text).split()
     return "".join([*words[:1], *(word[0].upper() + word[1:] for word in words[1:])])[:60] or "model"
+
+
+def level_text(level: str | float) -> str:
+    return level if isinstance(level, str) else f"{level:.15g}"

@@ -1,0 +1,175 @@
+"""The sample and its contrasts"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.quality.check import Checklist, Message, check, listed
+from bids_hmri.results.group import Sample
+from bids_hmri.stats.designs.design import Design
+from bids_hmri.stats.designs.meaning import Meaning
+
+SIGNIFICANCE = 0.05
+CONFOUND_P = 0.05
+FEWEST_IN_LEVEL, FEWEST_FOR_PARAMETRIC = 3, 10
+
+review_sample = Checklist[[Sample]]()
+
+
+@check(
+    "left-out",
+    limit="A person lacks a session, a map, a covariate or a motion index, or is among the worst that you "
+    "exclude.",
+    reason="Who is missing can matter as much as who is there.",
+    remedy="Supply what is missing, or report their exclusion.",
+    effect="They are left out of the model.",
+    on=review_sample,
+)
+def left_out(sample: Sample) -> Iterator[Message]:
+    for reason in dict.fromkeys(sample.excluded.values()):
+        dropped = [prefix for prefix, why in sample.excluded.items() if why == reason]
+        yield f"Left out of the model, because {reason}: {listed(dropped)}."
+
+
+@check(
+    "doubtful-cells",
+    limit="A rare level is spelt nearly like a common one, dates or a few numbers serve as levels, or a "
+    "number such as 999 lies far from all others.",
+    reason="A slip of the keyboard makes a level of its own, and a code for a missing value dominates a "
+    "slope.",
+    remedy="If that is not meant, mend the cells, and write n/a where a value is missing.",
+    on=review_sample,
+)
+def doubtful_cells(sample: Sample) -> Iterator[Message]:
+    yield from sample.doubts
+
+
+def _members_by_level(design: Design) -> Mapping[str, Mapping[str, Array]]:
+    """Who has each level, also of a covariate with only two values."""
+    covariates = {
+        part.variable: part.values for recipe in design.recipes for part in recipe if part.level is None
+    }
+    return dict(design.levels) | {
+        name: {f"{value:g}": values == value for value in distinct}
+        for name, values in covariates.items()
+        if len(distinct := np.unique(values)) == 2
+    }
+
+
+@check(
+    "tiny-level",
+    limit=f"A level of a factor holds fewer than {FEWEST_IN_LEVEL} people.",
+    reason="They cannot show their own variance, and whatever else sets them apart looks like the level's "
+    "effect.",
+    remedy="A test of such a level describes those people, not a population, and assumes that they would "
+    "otherwise vary as the others do. Check the spelling, or merge levels.",
+    on=review_sample,
+)
+def tiny_level(sample: Sample) -> Iterator[Message]:
+    for variable, levels in _members_by_level(sample.design).items():
+        tiny = [
+            f"'{level}' ({', '.join(sample.rows[n][0].person for n in np.flatnonzero(members))})"
+            for level, members in levels.items()
+            if members.sum() < FEWEST_IN_LEVEL
+        ]
+        if tiny:
+            yield f"Only one or two people have these levels of {variable}: {listed(tiny, 10)}."
+
+
+def _pointer(meaning: Meaning) -> dict[str, object]:
+    names = " and ".join(f"'{name}'" for name in meaning.instead)
+    return {"alternative": f"the contrast {names}" if names else "a difference or a slope"}
+
+
+@check(
+    "outside-range",
+    limit="A contrast holds a covariate at a value beyond everyone's, as a main effect under an interaction "
+    "with age does at age 0.",
+    reason="The result is an extrapolation, and can have the opposite sign of the effect in every person.",
+    remedy="Read {alternative} instead, or centre the covariate.",
+    effect="The contrast at the covariate's mean is added.",
+    on=review_sample,
+)
+def outside_range(sample: Sample) -> Iterator[Message]:
+    for question in sample.questions:
+        if not question.meaning.raw_mean and (places := question.meaning.outside):
+            ranges = " and ".join(
+                f"{p.covariate.variable} ({p.covariate.values.min():.4g} to {p.covariate.values.max():.4g})"
+                for p in places
+            )
+            text = f"The contrast '{question.hypothesis.name}' tests {question.meaning.words.tested}."
+            yield f"{text} That is outside the observed range of {ranges}.", _pointer(question.meaning)
+
+
+@check(
+    "raw-mean",
+    limit="A contrast tests whether the map itself is 0.",
+    reason="No map is 0 in the brain, so every voxel passes.",
+    remedy="Read {alternative} instead.",
+    effect="The difference between the factor's levels is added, if there is a factor.",
+    on=review_sample,
+)
+def raw_mean(sample: Sample) -> Iterator[Message]:
+    for question in (question for question in sample.questions if question.meaning.raw_mean):
+        yield (
+            f"The contrast '{question.hypothesis.name}' tests whether the map's raw mean is 0, which it "
+            "never is.",
+            _pointer(question.meaning),
+        )
+
+
+@check(
+    "motion-confound",
+    limit=f"The mean motion index, or its ranks, passes the contrast's own test at p < {CONFOUND_P}, and the "
+    "model holds no motion index.",
+    reason="Weights allow for the noise that motion adds, but not for its bias.",
+    remedy="Motion can bias the maps, and weighting does not remove that. Add {index} to the model as a "
+    "covariate, and see whether the result stays.",
+    on=review_sample,
+)
+def motion_confound(sample: Sample) -> Iterator[Message]:
+    for question in sample.questions:
+        for name, p in question.confounds.items():
+            if p < CONFOUND_P:
+                yield (
+                    f"Motion goes with the contrast '{question.hypothesis.name}' ({name}, p = {p:.2g}).",
+                    {"index": name},
+                )
+
+
+@check(
+    "small-groups",
+    limit=f"A contrast compares a level of fewer than {FEWEST_FOR_PARAMETRIC} people, or rests on as few.",
+    reason="Their variance in one voxel is too uncertain for small p-values.",
+    remedy="Trust the family-wise p-values, which come from resampling. Take the uncorrected p, z and FDR "
+    "maps only as a description.",
+    on=review_sample,
+)
+def small_groups(sample: Sample) -> Iterator[Message]:
+    sizes = {n: min(map(np.sum, levels.values())) for n, levels in _members_by_level(sample.design).items()}
+    small = []
+    for question in (question for question in sample.questions if not question.meaning.misleads):
+        used = itertools.compress(sample.design.recipes, np.abs(question.hypothesis.weights).sum(0))
+        fewest = min((sizes.get(part.variable, np.inf) for recipe in used for part in recipe), default=np.inf)
+        if min(fewest, question.scheme.dof + 1.001) < FEWEST_FOR_PARAMETRIC:
+            small.append(f"'{question.hypothesis.name}'")
+    if small:
+        yield f"A group of fewer than {FEWEST_FOR_PARAMETRIC} people carries the test of {listed(small)}."
+
+
+@check(
+    "cannot-be-significant",
+    limit=f"No outcome of a contrast can give a family-wise p under {SIGNIFICANCE}.",
+    reason="A p-value cannot be less than one over the number of distinct resamplings.",
+    remedy="Do not read that as the absence of an effect. Raise {number}.",
+    on=review_sample,
+)
+def cannot_be_significant(sample: Sample) -> Iterator[Message]:
+    for question in sample.questions:
+        if (scheme := question.scheme).count and scheme.least_p >= SIGNIFICANCE:
+            yield (
+                f"The least possible family-wise p of '{question.hypothesis.name}' is {scheme.least_p:.3g}.",
+                {"number": "the number of people" if scheme.exhaustive else "--permutations"},
+            )

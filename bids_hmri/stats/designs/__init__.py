@@ -1,0 +1,1 @@
+"""Design matrices and contrasts: from a formula or a Stats Model, and back into words."""
