@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -60,7 +61,14 @@ def tiny_samples(_):
 
 
 def small_p_share(kind, people, weighting, rng, seed):
-    return np.mean(draw_study(kind, people, rng, (20, 20, 12)).test(weighting).parametric()["p"] < 0.001)
+    study = draw_study(kind, people, rng, (20, 20, 12))
+    test = study.test(weighting)
+    if kind.offsets:
+        # All voxels share one draw of the offsets, so the share would need thousands of runs to settle. The
+        # weights stay as they were fitted, and each voxel gets offsets of its own.
+        values = rng.standard_normal(test.cohort.values.shape) * np.sqrt(study.variances)[:, None]
+        test = replace(test, cohort=replace(test.cohort, values=values))
+    return np.mean(test.parametric()["p"] < 0.001)
 
 
 def uncorrected(_):

@@ -109,7 +109,7 @@ def _with_own_noise(
 
 def _observe(statistic: Statistic, block: Block) -> Array:
     """F, and the heights that form clusters; 0 where there is no test."""
-    fit = fit_glm(statistic.basis, block.values, statistic.weighting.weights(statistic.basis, block))
+    fit = fit_glm(statistic.basis, block.values, statistic.weights(block))
     rows = np.eye(statistic.basis.shape[1])[-statistic.tested :]
     f, signs = _f_and_signs(contrast_statistics(fit, rows, "t" if statistic.signed else "F"))
     heights = f / statistic.thresholds()[np.maximum(fit.dof, 0)] * (1 if signs is None else signs)

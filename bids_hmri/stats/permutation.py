@@ -40,6 +40,10 @@ class Statistic:
     def nuisance(self) -> Array:
         return self.basis[:, : -self.tested]
 
+    def weights(self, block: Block) -> Array:
+        """Voxel-wise weights that were fitted with the tested regressor would favour the observed signs."""
+        return self.weighting.weights(self.nuisance, block)
+
     def thresholds(self) -> Array:
         """The F that forms clusters, by degrees of freedom."""
         return np.append(np.inf, stats.f.isf(self.cluster_p, self.tested, np.arange(1, len(self.basis) + 1)))
@@ -64,10 +68,10 @@ class _Batch:
         """Ties are common in small samples, and single precision would break them."""
         return np.float64 if self.scheme.exhaustive or self.scheme.labels is not None else np.float32
 
-    def bases(self, present: Array) -> Array:
-        """The (resamplings, p, people) bases for voxels in which the (people,) `present` have data."""
+    def bases(self) -> Array:
+        """The (resamplings, p, people) bases for voxels that have everyone, with the usual weights."""
         statistic = self.statistic
-        roots = present / np.sqrt(statistic.weighting.variances)
+        roots = 1 / np.sqrt(statistic.weighting.variances)
         if self.scheme.labels is None:
             bases = whitened_bases(statistic.basis, roots) * self.draws[..., None]
         else:
@@ -88,7 +92,7 @@ def null_distribution(
     largest_f, largest_cluster = [], []
     for draws in scheme.batches(seed, int(np.clip(2e7 // statistic.basis.size, 50, 1250))):
         batch = _Batch(statistic, scheme, own / statistic.weighting.variances, draws, statistic.thresholds())
-        task = partial(_resample_block, batch, batch.bases(np.ones(len(own))))
+        task = partial(_resample_block, batch, batch.bases())
         maxima, hits, heights = zip(*cohort.map(task), strict=True)
         largest_f.append(np.max(maxima, axis=0))
         images, voxels = np.hstack(hits)
@@ -99,7 +103,7 @@ def null_distribution(
 def _resample_block(batch: _Batch, complete: Array, block: Block) -> tuple[Array, Array, Array]:
     """Each resampling's largest F; and the (resampling, voxel) and height of all that form clusters."""
     statistic, count = batch.statistic, len(batch.draws)
-    weights = statistic.weighting.weights(statistic.basis, block)
+    weights = statistic.weights(block)
     full = fit_glm(statistic.basis, block.values, weights)
     # The nuisance is fitted with the people's own variances. Otherwise a small, noisy group would pass its
     # noise on to everyone's residuals, where flips cancel it, and the null distribution would be too narrow.
@@ -123,27 +127,53 @@ def _project(
 ) -> Iterator[tuple[Array, Array]]:
     """Tiles of voxels, each with the (resamplings, p, voxels) projections of its residuals."""
     count, rank, people = complete.shape
-
-    def on(bases: Array, group: Array) -> Iterator[tuple[Array, Array]]:
-        for voxels in (group[tile] for tile in blocks(len(group), _TILE)):
-            yield voxels, (bases.reshape(-1, people) @ residuals[:, voxels]).reshape(count, rank, -1)
-
     shared = present.all(0) & (weights.ndim == 1)
-    yield from on(complete, np.flatnonzero(usable & shared))
-    apart = np.flatnonzero(usable & ~shared)
-    if batch.scheme.labels is not None:
-        patterns, kinds = np.unique(present[:, apart].T, axis=0, return_inverse=True)
-        for kind, pattern in enumerate(patterns):
-            yield from on(batch.bases(pattern), apart[kinds.ravel() == kind])
+    group = np.flatnonzero(usable & shared)
+    for voxels in (group[tile] for tile in blocks(len(group), _TILE)):
+        yield voxels, (complete.reshape(-1, people) @ residuals[:, voxels]).reshape(count, rank, -1)
+    if not len(group := np.flatnonzero(usable & ~shared)):
         return
-    signs = batch.draws.astype(batch.dtype)
-    for voxels in (apart[tile] for tile in blocks(len(apart), _TILE)):
-        roots = np.sqrt(weights if weights.ndim == 1 else weights[:, voxels].T) * present[:, voxels].T
-        bases = whitened_bases(batch.statistic.basis, roots).astype(batch.dtype).transpose(1, 2, 0)
-        yield (
-            voxels,
-            (signs @ (bases * residuals[:, None, voxels]).reshape(people, -1)).reshape(count, rank, -1),
+    if batch.scheme.labels is None:
+        size, project = _TILE, partial(_flipped, batch.draws.astype(batch.dtype), batch.statistic.basis)
+    else:
+        dealt = np.ascontiguousarray(batch.scheme.labels[batch.draws].transpose(2, 0, 1))
+        size, project = (
+            max(_TILE // len(dealt) ** 2, 16),
+            partial(_relabelled, dealt, batch.statistic.nuisance),
         )
+    for voxels in (group[tile] for tile in blocks(len(group), size)):
+        roots = np.sqrt(weights[:, None] if weights.ndim == 1 else weights[:, voxels]) * present[:, voxels]
+        yield voxels, project(roots, residuals[:, voxels])
+
+
+def _flipped(signs: Array, basis: Array, roots: Array, residuals: Array) -> Array:
+    """For voxels with (people, voxels) `roots` of weights of their own."""
+    bases = whitened_bases(basis, roots.T).astype(signs.dtype).transpose(1, 2, 0)
+    return _times(signs, bases * residuals[:, None])
+
+
+def _relabelled(dealt: Array, nuisance: Array, roots: Array, residuals: Array) -> Array:
+    """The same for (tested, resamplings, people) labels. Gram-Schmidt needs only their inner products."""
+    bases = whitened_bases(nuisance, roots.T).transpose(1, 2, 0) * roots[:, None]
+    on_nuisance = [_times(labels, bases) for labels in dealt]
+    projections: list[Array] = []
+    factor: list[list[Array]] = []  # Cholesky's, of what the nuisance leaves of the labels
+    for j, labels in enumerate(dealt):
+        factor.append([])
+        for k in range(j + 1):
+            whole = (labels * dealt[k]) @ roots**2
+            left = whole - (on_nuisance[j] * on_nuisance[k]).sum(1)
+            left -= sum(a * b for a, b in zip(factor[j], factor[k], strict=False))
+            factor[j].append(
+                left / factor[k][k] if k < j else np.sqrt(np.where(left > 1e-10 * whole, left, np.inf))
+            )
+        earlier = sum(a * b for a, b in zip(factor[j], projections, strict=False))
+        projections.append((labels @ (roots * residuals) - earlier) / factor[j][j])
+    return np.stack(projections, axis=1)
+
+
+def _times(matrix: Array, stack: Array) -> Array:
+    return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
 
 
 @kernel
