@@ -53,6 +53,23 @@ def partly_unequal(_):
     error_rates({"partly unequal": PARTLY_UNEQUAL}, (12, 20, 40))
 
 
+def by_both_schemes(kind, people, rng, seed):
+    study = draw_study(kind, people, rng)
+    return [study.family_wise_p("quiqi", 199, seed, relabel)[0].min() <= 0.05 for relabel in (False, True)]
+
+
+def limits(_):
+    """voxel FWE with quiqi in 1,000 null runs that break an assumption of sign flips or of relabelling"""
+    kinds = {
+        "skewness 1, equal groups": Kind("half", skew=0.3),
+        "skewness 1, one to three": Kind(skew=0.3),
+        "twice the SD in a quarter of the mask, one to three": Kind(spread=2, part=0.25),
+    }
+    for (name, kind), people in itertools.product(kinds.items(), (12, 40)):
+        flips, relabelling = percent(partial(by_both_schemes, kind, people), 1000)
+        print(f"{name}, {people} people: flips {flips:.1f}, relabelling {relabelling:.1f}")
+
+
 def tiny_samples(_):
     """the same for samples that are relabelled; few labellings make a test stricter than 5%"""
     error_rates({"one restless patient": Kind("one", restless=2.7)}, (21,), 0, 8)
@@ -108,4 +125,4 @@ def power(_):
 
 
 if __name__ == "__main__":
-    main(family_wise, partly_unequal, tiny_samples, uncorrected, single_patient, power)
+    main(family_wise, partly_unequal, limits, tiny_samples, uncorrected, single_patient, power)

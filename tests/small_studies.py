@@ -21,6 +21,7 @@ class Kind:
     part: float = 1.0  # the share of the mask in which that holds
     offsets: float = 0.0  # the share of the variance that is one number for a person's whole tissue
     mover: bool = False  # one person, at random, is eight times as restless as the median
+    skew: float = 0.0  # the σ of lognormal noise; 0.3 gives a skewness of about 1
     restless: float = 1.0  # the patients' motion over the controls'
 
 
@@ -44,7 +45,7 @@ class Study:
     variances: np.ndarray  # the true ones, but for the patients' spread
     local: np.ndarray
 
-    def test(self, weighting="quiqi", resamplings=199):
+    def test(self, weighting="quiqi", resamplings=199, relabel=False):
         """`weighting` is a method, or the people's variances."""
         people = len(self.values)
         cohort = InMemory(self.values.reshape(people, -1), self.local.reshape(people, -1))
@@ -56,13 +57,13 @@ class Study:
         else:
             weights = Weighting(weighting)
         return ContrastTest.prepare(
-            cohort, design, hypothesis, choose_scheme(design, hypothesis, resamplings), weights
+            cohort, design, hypothesis, choose_scheme(design, hypothesis, resamplings, relabel), weights
         )
 
-    def family_wise_p(self, weighting="quiqi", resamplings=199, seed=0):
+    def family_wise_p(self, weighting="quiqi", resamplings=199, seed=0, relabel=False):
         """The (2, x, y, z) p-values of voxels and of clusters."""
         mask = np.ones(self.values.shape[1:], bool)
-        maps = self.test(weighting, resamplings).resample(mask, 0.001, seed).maps()
+        maps = self.test(weighting, resamplings, relabel).resample(mask, 0.001, seed).maps()
         return np.round([10 ** -values.reshape(mask.shape) for values in maps.values()], 12)
 
 
@@ -86,7 +87,9 @@ def draw_study(kind, people, rng, shape=SHAPE):
     spreads = np.sqrt(variances)[:, None, None, None] * np.ones(shape)
     local = spreads**2 / 4 * np.exp(0.2 * smooth_noise(people, shape, rng))
     spreads[patient, : round(kind.part * shape[0])] *= kind.spread
-    noise = np.sqrt(1 - kind.offsets) * smooth_noise(people, shape, rng, 0.7)
-    noise = noise + np.sqrt(kind.offsets) * rng.standard_normal((people, 1, 1, 1))
+    noise = smooth_noise(people, shape, rng, 0.7)
+    if kind.skew:
+        noise = (np.exp(kind.skew * noise) - np.exp(kind.skew**2 / 2)) / kind.skew
+    noise = np.sqrt(1 - kind.offsets) * noise + np.sqrt(kind.offsets) * rng.standard_normal((people, 1, 1, 1))
     regressor = rng.uniform(20, 80, people) if kind.regressor == "age" else 1.0 * patient
     return Study((spreads * noise).astype(np.float32), regressor, 2.6 + excess, variances, local)

@@ -23,7 +23,8 @@ def pose_questions(
     design, meanings = explain(design, " minus ".join(sessions))
     suspects, questions = _unmodelled_quality(rows, indices, variables, settings), []
     for hypothesis in design.hypotheses:
-        meaning, scheme = meanings[hypothesis.name], choose_scheme(design, hypothesis, settings.permutations)
+        meaning = meanings[hypothesis.name]
+        scheme = choose_scheme(design, hypothesis, settings.permutations, settings.resampling == "relabel")
         confounds = {
             n: association_p(design, hypothesis, v) for n, v in suspects.items() if not meaning.misleads
         }

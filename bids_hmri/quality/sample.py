@@ -156,7 +156,7 @@ def small_groups(sample: Sample) -> Iterator[Message]:
         if min(fewest, question.scheme.dof + 1.001) < FEWEST_FOR_PARAMETRIC:
             small.append(f"'{question.hypothesis.name}'")
     if small:
-        yield f"A group of fewer than {FEWEST_FOR_PARAMETRIC} people carries the test of {listed(small)}."
+        yield f"The test of {listed(small)} rests on too few people for exact parametric p-values."
 
 
 @check(

@@ -323,6 +323,11 @@ class Group(Section):
     permutations: Count = setting(
         5000, "Resamplings for family-wise error; 0 skips them.", "--permutations", "N", ge=0, le=1_000_000
     )
+    resampling: Literal["auto", "relabel"] = setting(
+        "auto",
+        "`relabel` flips signs only to test a mean. It holds for skewed values, but not for variances "
+        "that differ in a part of the mask.",
+    )
     criterion: Literal["voxel", "cluster"] = setting(
         "voxel", "Whose family-wise p decides what is significant. Choose before you look.", "--criterion"
     )

@@ -55,12 +55,12 @@ class Scheme:
         return (examples[deal] for deal in dealt if not np.array_equal(deal, kinds))
 
 
-def choose_scheme(design: Design, hypothesis: Hypothesis, wanted: int) -> Scheme:
+def choose_scheme(design: Design, hypothesis: Hypothesis, wanted: int, relabel: bool = False) -> Scheme:
     """Flips need no equal variances, but cannot test one or two people and are inexact in tiny samples."""
     basis, tested = design.partitioned(hypothesis)
     people, dof = len(basis), design_dof(basis, tested)
     labels, ways, ties = None, 2 ** (people - 1), 1
-    if (dof < _FEWEST_DOF or people < _FEWEST_FOR_FLIPS) and not design.tests_mean(hypothesis):
+    if (relabel or dof < _FEWEST_DOF or people < _FEWEST_FOR_FLIPS) and not design.tests_mean(hypothesis):
         directions = np.linalg.svd(hypothesis.weights, full_matrices=False)[2][:tested]
         labels = design.matrix @ directions.T
         sizes = np.bincount(_kinds(labels)).tolist()

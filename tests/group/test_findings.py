@@ -152,3 +152,9 @@ def test_ids_without_zeros_and_dicom_ages_are_read(study):
     )
     (study.root / "bids/sub-001").mkdir()
     assert "age is missing in participants.tsv: sub-01." in study.run("age", "--dry-run")
+
+
+def test_relabelling_can_be_asked_for(study):
+    text = study.write(3, 9).run("group", "--maps", "R1map", "--set", "group.resampling=relabel")
+    assert "confirm a finding with --set group.resampling=relabel" in text
+    assert "all 220 relabellings" in study.section("methods")
