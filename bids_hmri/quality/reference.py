@@ -42,7 +42,7 @@ def checks_page() -> str:
         lines += ["", f"## {topic}", "", "| Code | When | Why | What to do |", "|---|---|---|---|"]
         for entry in checks:
             when = entry.limit if entry.effect == WARNS else f"{entry.limit} **{entry.effect}**"
-            remedy = re.sub(r"\{(\w+)\}", r"the \1", entry.remedy)
+            remedy = re.sub(r"\{(\w+)\}", lambda field: "the " + field[1].replace("_", " "), entry.remedy)
             cells = (f"`{entry.code}`", when, entry.reason, remedy)
             lines.append(f"| {' | '.join(cells)} |".replace("R2*", "R2\\*"))
     return "\n".join(lines) + "\n"

@@ -144,7 +144,8 @@ def motion_confound(sample: Sample) -> Iterator[Message]:
     limit=f"A contrast compares a level of fewer than {FEWEST_FOR_PARAMETRIC} people, or rests on as few.",
     reason="Their variance in one voxel is too uncertain for small p-values.",
     remedy="Trust the family-wise p-values, which come from resampling. Take the uncorrected p, z and FDR "
-    "maps only as a description.",
+    "maps only as a description. If the groups differ in size, also confirm a finding with "
+    "--set group.resampling=relabel.",
     on=review_sample,
 )
 def small_groups(sample: Sample) -> Iterator[Message]:
@@ -163,13 +164,14 @@ def small_groups(sample: Sample) -> Iterator[Message]:
     "cannot-be-significant",
     limit=f"No outcome of a contrast can give a family-wise p under {SIGNIFICANCE}.",
     reason="A p-value cannot be less than one over the number of distinct resamplings.",
-    remedy="Do not read that as the absence of an effect. Raise {number}.",
+    remedy="Do not read that as the absence of an effect. Raise {number_of_people_or_permutations}.",
     on=review_sample,
 )
 def cannot_be_significant(sample: Sample) -> Iterator[Message]:
     for question in sample.questions:
         if (scheme := question.scheme).count and scheme.least_p >= SIGNIFICANCE:
+            lacking = "the number of people" if scheme.exhaustive else "--permutations"
             yield (
                 f"The least possible family-wise p of '{question.hypothesis.name}' is {scheme.least_p:.3g}.",
-                {"number": "the number of people" if scheme.exhaustive else "--permutations"},
+                {"number_of_people_or_permutations": lacking},
             )

@@ -186,7 +186,10 @@ def test_the_viewer_shows_the_maps_values(tmp_path, visit):
     page, folder = visit(tmp_path / "out/group.html"), tmp_path / "out/group/model-ageSite"
     expect(page.locator("#methods")).to_contain_text("=site[T.=1+1]")
     assert "\t=" not in (folder / "model-ageSite_design.tsv").read_text()
-    z = sum(nib.load(path).get_fdata() for path in folder.glob("*contrast-age_stat-z_*.nii.gz"))
+    z, t = (
+        sum(nib.load(path).get_fdata() for path in folder.glob(f"*contrast-age_stat-{name}_*.nii.gz"))
+        for name in "zt"
+    )
 
     def readout():
         place, value = page.locator(".viewer output").inner_text().split(" mm: z = ")
@@ -207,7 +210,9 @@ def test_the_viewer_shows_the_maps_values(tmp_path, visit):
     page.locator(".threshold").select_option("0")
     assert canvas.screenshot() != before
     page.locator("tr[data-place]").first.click()
-    expect(page.locator(".viewer output")).to_contain_text(f"z = {z.max():.1f}")
+    peak = np.unravel_index(t.argmax(), t.shape)
+    expect(page.locator(".viewer output")).to_contain_text(f"z = {z[peak]:.1f}")
+    assert readout()[0] == peak
 
 
 def test_the_page_of_1500_people_sorts(tmp_path, visit):
