@@ -7,6 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.app
 	$(BIN)/bids-hmri-tools demo demo
 
+# By default glibc hands every large array back to the system, which costs the tests a sixth of their time.
+test: export MALLOC_TRIM_THRESHOLD_ = 1000000000
+test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile
 
