@@ -78,7 +78,7 @@ def to_space(
     native: Sequence[NativeMaps],
     fwhm: float,
 ) -> Iterator[SpaceMaps]:
-    """One result at a time, so that each can be written and freed. The tissues go with the first."""
+    """One result at a time, so that each can be written and freed. The tissues go with the main maps."""
     if space.name == ACPC:
         return _move_rigidly(space, normalisation, tissues, native)
     return _warp(space, normalisation, tissues, native, fwhm)
@@ -112,8 +112,14 @@ def _warp(
     modulated = normaliser.modulate(tissues)
     for maps in native:
         coverage = normaliser.coverage(maps.region.volume(maps.valid))
-        images = {key: normaliser.warp_map(maps.region.volume(v), coverage) for key, v in maps.images.items()}
-        warped = SpaceMaps(maps, space, normaliser.region, images)
+        plain: dict[ImageKey, Array] = {}
+        for (suffix, desc), values in maps.images.items():
+            image = {(suffix, desc): normaliser.warp_map(maps.region.volume(values), coverage)}
+            if desc:  # not needed for smoothing, so it is written and freed at once
+                yield SpaceMaps(maps, space, normaliser.region, image)
+            else:
+                plain |= image
+        warped = SpaceMaps(maps, space, normaliser.region, plain)
         yield replace(warped, tissues=modulated, priors=normaliser.priors) if maps is native[0] else warped
         if maps.analysed:
             smoothed = _smooth_in_tissues(normaliser, warped, tissues, modulated * (coverage >= 0.5), fwhm)
@@ -123,7 +129,7 @@ def _warp(
 def _smooth_in_tissues(
     normaliser: Normaliser, warped: SpaceMaps, tissues: Volume, modulated: Array, fwhm: float
 ) -> dict[ImageKey, Array]:
-    source, keys = warped.source, [key for key in warped.images if not key[1]]
+    source, keys = warped.source, list(warped.images)
 
     def smooth(tissue: int) -> list[Array]:
         if not (blur := normaliser.anti_alias(source.region.grid)):
