@@ -78,7 +78,7 @@ def to_space(
     native: Sequence[NativeMaps],
     fwhm: float,
 ) -> Iterator[SpaceMaps]:
-    """One result at a time, so that each can be written and freed. The tissues go with the main maps."""
+    """One result at a time, so that each can be written and freed. The tissues come once, for `native[0]`."""
     if space.name == ACPC:
         return _move_rigidly(space, normalisation, tissues, native)
     return _warp(space, normalisation, tissues, native, fwhm)
@@ -92,12 +92,11 @@ def _move_rigidly(
     for maps in native:
         coverage = resample(maps.region.volume(maps.valid).moved(matrix), grid, 0.0).data
         region = Region(grid, coverage >= 0.5)
-        images = {
-            key: sample(maps.region.volume(values).moved(matrix), region, 0.0) / coverage[region.mask]
-            for key, values in maps.images.items()
-        }
-        moved_tissues = sample(tissues.moved(matrix), region, 0.0) if maps is native[0] else None
-        yield SpaceMaps(maps, space, region, images, moved_tissues)
+        for key, values in maps.images.items():
+            moved = sample(maps.region.volume(values).moved(matrix), region, 0.0) / coverage[region.mask]
+            yield SpaceMaps(maps, space, region, {key: moved})
+        if maps is native[0]:
+            yield SpaceMaps(maps, space, region, {}, sample(tissues.moved(matrix), region, 0.0))
 
 
 def _warp(

@@ -1,17 +1,26 @@
 """Carrying maps to an output space."""
 
 import numpy as np
+import pytest
 
-from bids_hmri.derivatives.spaces import OutputSpace
+from bids_hmri.derivatives.spaces import ACPC, OutputSpace
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.images.templates import default_template
 from bids_hmri.participant.normalise import to_space
 from bids_hmri.results.job import NativeMaps, Normalisation
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE
 from bids_hmri.spatial.grid import Region
 from bids_hmri.spatial.warp import Warp
 
 
-def test_error_maps_are_handed_over_singly_so_that_they_can_be_freed():
+@pytest.mark.parametrize(
+    ("space", "batches"),
+    [
+        (DEFAULT_TEMPLATE, [[("R1map", "error")], [("R1map", "stderr")], [("R1map", ""), ("MTsat", "")]]),
+        (ACPC, [[("R1map", "")], [("R1map", "error")], [("R1map", "stderr")], [("MTsat", "")], []]),
+    ],
+)
+def test_error_maps_are_handed_over_singly_so_that_they_can_be_freed(space, batches):
     template = default_template()
     tissues = template.working
     identity = Warp(np.eye(4), tissues.like(np.zeros_like(tissues.data)))
@@ -21,14 +30,10 @@ def test_error_maps_are_handed_over_singly_so_that_they_can_be_freed():
     native = NativeMaps({"sub": "01"}, Provenance(), region, region.mask.ravel(), images)
     normalisation = Normalisation(template, identity, 1, 1, 1)
 
-    results = list(to_space(OutputSpace(template.name, 4), normalisation, tissues, [native], fwhm=6))
+    results = list(to_space(OutputSpace(space, 4), normalisation, tissues, [native], fwhm=6))
 
-    assert [list(result.images) for result in results] == [
-        [("R1map", "error")],
-        [("R1map", "stderr")],
-        [("R1map", ""), ("MTsat", "")],
-    ]
-    assert [result.tissues is not None for result in results] == [False, False, True]
+    assert [list(result.images) for result in results] == batches
+    assert [result.tissues is not None for result in results] == [False] * (len(batches) - 1) + [True]
     for result in results:
         for key, values in result.images.items():
             np.testing.assert_allclose(np.median(values), levels[key], rtol=1e-5)
