@@ -68,6 +68,8 @@ class RunMetrics(Document):
     motion_degradation_index: Numbers = Field(default_factory=dict)  # 1/s
     motion: dict[str, Motion] = Field(default_factory=dict)
     unusable_samples: Numbers = Field(default_factory=dict)
+    saturated_samples: Numbers = Field(default_factory=dict)
+    relative_noise: Numbers = Field(default_factory=dict)  # in the air, over the first contrast's
     invalid_voxels: Number = None
     transmit: dict[str, TransmitSummary] = Field(default_factory=dict)
 

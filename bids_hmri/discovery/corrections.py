@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from bids_hmri.derivatives.names import format_entities
+from bids_hmri.discovery.agreement import require_one_reconstruction
 from bids_hmri.discovery.contrasts import ContrastSet
 from bids_hmri.discovery.index import TRANSMIT, UNSUPPORTED_TRANSMIT
-from bids_hmri.discovery.matching import Calibration, choose, choose_by_contrast, in_session, role_of
+from bids_hmri.discovery.matching import Calibration, choose_b0_map, choose_by_contrast, in_session, role_of
 from bids_hmri.errors import BadDataError, MissingInputError
 from bids_hmri.images.scans import Scan, only_image, require_one_grid
 from bids_hmri.quality.dataset import unused_receive_map, unused_receive_scan
@@ -42,7 +43,7 @@ def plan_transmit(
             f"transmit.source is {settings.transmit.source}, and {name} has no such scan. Unset it."
         )
     offsets = [c for c in calibrations if c.kind == "B0"]
-    served = {echo.stem for contrast in owner.contrasts for echo in contrast.echoes}
+    served = [echo for contrast in owner.contrasts for echo in contrast.echoes]
     scans = {
         c: plan_transmit_scan(c, offsets, served, settings.transmit, ledger)
         for c in dict.fromkeys(chosen.values())
@@ -57,11 +58,11 @@ def plan_transmit(
 def plan_transmit_scan(
     calibration: Calibration,
     b0_maps: Sequence[Calibration],
-    served: set[str],
+    served: Sequence[Scan],
     settings: Transmit,
     ledger: Ledger,
 ) -> TransmitScan:
-    """`b0_maps` are the participant's, and `served` the stems of the images that need the field."""
+    """`b0_maps` are the participant's, and `served` the images that need the field."""
     if calibration.kind not in METHODS:
         name = UNSUPPORTED_TRANSMIT[calibration.kind]
         raise BadDataError(
@@ -69,9 +70,7 @@ def plan_transmit_scan(
         )
 
     def find_b0_map() -> list[Scan]:
-        stems = {scan.stem for scan in calibration.scans}
-        candidates = [c for c in b0_maps if c.targets & stems] or b0_maps
-        chosen = choose(candidates, stems | served, calibration.entities, calibration.hint)
+        chosen = choose_b0_map(b0_maps, calibration, served, ledger)
         return chosen.scans if chosen else []
 
     files = Files(calibration.scans, lambda scan: role_of(scan)[0], find_b0_map, settings, ledger)
@@ -79,6 +78,8 @@ def plan_transmit_scan(
     require_one_grid(
         [*scan.images, *([scan.anatomy] if scan.anatomy else [])], "The images of a transmit scan"
     )
+    if METHODS[scan.method].compares_signals:
+        require_one_reconstruction(scan.images, "a transmit scan", ledger)
     return scan
 
 

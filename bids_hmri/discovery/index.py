@@ -12,8 +12,10 @@ from bids_hmri.errors import (
     MissingInputError,
     NothingMatchedError,
     UsageError,
+    gather,
     suggest,
 )
+from bids_hmri.images.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS
 from bids_hmri.images.scans import TR, WEIGHTED, Scan
 from bids_hmri.quality.dataset import missing_image, unused_metadata
 from bids_hmri.quality.ledger import Ledger
@@ -51,7 +53,10 @@ FIELDS = (
     *("EchoTime", "EchoTime1", "EchoTime2", TR, "RepetitionTime", "FlipAngle", "MTState", "MixingTime"),
     *("Units", "TotalReadoutTime", "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor"),
     *("PulseSequenceType", "SpoilingRFPhaseIncrement", "SpoilingGradientDuration", "SpoilingGradientMoment"),
-    *("ImageType", "Manufacturer", "UsePhilipsFloatNotDisplayScaling"),
+    *("ImageType", "ImageTypeText", "ComplexImageComponent", "NonlinearGradientCorrection", "TxRefAmp"),
+    *("Manufacturer", "ReceiveCoilName", "B0FieldIdentifier", "B0FieldSource"),
+    *PHILIPS_FIELDS,
+    *NOISE_FIELDS,
 )
 
 Filters = Mapping[str, Mapping[str, Any]]
@@ -60,7 +65,8 @@ Filters = Mapping[str, Mapping[str, Any]]
 def select_participants(root: Path, labels: Sequence[str] = ()) -> list[str]:
     if not root.is_dir():
         raise MissingInputError(f"{root} is not a folder. Check the path; in a container, check the mounts.")
-    present = sorted((path.name[4:] for path in root.glob("sub-*") if path.is_dir()), key=natural_key)
+    folders = (path for path in root.glob("sub-*") if path.is_dir() or _is_lost_folder(path))
+    present = sorted((path.name[4:] for path in folders), key=natural_key)
     if not present:
         raise InvalidDatasetError(
             f"{root} holds no sub-* folder, so it is not a BIDS dataset. Give the folder that holds "
@@ -72,6 +78,27 @@ def select_participants(root: Path, labels: Sequence[str] = ()) -> list[str]:
             f"{root} has no participant {', '.join(unknown)}. {suggest(unknown[0], present)}"
         )
     return wanted or present
+
+
+def _is_lost_folder(path: Path) -> bool:
+    return "." not in path.name and path.is_symlink() and not path.exists()
+
+
+def require_folders(root: Path, participant: str, sessions: Sequence[str], kinds: Sequence[str]) -> None:
+    """A link to a disk that is not mounted must not pass for a session without these `kinds` of scans."""
+    own = root / f"sub-{participant}"
+    visits = [path for path in sorted(own.glob("ses-*")) if not sessions or path.name[4:] in sessions]
+    folders = [own, *visits, *(parent / kind for parent in (own, *visits) for kind in kinds)]
+    faults = [
+        MissingInputError(
+            f"{path} is a link to {path.readlink()}, which is not there. Mount or fetch that folder; in a "
+            "container, mount it under the same path. If it is gone for good, remove the link."
+        )
+        for path in folders
+        if _is_lost_folder(path)
+    ]
+    if faults:
+        raise gather(faults)
 
 
 def read_filters(settings: Input) -> Filters:

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from bids_hmri.derivatives.names import parse_name, same_value, split_hint
+from bids_hmri.derivatives.names import natural_key, parse_name, same_value, split_hint
 from bids_hmri.discovery.contrasts import ContrastSet
 from bids_hmri.discovery.index import CALIBRATION, OFF_RESONANCE
 from bids_hmri.errors import BadDataError
-from bids_hmri.images.scans import WEIGHTED, Scan
-from bids_hmri.quality.dataset import dangling_target
+from bids_hmri.images.reconstruction import stated_kind
+from bids_hmri.images.scans import TR, WEIGHTED, Scan
+from bids_hmri.quality.dataset import dangling_b0_source, dangling_target
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.transmit import METHODS
 
 # The part of `acq` that tells the images of one scan apart.
 _ROLES = {suffix: method.roles for suffix, method in METHODS.items()} | {"RB1COR": "head|array|body"}
+_ROLES_BY_KIND = {"flip-angle map": "famp", "magnitude": "anat"}  # where the name gives none
 
 
 @dataclass(eq=False)
@@ -36,7 +38,10 @@ def role_of(scan: Scan) -> tuple[str, str]:
     """The image's role within its scan, and the rest of its `acq` label."""
     label, pattern = scan.entities.get("acq", ""), _ROLES.get(scan.suffix)
     match = pattern and (re.match(pattern, label, re.I) or re.search(f"({pattern})$", label, re.I))
-    return (match[0].lower(), label[: match.start()] + label[match.end() :]) if match else ("", label)
+    if match:
+        return match[0].lower(), label[: match.start()] + label[match.end() :]
+    role = _ROLES_BY_KIND.get((stated_kind(scan) or ("",))[0], "")
+    return role if pattern and re.fullmatch(pattern, role) else "", label
 
 
 def find_calibrations(root: Path, scans: Sequence[Scan], ledger: Ledger) -> list[Calibration]:
@@ -77,11 +82,95 @@ def find_calibrations(root: Path, scans: Sequence[Scan], ledger: Ledger) -> list
         else []
     )
     protocols = {split_hint(name.entities.get("acq", ""))[1] for name in names if name.suffix in WEIGHTED}
-    for calibration in found.values():
+    calibrations = _join_by_identifier(_join_pairs_numbered_as_runs(list(found.values()), ledger))
+    for calibration in calibrations:
         calibration.protocols = protocols
         if calibration.kind == "B0" and calibration.targets <= other_calibrations:
             calibration.targets = set()
-    return list(found.values())
+    return calibrations
+
+
+def _united(first: Calibration, second: Calibration, entities: dict[str, str]) -> Calibration:
+    scans, targets = first.scans + second.scans, first.targets | second.targets
+    return Calibration(first.kind, entities, first.hint, scans, targets)
+
+
+def _join_pairs_numbered_as_runs(calibrations: list[Calibration], ledger: Ledger) -> list[Calibration]:
+    """The two images of a scan are two series, and a converter may have given each a run of its own."""
+    families: dict[tuple, list[Calibration]] = {}
+    for c in calibrations:
+        rest = sorted((key, value) for key, value in c.entities.items() if key != "run")
+        families.setdefault((c.kind, c.hint, *rest), []).append(c)
+
+    def traits(half: Calibration) -> tuple:
+        (scan,) = half.scans
+        keys = ("FlipAngle", TR, "RepetitionTime")
+        return (role,) if (role := role_of(scan)[0]) else tuple(scan.metadata.get(key) for key in keys)
+
+    joined = []
+    for (kind, *_), family in families.items():
+        halves = sorted(family, key=lambda c: natural_key(c.entities.get("run", "")))
+        pairs = list(zip(halves[::2], halves[1::2], strict=False))
+        if not (
+            kind in METHODS
+            and METHODS[kind].paired
+            and len(halves) % 2 == 0
+            and all(len(c.scans) == 1 for c in halves)
+            and len({str(traits(c)) for c in halves}) == 2
+            and all(traits(first) != traits(second) for first, second in pairs)
+        ):
+            joined += family
+            continue
+        for number, (first, second) in enumerate(pairs, 1):
+            entities = {key: value for key, value in first.entities.items() if key != "run"}
+            joined.append(_united(first, second, entities | ({"run": str(number)} if len(pairs) > 1 else {})))
+            ledger.note(f"{first} and {second} are taken as the two images of one scan.")
+    return joined
+
+
+def _labels(scans: Sequence[Scan], key: str) -> set[str]:
+    entries = (scan.metadata.get(key) or [] for scan in scans)
+    return {str(label).strip() for raw in entries for label in (raw if isinstance(raw, list) else [raw])}
+
+
+def _join_by_identifier(calibrations: list[Calibration]) -> list[Calibration]:
+    """Images that share a `B0FieldIdentifier` are one B0 map, whatever their names."""
+
+    def complete_each_other(first: Calibration, second: Calibration) -> bool:
+        return (
+            first.kind == second.kind == "B0"
+            and first.entities.get("ses") == second.entities.get("ses")
+            and bool(_labels(first.scans, "B0FieldIdentifier") & _labels(second.scans, "B0FieldIdentifier"))
+            and not {scan.suffix for scan in first.scans} & {scan.suffix for scan in second.scans}
+        )
+
+    joined: list[Calibration] = []
+    for c in calibrations:
+        if (n := next((n for n, other in enumerate(joined) if complete_each_other(other, c)), None)) is None:
+            joined.append(c)
+        else:
+            shared = {key: value for key, value in c.entities.items() if joined[n].entities.get(key) == value}
+            joined[n] = _united(joined[n], c, shared)
+    return joined
+
+
+def choose_b0_map(
+    b0_maps: Sequence[Calibration], distorted: Calibration, served: Sequence[Scan], ledger: Ledger
+) -> Calibration | None:
+    """By `B0FieldSource`, then as any other scan. What the `distorted` scan says outranks the `served`."""
+    stems, own = {scan.stem for scan in distorted.scans}, _labels(distorted.scans, "B0FieldSource")
+
+    def named(sources: set[str]) -> list[Calibration]:
+        found = [c for c in b0_maps if sources & _labels(c.scans, "B0FieldIdentifier")]
+        return [c for c in found if in_session(c, distorted.entities)]
+
+    intended = [c for c in b0_maps if c.targets & stems]
+    ledger.warn(dangling_b0_source(distorted.scans[0], [] if named(own) else sorted(own)))
+    identified = named(own) or ([] if intended else named(_labels(served, "B0FieldSource")))
+    if len(identified) == 1:
+        return identified[0]
+    stems |= {scan.stem for scan in served}
+    return choose(identified or intended or b0_maps, stems, distorted.entities, distorted.hint)
 
 
 def _intended_for(scan: Scan) -> dict[str, str]:

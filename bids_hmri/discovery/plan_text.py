@@ -4,7 +4,7 @@ import numpy as np
 
 from bids_hmri.derivatives.names import MAP_SUFFIXES
 from bids_hmri.images.scans import Scan
-from bids_hmri.results.plan import Job, RunPlan, TransmitScan
+from bids_hmri.results.plan import UNKNOWN_TIME, Job, RunPlan, TransmitScan
 from bids_hmri.settings.schema import Settings
 
 
@@ -28,7 +28,7 @@ def describe_job(job: Job, settings: Settings) -> str:
 
 
 def _files(scans: tuple[Scan, ...]) -> list[str]:
-    return [f"    {name}" for name in dict.fromkeys(scan.relative for scan in scans)]
+    return [f"    {name}" for name in dict.fromkeys(file.relative for scan in scans for file in scan.files)]
 
 
 def _describe_transmit(contrast: str, scan: TransmitScan) -> list[str]:
@@ -48,7 +48,8 @@ def _describe_run(run: RunPlan, job: Job, settings: Settings) -> list[str]:
             if np.isnan(a.t1_weighting)
             else f"{np.degrees(a.flip_angle):g}°, TR {1000 * a.repetition_time:g} ms, "
         )
-        lines.append(f"{contrast.name}: {timing}TE {', '.join(f'{1000 * t:g}' for t in a.echo_times)} ms")
+        times = ", ".join(f"{1000 * t:g}" for t in a.echo_times if t != UNKNOWN_TIME)
+        lines.append(f"{contrast.name}: {timing}TE {f'{times} ms' if times else 'unknown'}")
         lines += _files(contrast.echoes + contrast.phases)
     for name, scan in run.transmit.items():
         lines += _describe_transmit(name if len(run.transmit) > 1 else "", scan)

@@ -8,17 +8,20 @@ import numpy as np
 
 from bids_hmri.derivatives.names import CONTRASTS, format_entities
 from bids_hmri.discovery import corrections
+from bids_hmri.discovery.agreement import reconcile
 from bids_hmri.discovery.contrasts import ContrastSet, find_sets
-from bids_hmri.discovery.index import find_scans
-from bids_hmri.discovery.matching import Calibration, find_calibrations
+from bids_hmri.discovery.index import find_scans, require_folders
+from bids_hmri.discovery.matching import Calibration, find_calibrations, in_session
+from bids_hmri.discovery.parts import join_parts, undo_display_scaling
 from bids_hmri.discovery.spoiling import plan_spoiling
 from bids_hmri.discovery.supplied import find_supplied
 from bids_hmri.errors import BadDataError
 from bids_hmri.images.scans import WEIGHTED, only_image, require_one_grid
 from bids_hmri.physics.maps import common_echo_times, has_decay
 from bids_hmri.physics.parameters import mtr_pair
-from bids_hmri.quality.dataset import mtsat_constant_tesla, review_plan
+from bids_hmri.quality.dataset import map_not_made, mtsat_constant_tesla, review_plan
 from bids_hmri.quality.ledger import Ledger
+from bids_hmri.quality.sidecars import review_sidecars
 from bids_hmri.results.plan import Contrast, Job, ParticipantPlan, RunPlan
 from bids_hmri.settings.schema import Settings
 
@@ -26,7 +29,11 @@ from bids_hmri.settings.schema import Settings
 def plan_participant(root: Path, label: str, sessions: Sequence[str], settings: Settings) -> ParticipantPlan:
     """Raises one error that lists every fault found. A participant without our scans has no job."""
     ledger = Ledger()
-    scans = find_scans(root, label, sessions, settings.input, ledger)
+    uses_fields = settings.transmit.method == "auto" or settings.receive.method != "none"
+    require_folders(root, label, sessions, ["anat", *["fmap"] * uses_fields])
+    scans = join_parts(
+        undo_display_scaling(find_scans(root, label, sessions, settings.input, ledger)), ledger
+    )
     sets, calibrations = find_sets(scans, ledger), find_calibrations(root, scans, ledger)
     corrections.check_receive_names(
         [c for c in calibrations if not sessions or c.entities.get("ses") in (None, *sessions)],
@@ -99,6 +106,8 @@ def _plan_run(
         run = replace(run, field_strength=owner.contrasts[0].echoes[0].optional("MagneticFieldStrength"))
     with ledger.collecting():
         run = _choose_maps(run, settings)
+        transmits = corrections.transmit_candidates(calibrations, settings)
+        ledger.warn(map_not_made(run, any(in_session(c, run.entities) for c in transmits), settings))
     with ledger.collecting():
         run = replace(run, receive=corrections.plan_receive(owner, sets, calibrations, settings, ledger))
     if "R1" in run.maps:
@@ -114,8 +123,14 @@ def _plan_run(
                 run = replace(run, spoiling=spoiling)
     with ledger.collecting():
         run = replace(run, contrasts=_keep_useful_phases(run, settings, ledger))
-    _note_doubts(run, settings, ledger)
-    ledger.warn(review_plan(run, settings))
+    return _reviewed(run, settings, ledger)
+
+
+def _reviewed(run: RunPlan, settings: Settings, ledger: Ledger) -> RunPlan:
+    with ledger.collecting():
+        run = reconcile(run, settings, ledger)
+        _note_doubts(run, settings, ledger)
+        ledger.warn(review_plan(run, settings) + review_sidecars(run))
     return run
 
 
@@ -241,7 +256,7 @@ def _plan_fields(calibrations: Sequence[Calibration], settings: Settings, ledger
             + (calibration.hint or "")
         )
         with ledger.collecting():
-            scan = corrections.plan_transmit_scan(calibration, offsets, set(), settings.transmit, ledger)
+            scan = corrections.plan_transmit_scan(calibration, offsets, (), settings.transmit, ledger)
             runs.append(RunPlan(calibration.entities | {"acq": label}, transmit={"": scan}))
     coils = [c for c in calibrations if c.kind in ("head", "body") and settings.receive.method != "none"]
     for name, entities in {format_entities(c.entities): c.entities for c in coils}.items():
@@ -255,5 +270,6 @@ def _plan_fields(calibrations: Sequence[Calibration], settings: Settings, ledger
             )
             if receive := corrections.receive_method(head, body, list(head), name, settings, ledger):
                 runs.append(RunPlan(entities, receive=receive))
+    runs = [_reviewed(run, settings, ledger) for run in runs]
     entities = {key: value for key, value in calibrations[0].entities.items() if key in ("sub", "ses")}
     return Job(entities, tuple(runs), warnings=tuple(ledger.warnings), notes=tuple(ledger.notes))

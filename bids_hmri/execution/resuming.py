@@ -24,7 +24,8 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
     inputs = {
         scan.relative + (f"[{scan.index}]" if scan.index else ""): stamp(scan.path, scan.metadata)
         for run in job.runs
-        for scan in run.scans()
+        for image in run.scans()
+        for scan in image.files
     }
     inputs |= {f"{n}:{path.name}": stamp(path) for n, path in enumerate([*job.supplied.paths(), *templates])}
     return {"Version": __version__, "Settings": plain(participant_settings(settings)), "Inputs": inputs}

@@ -7,8 +7,8 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.spatial.filters import extend, shrink, smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume
-from bids_hmri.spatial.masks import head_mask
-from bids_hmri.spatial.resampling import sample_echoes
+from bids_hmri.spatial.masks import erode, head_mask
+from bids_hmri.spatial.resampling import resample, sample_echoes
 from bids_hmri.spatial.spline_field import SplineBasis
 from bids_hmri.threads import in_parallel
 
@@ -56,6 +56,34 @@ def smoothed_ratio(numerator: Volume, denominator: Volume, fwhm: float, moved: b
         )
         logs = trust * logs + (1 - trust) * spline
     return _exponential(pair.like(logs))
+
+
+def level_ratio(image: Volume, reference: Volume) -> float:
+    """The typical quotient of two like scans at the same places in the coil. A movement leaves it at 1."""
+    pair = reference.like(np.stack([reference.data, resample(image, reference.grid, 0.0).data]))
+    spacing = pair.grid.spacing
+    inside = erode(head_mask(reference) & head_mask(pair.like(pair.data[1])), spacing.min(), spacing)
+    if not (inside := inside & (pair.data > 0).all(0)).any():
+        return np.nan
+    return float(np.median(pair.data[1][inside] / pair.data[0][inside]))
+
+
+def field_presence(contrast: Volume, head_coil: Volume, field: Volume, scale: float) -> float:
+    """How much of the `field` a contrast shows, if its head-coil scan shows all; NaN for a weak field."""
+    own, present = (  # a mask's zeros darken what lies beside them
+        resample(shrink(image, 2 * _FINEST * scale), head_coil.grid, 0.0)
+        for image in (contrast, contrast.like(np.float32(contrast.data > 0)))
+    )
+    inside = erode(head_mask(head_coil) & head_mask(own), 2 * _FINEST * scale, own.grid.spacing)
+    if (inside := inside & (present.data > 0.97) & (head_coil.data > 0)).sum() < 100:
+        return np.nan
+    shading, difference = (
+        np.log(resample(field, own.grid).data[inside]),
+        np.log(own.data[inside] / head_coil.data[inside]),
+    )
+    if np.subtract(*np.percentile(shading, [98, 2])) < np.log(2):
+        return np.nan
+    return float(1 + np.polyfit(shading, difference, 1)[0])
 
 
 def _exponential(log_field: Volume) -> Volume:

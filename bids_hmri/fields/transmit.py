@@ -19,6 +19,7 @@ class Measurement:
     field: Volume  # a ratio; NaN where there is no trustworthy value
     head: Array  # where there was signal to measure
     anatomy: Volume | None = None  # an image of the same scan, to register
+    phase_from_wraps: str = ""  # the name of a phase image whose unit its wraps gave
 
     @property
     def median(self) -> float:
@@ -55,9 +56,9 @@ def smooth_and_extend(measured: Measurement, fwhm: float) -> Volume:
     return extend(smooth_weighted(measured.field, known, fwhm, least=0.02) if fwhm else measured.field)
 
 
-def coverage(measured: Volume, region: Region, margin: float = 8.0) -> float:
-    """The share of `region` within about `margin` mm of a measured value."""
-    near = smooth_weighted(measured, np.isfinite(measured.data), margin, least=0.05)
+def coverage(measured: Volume, region: Region, scale: float = 1.0) -> float:
+    """The share of `region` within about 8 mm of a measured value, in an object of this `scale`."""
+    near = smooth_weighted(measured, np.isfinite(measured.data), 8.0 * scale, least=0.05)
     return float(np.mean(sample(near.like(np.isfinite(near.data)), region, 0.0) > 0.5))
 
 

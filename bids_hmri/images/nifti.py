@@ -25,7 +25,10 @@ from bids_hmri.threads import blocks
 
 MOST_VOXELS = 2**31
 _LONGEST_AXIS = 2**15 - 1
-_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+UNITS = {1: "metres", 2: "millimetres", 3: "microns"}  # by NIfTI's code
+_MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
+# In mm. No bore holds a longer image, and no scanner makes one that is both smaller and finer.
+LONGEST_IMAGE, SMALLEST_IMAGE, FINEST_VOXEL = 3000.0, 1.0, 0.01
 _UNREADABLE: tuple[Any, ...] = (
     OSError,
     EOFError,
@@ -62,10 +65,36 @@ class Header:
     def volumes(self) -> int:
         return int(np.prod(self.nifti.get_data_shape()[3:], dtype=object))
 
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.nifti.get_data_dtype().kind == "c")
+
+    @property
+    def stated_unit(self) -> int:
+        code = int(self.nifti["xyzt_units"]) & 7
+        return code if code in UNITS else 2
+
+    @cached_property
+    def unit(self) -> int:
+        """The stated unit of length, unless the image's size is impossible in it and possible in another."""
+        spacing = np.linalg.norm(self.nifti.get_best_affine()[:3, :3], axis=0)[np.array(self.shape) > 1]
+        if not len(spacing):
+            return self.stated_unit
+        extent = (spacing * [size for size in self.shape if size > 1]).max()
+
+        def is_possible(code: int) -> bool:
+            length, voxel = extent * _MILLIMETRES[code], spacing.max() * _MILLIMETRES[code]
+            return bool(length <= LONGEST_IMAGE and (length >= SMALLEST_IMAGE or voxel >= FINEST_VOXEL))
+
+        return next(filter(is_possible, (self.stated_unit, 2, 1, 3)), self.stated_unit)
+
+    def _in_millimetres(self, form: Array) -> Array:
+        scale = _MILLIMETRES[self.unit]
+        return np.diag([scale, scale, scale, 1]) @ form
+
     @cached_property
     def affine(self) -> Array:
-        scale = _MILLIMETRES.get(int(self.nifti["xyzt_units"]) & 7, 1.0)
-        return np.diag([scale, scale, scale, 1]) @ self.nifti.get_best_affine()
+        return self._in_millimetres(self.nifti.get_best_affine())
 
     @cached_property
     def orientation(self) -> Array:
@@ -84,7 +113,14 @@ class Header:
     def forms_differ(self) -> bool:
         if not (self.nifti["qform_code"] and self.nifti["sform_code"]):
             return False
-        return not np.allclose(self.nifti.get_qform(), self.nifti.get_sform(), atol=0.05)
+        return not np.allclose(self._in_millimetres(self.nifti.get_qform()), self.affine, atol=0.05)
+
+    @property
+    def reorientation(self) -> Array:
+        """The (4, 4) matrix from the qform's world, which is usually the scanner's, to the sform's."""
+        if not self.forms_differ:
+            return np.eye(4)
+        return self.affine @ np.linalg.inv(self._in_millimetres(self.nifti.get_qform()))
 
     def direction(self, code: str) -> tuple[int, int]:
         """The axis in memory, and the sign along it, of a BIDS direction such as `j-`."""
@@ -120,10 +156,8 @@ def _check(path: Path, header: Header) -> None:
             f"{path} claims the shape {shape}; the limit is 2³¹ ({MOST_VOXELS:,}) voxels, and "
             f"{_LONGEST_AXIS:,} along one axis. Its header is probably damaged. {_REMEDY}"
         )
-    if dtype.kind not in "iuf":
-        raise BadDataError(
-            f"{path} holds values of type {dtype}. Store magnitude and phase as separate images."
-        )
+    if dtype.kind not in "iufc":
+        raise BadDataError(f"{path} holds values of type {dtype}, which are no numbers. {_REMEDY}")
     if not np.abs(header.affine).max() < 1e6 or np.linalg.cond(header.affine[:3, :3]) > 1e4:
         raise ValueError("its orientation matrix is impossible")
     header.nifti.get_slope_inter()
@@ -151,6 +185,19 @@ def _open(path: Path) -> Any:
 def read_volume(path: Path, index: int | None = None) -> Volume:
     """A 3D image, or volume `index` of a 4D one."""
     header = read_header(path)
+    if header.is_complex:
+        raise BadDataError(f"{path} holds complex values, where real ones are needed. Store its magnitude.")
+    return _as_volume(_stored_values(path, header, index), header)
+
+
+def read_complex(path: Path, index: int | None = None) -> tuple[Volume, Volume]:
+    """The real and imaginary parts of a complex image."""
+    header = read_header(path)
+    raw = _stored_values(path, header, index)
+    return _as_volume(raw.real.copy(), header), _as_volume(raw.imag.copy(), header)
+
+
+def _stored_values(path: Path, header: Header, index: int | None) -> Array:
     if index is None and header.volumes > 1:
         raise BadDataError(f"{path} holds {header.volumes} volumes, where one is needed. Split it.")
     dtype, count = header.nifti.get_data_dtype(), int(np.prod(header.shape))
@@ -162,7 +209,11 @@ def read_volume(path: Path, index: int | None = None) -> Volume:
                 file.read(1 << 16)  # reaching the end verifies the checksum
     except _UNREADABLE as error:
         raise BadDataError(f"{path} is truncated or corrupt ({error}). {_REMEDY}") from None
-    if not dtype.isnative or dtype not in (np.int16, np.float32):
+    return raw
+
+
+def _as_volume(raw: Array, header: Header) -> Volume:
+    if not raw.dtype.isnative or raw.dtype not in (np.int16, np.float32):
         with np.errstate(over="ignore"):
             raw = raw.astype(np.float32)
     stored = nib.orientations.apply_orientation(raw.reshape(header.shape, order="F"), header.orientation)
@@ -186,7 +237,7 @@ def encode_image(data: Array, header: Header) -> list[bytes]:
     ):
         nifti[key] = header.nifti[key]
     nifti["pixdim"][:4] = header.nifti["pixdim"][:4]
-    nifti["xyzt_units"] = (int(header.nifti["xyzt_units"]) & 7 or 2) | 8
+    nifti["xyzt_units"] = header.unit | 8
     nifti["vox_offset"], nifti["scl_slope"], nifti["scl_inter"] = 352, 1, 0
     back = nib.orientations.ornt_transform(nib.orientations.axcodes2ornt("RAS"), header.orientation)
     stored = nib.orientations.apply_orientation(data.view(np.uint8) if data.dtype == bool else data, back)

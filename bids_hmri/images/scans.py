@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import Header, read_header, read_volume
+from bids_hmri.images.nifti import Header, read_complex, read_header, read_volume
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.text.decoding import parse_number
 
 WEIGHTED = ("MPM", "MTS", "VFA", "MEGRE")
 TR = "RepetitionTimeExcitation"
+_GRID_TOLERANCE = 0.1  # voxels; converters round each series' orientation anew
 _PER_VOLUME = ("EchoTime", "FlipAngle", TR, "RepetitionTime")
 
 # (low, high, unit), by field.
@@ -58,6 +59,8 @@ class Scan:
     metadata: dict[str, Any]
     index: int | None = None  # within a 4D file
     plausible_angles: tuple[float, float] | None = None  # degrees, where this kind of scan has its own
+    rescale: tuple[float, float] = (1.0, 0.0)  # a slope and an intercept that undo the scanner's own
+    imaginary: "Scan | None" = None  # with it, `path` holds the real part, and `part` says what is read
 
     @cached_property
     def header(self) -> Header:
@@ -71,8 +74,29 @@ class Scan:
     def uri(self) -> str:
         return f"bids:raw:{self.relative}"
 
+    @property
+    def files(self) -> tuple["Scan", ...]:
+        """One scan for each file that is read."""
+        return (self, self.imaginary) if self.imaginary else (self,)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether magnitude and phase are computed from real and imaginary parts."""
+        return self.imaginary is not None or self.header.is_complex
+
     def read(self) -> Volume:
-        return read_volume(self.path, self.index)
+        if not self.is_complex:
+            return self._rescaled(read_volume(self.path, self.index))
+        if self.imaginary is None:
+            real, imaginary = map(self._rescaled, read_complex(self.path, self.index))
+        else:
+            real, imaginary = (scan._rescaled(read_volume(scan.path, self.index)) for scan in self.files)
+        combine = np.arctan2 if self.entities.get("part") == "phase" else np.hypot
+        return real.like(combine(imaginary.data, real.data))
+
+    def _rescaled(self, image: Volume) -> Volume:
+        slope, intercept = map(np.float32, self.rescale)
+        return image if (slope, intercept) == (1, 0) else image.like(image.data * slope + intercept)
 
     def fault(self, key: str, problem: str, value: str = "") -> MetadataError:
         unit = _RANGES.get(key, _ANY_NUMBER)[2]
@@ -148,7 +172,7 @@ class Scan:
 
 def require_one_grid(scans: Sequence[Scan], what: str) -> None:
     for scan in scans[1:]:
-        if not scan.header.grid.matches(scans[0].header.grid):
+        if not scan.header.grid.matches(scans[0].header.grid, _GRID_TOLERANCE):
             raise BadDataError(
                 f"{scan.relative} lies on another grid than {scans[0].relative} (shape {scan.header.shape} "
                 f"against {scans[0].header.shape}, or another position). {what} must share one: convert the "

@@ -1,4 +1,4 @@
-"""Reading each contrast, and bringing it to the reference's voxels in one resampling."""
+"""Registering each contrast, and bringing it to the reference's voxels in one resampling."""
 
 import numpy as np
 
@@ -8,72 +8,75 @@ from bids_hmri.errors import BadDataError
 from bids_hmri.images.phase import read_phase
 from bids_hmri.images.scans import Scan
 from bids_hmri.quality.alignment import can_register, is_registered
-from bids_hmri.results.plan import Contrast
 from bids_hmri.results.run import AlignedContrast, ContrastImages, Echoes, Placement, Reference
-from bids_hmri.settings.schema import Align, Maps
+from bids_hmri.settings.schema import Align, Settings
+from bids_hmri.spatial.alignment import register_rigid
 from bids_hmri.spatial.filters import shrink, smooth
 from bids_hmri.spatial.grid import Region, Volume, mean_displacement, rotation_degrees, transform_points
-from bids_hmri.spatial.masks import enlarge, head_mask
-from bids_hmri.spatial.registration import register_rigid
+from bids_hmri.spatial.masks import enlarge, head_mask, is_masked
 from bids_hmri.spatial.resampling import sample_echoes
+from bids_hmri.spatial.size import object_scale
 from bids_hmri.threads import in_parallel
 
-
-def read_contrast(contrast: Contrast) -> ContrastImages:
-    echoes = in_parallel(Scan.read, contrast.echoes)
-    for scan, echo in zip(contrast.echoes, echoes, strict=True):
-        if not (echo.data[::3, ::3] > 0).any() and not (echo.data > 0).any():
-            raise BadDataError(f"{scan.relative} holds no positive value. Convert it again, or remove it.")
-        if np.mean(echo.data[::4, ::4] < 0) > 0.3:
-            raise BadDataError(
-                f"{scan.relative} is often negative, so it is no magnitude image. Name it part-phase, or "
-                "remove it."
-            )
-    total = echoes[0].data.copy()
-    for echo in echoes[1:4]:
-        total += echo.data
-    total[~((total > 0) & (total < np.inf))] = 0
-    return ContrastImages(contrast, tuple(echoes), echoes[0].like(total))
+_COARSE = 2.0  # mm in a human head
 
 
-def make_reference(images: ContrastImages, settings: Maps) -> Reference:
+def make_reference(images: ContrastImages, settings: Settings) -> Reference:
     image, first = images.summary, images.contrast.echoes[0]
-    mask = head_mask(image) if settings.mask_air else np.ones(image.grid.shape, bool)
+    outline = image.like(head_mask(image))
+    mask = outline.data if settings.maps.mask_air else np.ones(image.grid.shape, bool)
     if not mask.any():
         raise BadDataError(
             f"{first.relative} shows nothing but noise. Check it, or use --set maps.mask_air=false."
         )
-    return Reference(images.contrast.name, first.header, Region(image.grid, mask), image)
+    scale = settings.scans.object_scale or object_scale(outline)
+    return Reference(images.contrast.name, first.header, Region(image.grid, mask), image, outline, scale)
 
 
-def locate(
-    fixed: Volume, moving: Volume, name: str, settings: Align, mask: Volume | None = None
-) -> Placement:
-    """The rigid mapping from the world of `fixed` to that of `moving`; failing that, the headers'."""
-    if not settings.enabled:
-        return Placement(name)
-    if not can_register(fixed.grid, moving.grid):
-        return Placement(name, trusted=False)
-    found = register_rigid(fixed, moving, mask)
-    if is_registered(found, moving.grid):
-        return Placement(name, found.matrix, agreement=found.agreement)
-    return Placement(name, trusted=False, agreement=found.agreement)
+def own_scale(scan: Scan, settings: Settings) -> float:
+    """The size of the object in a calibration scan that has no contrast to take it from."""
+    return settings.scans.object_scale or object_scale((image := scan.read()).like(head_mask(image)))
 
 
 class Locator:
-    """`locate` for a step that registers several scans, and returns all their placements with its result."""
+    """Registers scans of an object of this `scale`, and keeps their placements for the step's result."""
 
-    def __init__(self, settings: Align) -> None:
-        self.settings = settings
+    def __init__(self, settings: Align, scale: float) -> None:
+        self.settings, self.scale = settings, scale
         self.placements: tuple[Placement, ...] = ()
 
+    def place(
+        self,
+        fixed: Volume,
+        moving: Volume,
+        name: str,
+        mask: Volume | None = None,
+        compare_shapes: bool = False,
+    ) -> Placement:
+        """The rigid mapping from the world of `fixed` to that of `moving`; failing that, the headers'."""
+        placement = Placement(name, trusted=not self.settings.enabled)
+        if self.settings.enabled and can_register(fixed.grid, moving.grid, self.scale):
+            found = register_rigid(fixed, moving, mask, compare_shapes)
+            trusted = is_registered(found, moving.grid)
+            matrix = found.matrix if trusted else np.eye(4)
+            placement = Placement(name, matrix, trusted, found.agreement, found.mismatch)
+        self.placements += (placement,)
+        return placement
+
     def __call__(self, fixed: Volume, moving: Volume, name: str) -> Array:
-        self.placements += (locate(fixed, moving, name, self.settings),)
-        return self.placements[-1].matrix
+        return self.place(fixed, moving, name).matrix
+
+
+def place_contrast(images: ContrastImages, name: str, reference: Reference, settings: Align) -> Placement:
+    if images.summary is reference.image:
+        return Placement(name)
+    return Locator(settings, reference.scale).place(
+        reference.image, images.summary, name, reference.head, True
+    )
 
 
 def resample_contrast(
-    images: ContrastImages, placement: Placement, reference: Reference, phase_units: str
+    images: ContrastImages, placement: Placement, reference: Reference, phase_units: str | float
 ) -> tuple[AlignedContrast, Echoes]:
     contrast, image, region = images.contrast, images.summary, reference.region
     affine = image.moved(placement.matrix).affine
@@ -86,14 +89,51 @@ def resample_contrast(
             f"{contrast.echoes[0].relative} does not overlap the {reference.name}. Check the two headers' "
             "positions."
         )
-    complex_signal = _complex_signal(images, affine, region, phase_units) if contrast.phases else None
-    steps = image.grid.steps_for(2.0) if image.data.size > 1e6 else np.ones(3, int)
+    complex_signal, from_wraps = None, ""
+    if contrast.phases:
+        complex_signal, from_wraps = _complex_signal(images, affine, reference, phase_units)
+    coarse = _COARSE * reference.scale
+    steps = image.grid.steps_for(coarse) if image.data.size > 1e6 else np.ones(3, int)
     native = Volume(
         np.stack([echo.every(steps).data for echo in images.echoes]), image.grid.every(steps).affine
     )
-    motion = _motion(placement.matrix, region)
-    aligned = AlignedContrast(contrast, placement, shrink(image, 2.0), native, motion, int(unusable))
+    aligned = AlignedContrast(
+        contrast,
+        placement,
+        _shrunk(image, coarse),
+        native,
+        _motion(placement.matrix, region),
+        int(unusable),
+        images.intensities,
+        *_missing_slices(image, placement, reference),
+        from_wraps,
+    )
     return aligned, Echoes(magnitude, complex_signal)
+
+
+def _shrunk(image: Volume, spacing: float) -> Volume:
+    """A mask's zeros stay zeros, and darken nothing beside them."""
+    if not is_masked(image.data):
+        return shrink(image, spacing)
+    both = shrink(image.like(np.stack([image.data, image.data > 0])), spacing)
+    return both.like(np.where(both.data[1] > 0.5, both.data[0] / np.maximum(both.data[1], 0.5), 0))
+
+
+def _missing_slices(image: Volume, placement: Placement, reference: Reference) -> tuple[float, int]:
+    """The share of the reference's head in absent or empty slices, and the empty ones amid others."""
+    present = image.data > 0
+    filled = [np.asarray(present.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
+    amid = sum(len(np.trim_zeros(slices)) - int(slices.sum()) for slices in filled)
+    head = reference.outline.every(reference.outline.grid.steps_for(3 * reference.scale))
+    points, shares = head.grid.points()[head.data.ravel()], []
+    for matrix in (np.eye(4), placement.matrix):  # a neck that moves out of view is no lack of slices
+        voxels = np.rint(transform_points(np.linalg.inv(image.affine) @ matrix, points)).astype(int)
+        found = [
+            np.pad(slices, 1)[np.clip(v + 1, 0, len(slices) + 1)]
+            for slices, v in zip(filled, voxels.T, strict=True)
+        ]
+        shares.append(np.count_nonzero(~np.all(found, axis=0)) / max(len(points), 1))
+    return min(shares), amid
 
 
 def _motion(matrix: Array, head: Region) -> Motion:
@@ -106,21 +146,24 @@ def _motion(matrix: Array, head: Region) -> Motion:
     )
 
 
-def _complex_signal(images: ContrastImages, affine: Array, region: Region, phase_units: str) -> Array:
+def _complex_signal(
+    images: ContrastImages, affine: Array, reference: Reference, units: str | float
+) -> tuple[Array, str]:
+    scale = read_phase(images.contrast.phases[-1], units)[1]  # it has wrapped most often
     parts = in_parallel(
-        lambda pair: _demodulate(pair[0], read_phase(pair[1], phase_units)),
+        lambda pair: _demodulate(pair[0], read_phase(pair[1], units, scale)[0], reference.scale),
         zip(images.echoes, images.contrast.phases, strict=True),
     )
-    real, imaginary = (sample_echoes([part[k] for part in parts], affine, region) for k in range(2))
+    real, imaginary = (sample_echoes([part[k] for part in parts], affine, reference.region) for k in range(2))
     signal = real.astype(np.complex64)
     np.copyto(signal.imag, imaginary, where=np.isfinite(imaginary))
-    return signal
+    return signal, scale.from_wraps
 
 
-def _demodulate(magnitude: Volume, phase: Volume) -> tuple[Array, Array]:
+def _demodulate(magnitude: Volume, phase: Volume, scale: float) -> tuple[Array, Array]:
     """Real and imaginary parts without the smooth background phase, which would defeat resampling and PCA."""
     grid = magnitude.grid
-    steps = np.minimum(grid.steps_for(2.0), 2) if magnitude.data.size > 2e6 else np.ones(3, int)
+    steps = np.minimum(grid.steps_for(_COARSE * scale), 2) if magnitude.data.size > 2e6 else np.ones(3, int)
     length, angle = (
         np.nan_to_num(image.every(steps).data, posinf=0, neginf=0) for image in (magnitude, phase)
     )

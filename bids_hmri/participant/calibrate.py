@@ -8,7 +8,7 @@ from bids_hmri.anatomy.bias import tissue_bias
 from bids_hmri.derivatives.metrics import TransmitSummary
 from bids_hmri.derivatives.steps import NONE
 from bids_hmri.fields.transmit import unicort
-from bids_hmri.participant.fit import as_map_set
+from bids_hmri.participant.fit import as_map_set, transmit_ratios
 from bids_hmri.physics.maps import compute_maps
 from bids_hmri.results.job import Anatomy
 from bids_hmri.results.run import MapSet, RunResult, TransmitField
@@ -25,14 +25,16 @@ def apply_unicort(run: RunResult, anatomy: Anatomy, settings: schema.Settings) -
     apparent_r1 = region.volume(before.maps["R1"].value)
     field = unicort(apparent_r1, anatomy.tissues.data, Region(region.grid, anatomy.brain))
     chosen = ["R1", *["M0"] * settings.transmit.unicort_pd, *["MTsat"] * settings.transmit.unicort_mtsat]
-    maps = compute_maps(run.signals, run.plan.acquisitions, [sample(field, region)], run.model)
+    transmit = {run.plan.contrasts[0].name: TransmitField(field, field, TransmitSummary(method="UNICORT"))}
+    ratios = transmit_ratios(transmit, run.plan, region)
+    maps = compute_maps(run.signals, run.plan.acquisitions, ratios, run.model)
     for name in (name for name in maps if name not in chosen):
         maps[name] = before.maps[name].apply(np.copy)
     steps = before.steps.updated(transmit_correction=f"UNICORT, for {' and '.join(chosen)}")
     return replace(
         run,
         maps=replace(as_map_set(maps, settings.maps, before.valid), steps=steps),
-        transmit={run.plan.contrasts[0].name: TransmitField(field, field, TransmitSummary(method="UNICORT"))},
+        transmit=transmit,
     )
 
 

@@ -90,9 +90,10 @@ def signal_model(settings: Maps, spoiling: SpoilingProtocol | SpoilingCoefficien
 def transmit_ratios(transmit: dict[str, TransmitField], plan: RunPlan, region: Region) -> list[Field]:
     """One field over `region` for all contrasts, or one for each."""
     fields = {name: sample(t.field, region) for name, t in transmit.items()}
-    if len(fields) > 1:
-        return [fields.get(contrast.name, next(iter(fields.values()))) for contrast in plan.contrasts]
-    return [next(iter(fields.values()), 1.0)]
+    first = next(iter(fields.values()), 1.0)
+    if len(fields) < 2 and all(contrast.transmit_gain == 1 for contrast in plan.contrasts):
+        return [first]
+    return [fields.get(contrast.name, first * contrast.transmit_gain) for contrast in plan.contrasts]
 
 
 def estimate_maps(

@@ -15,7 +15,7 @@ from bids_hmri.physics.decay import fit_decay, single_contrast_r2star
 from bids_hmri.physics.maps import map_snr
 from bids_hmri.physics.uncertainty import raw_snr
 from bids_hmri.quality.anatomy import is_normalised
-from bids_hmri.results.job import Anatomy, Measures, Normalisation, RunMeasures
+from bids_hmri.results.job import Anatomy, Combination, Measures, Normalisation, RunMeasures
 from bids_hmri.results.plan import Job
 from bids_hmri.results.run import AlignedContrast, MapSet, RunResult
 from bids_hmri.settings.schema import Settings
@@ -28,12 +28,12 @@ from bids_hmri.threads import in_parallel
 def measure_job(
     job: Job,
     runs: Sequence[RunResult],
-    maps: MapSet,
+    final: Combination,
     anatomy: Anatomy | None,
     normalisations: Mapping[str, Normalisation],
     settings: Settings,
 ) -> Measures:
-    """`maps` are the job's main ones."""
+    maps = final.maps
     white = None if anatomy is None else _eroded_white(anatomy, settings.anatomy.white_matter_threshold)
     by_run = tuple(_measure_run(run, anatomy, white) for run in runs)
     summaries, samples = _summarise_maps(maps, anatomy)
@@ -48,6 +48,8 @@ def measure_job(
     )
     if len(runs) > 1:
         metrics = _with_repeats(metrics, runs, by_run, anatomy)
+    if any((t.first, t.second) == (runs[0].plan.prefix, runs[1].plan.prefix) for t in final.twins):
+        metrics = metrics.updated(raw_snr=None)  # their difference is not their noise
     if anatomy is not None:
         metrics = _with_anatomy(metrics, maps, anatomy)
     if normalisations:
@@ -76,12 +78,16 @@ def _measure_run(run: RunResult, anatomy: Anatomy | None, white: Volume | None) 
     if anatomy is not None and run.plan.transmit:
         brain = anatomy.tissues.like(anatomy.brain).every(anatomy.tissues.grid.steps_for(4.0))
         for name, field in run.transmit.items():
-            share = coverage(field.measured, Region(brain.grid, brain.data))
+            share = coverage(field.measured, Region(brain.grid, brain.data), field.scale)
             transmit[name] = field.summary.updated(brain_coverage=share)
     metrics = RunMetrics(
         motion_degradation_index={name: index for name, (index, _) in spreads.items() if np.isfinite(index)},
         motion={a.contrast.name: a.motion for a in run.aligned},
         unusable_samples={a.contrast.name: a.unusable_samples for a in run.aligned},
+        saturated_samples={
+            a.contrast.name: sum(s.count for s in a.intensities.saturation) for a in run.aligned
+        },
+        relative_noise={a.contrast.name: a.noise_ratio.value for a in run.aligned if a.noise_ratio},
         invalid_voxels=int((~run.maps.valid).sum()),
         transmit=transmit,
     )

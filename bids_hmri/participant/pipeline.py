@@ -4,12 +4,15 @@ Steps only compute. `quality` judges each result, and the publisher gets it as s
 writing overlaps computing and large arrays are freed.
 """
 
+from dataclasses import replace
+
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
 from bids_hmri.participant import fit
-from bids_hmri.participant.align import locate, make_reference, read_contrast, resample_contrast
+from bids_hmri.participant.align import make_reference, place_contrast, resample_contrast
 from bids_hmri.participant.calibrate import apply_unicort, calibrate_amplitude
-from bids_hmri.participant.combine import combine_runs
+from bids_hmri.participant.combine import combine_runs, find_twins
+from bids_hmri.participant.intensities import read_contrast, screen_contrast, with_noise_ratio
 from bids_hmri.participant.measure import measure_job
 from bids_hmri.participant.noise import noise_maps
 from bids_hmri.participant.normalise import gather_native_maps, to_space
@@ -18,14 +21,16 @@ from bids_hmri.participant.regions import tabulate_regions
 from bids_hmri.participant.segment import confirm_on_template, normalisation_to, segment_head
 from bids_hmri.participant.transmit import estimate_transmit
 from bids_hmri.publishing.participant import Publisher
-from bids_hmri.quality.alignment import review_placement
+from bids_hmri.quality.alignment import review_contrast, review_placement
 from bids_hmri.quality.anatomy import atlas_skipped, is_normalised, review_normalisation, review_segmentation
-from bids_hmri.quality.fields import review_receive, review_transmit, review_unicort
+from bids_hmri.quality.fields import phase_scale, review_receive, review_transmit, review_unicort
+from bids_hmri.quality.intensities import repeats_share_noise, review_intensities, review_scales
 from bids_hmri.quality.journal import Journal
 from bids_hmri.quality.maps import review_measures, review_run
+from bids_hmri.quality.notes import note_run, note_transmit
 from bids_hmri.results.job import Segmentation
 from bids_hmri.results.plan import Job, RunPlan
-from bids_hmri.results.run import Placement, ReceiveFields, Reference, RunResult
+from bids_hmri.results.run import AlignedContrast, ReceiveFields, Reference, RunResult
 from bids_hmri.settings.schema import Settings
 from bids_hmri.spatial.resampling import sample
 
@@ -37,10 +42,13 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
         if not plan.unicort:
             runs[-1] = publish.run(runs[-1])
 
-    found = Segmentation()
+    twins, found = find_twins(runs), Segmentation()
+    journal.warn(repeats_share_noise(twins))
     if job.anatomy:
         with journal.stage("segmentation"):
-            found = segment_head(combine_runs(runs, settings).maps, runs, job.supplied, settings.anatomy)
+            found = segment_head(
+                combine_runs(runs, twins, settings).maps, runs, job.supplied, settings.anatomy
+            )
         if found.anatomy:
             with journal.stage("registration to the template"):
                 found = confirm_on_template(found, job.supplied)
@@ -57,7 +65,7 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
             if anatomy:
                 runs[n] = calibrate_amplitude(runs[n], anatomy, settings.anatomy)
             publish.amplitude(runs[n])
-        final = combine_runs(runs, settings)
+        final = combine_runs(runs, twins, settings)
     publish.combination(runs, final)
 
     native, warps = gather_native_maps(job, runs, final, settings.maps), {}
@@ -74,7 +82,7 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
 
     with journal.stage("quality"):
         tables = tabulate_regions(native, anatomy, job.supplied.atlases, warps)
-        measures = measure_job(job, runs, final.maps, anatomy, warps, settings)
+        measures = measure_job(job, runs, final, anatomy, warps, settings)
         journal.warn(atlas_skipped(tables, job) + review_measures(measures))
         publish.overview(runs, final, anatomy, tables, measures)
     return measures.metrics
@@ -88,24 +96,25 @@ def _map_run(
     journal: Journal,
     publish: Publisher,
 ) -> RunResult:
-    aligned, echoes = {}, []
+    aligned: dict[str, AlignedContrast] = {}
+    echoes, previews = [], publish.previews
     for contrast in plan.contrasts:
         with journal.stage("reading"):
-            images = read_contrast(contrast)
+            images = read_contrast(contrast, settings.scans)
+            reference = reference or make_reference(images, settings)
+            images = screen_contrast(images, reference)
+            journal.warn(review_intensities(images.intensities))
         with journal.stage("alignment"):
-            name = f"{contrast.name} of {plan.prefix}"
-            if reference is None:
-                reference, placement = make_reference(images, settings.maps), Placement(name)
-            else:
-                placement = locate(reference.image, images.summary, name, settings.align, reference.head)
+            placement = place_contrast(images, f"{contrast.name} of {plan.prefix}", reference, settings.align)
             journal.warn(review_placement(placement))
-            publish.previews.alignment(images, placement, plan, reference)
+            previews.alignment(images, placement, plan, reference)
         with journal.stage("resampling"):
-            aligned[contrast.name], resampled = resample_contrast(
-                images, placement, reference, settings.transmit.phase_units
-            )
+            result, resampled = resample_contrast(images, placement, reference, settings.transmit.phase_units)
+            aligned[contrast.name] = with_noise_ratio(result, next(iter(aligned.values()), result))
             echoes.append(resampled)
+            journal.warn(review_contrast(result) + phase_scale(result.phase_from_wraps))
         del images, resampled
+    plan = replace(plan, contrasts=tuple(a.contrast for a in aligned.values()))  # without odd echoes
     assert reference is not None
     region, acquisitions, transmit, receive = reference.region, plan.acquisitions, {}, ReceiveFields()
 
@@ -113,14 +122,16 @@ def _map_run(
         with journal.stage("transmit field"):
             transmit[name] = estimate_transmit(scan, settings, aligned[name], reference)
         journal.warn(review_transmit(transmit[name], job))
+        journal.note(note_transmit(transmit[name]))
     if plan.receive:
         with journal.stage("receive field"):
-            receive = estimate_receive(plan.receive, settings, aligned)
+            receive = estimate_receive(plan.receive, settings, aligned, reference.scale)
             for n, name in enumerate(aligned):  # one at a time, to hold no second copy of all echoes
                 echoes[n] = divide_by_field(echoes[n], sample(receive.of(name), region))
         journal.warn(review_receive(receive, plan.receive))
-
     contrasts, samples, decay = tuple(aligned.values()), fit.sample_echoes_for_report(echoes), None
+    journal.warn(review_scales(contrasts, receive, plan.receive))
+
     if plan.fits_decay:
         with journal.stage("decay fit"):
             noise = noise_maps(plan, contrasts, echoes, region) if settings.decay.fit == "rician" else None
@@ -138,4 +149,5 @@ def _map_run(
     maps = fit.with_steps(maps, plan, job, signals, model, settings)
     run = RunResult(plan, reference, contrasts, transmit, receive, signals, model, maps, samples)
     journal.warn(review_run(run, job))
+    journal.note(note_run(run))
     return run

@@ -6,13 +6,14 @@ import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.errors import BadDataError
-from bids_hmri.fields.receive import generative, smoothed_ratio
+from bids_hmri.fields.receive import field_presence, generative, level_ratio, smoothed_ratio
 from bids_hmri.images.scans import Scan
-from bids_hmri.participant.align import Locator
+from bids_hmri.participant.align import Locator, own_scale
+from bids_hmri.participant.intensities import read_magnitude
 from bids_hmri.results.plan import ReceivePlan
 from bids_hmri.results.run import AlignedContrast, Echoes, ReceiveFields
 from bids_hmri.settings.schema import Receive, Settings
-from bids_hmri.spatial.grid import Volume, mean_displacement
+from bids_hmri.spatial.grid import Volume, mean_displacement, scaling
 from bids_hmri.spatial.masks import head_mask
 from bids_hmri.spatial.resampling import resample
 from bids_hmri.threads import in_parallel
@@ -21,10 +22,15 @@ _STILL = 0.15  # voxels of a calibration scan, below which its registration show
 
 
 def estimate_receive(
-    plan: ReceivePlan, settings: Settings, contrasts: Mapping[str, AlignedContrast]
+    plan: ReceivePlan,
+    settings: Settings,
+    contrasts: Mapping[str, AlignedContrast],
+    scale: float | None = None,
 ) -> ReceiveFields:
-    """Without `contrasts`, the scans are aligned to the first of them."""
-    images, locate = {scan: scan.read() for scan in plan.scans}, Locator(settings.align)
+    """Without `contrasts`, the scans are aligned to the first of them, which also gives the `scale`."""
+    scale = scale or own_scale(plan.scans[0], settings)
+    read = {scan: read_magnitude(scan, settings.scans) for scan in plan.scans}
+    images, locate = {scan: image for scan, (image, _) in read.items()}, Locator(settings.align, scale)
     for scan, image in images.items():
         if not (image.data > 0).any():
             raise BadDataError(f"{scan.relative} holds no signal. Convert it again, or pass --receive none.")
@@ -36,13 +42,34 @@ def estimate_receive(
         matrix = locate(head, images[scan], scan.relative)
         bodies[name] = images[scan].moved(matrix @ head.affine @ np.linalg.inv(heads[partner].affine))
     try:
-        fields = _sensitivities(plan.method, heads, bodies, settings.receive)
+        fields = _sensitivities(plan.method, heads, bodies, settings.receive, scale)
     except ValueError:
         raise BadDataError(
             f"{plan.scans[0].relative} and the other RB1COR scans share no voxel with signal. Check them, "
             "or pass --receive none."
         ) from None
-    return ReceiveFields(dict(zip(heads, fields, strict=True)), locate.placements, drifts)
+    first, presence = next(iter(heads)), np.nan
+    if contrasts and bodies:
+        image = contrasts[first].image.moved(contrasts[first].to_contrast)
+        presence = field_presence(image, heads[first], fields[0], scale)
+    return ReceiveFields(
+        dict(zip(heads, fields, strict=True)),
+        locate.placements,
+        drifts,
+        scale,
+        tuple(saturation for _, saturation in read.values()),
+        _gains(plan, images),
+        presence,
+    )
+
+
+def _gains(plan: ReceivePlan, images: dict[Scan, Volume]) -> dict[str, float]:
+    def levels(scans: dict[str, Scan]) -> dict[str, float]:
+        first, *others = scans
+        return {name: level_ratio(images[scans[name]], images[scans[first]]) for name in others}
+
+    bodies = levels(plan.body) if plan.method == "body" else {}
+    return {name: level / bodies.get(name, 1.0) for name, level in levels(plan.head).items()}
 
 
 def divide_by_field(echoes: Echoes, sensitivity: Array) -> Echoes:
@@ -78,6 +105,16 @@ def _place_head_coil_images(
 
 
 def _sensitivities(
+    method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: Receive, scale: float
+) -> list[Volume]:
+    """The estimators' lengths suit a human head, so a smaller object is magnified to that size for them."""
+    fwhm = settings.fwhm if settings.fwhm == Receive().fwhm else settings.fwhm / scale
+    heads, bodies = ({name: v.moved(scaling(scale)) for name, v in d.items()} for d in (heads, bodies))
+    fields = _in_a_human_head(method, heads, bodies, settings.model_copy(update={"fwhm": fwhm}))
+    return [field.moved(scaling(1 / scale)) for field in fields]
+
+
+def _in_a_human_head(
     method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: Receive
 ) -> list[Volume]:
     first, first_body = next(iter(heads.values())), next(iter(bodies.values()), None)

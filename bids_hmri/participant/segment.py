@@ -19,9 +19,9 @@ from bids_hmri.results.job import Anatomy, Normalisation, Segmentation
 from bids_hmri.results.plan import UserInputs
 from bids_hmri.results.run import MapSet, RunResult
 from bids_hmri.settings import schema
+from bids_hmri.spatial.alignment import register_rigid
 from bids_hmri.spatial.grid import Grid, Volume, mean_displacement, transform_points, translation
 from bids_hmri.spatial.masks import dice, fill_holes
-from bids_hmri.spatial.registration import register_rigid
 from bids_hmri.spatial.resampling import resample, sample_nearest
 from bids_hmri.spatial.warp import Warp
 

@@ -34,8 +34,15 @@ def robust_weights(errors: Array, valid: Array, k: float) -> Array:
     return np.select([count == 0, count == 2], [mean_weights(valid), pair], weights).astype(np.float32)
 
 
-def combine(repeats: Sequence[Map], weights: Array) -> Map:
-    """The mean of `repeats` under (repeats, voxels) `weights`, with errors (Mohammadi 2022, equation 7)."""
+def combine(repeats: Sequence[Map], weights: Array, scans: Sequence[int] = ()) -> Map:
+    """The mean of `repeats` under (repeats, voxels) `weights`, with errors (Mohammadi 2022, equation 7).
+
+    Repeats with the same number in `scans` share their noise, so their errors add up and do not average out.
+    """
+    if len(set(scans)) < len(scans):
+        groups = [[n for n, own in enumerate(scans) if own == scan] for scan in dict.fromkeys(scans)]
+        merged = [_one_scan([repeats[n] for n in group], weights[group]) for group in groups]
+        return combine(merged, np.array([weights[group].sum(0) for group in groups]))
 
     def stack(part: str) -> Array:
         return np.nan_to_num([getattr(repeat, part) for repeat in repeats], nan=0, posinf=0, neginf=0)
@@ -47,6 +54,12 @@ def combine(repeats: Sequence[Map], weights: Array) -> Map:
         if repeats[0].stderr is not None:
             stderr, dof = _standard_error(stack("stderr") ** 2, stack("dof"), weights)
     return Map(value, error, stderr, dof)
+
+
+def _one_scan(copies: Sequence[Map], weights: Array) -> Map:
+    shares = weights / np.maximum(weights.sum(0), np.finfo(np.float32).tiny)
+    parts = zip(*(vars(copy).values() for copy in copies), strict=True)
+    return Map(*(None if p[0] is None else (shares * np.nan_to_num(p, posinf=0)).sum(0) for p in parts))  # type: ignore[arg-type]
 
 
 def _standard_error(variances: Array, dofs: Array, weights: Array) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from bids_hmri.publishing.previews import PreviewPicker
 from bids_hmri.publishing.spaces import publish_in_space
 from bids_hmri.quality.journal import Journal
 from bids_hmri.results.job import Anatomy, Combination, Measures, Normalisation, RegionTable, SpaceMaps
-from bids_hmri.results.plan import Contrast, Job, RunPlan, provenance_of, source_uris
+from bids_hmri.results.plan import UNKNOWN_TIME, Contrast, Job, RunPlan, provenance_of, source_uris
 from bids_hmri.results.run import MapSet, ReceiveFields, Reference, RunResult, TransmitField
 from bids_hmri.settings.loading import participant_settings, settings_to_toml
 from bids_hmri.settings.schema import ACPC, Settings
@@ -46,7 +46,7 @@ class Publisher:
         self._maps(outputs, run.maps, [name for name in run.maps.maps if name not in _AMPLITUDES])
         outputs = outputs.stating(Steps=run.maps.steps)
         outputs.image("mask", valid, desc="valid")
-        first_run = run.plan is self.job.runs[0]
+        first_run = run.plan.prefix == self.job.runs[0].prefix
         for c, aligned in enumerate(run.aligned):
             name = aligned.contrast.name
             if fit is not None:
@@ -187,7 +187,7 @@ def _protocol(contrast: Contrast) -> ContrastProtocol:
     return ContrastProtocol(
         flip_angle=round(float(np.degrees(contrast.acquisition.flip_angle)), 3),
         repetition_time=round(contrast.acquisition.repetition_time, 6),
-        echo_times=[round(time, 6) for time in contrast.acquisition.echo_times],
+        echo_times=[round(time, 6) for time in contrast.acquisition.echo_times if time != UNKNOWN_TIME],
         voxel_size=contrast.echoes[0].header.grid.spacing.round(2).tolist(),
     )
 

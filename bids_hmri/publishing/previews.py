@@ -26,7 +26,7 @@ class PreviewPicker:
     ) -> None:
         """Every contrast of the first run, and the first of each later one."""
         slicer, image, name = self._slicer(reference.region), images.summary, images.contrast.name
-        first_run, first_contrast = plan is self.job.runs[0], images.contrast is plan.contrasts[0]
+        first_run, first_contrast = plan is self.job.runs[0], name == plan.contrasts[0].name
         if first_run and first_contrast:
             self.stored.add("reference/image", slicer, image)
         elif first_run or first_contrast:

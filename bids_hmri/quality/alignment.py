@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_hmri.derivatives.metrics import Finding
 from bids_hmri.quality.check import Checklist, Message, check
-from bids_hmri.results.run import Placement
+from bids_hmri.results.run import AlignedContrast, Placement
 from bids_hmri.spatial.grid import Grid
 from bids_hmri.spatial.registration import Registration
 
@@ -15,16 +15,20 @@ MOST_UNCERTAINTY = 0.25  # voxels
 LEAST_EXTENT = 60.0  # mm
 FEWEST_VOXELS = 100_000  # a rodent's brain is small, but has more voxels than a crop
 FEWEST_SLICES = 6
+MOST_MIRROR_GAIN = 1.5
+MOST_STRETCH, LEAST_STRETCH_VOXELS, LEAST_STRETCH_ERRORS = 0.008, 0.4, 3
+MOST_LACKING = 0.01
 
 review_placement = Checklist[[Placement]]()
+review_contrast = Checklist[[AlignedContrast]]()
 
 
 def review_placements(placements: Iterable[Placement]) -> list[Finding]:
     return [finding for placement in placements for finding in review_placement(placement)]
 
 
-def can_register(fixed: Grid, moving: Grid) -> bool:
-    crop = np.median(fixed.spacing * fixed.shape) < LEAST_EXTENT and np.prod(fixed.shape) < FEWEST_VOXELS
+def can_register(fixed: Grid, moving: Grid, scale: float) -> bool:
+    crop = np.median(fixed.extent) < LEAST_EXTENT * scale and np.prod(fixed.shape) < FEWEST_VOXELS
     return not crop and min(moving.shape) >= FEWEST_SLICES
 
 
@@ -35,7 +39,8 @@ def is_registered(found: Registration, moving: Grid) -> bool:
 @check(
     "not-registered",
     limit=f"An image has under {FEWEST_SLICES} slices or no structure, or is a crop of under "
-    f"{LEAST_EXTENT:g} mm and {FEWEST_VOXELS:,} voxels.",
+    f"{LEAST_EXTENT:g} mm and {FEWEST_VOXELS:,} voxels. Or only one of two images is masked, and "
+    "its inside and its edge give different places.",
     reason="In so little image, the differences between contrasts outweigh any motion.",
     remedy="Make sure that nothing moved; --no-align accepts this.",
     effect="The scan is placed by its header.",
@@ -63,3 +68,56 @@ def registration_failed(placement: Placement) -> Iterator[Message]:
             f"{placement.name} could not be registered (local agreement {placement.agreement:.2f}), so its "
             "header places it."
         )
+
+
+@check(
+    "mirrored",
+    limit=f"A contrast, or a transmit scan's anatomy, leaves {MOST_MIRROR_GAIN} times as much variance "
+    "unexplained as its mirror image does.",
+    reason="A head is nearly symmetric, so its mirror image can be registered, but its sulci do not match.",
+    remedy="Do not use the maps. Convert both scans again from DICOM: one has the wrong orientation.",
+    on=review_placement,
+)
+def mirrored(placement: Placement) -> Iterator[Message]:
+    if placement.mismatch.mirror_gain > MOST_MIRROR_GAIN:
+        yield (
+            f"{placement.name} fits the reference far better when it is mirrored, so one of the two is "
+            "flipped, most likely between left and right."
+        )
+
+
+@check(
+    "unlike-shape",
+    limit=f"A contrast fits best when stretched by over {MOST_STRETCH:.1%}, which moves the rim by over "
+    f"{LEAST_STRETCH_VOXELS} voxels and {LEAST_STRETCH_ERRORS} standard errors.",
+    reason="A head keeps its shape. A lost slice, a wrong voxel size or a distortion correction changes it.",
+    remedy="Check that the converter found every slice, the voxel size, and the distortion correction.",
+    on=review_contrast,
+)
+def unlike_shape(aligned: AlignedContrast) -> Iterator[Message]:
+    placement, found = aligned.placement, aligned.placement.mismatch
+    if (
+        placement.trusted
+        and not found.mirror_gain > MOST_MIRROR_GAIN
+        and found.stretch > max(MOST_STRETCH, LEAST_STRETCH_ERRORS * found.stretch_error)
+        and found.stretch_voxels > LEAST_STRETCH_VOXELS
+    ):
+        yield (
+            f"{placement.name} shows the head {found.stretch:.1%} longer or shorter than the reference does, "
+            "as if it lacked slices or were distorted. No rigid alignment mends that."
+        )
+
+
+@check(
+    "missing-slices",
+    limit=f"A contrast has empty slices amid others, or its slices leave out over {MOST_LACKING:.0%} of the "
+    "reference's head.",
+    reason="No map can be made where one contrast has no data.",
+    remedy="Convert the series again if slices were lost. Otherwise see the valid mask for what is left.",
+    on=review_contrast,
+)
+def missing_slices(aligned: AlignedContrast) -> Iterator[Message]:
+    if aligned.lacking > MOST_LACKING:
+        yield f"{aligned.placement.name} lacks slices: it does not cover {aligned.lacking:.0%} of the head."
+    elif aligned.empty_slices:
+        yield f"{aligned.placement.name} lacks data in {aligned.empty_slices} slice(s) amid the others."

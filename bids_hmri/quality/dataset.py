@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from bids_hmri.derivatives.names import MAP_SUFFIXES
 from bids_hmri.images.scans import Scan
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.plan import RunPlan
-from bids_hmri.settings.schema import Settings
+from bids_hmri.settings.schema import Decay, Settings
 
 LONGEST_TR = 0.2  # s
 
@@ -106,6 +107,40 @@ def unjoined_contrasts(apart: bool) -> Iterator[Message]:
 
 
 @check(
+    "echoes-as-runs",
+    limit="Runs of one echo each have three or more echo times, and repeat some of them.",
+    reason="They look like the echoes of several scans. Without repeats they are joined, with a note.",
+    remedy="Name the echoes with the echo entity, and keep run for the repeats.",
+)
+def echoes_as_runs(scan: Scan, runs: int) -> Iterator[Message]:
+    yield (
+        f"{scan.relative} is one of {runs} runs that differ in EchoTime. They are processed one by one, so "
+        "there is no R2*."
+    )
+
+
+@check(
+    "map-not-made",
+    limit="R1 is not made from `MPM` or `VFA` scans, or beside a transmit scan; an MTw or `MTS` scans give "
+    "neither MTsat nor MTR; or several echoes give no R2*.",
+    reason="Such scans were meant for that map, so one of them is probably lost or misnamed.",
+    remedy="Look for scans that are missing or that the plan puts into another set. R2* from two or three "
+    "echoes needs --set decay.min_echoes=2.",
+)
+def map_not_made(run: RunPlan, has_transmit_scan: bool, settings: Settings) -> Iterator[Message]:
+    suffix, most_echoes = run.contrasts[0].echoes[0].suffix, max(len(c.echoes) for c in run.contrasts)
+    saturated = suffix == "MTS" or any(a.mt for a in run.acquisitions)
+    fewer_on_request = settings.decay.min_echoes > Decay().min_echoes
+    meant = {
+        "R1": suffix in ("MPM", "VFA") or (has_transmit_scan and suffix != "MEGRE"),
+        "MTsat": saturated and (suffix == "MPM" or "MTR" not in run.maps),
+        "R2star": most_echoes > 1 and not fewer_on_request,
+    }
+    for name in (name for name in meant if meant[name] and name in run.skipped):
+        yield f"{run.prefix} gets no {MAP_SUFFIXES[name]}, because {run.skipped[name]}."
+
+
+@check(
     "label-contradicts-metadata",
     limit="A file's `acq` label names another contrast than its sidecar describes.",
     reason="One of the two is wrong, and the maps depend on the sidecar.",
@@ -126,6 +161,17 @@ def dangling_target(scan: Scan, targets: Sequence[str]) -> Iterator[Message]:
     if targets:
         more = f" and {len(targets) - 1} more" if len(targets) > 1 else ""
         yield f"IntendedFor of {scan.relative} names {targets[0]}{more}, which the dataset does not hold."
+
+
+@check(
+    "dangling-b0-source",
+    limit="`B0FieldSource` of an SE/STE scan is the `B0FieldIdentifier` of no B0 map in its session.",
+    reason="The B0 map is then matched by `IntendedFor` and by name, and may be the wrong one.",
+    remedy="Mend the sidecars, and check in the plan which B0 map is used.",
+)
+def dangling_b0_source(scan: Scan, sources: Sequence[str]) -> Iterator[Message]:
+    if sources:
+        yield f"B0FieldSource of {scan.relative} is {sources[0]!r}, which identifies no B0 map that we read."
 
 
 @check(
@@ -171,39 +217,6 @@ def no_transmit_field(run: RunPlan, settings: Settings) -> Iterator[Message]:
             "There is no transmit scan, and UNICORT needs anatomy: R1 is biased by the square of the "
             "transmit field."
         )
-
-
-@check(
-    "prescan-normalisation",
-    limit="`ImageType` holds `NORM` for some contrasts and not for others.",
-    reason="The maps come from ratios of contrasts, in which only a shared receive field cancels.",
-    remedy="Export all contrasts with it, or all without.",
-    on=review_plan,
-)
-def prescan_normalisation(run: RunPlan, settings: Settings) -> Iterator[Message]:
-    normalised = [c.name for c in run.contrasts if "NORM" in c.echoes[0].words("ImageType")]
-    if 0 < len(normalised) < len(run.contrasts):
-        yield (
-            f"Prescan normalisation (ImageType NORM) was applied to {' and '.join(normalised)} only, which "
-            "biases the maps."
-        )
-
-
-@check(
-    "philips-display-values",
-    limit="The sidecars of several Philips contrasts do not say that they hold floating-point values.",
-    reason="The scanner scales each series anew for display.",
-    remedy="Convert them with `dcm2niix -p y`, which records UsePhilipsFloatNotDisplayScaling = 1.",
-    on=review_plan,
-)
-def philips_display_values(run: RunPlan, settings: Settings) -> Iterator[Message]:
-    def may_be_for_display(scan: Scan) -> bool:
-        scaling = str(scan.metadata.get("UsePhilipsFloatNotDisplayScaling")).lower()
-        philips = "philips" in str(scan.metadata.get("Manufacturer")).lower()
-        return scaling in ("0", "false") or (scaling == "none" and philips)
-
-    if len(run.contrasts) > 1 and any(may_be_for_display(c.echoes[0]) for c in run.contrasts):
-        yield "The images may hold Philips display values, whose scale differs between series."
 
 
 @check(

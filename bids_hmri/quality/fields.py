@@ -8,6 +8,7 @@ from bids_hmri.derivatives.metrics import Finding
 from bids_hmri.fields.transmit import Measurement
 from bids_hmri.quality.alignment import review_placements
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
+from bids_hmri.quality.intensities import saturated
 from bids_hmri.results.job import Anatomy
 from bids_hmri.results.plan import Job, ReceivePlan, TransmitScan
 from bids_hmri.results.run import ReceiveFields, RunResult, TransmitField
@@ -19,6 +20,9 @@ LEAST_USABLE_COVERAGE = 0.05
 USUAL_MEDIAN, LEAST_MEDIAN_ABOVE_4T = (80, 120), 60  # percent
 WEAK_EXCITATION, MOST_WEAK_SHARE = 0.7, 0.01
 MOST_DRIFT = 3.0  # mm
+LEAST_CENTRE_OVER_RIM = 0.97
+MOST_OVERHANG = 0.03
+LEAST_PRESENCE = 0.4
 
 transmit_checks = Checklist[[TransmitField, Job]]()
 receive_checks = Checklist[[ReceiveFields, ReceivePlan]]()
@@ -26,11 +30,14 @@ review_unicort = Checklist[[RunResult, Anatomy]]()
 
 
 def review_transmit(transmit: TransmitField, job: Job) -> list[Finding]:
-    return review_placements(transmit.placements) + transmit_checks(transmit, job)
+    findings = review_placements(transmit.placements) + saturated(transmit.saturation)
+    return findings + phase_scale(transmit.phase_from_wraps) + transmit_checks(transmit, job)
 
 
 def review_receive(receive: ReceiveFields, plan: ReceivePlan) -> list[Finding]:
-    return review_placements(receive.placements) + receive_checks(receive, plan)
+    return (
+        review_placements(receive.placements) + saturated(receive.saturation) + receive_checks(receive, plan)
+    )
 
 
 @check(
@@ -94,6 +101,80 @@ def transmit_scale(transmit: TransmitField, job: Job) -> Iterator[Message]:
 
 
 @check(
+    "transmit-inverted",
+    limit=f"In the middle of a human head, the transmit field is under {LEAST_CENTRE_OVER_RIM:.0%} of that "
+    "further out.",
+    reason="A volume coil's field is strongest in the middle. Swapped images, reversed angles or a map of "
+    "the reciprocal turn it inside out, and keep its median.",
+    remedy="Check the order of its images and their FlipAngle. Only a local coil or RF shimming gives such "
+    "a field.",
+    on=transmit_checks,
+)
+def transmit_inverted(transmit: TransmitField, job: Job) -> Iterator[Message]:
+    if transmit.scan and transmit.centre_over_rim < LEAST_CENTRE_OVER_RIM:
+        yield (
+            f"The field of {transmit.scan.name} is weakest in the middle of the head, at "
+            f"{transmit.centre_over_rim:.0%} of that further out. It appears inverted, as by swapped images."
+        )
+
+
+@check(
+    "transmit-reoriented",
+    limit="A transmit scan is placed by its header, its contrast's sform differs from the qform, and the "
+    "scan's outline or grid does not show that it was reoriented too.",
+    reason="Tools that reorient images change the sform, and leave the scanner's position in the qform.",
+    remedy="Check the field's position in the report. Better, reorient all scans of a session together.",
+    effect="The scan is moved as the contrast was.",
+    on=transmit_checks,
+)
+def transmit_reoriented(transmit: TransmitField, job: Job) -> Iterator[Message]:
+    if transmit.scan and transmit.reoriented:
+        yield f"The contrasts were reoriented without {transmit.scan.name}, so it is placed by their qform."
+
+
+@check(
+    "transmit-misplaced",
+    limit=f"Of a masked transmit map that is placed by its header, over {MOST_OVERHANG:.0%} lies beside the "
+    "head on one side, while as much of the head is bare on the other.",
+    reason="A map shows no anatomy to register, but its outline should fit the head.",
+    remedy="Register the map to the contrasts, or supply the scans that it was made from.",
+    on=transmit_checks,
+)
+def transmit_misplaced(transmit: TransmitField, job: Job) -> Iterator[Message]:
+    if transmit.scan and transmit.overhang > MOST_OVERHANG:
+        yield (
+            f"{transmit.scan.name} is shifted against the head: at least {transmit.overhang:.0%} of it lies "
+            "in the air on one side. Its position is wrong, and so are R1 and PD."
+        )
+
+
+@check(
+    "transmit-units",
+    limit="The `Units` of a `TB1map` say percent and its median is near 1, or the reverse.",
+    reason="No transmit field is off a hundredfold.",
+    remedy="Mend Units in its sidecar.",
+    effect="The values decide.",
+    on=transmit_checks,
+)
+def transmit_units(transmit: TransmitField, job: Job) -> Iterator[Message]:
+    if transmit.scan and transmit.overruled_units:
+        yield f"The values of {transmit.scan.name} contradict its Units, {transmit.overruled_units!r}."
+
+
+@check(
+    "phase-scale",
+    limit="A phase image wraps from one end of its range to the other, and that range is a whole turn in no "
+    "known unit.",
+    reason="Phase wraps after a whole turn, whatever slope the header has.",
+    remedy="Check the header's slope. --set transmit.phase_units gives the unit, or the value of a turn.",
+    effect="The range is taken as a whole turn.",
+)
+def phase_scale(name: str) -> Iterator[Message]:
+    if name:
+        yield f"The phase in {name} is in no known unit. It wraps, so its range is taken as a whole turn."
+
+
+@check(
     "weak-excitation",
     limit=f"UNICORT's field is under {WEAK_EXCITATION:.0%} in over {MOST_WEAK_SHARE:.0%} of the brain.",
     reason="A transmit field at 3 T stays above that, but the profile of a slab does not.",
@@ -119,8 +200,26 @@ def weak_excitation(run: RunResult, anatomy: Anatomy) -> Iterator[Message]:
 )
 def receive_scan_moved(receive: ReceiveFields, plan: ReceivePlan) -> Iterator[Message]:
     for contrast, drift in receive.drifts.items():
-        if drift > MOST_DRIFT and len(plan.head) > 1:
+        if drift > MOST_DRIFT * receive.scale and len(plan.head) > 1:
             yield (
                 f"The head moved by {drift:.1f} mm between {plan.head[contrast].relative} and its "
                 f"{contrast}, so the scan shows another position's field."
             )
+
+
+@check(
+    "receive-field-absent",
+    limit=f"The first contrast shows under {LEAST_PRESENCE:.0%} of a receive field from head- and body-coil "
+    "scans that varies at least twofold.",
+    reason="A contrast is shaded as its head-coil scan is, unless the scanner has evened it out.",
+    remedy="If the contrasts are prescan-normalised, pass --receive none. Otherwise check that the head- and "
+    "body-coil scans are not swapped.",
+    on=receive_checks,
+)
+def receive_field_absent(receive: ReceiveFields, plan: ReceivePlan) -> Iterator[Message]:
+    if receive.presence < LEAST_PRESENCE:
+        yield (
+            f"The contrasts do not have the shading that {plan.scans[0].relative} has against the body coil, "
+            "so the receive correction adds a bias: they appear to be normalised already, or head and body "
+            "are swapped."
+        )

@@ -111,19 +111,20 @@ def negative_map(run: RunResult, job: Job) -> Iterator[Message]:
 @check(
     "uncorrected-motion",
     limit=f"The head moved by over {MOST_UNCORRECTED_MOTION:g} mm between contrasts, which have no receive "
-    "fields of their own.",
+    "fields of their own and are not prescan-normalised.",
     reason="The coil stays while the head moves, so its field no longer cancels between the contrasts.",
     remedy="Expect smooth errors of several percent in R1 and MTsat. A quick head-coil scan before each "
     "contrast removes them.",
     on=review_run,
 )
 def uncorrected_motion(run: RunResult, job: Job) -> Iterator[Message]:
-    first, receive = run.aligned[0], run.plan.receive
-    sphere = first.image.grid.centre + 55 * np.vstack([np.eye(3), -np.eye(3)])  # of a brain's size
+    first, receive, scale = run.aligned[0], run.plan.receive, run.reference.scale
+    sphere = first.image.grid.centre + 55 * scale * np.vstack([np.eye(3), -np.eye(3)])  # of a brain's size
     moved = max(
         mean_displacement(a.to_contrast @ np.linalg.inv(first.to_contrast), sphere) for a in run.aligned
     )
-    if moved > MOST_UNCORRECTED_MOTION and "R1" in run.plan.maps and not (receive and len(receive.head) > 1):
+    corrected = run.plan.is_normalised or (receive and len(receive.head) > 1)
+    if moved > MOST_UNCORRECTED_MOTION * scale and "R1" in run.plan.maps and not corrected:
         yield (
             f"The head moved by {moved:.1f} mm between the contrasts of {run.plan.prefix}, and no receive "
             "field per contrast corrects for it."

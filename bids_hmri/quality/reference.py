@@ -2,11 +2,24 @@
 
 import re
 
-from bids_hmri.quality import alignment, anatomy, cohort, dataset, fields, maps, model, sample
+from bids_hmri.quality import (
+    alignment,
+    anatomy,
+    cohort,
+    dataset,
+    fields,
+    intensities,
+    maps,
+    model,
+    sample,
+    sidecars,
+)
 from bids_hmri.quality.check import WARNS, Check
 
 _TOPICS = (
     dataset,
+    sidecars,
+    intensities,
     alignment,
     fields,
     maps,
@@ -31,7 +44,11 @@ deviations from the median of at least {cohort.FEWEST_FOR_OUTLIERS} scans.
 def all_checks() -> dict[str, list[Check]]:
     """By topic."""
     return {
-        str(topic.__doc__): [entry for entry in vars(topic).values() if isinstance(entry, Check)]
+        str(topic.__doc__): [
+            entry
+            for entry in vars(topic).values()
+            if isinstance(entry, Check) and entry.judge.__module__ == topic.__name__
+        ]
         for topic in _TOPICS
     }
 

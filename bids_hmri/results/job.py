@@ -18,12 +18,23 @@ ImageKey = tuple[str, str]  # suffix and `desc`
 
 
 @dataclass(frozen=True)
+class Twins:
+    """Two runs, by prefix, in which some contrasts are the same scan."""
+
+    first: str
+    second: str
+    contrasts: tuple[str, ...]
+    correlation: float
+
+
+@dataclass(frozen=True)
 class Combination:
     """A job's main maps: those of its one run, or the combination of its repeats."""
 
     maps: MapSet
     mean: MapSet | None = None  # beside a robust combination
     weights: dict[str, Array] = field(default_factory=dict)  # (runs, voxels), of a robust combination
+    twins: tuple[Twins, ...] = ()
 
 
 @dataclass(frozen=True)

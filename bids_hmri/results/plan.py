@@ -1,15 +1,18 @@
 """The typed plan: which files play which role, and what will be made of them."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_hmri.derivatives.metrics import Finding
 from bids_hmri.derivatives.names import format_entities
 from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.images.reconstruction import is_normalised
 from bids_hmri.images.scans import Scan
 from bids_hmri.physics.signal import Acquisition
 from bids_hmri.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
+
+UNKNOWN_TIME = 0.0  # the echo time of single echoes whose sidecars give none
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,14 @@ class Contrast:
     acquisition: Acquisition
     echoes: tuple[Scan, ...]  # by echo time
     phases: tuple[Scan, ...] = ()  # one for each echo, or none
+    transmit_gain: float = 1.0  # its transmit field over that of the contrast whose field it takes
+
+    def without_echo(self, index: int) -> "Contrast":
+        def others(values: tuple) -> tuple:
+            return values[:index] + values[index + 1 :]
+
+        acquisition = replace(self.acquisition, echo_times=others(self.acquisition.echo_times))
+        return replace(self, acquisition=acquisition, echoes=others(self.echoes), phases=others(self.phases))
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class TransmitScan:
     images: tuple[Scan, ...]  # in the order of the method's formula
     angles: tuple[float, ...] = ()  # nominal, in radians
     anatomy: Scan | None = None  # an image to register, where `images` show no anatomy
+    gain: float = 1.0  # its contrast's reference voltage over its own
 
     @property
     def name(self) -> str:
@@ -79,6 +91,11 @@ class RunPlan:
     @property
     def acquisitions(self) -> list[Acquisition]:
         return [contrast.acquisition for contrast in self.contrasts]
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether the scanner has removed the receive field from all contrasts."""
+        return all(is_normalised(contrast.echoes[0]) for contrast in self.contrasts)
 
     def scans(self) -> Iterator[Scan]:
         for contrast in self.contrasts:
@@ -140,7 +157,7 @@ class ParticipantPlan:
 
 
 def source_uris(scans: Iterable[Scan]) -> list[str]:
-    return list(dict.fromkeys(scan.uri for scan in scans))
+    return list(dict.fromkeys(file.uri for scan in scans for file in scan.files))
 
 
 def provenance_of(runs: Sequence[RunPlan]) -> Provenance:

@@ -8,10 +8,34 @@ from bids_hmri.arrays import Array
 from bids_hmri.derivatives.metrics import Motion, TransmitSummary
 from bids_hmri.derivatives.steps import Steps
 from bids_hmri.images.nifti import Header
+from bids_hmri.physics.levels import Ratio
 from bids_hmri.physics.maps import Map, Signals
 from bids_hmri.physics.parameters import SignalModel
 from bids_hmri.results.plan import Contrast, RunPlan, TransmitScan
+from bids_hmri.spatial.alignment import Mismatch
 from bids_hmri.spatial.grid import Region, Volume
+
+
+@dataclass(frozen=True)
+class Saturation:
+    """The samples of one image that lie at its ceiling."""
+
+    name: str
+    count: int = 0
+    share: float = 0.0  # of the samples that hold signal
+    ceiling: float = np.nan
+
+
+@dataclass(frozen=True)
+class Intensities:
+    """What a contrast's images show of their scale. All by echo follows the contrast as it was planned."""
+
+    contrast: Contrast
+    saturation: tuple[Saturation, ...]
+    air: Volume | None = None  # the typical echo's level in cubes of air, and NaN in other cubes
+    echo_noise: tuple[Ratio | None, ...] = ()  # over that level
+    residuals: Array | None = None  # of the log signal; medians over the head
+    left_out: dict[int, float] = field(default_factory=dict)  # the gains of echoes, by index
 
 
 @dataclass(frozen=True)
@@ -21,6 +45,7 @@ class ContrastImages:
     contrast: Contrast
     echoes: tuple[Volume, ...]
     summary: Volume  # the sum of the first echoes, to register
+    intensities: Intensities
 
 
 @dataclass(frozen=True)
@@ -29,8 +54,10 @@ class Reference:
 
     name: str
     header: Header
-    region: Region  # the head
+    region: Region  # the head, or everything if the air is not masked
     image: Volume
+    outline: Volume  # the head
+    scale: float  # its size over a human head's
 
     @property
     def head(self) -> Volume:
@@ -45,6 +72,7 @@ class Placement:
     matrix: Array = field(default_factory=lambda: np.eye(4))  # from the fixed image's world to the scan's
     trusted: bool = True
     agreement: float = np.nan  # NaN where there was too little to register
+    mismatch: Mismatch = field(default_factory=Mismatch)
 
 
 @dataclass(frozen=True)
@@ -55,6 +83,11 @@ class AlignedContrast:
     native: Volume  # the echoes at about 2 mm, picked and never interpolated, for noise and motion
     motion: Motion
     unusable_samples: int
+    intensities: Intensities
+    lacking: float  # the share of the reference's head in slices that it does not have
+    empty_slices: int  # in the middle of the head
+    phase_from_wraps: str = ""  # the name of a phase image whose unit its wraps gave
+    noise_ratio: Ratio | None = None  # over the run's first contrast; None where that tells nothing
 
     @property
     def to_contrast(self) -> Array:
@@ -79,6 +112,14 @@ class TransmitField:
     summary: TransmitSummary
     scan: TransmitScan | None = None  # None for UNICORT
     placements: tuple[Placement, ...] = ()
+    scale: float = 1.0  # of the object
+    saturation: tuple[Saturation, ...] = ()
+    phase_from_wraps: str = ""  # as a contrast's, of its B0 map
+    centre_over_rim: float = np.nan
+    overhang: float = 0.0  # the share of a masked map that lies beside the head, on one side
+    reoriented: bool = False  # it follows its contrast from the qform to the sform
+    rim_voxels: int = 0  # that were darkened by a mask's zeros, and are replaced
+    overruled_units: str = ""  # what its sidecar says, against its values
 
 
 @dataclass(frozen=True)
@@ -88,6 +129,10 @@ class ReceiveFields:
     fields: dict[str, Volume] = field(default_factory=dict)
     placements: tuple[Placement, ...] = ()
     drifts: dict[str, float] = field(default_factory=dict)  # mm between a contrast and its head-coil scan
+    scale: float = 1.0  # of the object
+    saturation: tuple[Saturation, ...] = ()
+    gains: dict[str, float] = field(default_factory=dict)  # each field's level over the first's, motion apart
+    presence: float = np.nan  # how much of its field the first contrast shows: 1 for all, 0 for none
 
     def of(self, contrast: str) -> Volume:
         return self.fields.get(contrast) or next(iter(self.fields.values()))

@@ -75,6 +75,21 @@ class Input(Section):
         return values
 
 
+class Scans(Section):
+    """What is otherwise found from the images."""
+
+    object_scale: Number | None = setting(
+        None,
+        "The object's size over a human head's, by which default lengths are multiplied. Unset: measured, "
+        "and 1 for anything over 9 cm.",
+        gt=0,
+        le=4,
+    )
+    saturation: Literal["auto", "none"] | Annotated[Number, Field(gt=0)] = setting(
+        "auto", "Value from which samples count as saturated; `auto` looks for a pile at an image's maximum."
+    )
+
+
 class Align(Section):
     """Rigid alignment."""
 
@@ -144,9 +159,13 @@ class Transmit(Section):
     source: Literal[TRANSMIT_METHODS] | None = setting(  # type: ignore[valid-type]
         None, "Consider only this kind of transmit scan."
     )
-    fwhm: Number | None = setting(None, "Smoothing, mm. Unset: 8, and 0 for a supplied TB1map.", ge=0, le=100)
-    scale: Literal["auto", "ratio", "percent"] = setting(
-        "auto", "Unit of a supplied TB1map; `auto` reads it off a median near 1 or 100."
+    fwhm: Number | None = setting(
+        None, "Smoothing, mm. Unset: 8, less for a small object, and 0 for a supplied TB1map.", ge=0, le=100
+    )
+    scale: Literal["auto", "ratio", "percent"] | Annotated[Number, Field(gt=0)] = setting(
+        "auto",
+        "Unit of a supplied TB1map, or its value at the nominal angle. `auto` follows `Units`, else a median "
+        "near 1 or 100.",
     )
     median_limits: Limits = setting(
         (50.0, 150.0), "A field whose median (percent) lies outside these stops the run."
@@ -158,11 +177,19 @@ class Transmit(Section):
     epi_branches: Count = setting(2, "Candidate angles of a pair: φ, π − φ and, with 3, π + φ.", ge=2, le=3)
     epi_max_deviation: Number = setting(5.0, "Discard voxels whose pairs disagree by more (percent).", gt=0)
     epi_max_offset: Number = setting(110.0, "Discard voxels further off resonance (Hz).", gt=0)
-    phase_units: Literal["auto", "radians", "milliradians", "4096", "degrees"] = setting(
-        "auto", "Unit of phase images; `4096` is ±4096 or 0..4095 for a full turn."
+    phase_units: (
+        Literal["auto", "radians", "milliradians", "4096", "degrees"] | Annotated[Number, Field(gt=0)]
+    ) = setting(
+        "auto",
+        "Unit of phase images, or the value of a whole turn; `4096` is ±4096 or 0..4095 for a full turn.",
     )
     unicort_pd: bool = setting(False, "Use UNICORT's field for the amplitude too.")
     unicort_mtsat: bool = setting(False, "Use UNICORT's field for MTsat too.")
+
+    @field_validator("phase_units", mode="before")
+    @classmethod
+    def _named_by_its_number(cls, value: Any) -> Any:
+        return "4096" if value == 4096 else value
 
 
 class Receive(Section):
@@ -171,7 +198,12 @@ class Receive(Section):
     method: Literal["auto", "body", "ratio", "generative", "none"] = setting(
         "auto", "Correction from head- and body-coil calibration scans.", "--receive"
     )
-    fwhm: Number = setting(12.0, "Smoothing of `body` and `ratio`, mm.", ge=0, le=100)
+    fwhm: Number = setting(
+        12.0,
+        "Smoothing of `body` and `ratio`, mm. The default shrinks for a small object; other values do not.",
+        ge=0,
+        le=100,
+    )
     rounds: Count = setting(15, "Rounds of `generative`.", ge=1, le=200)
     lambda_array: Number = setting(1e3, "Bending penalty of `generative` on head-coil images.", gt=0)
     lambda_body: Number = setting(1e8, "The same on body-coil images.", gt=0)
@@ -378,6 +410,7 @@ class Settings(Section):
     """Every setting of a run."""
 
     input: Input = Field(default_factory=Input)
+    scans: Scans = Field(default_factory=Scans)
     align: Align = Field(default_factory=Align)
     denoise: Denoise = Field(default_factory=Denoise)
     decay: Decay = Field(default_factory=Decay)

@@ -28,13 +28,18 @@ class Grid:
     def centre(self) -> Array:
         return transform_points(self.affine, (np.array(self.shape) - 1) / 2)
 
-    def matches(self, other: "Grid") -> bool:
-        """Whether no voxel lies more than a fiftieth of its size from its twin."""
+    @property
+    def extent(self) -> Array:
+        """The field of view along the three axes, in mm."""
+        return self.spacing * self.shape
+
+    def matches(self, other: "Grid", tolerance: float = 0.02) -> bool:
+        """Whether no voxel lies further from its twin than this share of its size."""
         if self.shape != other.shape:
             return False
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * np.array(self.shape)
         gaps = transform_points(self.affine, corners) - transform_points(other.affine, corners)
-        return bool(np.abs(gaps).max() <= 0.02 * self.spacing.min())
+        return bool(np.abs(gaps).max() <= tolerance * self.spacing.min())
 
     def steps_for(self, spacing: float) -> Array:
         """The whole number of voxels along each axis that comes nearest to `spacing`."""
@@ -122,6 +127,11 @@ def transform_points(matrix: Array, points: Array) -> Array:
     """Apply a (4, 4) `matrix` to (..., 3) `points`."""
     dtype = np.float32 if points.dtype in (np.float32, np.int16) else np.float64
     return points @ matrix[:3, :3].T.astype(dtype) + matrix[:3, 3].astype(dtype)
+
+
+def scaling(factor: float) -> Array:
+    """The (4, 4) matrix that multiplies all lengths."""
+    return np.diag([factor, factor, factor, 1.0])
 
 
 def translation(shift: Array | list) -> Array:

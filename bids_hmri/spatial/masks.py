@@ -61,6 +61,20 @@ def enlarge(coarse: Array, steps: Array, grid: Grid) -> Array:
     return apply_separable(coarse.astype(np.float32, copy=False), matrices)
 
 
+def is_masked(image: Array) -> bool:
+    """Whether zeros cut through bright tissue, as a mask's do. Air fades into its zeros."""
+    lines = image[:: 1 + len(image) // 40]
+    if not (present := lines > 0).any():
+        return False
+    bright = lines > 0.5 * np.mean(lines[lines >= lines[present].mean()])
+    cuts = sum(
+        np.count_nonzero(b[1:] & ~p[:-1]) + np.count_nonzero(b[:-1] & ~p[1:])
+        for b, p in ((np.moveaxis(bright, axis, 0), np.moveaxis(present, axis, 0)) for axis in (1, 2))
+    )
+    # A whole mask cuts about six times the square of the object's side.
+    return bool(cuts * (1 + len(image) // 40) > 0.5 * (bright.sum() * (1 + len(image) // 40)) ** (2 / 3))
+
+
 def head_mask(image: Volume) -> Array:
     """Everything but the surrounding air, found without any absolute threshold.
 
@@ -71,7 +85,7 @@ def head_mask(image: Volume) -> Array:
     if present.size < 4096 or sorted(grid.shape)[1] < 16 or not present.any():
         return present
     data = np.where(present, image.data, 0).astype(np.float32, copy=False)
-    steps = np.minimum(grid.steps_for(2.0), 3)
+    steps = np.minimum(grid.steps_for(2.0), np.clip(max(grid.shape) // 48, 1, 3))
     fwhm = 1.5 * grid.spacing * steps
     share = smooth(image.like(present), fwhm, steps, keep_mean=True)
     level = smooth(image.like(data), fwhm, steps, keep_mean=True).data / np.maximum(share.data, 1e-6)

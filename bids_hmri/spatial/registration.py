@@ -5,22 +5,17 @@ linearly across the cube. That holds between contrasts and under different recei
 of log(1 − R²), is minimised by Gauss-Newton on a sample of the cubes.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.spatial.filters import shrink
-from bids_hmri.spatial.grid import Volume, mean_displacement, rigid, transform_points, translation
+from bids_hmri.spatial.grid import Volume, rigid, transform_points, translation
 from bids_hmri.spatial.interpolation import smooth_with_gradient
-from bids_hmri.spatial.masks import head_mask
 from bids_hmri.spatial.resampling import sample_nearest
 
 _WIDTH = 4  # samples along a cube's edge
 _FEWEST_CUBES = 12
-_LEAST_MOVEMENT = 0.12  # voxels; contrasts place their edges differently by up to 0.09
-_BEYOND_DOUBT = 0.96  # an agreement that no wrong pose reaches
 _UNEXPLAINED_FLOOR = 0.02  # keeps a few perfectly fitting cubes from outweighing all others
 
 
@@ -31,6 +26,7 @@ class Registration:
     matrix: Array
     agreement: float  # the median R² of the cubes, or NaN if there was too little to register
     uncertainty: float  # standard error of the mean displacement, mm
+    usable: float = 1.0  # the share of the cubes in which the moving image has data
 
 
 @dataclass(frozen=True)
@@ -39,6 +35,11 @@ class Cubes:
     basis: Array  # (cubes, regressors, samples), orthonormal
     spacing: float
     overlap: float  # samples for each voxel that they are drawn from
+
+    def thinned(self, count: int) -> "Cubes":
+        """About `count` of them."""
+        sampled = slice(None, None, max(1, len(self.points) // count))
+        return replace(self, points=self.points[sampled], basis=self.basis[sampled])
 
 
 def choose_cubes(fixed: Volume, mask: Volume, count: int, gain_varies: bool = True) -> Cubes:
@@ -99,7 +100,9 @@ def refine(cubes: Cubes, moving: Volume, start: Array, affine: bool = False, ste
         if np.linalg.norm(step) < 1.5e-3 * cubes.spacing:
             break
     uncertainty = np.sqrt(cubes.overlap * np.trace(inverse @ (scores.T @ scores) @ inverse))
-    return Registration(matrix, float(np.median(explained)), float(uncertainty))
+    return Registration(
+        matrix, float(np.median(explained)), float(uncertainty), len(explained) / len(cubes.points)
+    )
 
 
 def _linearise(
@@ -129,63 +132,3 @@ def _linearise(
     mixed = (weight[:, None] * along).T @ (cross - unexplained[:, None] * along / 2)
     hessian = np.einsum("c,cij->ij", weight, left[:, 1:, 1:]) - mixed - mixed.T
     return 1 - unexplained, scores, hessian
-
-
-def _normalised(image: Volume) -> Volume:
-    data = np.nan_to_num(image.data, nan=0, posinf=0, neginf=0).astype(np.float32, copy=False)
-    return image.like(data / np.float32(max(np.abs(data).mean(), 1e-30)))
-
-
-def register_rigid(fixed: Volume, moving: Volume, mask: Volume | None = None) -> Registration:
-    """Align two scans of one head, starting from their headers.
-
-    A movement too small to tell from none gives the identity, which spares the image a resampling.
-    """
-    fixed, moving = _normalised(fixed), _normalised(moving)
-    mask = mask or fixed.like(head_mask(fixed))
-    voxel = float(max(np.median(fixed.grid.spacing), np.median(moving.grid.spacing)))
-    extent = float(np.median(fixed.grid.spacing * fixed.grid.shape))
-    finest = max(voxel, min(2 * voxel, extent / 100))
-    spacings = [s for s in (4 * finest, 2 * finest) if s <= extent / 20] + [finest]
-
-    pyramid = [(shrink(fixed, finest, 1.2 * finest), shrink(moving, finest, 1.2 * finest))]
-    for spacing in spacings[-2::-1]:
-        pyramid.insert(0, (shrink(pyramid[-1][0], spacing), shrink(pyramid[-1][1], spacing)))
-    result = None
-    for level, (target, source) in enumerate(pyramid):
-        cubes = choose_cubes(target, mask, 3000 if level == len(pyramid) - 1 else 600)
-        if result is None or np.isnan(result.agreement):
-            result = _best_start(cubes, source, _starts(target, source))
-        else:
-            result = refine(cubes, source, result.matrix)
-    assert result is not None
-    if np.isnan(result.agreement):
-        return Registration(np.eye(4), np.nan, np.inf)
-    moved = mean_displacement(result.matrix, cubes.points[:, 0])
-    if moved < max(_LEAST_MOVEMENT * voxel, min(3 * result.uncertainty, 0.25 * voxel)):
-        return Registration(np.eye(4), result.agreement, result.uncertainty)
-    return result
-
-
-def _centre_of_mass(image: Volume) -> Array:
-    weights = np.minimum(image.data, np.percentile(image.data, 75) + image.data.mean()).ravel().clip(0)
-    return weights @ image.grid.points() / max(weights.sum(), 1e-30)
-
-
-def _starts(fixed: Volume, moving: Volume) -> list[Array]:
-    centre = _centre_of_mass(fixed)
-    shift = _centre_of_mass(moving) - centre
-    turns = [np.zeros(3), *(sign * np.radians(20) * axis for axis in np.eye(3) for sign in (1, -1))]
-    return [np.eye(4), *(rigid(shift, turn, centre) for turn in turns)]
-
-
-def _best_start(cubes: Cubes, moving: Volume, starts: Sequence[Array]) -> Registration:
-    """Keep the headers' start unless another leads to a clearly better fit."""
-    best = refine(cubes, moving, starts[0])
-    if best.agreement > _BEYOND_DOUBT:
-        return best
-    sampled = slice(None, None, max(1, len(cubes.points) // 120))
-    sampled_cubes = replace(cubes, points=cubes.points[sampled], basis=cubes.basis[sampled])
-    trials = [refine(sampled_cubes, moving, start, steps=10) for start in starts[1:]]
-    rival = refine(cubes, moving, max(trials, key=lambda t: np.nan_to_num(t.agreement)).matrix)
-    return rival if 1 - rival.agreement < 0.8 * (1 - np.nan_to_num(best.agreement)) else best

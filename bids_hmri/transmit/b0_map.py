@@ -12,6 +12,7 @@ from bids_hmri.images.phase import read_phase
 from bids_hmri.images.scans import Scan, only_image, require_one_grid
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.quality.ledger import Ledger
+from bids_hmri.quality.sidecars import wrong_kind
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.spatial.masks import head_mask
 from bids_hmri.spatial.resampling import sample
@@ -47,6 +48,7 @@ def plan_b0_map(scans: Sequence[Scan], ledger: Ledger) -> OffResonanceScan:
         if (unit := str(phases[0].metadata.get("Units")).lower()) not in _TO_HERTZ:
             raise phases[0].fault("Units", f"is {phases[0].metadata.get('Units')!r}", "Hz|rad/s|T")
         return OffResonanceScan(magnitude, phases, None, _TO_HERTZ[unit])
+    wrong_kind(phases, "phase")
     keys = ["EchoTime1", "EchoTime2"] if names == ["phasediff"] else ["EchoTime", "EchoTime"]
     times = []
     with ledger.together():
@@ -65,15 +67,18 @@ def plan_b0_map(scans: Sequence[Scan], ledger: Ledger) -> OffResonanceScan:
     return OffResonanceScan(magnitude, phases, times[1] - times[0])
 
 
-def off_resonance(scan: OffResonanceScan, epi: Volume, phase_units: str, locate: Locate) -> Array:
-    """Hertz, as (x, y, z) on the grid of the `epi`."""
-    magnitude = scan.magnitude.read()
+def off_resonance(
+    scan: OffResonanceScan, epi: Volume, phase_units: str | float, locate: Locate
+) -> tuple[Array, str]:
+    """Hertz, as (x, y, z) on the `epi`'s grid; and the name of a phase image whose unit its wraps gave."""
+    magnitude, from_wraps = scan.magnitude.read(), ""
     head = head_mask(magnitude)
     if scan.echo_spacing is None:
         offset = magnitude.like(np.where(head, scan.phases[0].read().data * scan.to_hertz, np.nan))
     else:
-        phases = [read_phase(phase, phase_units).data for phase in scan.phases]
-        difference = phases[-1] - phases[0] if len(phases) == 2 else phases[0]
+        last, scale = read_phase(scan.phases[-1], phase_units)
+        earlier = [read_phase(phase, phase_units, scale)[0].data for phase in scan.phases[:-1]]
+        difference, from_wraps = last.data - sum(earlier), scale.from_wraps
         offset = offset_from_phase(magnitude.like(difference), magnitude, head, scan.echo_spacing)
     if np.isfinite(offset.data).sum() <= 0.2 * head.sum():
         raise BadDataError(
@@ -81,4 +86,4 @@ def off_resonance(scan: OffResonanceScan, epi: Volume, phase_units: str, locate:
             f"phase. {WAY_OUT}"
         )
     offset = regularise_offset(offset).moved(locate(epi, magnitude, scan.magnitude.relative))
-    return sample(offset, epi.grid.points()).reshape(epi.grid.shape)
+    return sample(offset, epi.grid.points()).reshape(epi.grid.shape), from_wraps

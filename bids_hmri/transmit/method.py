@@ -65,6 +65,8 @@ class Method(Generic[Planned]):
     roles: str = ""  # a pattern for the part of `acq` that tells the images of one scan apart
     ready_made: bool = False  # a finished map: its unit has to be found, and it is not smoothed by default
     uses_b0_map: bool = False
+    compares_signals: bool = False  # its images are magnitudes, which must share one scale
+    paired: bool = False  # it has two images, which a converter may have numbered as runs
 
 
 def within_signal(field: Array, anatomy: Volume) -> Measurement:

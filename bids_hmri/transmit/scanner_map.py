@@ -7,13 +7,15 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.errors import BadDataError
 from bids_hmri.fields.transmit import Measurement
-from bids_hmri.images.scans import only_image
+from bids_hmri.images.reconstruction import image_type, positive_field
+from bids_hmri.images.scans import Scan, only_image
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.results.plan import TransmitScan
 from bids_hmri.settings.schema import Transmit
 from bids_hmri.spatial.filters import smooth_weighted
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.spatial.masks import erode, head_mask
+from bids_hmri.spatial.size import object_scale
 from bids_hmri.transmit.method import Files, Locate, Method, within_signal
 
 
@@ -30,16 +32,18 @@ def scanner_map(
         _require_not_swapped(scan, images.like(images.data[0]), anatomy)
         return within_signal(field, anatomy)
 
-    return Method(wording, _plan, measure, plausible_angles, roles="anat|famp")
+    return Method(wording, _plan, measure, plausible_angles, roles="anat|famp", paired=True)
 
 
 def _plan(files: Files) -> TransmitScan:
     angles, anatomy = ([s for s in files.scans if files.role_of(s) == role] for role in ("famp", "anat"))
+    if not angles and len(files.scans) == 2 and not anatomy:
+        angles, anatomy = _told_by_angle(files)
     if not angles:
         raise BadDataError(
             f"{files.name} has no flip-angle image, whose acq label starts with famp. Add it. {WAY_OUT}"
         )
-    if anatomy and "FLIP ANGLE MAP" in anatomy[0].words("ImageType") - angles[0].words("ImageType"):
+    if anatomy and "FLIP ANGLE MAP" in image_type(anatomy[0]) - image_type(angles[0]):
         raise BadDataError(
             f"{anatomy[0].relative} has the ImageType FLIP ANGLE MAP: anat and famp are swapped. Rename them."
         )
@@ -53,13 +57,24 @@ def _plan(files: Files) -> TransmitScan:
     )
 
 
+def _told_by_angle(files: Files) -> tuple[list[Scan], list[Scan]]:
+    """The map's FlipAngle is the preparation pulse's, and the anatomical image's is the small readout's."""
+    small, large = sorted(files.scans, key=lambda scan: positive_field(scan, "FlipAngle") or 0)
+    angles = [positive_field(scan, "FlipAngle") or np.nan for scan in (small, large)]
+    if not angles[1] > 2 * angles[0]:
+        return [], []
+    files.ledger.note(f"{large.relative} has the larger FlipAngle, and is taken as the flip-angle image.")
+    return [large], [small]
+
+
 def _require_not_swapped(scan: TransmitScan, angles: Volume, anatomy: Volume) -> None:
     """A flip-angle map is smooth inside the head, where an anatomical image shows tissues and the skull."""
     spacing = anatomy.grid.spacing
     inner = erode(head_mask(angles) & head_mask(anatomy), spacing.min(), spacing)
+    widths = np.array([8.0, 25.0]) * object_scale(anatomy.like(inner))
 
     def structure(image: Volume) -> float:
-        fine, coarse = (smooth_weighted(image, inner, fwhm).data[inner] for fwhm in (8.0, 25.0))
+        fine, coarse = (smooth_weighted(image, inner, fwhm).data[inner] for fwhm in widths)
         return float(np.mean(np.abs(fine - coarse) / np.maximum(coarse, 1e-30)))
 
     if inner.any() and structure(angles) > max(2.5 * structure(anatomy), 0.025):

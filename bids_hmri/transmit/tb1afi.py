@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_hmri.arrays import Array
+from bids_hmri.derivatives.names import natural_key
 from bids_hmri.fields.transmit import Measurement
 from bids_hmri.images.scans import TR
 from bids_hmri.results.plan import TransmitScan
@@ -32,9 +33,11 @@ def plan(files: Files) -> AfiScan:
     scans = [scan for scan in files.scans if files.role_of(scan)]
     for other in (scan for scan in files.scans if scans and scan not in scans):
         files.ledger.note(f"{other.relative} is left out: the acq-tr1 and acq-tr2 images beside it are used.")
-    for n, scan in enumerate(scans):
+    # Where each image lists both TRs, the order of the names tells which is its own.
+    scans = sorted(scans or files.scans, key=lambda scan: (files.role_of(scan), natural_key(scan.path.name)))
+    for n, scan in enumerate(scans if len(scans) == 2 else ()):
         if isinstance(times := scan.metadata.get(TR), list) and len(times) == 2 and scan.header.volumes == 1:
-            scans[n] = replace(scan, metadata=scan.metadata | {TR: times[files.role_of(scan) == "tr2"]})
+            scans[n] = replace(scan, metadata=scan.metadata | {TR: times[n]})
     first, second = files.pair(TR, scans)
     if (ratio := second.number(TR) / first.number(TR)) < 1.2:
         raise second.fault(
@@ -49,4 +52,12 @@ def measure(scan: AfiScan, images: Volume, settings: Transmit, locate: Locate) -
     return within_signal(field, images.like(first + second))
 
 
-METHOD = Method("by actual flip-angle imaging", plan, measure, plausible_angles=(10, 120), roles="tr1|tr2")
+METHOD = Method(
+    "by actual flip-angle imaging",
+    plan,
+    measure,
+    plausible_angles=(10, 120),
+    roles="tr1|tr2",
+    compares_signals=True,
+    paired=True,
+)

@@ -32,4 +32,11 @@ def measure(scan: TransmitScan, images: Volume, settings: Transmit, locate: Loca
     return within_signal(double_angle(single, double, scan.angles[0]), images.like(single))
 
 
-METHOD = Method("by the double-angle method", plan, measure, plausible_angles=(10, 240))
+METHOD = Method(
+    "by the double-angle method",
+    plan,
+    measure,
+    plausible_angles=(10, 240),
+    compares_signals=True,
+    paired=True,
+)

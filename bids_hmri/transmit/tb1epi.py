@@ -160,8 +160,9 @@ def measure(scan: EpiScan, images: Volume, settings: Transmit, locate: Locate) -
     measured = Measurement(head.volume(field.astype(np.float32), np.nan), head.mask, anatomy)
     if scan.b0_map is None:
         return measured
-    offset = off_resonance(scan.b0_map, anatomy, settings.phase_units, locate)
-    return undistort(measured, offset, scan.readout_time, scan.phase_axis, settings.epi_max_offset)
+    offset, from_wraps = off_resonance(scan.b0_map, anatomy, settings.phase_units, locate)
+    measured = undistort(measured, offset, scan.readout_time, scan.phase_axis, settings.epi_max_offset)
+    return replace(measured, phase_from_wraps=from_wraps)
 
 
 METHOD = Method(
@@ -170,4 +171,5 @@ METHOD = Method(
     measure,
     plausible_angles=(10, 360),
     uses_b0_map=True,
+    compares_signals=True,
 )

@@ -311,4 +311,14 @@ def test_spine_generic(layout):
     assert "MTw: 9°, TR 39 ms" in plans["sub-balgrist03"]
     assert "Maps: MTRmap\n" in plans["sub-ubc01"]
     assert "Maps: R1map, M0map, MTsat, MTRmap" in plans["sub-fslAchieva03"]
-    assert "Philips" not in plans["sub-fslAchieva03"]
+    assert "may hold Philips" not in plans["sub-fslAchieva03"]
+
+
+@pytest.mark.parametrize(
+    ("name", "maps", "transmit"), [("qmri_vfa", "R1map, M0map", "TB1AFI"), ("qmri_mtsat", "MTsat", "TB1DAM")]
+)
+def test_official_examples_without_an_echo_time(layout, name, maps, transmit):
+    plan = layout(name).plan()
+    assert maps in plan
+    assert f"Transmit field: {transmit}" in plan
+    assert "Warning" not in plan

@@ -182,6 +182,6 @@ def test_impossible_maps_and_lost_images_are_warned_of_without_anatomy(tiny):
         in tiny.standard().edit("*MPM", EchoTime=lambda s: 0.0108 - s["EchoTime"]).run().warnings
     )
     tiny.files("*TB1map.nii.gz")[0].unlink()
-    assert {"poor-fit", "missing-image"} <= tiny.rewrite(
+    assert {"echo-scale", "missing-image"} <= tiny.rewrite(
         "*T1w_echo-3*", lambda image: 10 * image.get_fdata()
     ).run().warnings

@@ -136,7 +136,7 @@ def test_swapped_afi_images_stop(tiny):
 def test_phase_in_any_unit(tiny, scale, shift):
     radians = np.linspace(-np.pi, np.pi - 0.002, B1.size).reshape(SHAPE)
     scan = Scan(tiny.add("sub-01_phasediff", radians * scale + shift), "", {}, "phasediff", {})
-    np.testing.assert_allclose(read_phase(scan, "auto").data, radians, atol=1e-5)
+    np.testing.assert_allclose(read_phase(scan, "auto")[0].data, radians, atol=1e-5)
 
 
 def test_phase_in_no_known_unit_is_not_guessed(tiny):
