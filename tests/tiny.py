@@ -1,6 +1,7 @@
 """A tiny dataset, written without the simulator, to bend into the forms that real ones take."""
 
 import json
+import re
 from pathlib import Path
 
 import nibabel as nib
@@ -26,6 +27,8 @@ def signal(degrees, tr, mt, te):
 
 
 class Tiny:
+    OPTIONS = ("--no-align", "--set", "transmit.fwhm=0")
+
     def __init__(self, root, capsys=None):
         self.root, self.output, self.capsys, self.text = Path(root) / "bids", Path(root) / "out", capsys, ""
         self.root.mkdir(parents=True)
@@ -103,21 +106,33 @@ class Tiny:
             ).to_filename(path)
         return self
 
+    def rename(self, pattern, old, new):
+        for path in self.files(f"{pattern}.*"):
+            path.rename(path.with_name(re.sub(old, new, path.name)))
+        return self
+
+    def change(self, pattern, values=lambda data: data, world=None, unit="mm"):
+        """New values, or a new place in the world, with both of the header's forms set."""
+
+        def changed(image):
+            affine = image.affine if world is None else world @ image.affine
+            result = nib.Nifti1Image(np.float32(values(image.get_fdata())), affine)
+            result.set_qform(affine, 1)
+            result.header.set_xyzt_units(unit)
+            return result
+
+        return self.rewrite(pattern, changed)
+
+    def scale(self, pattern, factor):
+        return self.change(pattern, lambda data: data * factor)
+
     def remove(self, pattern):
         for path in self.files(f"{pattern}.*"):
             path.unlink()
         return self
 
     def call(self, *options):
-        fixed = [
-            "--no-anatomy",
-            "--no-align",
-            "--skip-bids-validation",
-            "--nprocs",
-            "1",
-            "--set",
-            "transmit.fwhm=0",
-        ]
+        fixed = ["--no-anatomy", "--skip-bids-validation", "--nprocs", "1", *self.OPTIONS]
         code = main([str(self.root), str(self.output), "participant", *fixed, *map(str, options)])
         if self.capsys:
             self.text = "".join(self.capsys.readouterr())

@@ -86,3 +86,15 @@ def test_real_heads_are_segmented_and_calibrated(public_data, tmp_path, number, 
     assert dice(results["dseg"] == 2, truth["dseg"] == 2) >= 0.92
     assert relative_error(results["PDmap"], truth["PDmap"], truth.pure(0)).mean() <= 0.025
     assert not results.warnings
+
+
+def test_a_small_object_keeps_its_transmit_field(public_data, tmp_path):
+    results, theirs = (
+        process(public_data / "real-small-dam", tmp_path),
+        expected(public_data, "real-small-dam_TB1map"),
+    )
+    image = nib.load(public_data / "real-small-dam/sub-01/fmap/sub-01_flip-1_TB1DAM.nii.gz").get_fdata()
+    inside = image > 0.4 * np.percentile(image, 99)
+    ours, theirs = results["TB1map"].reshape(image.shape)[inside], 100 * theirs.reshape(image.shape)[inside]
+    np.testing.assert_allclose(np.percentile(ours, [5, 50, 95]), np.percentile(theirs, [5, 50, 95]), atol=0.5)
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.95

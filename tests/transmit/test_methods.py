@@ -103,3 +103,20 @@ def test_a_new_method_is_one_module_and_one_registration(tiny, tmp_path):
     subprocess.run([sys.executable, "-c", REGISTERED, *words.split()], cwd=tmp_path, check=True)
     assert_true_maps(Results(tiny.output))
     assert "as a plain quotient" in (tiny.output / "sub-01.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("nominal", "sidecar", "options"),
+    [
+        (90, {"Units": "degrees", "FlipAngle": 90}, ()),
+        (np.pi / 3, {"Units": "rad", "FlipAngle": 60}, ()),
+        (800, {}, ("--set", "transmit.scale=800", "transmit.fwhm=0")),
+    ],
+)
+def test_a_supplied_map_of_angles(tiny, nominal, sidecar, options):
+    tiny.weighted().add("sub-01_TB1map", nominal * B1, **sidecar)
+    assert_true_maps(tiny.run(*options))
+
+
+def test_a_supplied_map_in_an_absolute_unit_stops(tiny):
+    tiny.standard().edit("*TB1map", Units="nT/V").stops("transmit.scale=NUMBER")
