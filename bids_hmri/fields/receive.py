@@ -72,7 +72,7 @@ def field_presence(contrast: Volume, head_coil: Volume, field: Volume, scale: fl
     """How much of the `field` a contrast shows, if its head-coil scan shows all; NaN for a weak field."""
     own, present = (  # a mask's zeros darken what lies beside them
         resample(shrink(image, 2 * _FINEST * scale), head_coil.grid, 0.0)
-        for image in (contrast, contrast.like(np.float32(contrast.data > 0)))
+        for image in (contrast, contrast.like((contrast.data > 0).astype(np.float32)))
     )
     inside = erode(head_mask(head_coil) & head_mask(own), 2 * _FINEST * scale, own.grid.spacing)
     if (inside := inside & (present.data > 0.97) & (head_coil.data > 0)).sum() < 100:

@@ -1,0 +1,181 @@
+"""False alarms, the smallest faults found, and the checks' cost: python -m benchmarks.checks [SECTION ...]"""
+
+import shutil
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pkgutil import resolve_name
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.runner import main, public_data
+from benchmarks.speed import SESSION
+from bids_hmri.spatial.grid import translation
+from tests.harness import NATIVE_ONLY, process, real_head, simulate
+from tests.spoiled import Head
+
+TRANSMIT = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map", "none")
+
+
+def sound_session(root, data, number):
+    rng = np.random.default_rng(number)
+    options = {
+        "voxel_size": (2.0, 3.0, 2.5, 4.0, 1.5)[number % 5],
+        "snr": float(rng.choice([12, 20, 40, 80, 200])),
+        "tesla": float(rng.choice([3, 3, 7, 1.5])),
+        "transmit": TRANSMIT[number % 7],
+        "receive": str(rng.choice(["none", "head", "body", "single"])),
+        "receive_contrast": float(rng.choice([1.5, 3, 6, 10])),
+        "motion": [(0, 0), (2, 2), (5, 5), (10, 8)][rng.integers(4)],
+        "offset": [(0, 0), (10, 10), (40, 25)][rng.integers(3)],
+        "scan_motion": tuple(rng.choice([0, 0, 0, 0.25, 0.5, 1], 3).tolist()),
+        "runs": 1 + (number % 8 == 3),
+    }
+    if options["transmit"] == "TB1EPI" and options["tesla"] == 1.5:
+        options["tesla"] = 3.0  # SE/STE has no default T1 there
+    head = real_head(data, number % 9) if number % 9 else None
+    return simulate(root, head, seed=number, **options), options
+
+
+def sound(scratch):
+    """the warnings on 40 sound sessions that vary head, voxel size, SNR, motion, coil and field strength"""
+    counts = Counter()
+    for number in range(40):
+        source, options = sound_session(scratch / "bids", public_data(), number)
+        repeats = {"repeats.combine": "mean"} if options["runs"] > 1 else {}
+        counts.update(process(source, scratch / "out", NATIVE_ONLY | repeats).warnings)
+        for folder in ("bids", "out"):
+            shutil.rmtree(scratch / folder)
+    print(dict(counts))
+
+
+def gain(pattern):
+    return lambda scans, percent: scans.scale(pattern, 1 + percent / 100)
+
+
+def clip(scans, percent):
+    image = scans.data("*T1w_echo-1*")
+    ceiling = np.percentile(image[image > 0.2 * np.median(image[scans.brain])], 100 - percent)
+    scans.change("*T1w_echo-1*", lambda data: data.clip(0, ceiling))
+
+
+def without_air(spoil):
+    return lambda scans, size: spoil(scans.change("*MPM", lambda data: data * scans.brain), size)
+
+
+def invert(scans, percent):
+    scans.change("*TB1map", lambda data: (data > 0) * 100 * (100 / data.clip(1)) ** (percent / 100))
+
+
+def shift(scans, millimetres):
+    scans.add("sub-01_TB1map", scans.truth["TB1map"], translation([0, millimetres, 0]) @ scans.affine)
+
+
+def normalise(scans, percent):
+    coil = scans.field("RB1map") ** (percent / 100)
+    scans.change("*MPM", lambda data: data * coil[scans.brain].mean() / coil)
+
+
+def stretch(scans, percent):
+    scans.change("*T1w_echo*", world=np.diag([1, 1, 1 + percent / 100, 1]))
+
+
+def lose_slices(scans, count):
+    scans.change("*T1w_echo*", lambda data: np.delete(data, data.shape[2] // 2 + np.arange(count), axis=2))
+
+
+def share_noise(scans, percent):
+    """The second run is mixed with the first, so that their noise correlates by this much."""
+    weight = percent / np.sqrt(100**2 - percent**2)
+    for path in scans.files("*run-2*MPM.nii.gz"):
+        first = scans.data(path.name.replace("run-2", "run-1").removesuffix(".nii.gz"))
+        scans.change(
+            path.name.removesuffix(".nii.gz"), lambda data, a=first: (data + weight * a) / (1 + weight)
+        )
+
+
+GAINS = (3, 4, 5, 6, 7, 8, 10, 12, 15, 20)
+FAULTS = (
+    ("contrast-scale", "gain of the T1w, %", gain("*T1w_echo*"), GAINS[1:]),
+    ("echo-scale", "gain of the last echo, %", gain("*T1w_echo-8*"), GAINS[1:]),
+    ("echo-scale", "the same without air", without_air(gain("*T1w_echo-8*")), GAINS[3:]),
+    ("echo-scale", "gain of the first echo without air", without_air(gain("*T1w_echo-1*")), GAINS[6:]),
+    ("echoes-disagree", "gain of every second echo, %", gain("*T1w_echo-[2468]*"), GAINS[5:]),
+    ("receive-scale", "gain of a head-coil scan, %", gain("*headT1w*"), GAINS[1:]),
+    ("receive-field-absent", "share of the field removed, %", normalise, range(50, 101, 10)),
+    ("saturated", "share of the head in one echo, %", clip, (0.1, 0.2, 0.5, 1)),
+    (
+        "transmit-inverted",
+        "strength of the inverse field, % of the true one's",
+        invert,
+        (10, 20, 30, 50, 100),
+    ),
+    ("transmit-misplaced", "shift, mm", shift, (6, 8, 10, 12, 15, 20, 30)),
+    ("unlike-shape", "stretch, %", stretch, (1, 1.5, 2, 3)),
+    ("unlike-shape", "slices lost in the middle", lose_slices, (1, 2, 3)),
+    ("repeats-share-noise", "correlation, %", share_noise, (50, 60, 70, 80)),
+)
+
+
+def smallest_faults(scratch):
+    """the first of rising faults that each check finds, in a real head at 2 mm and SNR 40"""
+    anatomy = real_head(public_data(), 3)
+    sources = [simulate(scratch / f"{runs}/bids", anatomy, receive="body", runs=runs) for runs in (1, 2)]
+    for code, fault, spoil, sizes in FAULTS:
+        for size in sizes:
+            shutil.rmtree(scratch / "spoiled", ignore_errors=True)
+            scans = Head(scratch / "spoiled", sources[spoil is share_noise])
+            spoil(scans, size)
+            if (
+                found := code
+                in process(scans.root, scans.output, NATIVE_ONLY | {"repeats.combine": "mean"}).warnings
+            ):
+                break
+        print(f"{code}: {fault}: {size if found else 'not found'}", "(the first tried)" * (size == sizes[0]))
+
+
+SCREENS = (
+    "physics.levels.saturation_level",
+    "quality.intensities.looks_like_phase",
+    "spatial.alignment._mismatch",
+    *(f"{module}.is_masked" for module in ("spatial.alignment", "participant.align")),
+    *(f"participant.align.{name}" for name in ("_missing_slices", "object_scale")),
+    *(
+        f"participant.pipeline.{name}"
+        for name in ("screen_contrast", "with_noise_ratio", "review_intensities")
+    ),
+    *(f"participant.receive.{name}" for name in ("field_presence", "_gains")),
+    *(f"participant.transmit.{name}" for name in ("centre_over_rim", "without_dark_rim")),
+    *(f"discovery.planning.{name}" for name in ("reconcile", "review_sidecars")),
+)
+
+
+def cost(scratch):
+    """time in the checks of sidecars, scales, fields and shapes, summed over threads, in a default 1 mm run"""
+    source, seconds = simulate(scratch / "bids", voxel_size=1, **SESSION), Counter()
+
+    def timed(name):
+        original = resolve_name(f"bids_hmri.{name}")
+
+        def call(*arguments):
+            start = time.perf_counter()
+            result = original(*arguments)
+            seconds[name] += time.perf_counter() - start
+            return result
+
+        return patch(f"bids_hmri.{name}", call)
+
+    process(source, scratch / "warm")
+    with ExitStack() as stack:
+        for name in SCREENS:
+            stack.enter_context(timed(name))
+        start = time.perf_counter()
+        process(source, scratch / "out", {"input.validation": True})
+        total = time.perf_counter() - start
+    print(*(f"{name} {value:.2f}" for name, value in seconds.most_common(7)), sep=", ")
+    print(f"{seconds.total():.2f} s of {total:.1f} s: {seconds.total() / total:.1%}")
+
+
+if __name__ == "__main__":
+    main(sound, smallest_faults, cost)
