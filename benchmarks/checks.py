@@ -152,7 +152,7 @@ SCREENS = (
 
 
 def cost(scratch):
-    """time in the checks of sidecars, scales, fields and shapes, summed over threads, in a default 1 mm run"""
+    """the checks of sidecars, scales, fields and shapes, as a share of a default 1 mm run on one core"""
     source, seconds = simulate(scratch / "bids", voxel_size=1, **SESSION), Counter()
 
     def timed(name):
@@ -171,7 +171,7 @@ def cost(scratch):
         for name in SCREENS:
             stack.enter_context(timed(name))
         start = time.perf_counter()
-        process(source, scratch / "out", {"input.validation": True})
+        process(source, scratch / "out", {"input.validation": True, "run.nprocs": 1})
         total = time.perf_counter() - start
     print(*(f"{name} {value:.2f}" for name, value in seconds.most_common(7)), sep=", ")
     print(f"{seconds.total():.2f} s of {total:.1f} s: {seconds.total() / total:.1%}")

@@ -51,9 +51,7 @@ def _build_parser() -> Parser:
             "simulate", _simulate, "Write a simulated BIDS dataset, with its truth under derivatives/truth."
         )
     )
-    _add_import_options(
-        command("import", _import, "Turn one session's DICOM, dcm2niix or hMRI-toolbox files into BIDS.")
-    )
+    _add_import_options(command("import", _import, "Turn DICOM, dcm2niix or hMRI-toolbox files into BIDS."))
     _add_spoiling_options(
         command(
             "spoiling", _spoiling, "Print the imperfect-spoiling coefficients of a protocol, as settings."
@@ -71,9 +69,14 @@ def _build_parser() -> Parser:
 
 
 def _add_import_options(importing: argparse.ArgumentParser) -> None:
-    importing.add_argument("source", type=Path, help="The session's folder. It is only read.")
+    importing.add_argument("source", type=Path, help="The session's folder or zip file. It is only read.")
     importing.add_argument("bids_dir", type=Path, help="The dataset to start or to add to.")
-    importing.add_argument("--participant-label", metavar="LABEL", default="01", help="Default: 01.")
+    importing.add_argument(
+        "--study",
+        action="store_true",
+        help="The source holds a folder or zip file for each session. Those imported before are skipped.",
+    )
+    importing.add_argument("--participant-label", metavar="LABEL", help="Default: 01.")
     importing.add_argument("--session-label", metavar="LABEL")
     importing.add_argument(
         "--corrections",
@@ -81,7 +84,12 @@ def _add_import_options(importing: argparse.ArgumentParser) -> None:
         type=Path,
         help="Kinds of series, and values that converters lose.",
     )
-    importing.add_argument("--dry-run", action="store_true", help="Print the reading, and write nothing.")
+    importing.add_argument(
+        "--dry-run", action="store_true", help="Print the reading and the plan, and write nothing."
+    )
+    importing.add_argument(
+        "--nprocs", metavar="N", type=_between(1, 1024, int), help="CPUs to use. Default: all."
+    )
 
 
 def _add_spoiling_options(spoiling: argparse.ArgumentParser) -> None:
@@ -223,18 +231,33 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def _import(arguments: argparse.Namespace) -> None:
-    from bids_hmri.importer.session import read_session
+    from bids_hmri.execution import importing
+    from bids_hmri.importer.corrections import read_corrections
+    from bids_hmri.importer.study import Visit, find_visits
 
-    with read_session(
-        arguments.source,
-        arguments.bids_dir,
-        arguments.participant_label,
-        arguments.session_label,
-        arguments.corrections,
-    ) as session:
-        print(session.describe(), flush=True)
-        if not arguments.dry_run:
-            print(f"Wrote {session.write()} image(s) to {arguments.bids_dir}.")
+    source, corrections = arguments.source, read_corrections(arguments.corrections)
+    importing.require_outside(arguments.bids_dir, source)
+    if not arguments.study:
+        labels = {"participant": "01", "session": None} | corrections.of_session(source.name)
+        participant = arguments.participant_label or str(labels["participant"])
+        session = arguments.session_label or (labels["session"] and str(labels["session"]))
+        visits = [Visit.of(source, source.name, participant, session)]
+    elif arguments.participant_label:
+        raise UsageError("With --study, the folders' names give the participants. Drop --participant-label.")
+    else:
+        visits = find_visits(source, corrections, arguments.session_label)
+    task = importing.Import(arguments.bids_dir, corrections, arguments.dry_run, arguments.study)
+    with showing_progress(quiet=not arguments.study):
+        results = list(importing.import_sessions(visits, task, arguments.nprocs))
+    for result in (result for result in results if result.lines):
+        print(
+            *[f"\n== {result.visit}, from {result.visit.source}"] * arguments.study, *result.lines, sep="\n"
+        )
+    if arguments.study:
+        print(f"\n{importing.summarise(results, task)}")
+        importing.raise_failures(results)
+    elif results[0].error:
+        raise results[0].error
 
 
 def _spoiling(arguments: argparse.Namespace) -> None:

@@ -110,7 +110,8 @@ def plan_receive(
         {name: only_image(c.scans) for name, c in choose_by_contrast(coil, owner, sets).items()}
         for coil in coils
     )
-    present = [c for coil in coils for c in coil if in_session(c, owner.entities)]
+    # R2* does not depend on the receive field, so a lone contrast needs no scan of its own.
+    present = len(owner.contrasts) > 1 and any(in_session(c, owner.entities) for coil in coils for c in coil)
     if not (head or body or present) and settings.receive.method == "auto":
         return None
     return receive_method(

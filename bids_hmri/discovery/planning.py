@@ -208,6 +208,8 @@ def _note_doubts(run: RunPlan, settings: Settings, ledger: Ledger) -> None:
     for contrast in run.contrasts:
         if contrast.echoes[0].header.forms_differ:
             ledger.note(f"The qform and sform of {contrast.name} differ; the sform is used.")
+    for scan in [scan for scan in run.scans() if scan.header.has_singular_sform][:1]:
+        ledger.note(f"The sform of {scan.relative} is singular, so its qform is used.")
     if run.field_strength is None and (tesla := mtsat_constant_tesla(run, settings)):
         ledger.note(f"MagneticFieldStrength is absent; MTsat's transmit correction holds at {tesla} T.")
 

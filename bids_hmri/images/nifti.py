@@ -48,6 +48,7 @@ class Header:
     """How an image is stored. Outputs on its grid are stored in the same way."""
 
     nifti: Any
+    has_singular_sform: bool = False  # as stored; here the qform has taken its place
 
     @classmethod
     def for_grid(cls, grid: Grid, code: str = "aligned") -> "Header":
@@ -138,13 +139,24 @@ def read_header(path: Path) -> Header:
         kind = next((k for k in (nib.Nifti1Header, nib.Nifti2Header) if k.may_contain_header(block)), None)
         if kind is None:
             raise ValueError("it has no NIfTI header")
-        header = Header(kind(block[: kind.sizeof_hdr]))
+        header = _with_usable_sform(kind(block[: kind.sizeof_hdr]))
         _check(path, header)
     except _UNREADABLE as error:
         raise BadDataError(
             f"{path} is truncated, corrupt or not a readable NIfTI image: {error}. {_REMEDY}"
         ) from None
     return header
+
+
+def _with_usable_sform(nifti: Any) -> Header:
+    if not (nifti["sform_code"] and nifti["qform_code"]) or _is_possible(nifti.get_sform()):
+        return Header(nifti)
+    nifti.set_sform(nifti.get_qform(), int(nifti["qform_code"]))
+    return Header(nifti, has_singular_sform=True)
+
+
+def _is_possible(affine: Array) -> bool:
+    return bool(np.abs(affine).max() < 1e6 and np.linalg.cond(affine[:3, :3]) <= 1e4)
 
 
 def _check(path: Path, header: Header) -> None:
@@ -158,7 +170,7 @@ def _check(path: Path, header: Header) -> None:
         )
     if dtype.kind not in "iufc":
         raise BadDataError(f"{path} holds values of type {dtype}, which are no numbers. {_REMEDY}")
-    if not np.abs(header.affine).max() < 1e6 or np.linalg.cond(header.affine[:3, :3]) > 1e4:
+    if not _is_possible(header.affine):
         raise ValueError("its orientation matrix is impossible")
     header.nifti.get_slope_inter()
     header.forms_differ  # noqa: B018  (an impossible quaternion raises here)
@@ -187,17 +199,17 @@ def read_volume(path: Path, index: int | None = None) -> Volume:
     header = read_header(path)
     if header.is_complex:
         raise BadDataError(f"{path} holds complex values, where real ones are needed. Store its magnitude.")
-    return _as_volume(_stored_values(path, header, index), header)
+    return _as_volume(read_stored(path, header, index), header)
 
 
 def read_complex(path: Path, index: int | None = None) -> tuple[Volume, Volume]:
     """The real and imaginary parts of a complex image."""
     header = read_header(path)
-    raw = _stored_values(path, header, index)
+    raw = read_stored(path, header, index)
     return _as_volume(raw.real.copy(), header), _as_volume(raw.imag.copy(), header)
 
 
-def _stored_values(path: Path, header: Header, index: int | None) -> Array:
+def read_stored(path: Path, header: Header, index: int | None) -> Array:
     if index is None and header.volumes > 1:
         raise BadDataError(f"{path} holds {header.volumes} volumes, where one is needed. Split it.")
     dtype, count = header.nifti.get_data_dtype(), int(np.prod(header.shape))
@@ -225,9 +237,8 @@ def _as_volume(raw: Array, header: Header) -> Volume:
     return Volume(data, header.grid.affine)
 
 
-def encode_image(data: Array, header: Header) -> list[bytes]:
-    """The parts of a .nii.gz file: masks and labels as uint8, all else as float32."""
-    dtype = np.uint8 if data.dtype in (bool, np.uint8) else np.float32
+def _bare_header(header: Header, dtype: Any, slope: float = 1, intercept: float = 0) -> bytes:
+    """The geometry alone: descriptions and header extensions can hold a name."""
     nifti = nib.Nifti1Header()
     nifti.set_data_shape(header.shape)
     nifti.set_data_dtype(dtype)
@@ -238,11 +249,25 @@ def encode_image(data: Array, header: Header) -> list[bytes]:
         nifti[key] = header.nifti[key]
     nifti["pixdim"][:4] = header.nifti["pixdim"][:4]
     nifti["xyzt_units"] = header.unit | 8
-    nifti["vox_offset"], nifti["scl_slope"], nifti["scl_inter"] = 352, 1, 0
+    nifti["vox_offset"], nifti["scl_slope"], nifti["scl_inter"] = 352, slope, intercept
+    return bytes(nifti.binaryblock + bytes(4))
+
+
+def copy_image(path: Path, header: Header, index: int) -> bytes:
+    """One volume as a .nii.gz file, with its stored values and their slope."""
+    values, (slope, intercept) = read_stored(path, header, index), header.nifti.get_slope_inter()
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    start = _bare_header(header, values.dtype, slope or 1, intercept or 0)
+    return isal_zlib.compress(start + values.tobytes(), 1, wbits=31)
+
+
+def encode_image(data: Array, header: Header) -> list[bytes]:
+    """The parts of a .nii.gz file: masks and labels as uint8, all else as float32."""
+    dtype = np.uint8 if data.dtype in (bool, np.uint8) else np.float32
     back = nib.orientations.ornt_transform(nib.orientations.axcodes2ornt("RAS"), header.orientation)
     stored = nib.orientations.apply_orientation(data.view(np.uint8) if data.dtype == bool else data, back)
     compressor = isal_zlib.compressobj(1, wbits=31)
-    parts = [compressor.compress(nifti.binaryblock + bytes(4))]
+    parts = [compressor.compress(_bare_header(header, dtype))]
     for slab in blocks(header.shape[2], 16):  # small enough to be compressed while still in the cache
         parts.append(compressor.compress(_in_c_order(stored.T[slab], dtype).reshape(-1).view(np.uint8)))
     return [*parts, compressor.flush()]

@@ -15,7 +15,7 @@ from bids_hmri.text.decoding import parse_number
 
 WEIGHTED = ("MPM", "MTS", "VFA", "MEGRE")
 TR = "RepetitionTimeExcitation"
-_GRID_TOLERANCE = 0.1  # voxels; converters round each series' orientation anew
+GRID_TOLERANCE = 0.1  # voxels; converters round each series' orientation anew
 _PER_VOLUME = ("EchoTime", "FlipAngle", TR, "RepetitionTime")
 
 # (low, high, unit), by field.
@@ -172,7 +172,7 @@ class Scan:
 
 def require_one_grid(scans: Sequence[Scan], what: str) -> None:
     for scan in scans[1:]:
-        if not scan.header.grid.matches(scans[0].header.grid, _GRID_TOLERANCE):
+        if not scan.header.grid.matches(scans[0].header.grid, GRID_TOLERANCE):
             raise BadDataError(
                 f"{scan.relative} lies on another grid than {scans[0].relative} (shape {scan.header.shape} "
                 f"against {scans[0].header.shape}, or another position). {what} must share one: convert the "

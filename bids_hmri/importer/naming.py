@@ -1,263 +1,182 @@
 """Giving each picture its BIDS name, and each calibration scan the images that it serves."""
 
-import math
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
 
-from bids_hmri.derivatives.names import CONTRASTS, output_path
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.scans import TR
-from bids_hmri.importer.recognition import TRANSMIT_KINDS, has_mt_pulse, is_angle_map
-from bids_hmri.importer.sources import Picture, Series
-from bids_hmri.physics.signal import Acquisition, assign_roles
+import numpy as np
 
-_TWO_SERIES = ("TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM")
+from bids_hmri.derivatives.names import CONTRASTS
+from bids_hmri.importer.corrections import TRANSMIT_KINDS
+from bids_hmri.importer.items import Item, name_calibration
+from bids_hmri.importer.measurements import Measurement
+from bids_hmri.importer.protocols import ContrastSet, acquisition_of
+from bids_hmri.importer.series import COMPLEX_PARTS, Reconstruction
+from bids_hmri.physics.signal import assign_roles
 
-
-@dataclass
-class Item:
-    series: Series
-    picture: Picture
-    entities: dict[str, str]
-    suffix: str
-    extra: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def path(self) -> Path:
-        return output_path(self.entities, "anat" if self.suffix == "MPM" else "fmap", f"{self.suffix}.nii.gz")
+_PLAIN = Reconstruction(False, False, "")
 
 
 @dataclass(eq=False)
-class _Scan:
-    """The series of one acquisition."""
+class _Client:
+    """One reconstruction of a measurement that calibration scans serve."""
 
-    series: list[Series]
+    measurement: Measurement
+    reconstruction: Reconstruction
+    items: list[Item]
     role: str = ""
-    items: list[Item] = field(default_factory=list)
-
-    @property
-    def lead(self) -> Series:
-        return self.series[0]
-
-    def pictures(self, phase: bool | None = None) -> list[tuple[Series, Picture]]:
-        return [(s, p) for s in self.series for p in s.pictures if phase in (None, p.is_phase)]
+    is_main: bool = True
 
 
-def name_pictures(series: Sequence[Series], owner: dict[str, str]) -> list[Item]:
-    scans = _join_series([one for one in series if one.kind != "ignore"])
-    weighted = [scan for scan in scans if scan.lead.kind == "MPM"]
-    _name_weighted(weighted, owner)
-    for kind in (*TRANSMIT_KINDS, "head", "body", "B0"):
-        of_kind = [scan for scan in scans if scan.lead.kind == kind]
-        clients = (
-            [scan for scan in scans if scan.lead.kind == "TB1EPI"] or weighted if kind == "B0" else weighted
-        )
-        served = _assign(of_kind, clients, nearest=kind == "B0")
-        hints = [
-            roles.pop()
-            if len(roles := {s.role for s in served[scan]}) == 1
-            and roles <= set(CONTRASTS)
-            and len(of_kind) > 1
-            else ""
-            for scan in of_kind
-        ]
-        for n, (scan, hint) in enumerate(zip(of_kind, hints, strict=True)):
-            run = {"run": str(hints[: n + 1].count(hint))} if hints.count(hint) > 1 else {}
-            _name_calibration(scan, owner | run, hint)
-            targets = [f"bids::{item.path.as_posix()}" for client in served[scan] for item in client.items]
-            for item in scan.items:
-                item.extra |= {"IntendedFor": targets} if targets else {}
-    return [item for scan in scans for item in scan.items]
-
-
-def _join_series(series: Sequence[Series]) -> list[_Scan]:
-    scans: list[_Scan] = []
-    for one in series:
-        earlier = [scan for scan in scans[-2:] if scan.lead.kind == one.kind and _completes(scan, one)]
-        if earlier:
-            earlier[-1].series.append(one)
+def name_pictures(
+    measurements: Sequence[Measurement],
+    sets: Sequence[ContrastSet],
+    lost: Sequence[Measurement],
+    owner: dict[str, str],
+) -> list[Item]:
+    """`lost` stand for calibration scans that could not be read, so that no other takes their place."""
+    wanted = [m for m in measurements if m.kind != "ignore"]
+    top = max((one.rank for one in sets), default=None)
+    main = [one for one in sets if one.rank == top]
+    usual = _usual_reconstruction([m for one in main for m in one.members], wanted)
+    items, clients = [], []
+    for contrast_set in sets:
+        if contrast_set in main:
+            label = f"Protocol{main.index(contrast_set) + 1}" * (len(main) > 1)
         else:
-            scans.append(_Scan([one]))
-    return scans
+            label = f"Extra{[one for one in sets if one not in main].index(contrast_set) + 1}"
+        named = _name_set(contrast_set, usual, owner, label, contrast_set in main)
+        items += [item for client in named for item in client.items]
+        clients += named if len(contrast_set.contrasts) > 1 or contrast_set.suffix != "MEGRE" else []
+    distorted: list[_Client] = []
+    for kind in (*TRANSMIT_KINDS, "head", "body", "B0"):
+        of_kind = sorted((m for m in (*wanted, *lost) if m.kind == kind), key=lambda m: m.position)
+        served = _assign(of_kind, (distorted or clients) if kind == "B0" else clients, sets)
+        for m, entities in zip(of_kind, _calibration_entities(of_kind, served), strict=True):
+            versions = [] if m in lost else _name_versions(m, usual, owner | entities, served[m])
+            items += [item for version in versions for item in version.items]
+            distorted += versions * (kind == "TB1EPI")
+    return items
 
 
-def _completes(scan: _Scan, series: Series) -> bool:
-    if series.kind in _TWO_SERIES:
-        return len(scan.pictures()) + len(series.pictures) <= 2
-    if (
-        series.kind not in ("MPM", "B0", "TB1EPI")
-        or scan.lead.name != series.name
-        or _protocol(scan.lead) != _protocol(series)
-    ):
-        return False
-    if series.kind == "MPM" and _acquisition(scan.lead) != _acquisition(series):
-        return False
-    key = ("EchoTime", "FlipAngle")
-    taken = {tuple(picture.number(k) for k in key) for _, picture in scan.pictures(series.first.is_phase)}
-    return not taken & {tuple(picture.number(k) for k in key) for picture in series.pictures}
+def _usual_reconstruction(
+    contrasts: Sequence[Measurement], everything: Sequence[Measurement]
+) -> Reconstruction:
+    """The one that most contrasts have; then the one that most other scans have; then the plainest."""
+    counts = [Counter(key for m in group for key in m.reconstructions) for group in (contrasts, everything)]
+    shapes = Counter(shape for m in everything for shape in {key.distortion for key in m.reconstructions})
+    return min(counts[1], key=lambda key: (-counts[0][key], -shapes[key.distortion], key), default=_PLAIN)
 
 
-def _protocol(series: Series) -> tuple:
-    grid = series.first.header.grid
-    return grid.shape, tuple(grid.spacing.round(2)), "NORM" in series.first.words("ImageType")
-
-
-def _acquisition(series: Series) -> Acquisition:
-    angle, tr = (
-        series.first.number("FlipAngle"),
-        series.first.number(TR) or series.first.number("RepetitionTime"),
-    )
-    if not angle or not tr:
-        raise BadDataError(
-            f"Series {series.number} ({series.name}) has no {'FlipAngle' if tr else TR}. Give it in a "
-            "corrections file."
-        )
-    return Acquisition(math.radians(angle), tr, (), has_mt_pulse(series))
-
-
-def _name_weighted(scans: Sequence[_Scan], owner: dict[str, str]) -> None:
-    geometries = list(dict.fromkeys(_protocol(scan.lead)[:2] for scan in scans))
-    for n, geometry in enumerate(geometries):
-        members = [scan for scan in scans if _protocol(scan.lead)[:2] == geometry]
-        # Scanners often export each contrast twice, with and without prescan normalisation.
-        versions = [
-            [scan for scan in members if _protocol(scan.lead)[2] == normalised]
-            for normalised in (False, True)
-        ]
-        twice = all(versions) and {_acquisition(s.lead) for s in versions[0]} >= {
-            _acquisition(s.lead) for s in versions[1]
-        }
-        for rec, version in zip(("", "norm"), versions, strict=True) if twice else [("", members)]:
-            _name_set(version, owner | {"rec": rec}, f"Protocol{n + 1}" * (len(geometries) > 1))
-
-
-def _name_set(scans: Sequence[_Scan], owner: dict[str, str], label: str) -> None:
-    acquisitions = [_acquisition(scan.lead) for scan in scans]
-    distinct = list(dict.fromkeys(acquisitions))
+def _name_set(
+    contrast_set: ContrastSet, usual: Reconstruction, owner: dict[str, str], label: str, is_main: bool
+) -> list[_Client]:
+    members, suffix, distinct = contrast_set.members, contrast_set.suffix, contrast_set.contrasts
     roles = dict(zip(distinct, assign_roles(distinct), strict=True))
-    angles, repeated = (
-        sorted({(a.flip_angle, a.repetition_time * (not a.mt)) for a in distinct if not a.mt}),
-        len(distinct) < len(scans),
-    )
-    for n, (scan, acquisition) in enumerate(zip(scans, acquisitions, strict=True)):
-        scan.role = roles[acquisition]
-        flip = next(
-            (
-                k
-                for k, (angle, tr) in enumerate(angles)
-                if angle == acquisition.flip_angle and (acquisition.mt or tr == acquisition.repetition_time)
-            ),
-            len(angles),
-        )
+    angles = sorted({(a.flip_angle, a.repetition_time) for a in distinct if not a.mt})
+    shared = sorted(set.intersection(*(set(m.reconstructions) for m in members)))
+    first = min(shared, key=lambda key: key.distance(usual), default=usual)
+    clients = []
+    for n, m in enumerate(members):
+        acquisition = acquisition_of(m)
+        role = roles[acquisition] if suffix != "MEGRE" else ""
+        flips = [k for k, (angle, tr) in enumerate(angles) if angle == acquisition.flip_angle]
+        flip = next((k for k in flips if m.mt or angles[k][1] == acquisition.repetition_time), len(angles))
+        if acquisition.mt:  # two MT-weighted contrasts must not get one name
+            flip += (len(angles) + 1) * [a for a in distinct if a.mt].index(acquisition)
         entities = owner | {
-            "acq": scan.role * (scan.role in CONTRASTS) + label,
-            "flip": str(flip + 1),
-            "mt": "on" if acquisition.mt else "off",
+            "acq": role * (role in CONTRASTS) + label,
+            "flip": str(flip + 1) * (suffix != "MEGRE"),
+            "mt": ("on" if m.mt else "off") * (suffix in ("MPM", "MTS")),
         }
-        entities |= {"run": str(acquisitions[: n + 1].count(acquisition))} if repeated else {}
-        times = sorted({picture.number("EchoTime") or 0 for _, picture in scan.pictures()})
-        for series, picture in scan.pictures():
-            contrast_entities = {
-                "echo": str(times.index(picture.number("EchoTime") or 0) + 1),
-                "part": ("phase" if picture.is_phase else "mag") * bool(scan.pictures(True)),
-            }
-            scan.items.append(
-                Item(
-                    series,
-                    picture,
-                    entities | contrast_entities,
-                    "MPM",
-                    {"MTState": acquisition.mt} | ({"Units": "arbitrary"} if picture.is_phase else {}),
-                )
-            )
+        if len(distinct) < len(members):
+            entities["run"] = str([acquisition_of(other) for other in members[: n + 1]].count(acquisition))
+        for key in shared or [first]:
+            items = _name_echoes(m, m.closest(key), entities | {"rec": key.label(first)}, suffix)
+            clients.append(_Client(m, m.closest(key), items, role, is_main))
+    return clients
 
 
-def _assign(scans: Sequence[_Scan], clients: Sequence[_Scan], nearest: bool) -> dict[_Scan, list[_Scan]]:
+def _name_echoes(m: Measurement, key: Reconstruction, entities: dict[str, str], suffix: str) -> list[Item]:
+    pictures = [
+        picture
+        for picture in m.version(key)
+        if picture.part in COMPLEX_PARTS
+        and (picture.part == "mag" or picture.reconstruction.distortion == key.distortion)
+    ]
+    has_parts, times = any(picture.part != "mag" for picture in pictures), m.echo_times
+    numbered = len(times) > 1 or suffix in ("MPM", "MEGRE")
+    return [
+        Item(
+            picture,
+            entities
+            | {"echo": str(times.index(picture.echo_time) + 1) * numbered, "part": picture.part * has_parts},
+            suffix,
+            {"MTState": m.mt},
+        )
+        for picture in pictures
+    ]
+
+
+def _assign(
+    scans: Sequence[Measurement], clients: Sequence[_Client], sets: Sequence[ContrastSet]
+) -> dict[Measurement, list[_Client]]:
     """A calibration serves what follows it; where the session ends on one, each serves what precedes it."""
-    served: dict[_Scan, list[_Scan]] = {scan: [] for scan in scans}
+    served: dict[Measurement, list[_Client]] = {scan: [] for scan in scans}
     if not scans or not clients:
         return served
-    after = scans[0].lead.number > clients[0].lead.number and scans[-1].lead.number > clients[-1].lead.number
+    positions = [client.measurement.position for client in clients if client.is_main] or [0]
+    after = scans[0].position > min(positions) and scans[-1].position > max(positions)
+
+    def distance(scan: Measurement, client: Measurement) -> tuple:
+        gap = (scan.position - client.position) * (1 if after else -1)
+        if scan.kind == "B0":  # a session may hold others, for its functional scans
+            return not np.allclose(scan.grid.extent, client.grid.extent, rtol=0.25), abs(gap)
+        return gap < 0, abs(gap)
+
+    chosen = {c.measurement: min(scans, key=lambda scan: distance(scan, c.measurement)) for c in clients}
     for client in clients:
-        gaps = [(scan.lead.number - client.lead.number) * (1 if after else -1) for scan in scans]
-        served[
-            min(zip(scans, gaps, strict=True), key=lambda pair: (pair[1] < 0 and not nearest, abs(pair[1])))[
-                0
-            ]
-        ].append(client)
+        m = client.measurement
+        if not client.is_main:  # a lesser set has no calibrations of its own, and takes one for all contrasts
+            members = next(one.members for one in sets if m in one.members)
+            m = m if len({chosen[member] for member in members}) == len(members) else members[0]
+        served[chosen[m]].append(client)
     return served
 
 
-def _name_calibration(scan: _Scan, owner: dict[str, str], hint: str) -> None:
-    kind, pictures = scan.lead.kind, scan.pictures()
-    expected = {"TB1EPI": max(4, len(pictures) // 2 * 2), "B0": len(pictures)}.get(
-        kind, 2 if kind in _TWO_SERIES else 1
-    )
-    if len(pictures) != expected or (kind == "B0" and not (scan.pictures(True) and scan.pictures(False))):
-        raise BadDataError(
-            f"Series {scan.lead.number} ({scan.lead.name}) reads as {kind}, but is incomplete or has too "
-            f"many images ({len(pictures)}). "
-            'Add what is missing, or set its kind, or kind = "ignore", in a corrections file.'
-        )
-    if kind == "B0":
-        _name_off_resonance(scan, owner)
-        return
-    if kind in ("TB1TFL", "TB1RFM"):
-        pictures.sort(key=lambda pair: is_angle_map(pair[0]))
-    elif kind == "TB1DAM":
-        pictures.sort(key=lambda pair: pair[1].number("FlipAngle") or 0)
-    elif kind == "TB1AFI":
-        pictures.sort(key=lambda pair: pair[1].number(TR) or pair[1].number("RepetitionTime") or 0)
-    elif kind == "TB1EPI" and len(scan.series) == 2 and len(scan.lead.echo_times) == 1:
-        pictures = [
-            pair
-            for both in zip(pictures[: expected // 2], pictures[expected // 2 :], strict=True)
-            for pair in both
-        ]
-    for n, (series, picture) in enumerate(pictures):
-        role = {
-            "TB1AFI": f"tr{n + 1}",
-            "TB1TFL": ("anat", "famp")[n % 2],
-            "TB1RFM": ("anat", "famp")[n % 2],
-            "head": "head",
-            "body": "body",
-        }.get(kind, "")
-        indices = {
-            "TB1EPI": {"echo": str(n % 2 + 1), "flip": f"{n // 2 + 1:02}"},
-            "TB1DAM": {"flip": str(n + 1)},
-        }.get(kind, {})
-        scan.items.append(
-            Item(
-                series,
-                picture,
-                owner | indices | {"acq": role + hint},
-                "RB1COR" if kind in ("head", "body") else kind,
-            )
-        )
-
-
-def _name_off_resonance(scan: _Scan, owner: dict[str, str]) -> None:
-    magnitudes, phases = (
-        sorted(scan.pictures(phase), key=lambda pair: pair[1].number("EchoTime") or 0)
-        for phase in (False, True)
-    )
-    scan.items += [
-        Item(series, picture, owner, f"magnitude{n + 1}")
-        for n, (series, picture) in enumerate(magnitudes[:2])
+def _calibration_entities(
+    scans: Sequence[Measurement], served: dict[Measurement, list[_Client]]
+) -> list[dict[str, str]]:
+    """What keeps the scans of one kind apart: the contrast that each serves, and else their order."""
+    hints = []
+    for scan in scans:
+        roles = {client.role for client in served[scan] if client.is_main}
+        hint = roles.pop() if len(roles) == 1 and roles <= set(CONTRASTS) and len(scans) > 1 else ""
+        if scan.kind == "B0":
+            hint = "Extra" * (not served[scan] and any(served.values()))
+        hints.append(hint)
+    return [
+        {"acq": hint, "run": str(hints[: n + 1].count(hint)) * (hints.count(hint) > 1)}
+        for n, hint in enumerate(hints)
     ]
-    if len(phases) > 1:
-        scan.items += [
-            Item(series, picture, owner, f"phase{n + 1}") for n, (series, picture) in enumerate(phases[:2])
-        ]
-        return
-    times = {f"EchoTime{n + 1}": picture.number("EchoTime") for n, (_, picture) in enumerate(magnitudes[:2])}
-    scan.items.append(
-        Item(
-            *phases[0],
-            owner,
-            "phasediff",
-            {key: phases[0][1].number(key) or time for key, time in times.items()},
+
+
+def _name_versions(
+    m: Measurement, usual: Reconstruction, entities: dict[str, str], clients: Sequence[_Client]
+) -> list[_Client]:
+    def serving(wanted: Reconstruction) -> Reconstruction:
+        """Only a receive scan must be shaded as its contrast is."""
+        return m.closest(
+            wanted if m.kind in ("head", "body") else _PLAIN._replace(distortion=wanted.distortion)
         )
-    )
+
+    versions = []
+    for key in m.reconstructions:
+        label = key.label(serving(usual))
+        named = {"acq": entities["acq"] + label} if m.kind == "B0" else {"rec": label}
+        items = name_calibration(m.kind, m.version(key), entities | named)
+        targets = [item for c in clients if serving(c.reconstruction) == key for item in c.items]
+        for item in items if targets else ():
+            item.extra["IntendedFor"] = [f"bids::{target.path.as_posix()}" for target in targets]
+        versions.append(_Client(m, key, items))
+    return versions

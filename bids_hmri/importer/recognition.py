@@ -1,139 +1,182 @@
-"""Telling what each series is, from its metadata and then from its name."""
+"""Telling the transmit and B0 scans from the rest, by their headers. Names only break ties."""
 
-import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from itertools import pairwise
 
-from bids_hmri.discovery.index import FIELDS
-from bids_hmri.errors import UsageError, suggest
-from bids_hmri.importer.sources import Series
-from bids_hmri.text.documents import read_toml
+import numpy as np
 
-TRANSMIT_KINDS = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map")
-KINDS = ("MPM", *TRANSMIT_KINDS, "B0", "head", "body", "ignore")
-_BY_NAME = {
-    "ignore": r"local[i]|scout|survey|mp2?rage",
-    "TB1EPI": r"se_?ste|b1.*epi|epi.*b1",
-    "TB1AFI": r"(?<![a-z])afi|afib1",
-    "TB1TFL": r"tfl.*b1|b1.*tfl",
-    "TB1RFM": r"rf_?map",
-    "TB1DAM": r"(?<![a-z])dam(?![a-z])|double.?angle",
-    "B0": r"field_?map|b0_?map",
-}
+from bids_hmri.images.scans import GRID_TOLERANCE
+from bids_hmri.importer.corrections import TRANSMIT_KINDS
+from bids_hmri.importer.measurements import Measurement
+
+GIVEN = "The corrections give its kind"
+_PAIRED = ("TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM")
+_LARGE_ANGLE = 30  # degrees; contrasts stay below it, and transmit scans need it
+_MOST_SESTE_PAIRS = 40
 
 
-def apply_corrections(series: Sequence[Series], path: Path) -> None:
-    """Tables [series.N] or [series."protocol name"], each with a `kind` or with sidecar fields."""
-    document = read_toml(path)
-    tables = document.pop("series", {})
-    if (
-        document
-        or not isinstance(tables, dict)
-        or not all(isinstance(table, dict) for table in tables.values())
-    ):
-        raise UsageError(f'{path} may hold only tables such as [series.5] or [series."protocol name"].')
-    for selector, table in tables.items():
-        if not (chosen := [s for s in series if selector.strip() in (str(s.number), s.name)]):
-            raise UsageError(
-                f"{path}: there is no series '{selector}'. "
-                f"{suggest(selector, [*(s.name for s in series), *(str(s.number) for s in series)])}"
-            )
-        for key, value in table.items():
-            if key not in ("kind", *FIELDS):
-                raise UsageError(
-                    f"{path}: '{key}' is no field that can be corrected. {suggest(key, ('kind', *FIELDS))}"
-                )
-            if key == "kind" and value not in KINDS:
-                raise UsageError(f"{path}: '{value}' is no kind of series. {suggest(str(value), KINDS)}")
-            for one in chosen:
-                _correct(one, key, value, path)
+def facts_of(measurement: Measurement) -> str:
+    lead, times = measurement.lead, [time for time in measurement.echo_times if time]
+    shown = "–".join(dict.fromkeys(f"{1000 * time:.4g}" for time in times[:1] + times[-1:]))
+    facts = (
+        lead.text("MRAcquisitionType").upper(),
+        f"{len(times)} echoes" * (len(times) > 1),
+        f"TE {shown} ms" * bool(times),
+        f"TR {1000 * lead.tr:.4g} ms" * bool(lead.tr),
+        f"{lead.angle:g}°" * bool(lead.angle),
+        "×".join(dict.fromkeys(f"{size:.2g}" for size in measurement.grid.spacing)) + " mm",
+    )
+    return ", ".join(filter(None, facts))
 
 
-def _correct(series: Series, key: str, value: Any, path: Path) -> None:
-    if key == "kind":
-        series.kind = value
-        return
-    values, count = value if isinstance(value, list) and key != "ImageType" else [value], len(series.pictures)
-    if len(values) not in (1, count, count / len(series.echo_times)):
-        raise UsageError(
-            f"{path}: {key} lists {len(values)} values for series {series.number}. Give one, or one for "
-            f"each of its {count} images or for each acquisition."
-        )
-    for n, picture in enumerate(series.pictures):
-        picture.metadata[key] = values[n * len(values) // count]
+def recognise_field_scans(measurements: Sequence[Measurement]) -> None:
+    """Settles each measurement, except the spoiled gradient echoes, which are known by their company."""
+    for first, second in pairwise(measurements):
+        if not (first.kind or second.kind) and (found := _pair_of(first, second)):
+            first.absorb(second)
+            _settle(first, *found)
+    for measurement in (m for m in measurements if not m.kind):
+        if found := _field_scan(measurement):
+            _settle(measurement, *found)
+        elif not measurement.given_kind and (reason := _not_spoiled_gradient_echo(measurement)):
+            measurement.leave_out(reason)
 
 
-def recognise(series: Sequence[Series]) -> None:
-    for one in series:
-        one.kind = one.kind or _kind(one, series)
-    for one in series:
-        if one.first.is_phase and one.kind not in ("B0", "MPM", "TB1TFL", "TB1RFM", "ignore"):
-            one.kind = "ignore"
-            one.remarks.append("the phase of a calibration scan is not needed")
+def _settle(measurement: Measurement, kind: str, evidence: str) -> None:
+    if lack := _lack(measurement, kind):
+        measurement.leave_out(f"it reads as {kind}, but {lack}", broken=True)
+    else:
+        measurement.settle(kind, f"{evidence} ({facts_of(measurement)}).")
 
 
-def _kind(series: Series, everything: Sequence[Series]) -> str:
-    first, name = series.first, series.name.lower()
-    twins = [
-        other for other in everything if other.name == series.name and abs(other.number - series.number) <= 1
-    ]
-    named = next((kind for kind, pattern in _BY_NAME.items() if re.search(pattern, name)), None)
-    if named:
-        return named
-    if any(is_angle_map(twin) for twin in twins):
+def _pair_of(first: Measurement, second: Measurement) -> tuple[str, str] | None:
+    """Of two single images in a row."""
+    pair = (first, second)
+    if not first.grid.matches(second.grid, GRID_TOLERANCE) or first.series is second.series:
+        return None
+    if any(len(m.of("mag")) + len(m.of("famp")) != 1 for m in pair):
+        return None
+    if first.given_kind or second.given_kind:
+        kind = first.given_kind
+        return (kind, GIVEN) if kind == second.given_kind and kind in _PAIRED else None
+    if any(m.of("famp") for m in pair) and any(m.of("mag") for m in pair) and first.lead.tr == second.lead.tr:
+        return _scanner_map_kind(first), "The scanner's flip-angle map, with its anatomical image"
+    (small, large), (short, long) = (sorted(getattr(m.lead, key) for m in pair) for key in ("angle", "tr"))
+    named = [kind for kind in _PAIRED if all(m.sequence_is(kind) or m.is_named(kind) for m in pair)]
+    if all(m.of("mag") for m in pair) and first.echo_times == second.echo_times and small >= _LARGE_ANGLE:
+        if abs(large / small - 2) < 0.02 and short == long and (short >= 0.5 or "TB1DAM" in named):
+            return "TB1DAM", "Two images that differ only in an angle and its double"
+        if small == large and 0 < 2 * short <= long < 0.5:
+            return "TB1AFI", "Two images at one large angle, with a short and a long TR"
+    if named and not all(m.of("famp") for m in pair):
+        return named[0], "Two images, whose sequence or name says so"
+    return None
+
+
+def _scanner_map_kind(measurement: Measurement) -> str:
+    if measurement.sequence_is("TB1TFL") or "tfl" in measurement.lead.text("SequenceName"):
         return "TB1TFL"
-    if len(series.echo_times) == 2 and len(series.pictures) >= 6 and "b1" in name:
-        return "TB1EPI"
-    shapes = sorted((twin.first.is_phase, len(twin.pictures)) for twin in twins)
-    if (False, 2) in shapes and (True, 1) in shapes:
-        return "B0"
-    sequence, repetition = (
-        first.words("ScanningSequence"),
-        first.number("RepetitionTimeExcitation") or first.number("RepetitionTime") or 0,
-    )
-    spoiled = (
-        not sequence & {"IR", "EP", "SE"}
-        and not first.number("InversionTime")
-        and "DERIVED" not in first.words("ImageType")
-        and repetition < 0.25
-    )
-    coarse = first.header.grid.spacing.min() >= 3.5
-    if (
-        spoiled
-        and len(series.pictures) == 1
-        and (re.search(r"smap|sens", name) or (coarse and not re.search(r"pdw|t1w|mtw", name)))
-    ):
-        coils = first.words("CoilString", "ReceiveCoilName", "ReceiveCoilActiveElements")
-        return (
-            "body" if coils & {"BC", "BODY"} or re.search(r"qbc|body|(?<![a-z])bc(?![a-z])", name) else "head"
-        )
-    if (
-        spoiled
-        and len(series.pictures) == len(series.echo_times)
-        and (len(series.echo_times) > 1 or re.search(r"pdw|t1w|mtw|mpm|flash|gre.?(mt|t1)", name))
-    ):
-        return "MPM"
-    series.remarks.append("not recognised; give its `kind` in a corrections file if it is needed")
-    return "ignore"
-
-
-def is_angle_map(series: Series) -> bool:
+    by_echo = "SE" in measurement.lead.words("ScanningSequence")
     return (
-        "FLIP ANGLE MAP" in series.first.words("ImageType")
-        or "flip angle map" in str(series.first.metadata.get("ImageComments")).lower()
+        "TB1RFM"
+        if by_echo or measurement.sequence_is("TB1RFM") or measurement.is_named("TB1RFM")
+        else "TB1TFL"
     )
 
 
-def has_mt_pulse(series: Series) -> bool:
-    first = series.first
-    if isinstance(state := first.metadata.get("MTState"), bool):
-        return state
-    if first.words("ScanOptions", "SequenceVariant") & {"MT", "MTC"}:
+def _field_scan(m: Measurement) -> tuple[str, str] | None:
+    if m.given_kind:
+        return (m.given_kind, GIVEN) if m.given_kind in (*TRANSMIT_KINDS, "B0") else None
+    magnitudes, phases, lead = m.of("mag"), m.of("phase"), m.lead
+    if m.of("famp"):
+        return _scanner_map_kind(m), "The scanner's flip-angle map"
+    if m.of("hz"):
+        return "B0", "A field map in Hz"
+    if _is_seste(m):
+        return "TB1EPI", "Pairs of echoes, acquired at several angles"
+    if len(magnitudes) == 2 and len({picture.tr for picture in magnitudes}) == 2 and lead.tr < 0.5:
+        return "TB1AFI", "Two images with two TRs"
+    spans_echoes = phases and phases[0].number("EchoTime2") and len(m.echo_times) <= 2
+    if len(phases) == 1 and (len(m.echo_times) == 2 or (spans_echoes and len(magnitudes) == 1)):
+        return "B0", "The phase difference of two echoes"
+    if len(m.echo_times) <= 2:
+        for kind in ("B0", "TB1EPI", *_PAIRED):
+            if m.sequence_is(kind):
+                return kind, "The sequence's own name says so"
+    if len(magnitudes) == 2 and "DERIVED" not in lead.words("ImageType"):
+        if named := [kind for kind in _PAIRED if m.is_named(kind)]:
+            return named[0], "Two images, whose name says so"
+        coarse = m.grid.spacing.min() >= 2 and lead.text("MRAcquisitionType") != "2d"
+        if len(m.echo_times) == 1 and lead.angle > _LARGE_ANGLE and lead.tr < 0.2 and coarse:
+            return "TB1AFI", "Two coarse images at one echo time and a large angle"
+    return None
+
+
+def _is_seste(m: Measurement) -> bool:
+    """Functional scans can have two echoes too, but one known angle."""
+    magnitudes, lead = m.of("mag"), m.lead
+    if not 4 <= len(magnitudes) <= 2 * _MOST_SESTE_PAIRS or len(m.echo_times) > 2:
+        return False
+    if m.sequence_is("TB1EPI") or m.is_named("TB1EPI"):
         return True
-    by_name = bool(re.search(r"mtw|mt.?on|mt1|(?<![a-z])mt(?![a-z0-9])(?!.?off)", series.name.lower()))
-    if by_name and not series.remarks:
-        series.remarks.append(
-            "taken as MT-weighted from its name alone; set MTState in a corrections file if that is wrong"
+    echoes = {(picture.echo_time, picture.number("EchoNumber")) for picture in magnitudes}
+    slow_3d = lead.text("MRAcquisitionType") == "3d" and 0.15 <= lead.tr <= 1
+    by_readout = slow_3d and bool(lead.words("ScanningSequence") & {"EP", "SE"})
+    angles = {picture.angle for picture in magnitudes}
+    return len(echoes) == 2 and (by_readout or (lead.tr >= 0.15 and (angles == {0} or len(angles) > 1)))
+
+
+def _lack(m: Measurement, kind: str) -> str:
+    magnitudes, phases, angle_maps = m.of("mag"), m.of("phase"), m.of("famp")
+    again = "Export all its series."
+    if kind == "B0":
+        maps = m.of("hz") or phases
+        if max(len(magnitudes), len(phases)) > 2 or len(m.of("hz")) > 1 or has_repeats(m):
+            return "is a time series. One B0 map is needed."
+        if not maps:
+            return f"has a magnitude alone. {again}"
+        return "" if magnitudes else f"has no magnitude. {again}"
+    if kind == "TB1map":
+        count = len(m.of("map") or angle_maps or m.of("real") or m.version(m.reconstructions[0]))
+        return (
+            ""
+            if count == 1
+            else f'has {count} images. Mark the map with a list such as part = ["mag", "famp"].'
         )
-    return by_name
+    if kind == "TB1EPI":
+        return (
+            ""
+            if len(magnitudes) >= 4 and len(magnitudes) % 2 == 0
+            else f"has {len(magnitudes)} image(s). {again}"
+        )
+    if kind in ("TB1TFL", "TB1RFM") and angle_maps:
+        whole = len(angle_maps) == 1 and len(magnitudes) <= 1
+        return "" if whole else "has a map or an image for each of several channels. One map is needed."
+    return "" if len(magnitudes) == 2 else f"has {len(magnitudes)} image(s), and needs two. {again}"
+
+
+def has_repeats(m: Measurement) -> bool:
+    """Whether pictures of one reconstruction share their part and echo time."""
+    pictures = m.version(m.reconstructions[0])
+    return len({(picture.part, picture.echo_time) for picture in pictures}) < len(pictures)
+
+
+def _not_spoiled_gradient_echo(m: Measurement) -> str:
+    lead = m.lead
+    readout, sequence = lead.words("ScanningSequence"), lead.text("SequenceName", "PulseSequenceType")
+    if not (m.of("mag") or (m.of("real") and m.of("imag"))):
+        return "it is a map that the scanner computed." if m.of("map") else "it has no magnitude image."
+    if "DERIVED" in lead.words("ImageType"):
+        return "the scanner computed it from other images (DERIVED)."
+    if "IR" in readout or lead.number("InversionTime"):
+        return "it is an inversion-recovery scan."
+    if readout & {"EP", "SE"}:
+        return f"it is {'an echo-planar' if 'EP' in readout else 'a spin-echo'} scan."
+    if any(word in sequence for word in ("ssfp", "tfi", "fiesta", "b-ffe", "bffe")):
+        return "it is not spoiled (SSFP)."
+    turbo = (lead.number("EchoTrainLength") or 0) > 8 * len(m.echo_times) or "tfl" in sequence
+    if turbo and "MP" in lead.words("SequenceVariant"):
+        return "its magnetisation is prepared, as in an MPRAGE."
+    if np.min(m.grid.shape) < 4 and len(m.echo_times) < 3:
+        return "it has too few slices for a map or a calibration, as a localiser has."
+    return ""

@@ -1,184 +1,140 @@
-"""Reading a session's series from DICOM, from dcm2niix's output, or from the hMRI toolbox's files."""
+"""Finding the series of one session in a folder or a zip file, and reading each on its own."""
 
-import subprocess
-from dataclasses import dataclass, field
+import os
+import shutil
+import zipfile
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from bids_hmri.derivatives.files import writing
 from bids_hmri.derivatives.names import natural_key
-from bids_hmri.errors import BadDataError, MissingInputError
-from bids_hmri.images.nifti import Header, read_header
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.documents import read_json
-
-_MILLISECONDS = ("EchoTime", "RepetitionTime", "InversionTime")
-_NOTHING_FOUND = 2  # dcm2niix's exit code
-
-
-@dataclass
-class Picture:
-    """One volume, with metadata in the names and units of BIDS."""
-
-    path: Path
-    header: Header
-    metadata: dict[str, Any]
-    index: int = 0
-
-    def number(self, key: str) -> float | None:
-        return parse_number(self.metadata.get(key))
-
-    def words(self, *keys: str) -> set[str]:
-        found = set()
-        for raw in (self.metadata.get(key) or [] for key in keys):
-            found |= {
-                str(part).strip().upper()
-                for part in (raw if isinstance(raw, list) else str(raw).replace("_", "\\").split("\\"))
-            }
-        return found
-
-    @property
-    def is_phase(self) -> bool:
-        return bool(self.words("ImageType") & {"P", "PHASE"}) and "FLIP ANGLE MAP" not in self.words(
-            "ImageType"
-        )
+from bids_hmri.errors import BadDataError, CannotWriteError, MissingInputError
+from bids_hmri.importer.corrections import apply_corrections
+from bids_hmri.importer.formats.converted import find_converted, is_image
+from bids_hmri.importer.formats.dicom import find_dicom
+from bids_hmri.importer.pictures import sort_out
+from bids_hmri.importer.series import Series, UnreadableSeriesError
+from bids_hmri.threads import in_parallel
 
 
-@dataclass(eq=False)
-class Series:
-    number: int
-    name: str
-    pictures: list[Picture]  # by acquisition, then by echo
-    kind: str = ""
-    remarks: list[str] = field(default_factory=list)
-
-    @property
-    def first(self) -> Picture:
-        return self.pictures[0]
-
-    @property
-    def echo_times(self) -> list[float]:
-        return sorted({picture.number("EchoTime") or 0 for picture in self.pictures})
+def is_zip(source: Path) -> bool:
+    return source.suffix.lower() == ".zip" and not source.is_dir()
 
 
-def read_series(source: Path, scratch: Path) -> list[Series]:
-    if not source.is_dir():
-        raise MissingInputError(f"{source} is not a folder. Give the folder that holds one session's files.")
-    pictures = [picture for path in _images(source) or _convert(source, scratch) for picture in _read(path)]
-    if len({str(p.metadata.get("StudyInstanceUID")) for p in pictures}) > 1:
-        raise BadDataError(
-            f"{source} holds more than one study. Import each session from a folder of its own."
-        )
-    groups: dict[tuple[int, str, bool], list[Picture]] = {}
-    for picture in pictures:
-        if (number := picture.number("SeriesNumber")) is None:
-            raise BadDataError(
-                f"The sidecar of {picture.path} has no SeriesNumber, so the order of the scans is unknown. "
-                "Add it."
-            )
-        name = str(
-            picture.metadata.get("ProtocolName") or picture.metadata.get("SeriesDescription") or ""
-        ).strip()
-        groups.setdefault((int(number), name, picture.is_phase), []).append(picture)
-    return [
-        Series(
-            number,
-            name,
-            sorted(
-                members,
-                key=lambda p: (
-                    p.number("AcquisitionNumber") or 0,
-                    p.index,
-                    p.number("EchoTime") or 0,
-                    p.number("EchoNumber") or 0,
-                ),
-            ),
-        )
-        for (number, name, _), members in sorted(groups.items())
-    ]
+def is_hidden(name: str) -> bool:
+    return name.startswith(".") or name == "__MACOSX"
 
 
-def _images(folder: Path) -> list[Path]:
-    return sorted(
-        (p for p in folder.rglob("[!.]*.nii*") if p.name.endswith((".nii", ".nii.gz"))),
-        key=lambda p: natural_key(str(p)),
-    )
+def list_files(folder: Path) -> list[Path]:
+    """Links to folders are followed, each once."""
+
+    def refuse(error: OSError) -> None:
+        raise MissingInputError(f"{error.filename} cannot be read ({error.strerror}). Check its permissions.")
+
+    files, seen = [], set()
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        is_new = (real := Path(parent).resolve()) not in seen
+        seen.add(real)
+        folders[:] = [name for name in sorted(folders) if is_new and not is_hidden(name)]
+        files += [Path(parent, name) for name in names if is_new and not is_hidden(name)]
+    return sorted(files, key=lambda path: natural_key(str(path)))
 
 
-def _convert(source: Path, scratch: Path) -> list[Path]:
-    import dcm2niix
-
-    options = [
-        "-g",
-        "i",
-        "-b",
-        "y",
-        "-ba",
-        "y",
-        "-z",
-        "n",
-        "-p",
-        "y",
-        "-d",
-        "9",
-        "-f",
-        "%k/%s_%e",
-        "-o",
-        str(scratch),
-    ]
-    done = subprocess.run(
-        [dcm2niix.bin, *options, str(source.absolute())],
-        capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
-    )
-    if done.returncode == _NOTHING_FOUND or (not done.returncode and not _images(scratch)):
+def open_source(source: Path, scratch: Path) -> Path:
+    """The folder that holds the session's files."""
+    if source.is_dir():
+        return source
+    if not (is_zip(source) and source.is_file()):
         raise MissingInputError(
-            f"{source} holds neither DICOM nor NIfTI images. Check the path, and unpack archives first."
+            f"{source} is neither a folder nor a zip file. Give the one that holds a session's files."
         )
-    if done.returncode:
+    folder = scratch / "unpacked"
+    try:
+        with writing(folder), zipfile.ZipFile(source) as archive:
+            if (size := sum(entry.file_size for entry in archive.infolist())) > shutil.disk_usage(
+                scratch
+            ).free:
+                raise CannotWriteError(
+                    f"{source} unpacks to {size / 1e9:.1f} GB, for which the temporary folder has no room. "
+                    "Set TMPDIR to a larger one."
+                )
+            folder.mkdir()
+            archive.extractall(folder)
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, NotImplementedError) as error:
         raise BadDataError(
-            f"dcm2niix could not convert {source}: {(done.stderr or done.stdout).strip()[-400:]} Export "
-            "the DICOM files again."
-        )
-    if len({path.parent for path in _images(scratch)}) > 1:
-        raise BadDataError(
-            f"{source} holds more than one study. Import each session from a folder of its own."
-        )
-    return _images(scratch)
+            f"{source} cannot be unpacked ({error}). Copy it again, or unpack it yourself."
+        ) from None
+    return folder
 
 
-def _read(path: Path) -> list[Picture]:
-    sidecar = path.with_name(path.name.removesuffix(".gz").removesuffix(".nii") + ".json")
-    if not sidecar.exists():
+def find_series(folder: Path, source: Path, scratch: Path) -> tuple[list[Series], list[str]]:
+    """Without their images; and remarks on the files that belong to none."""
+    files = list_files(folder)
+    converted, strays = find_converted([path for path in files if is_image(path)])
+    others = [path for path in files if not is_image(path) and (path.is_file() or path.is_symlink())]
+    dicom, damaged = find_dicom(others, scratch)
+    if not (converted or dicom):
         raise MissingInputError(
-            f"{path} has no JSON file beside it. Convert with sidecars (`dcm2niix -b y`), or import the "
-            "DICOM files."
+            " ".join(
+                [f"{source} holds neither DICOM nor NIfTI images with sidecars."]
+                + ([*strays, *damaged][:1] or ["Check the path."])
+                + ["For a folder with a zip file for each session, add --study."] * any(map(is_zip, files))
+            ).replace(str(folder), str(source))
         )
-    content, header = read_json(sidecar), read_header(path)
-    metadata = _from_toolbox(sidecar, content["acqpar"]) if "acqpar" in content else content
-    return [Picture(path, header, dict(metadata), index) for index in range(header.volumes)]
+    done = {one.number for one in converted}  # converters change the names; the user may have mended these
+    series = converted + [one for one in dicom if one.number not in done]
+    return sorted(series, key=lambda one: (one.number, one.name)), strays + damaged
 
 
-def _from_toolbox(path: Path, acqpar: Any) -> dict[str, Any]:
-    """DICOM names, with times in milliseconds and padded strings."""
-    raw = acqpar[0] if isinstance(acqpar, list) and acqpar else acqpar
-    if not isinstance(raw, dict):
-        raise BadDataError(f"{path}: acqpar must hold one object. Convert the DICOM files again.")
-    metadata = {key: value.strip() if isinstance(value, str) else value for key, value in raw.items()}
-    metadata |= {
-        key: value / 1000 for key in _MILLISECONDS if (value := parse_number(raw.get(key))) is not None
-    }
-    private = raw.get("CSAImageHeaderInfo")
-    private = private if isinstance(private, dict) else {}
-    metadata |= {
-        "EchoNumber": raw.get("EchoNumbers"),
-        "CoilString": str(private.get("ImaCoilString", "")).strip(),
-    }
-    # Only this case is known for certain; the toolbox may flip the other axis.
-    if (
-        metadata.get("InPlanePhaseEncodingDirection") == "ROW"
-        and (positive := parse_number(private.get("PhaseEncodingDirectionPositive"))) is not None
-    ):
-        metadata["PhaseEncodingDirection"] = "i" if positive else "i-"
-    return metadata
+def require_one_study(series: Sequence[Series], source: Path) -> None:
+    studies: dict[str, Series] = {}
+    for one in series:
+        if one.study and one.given_kind != "ignore" and "modality" not in one.unwanted:
+            studies.setdefault(one.study, one)
+    if len(studies) > 1:
+        first, second, *_ = studies.values()
+        raise BadDataError(
+            f"{source} holds more than one study: {first} ({first.name}) and {second} ({second.name}) have "
+            "different StudyInstanceUIDs. Give each session a folder of its own, and import them one by one "
+            "or with --study."
+        )
+
+
+def read_series(series: Sequence[Series]) -> None:
+    """Give each series its pictures, or the reason why it is left out."""
+
+    def read(one: Series) -> None:
+        if one.given_kind == "ignore":
+            one.leave_out("the corrections say so.")
+        elif one.unwanted and not one.given_kind:
+            one.leave_out(one.unwanted)
+        else:
+            try:
+                one.pictures = sorted(
+                    one.load(),
+                    key=lambda p: (
+                        p.number("AcquisitionNumber") or 0,
+                        p.index,
+                        p.echo_time,
+                        p.number("EchoNumber") or 0,
+                    ),
+                )
+                apply_corrections(one)
+                sort_out(one)
+            except UnreadableSeriesError as error:
+                one.leave_out(str(error), broken=True)
+
+    in_parallel(read, series)
+    _forget_blank_times(series)
+
+
+def _forget_blank_times(series: Sequence[Series]) -> None:
+    """An anonymiser may give all series one time. Two sequences never really start together."""
+    protocols: dict[float, set[tuple[float, float]]] = {}
+    for one in series:
+        if one.seconds is not None and one.pictures and one.first.part == "mag":
+            protocols.setdefault(one.seconds, set()).add((one.first.tr, one.first.angle))
+    for one in series:
+        if len(protocols) == 1 and one.seconds in protocols and len(protocols[one.seconds]) > 1:
+            one.seconds = None

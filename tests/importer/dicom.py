@@ -10,9 +10,10 @@ from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from tests.tiny import sidecar
 
 PATIENT, BIRTH_DATE = "Secret^Patient", "19610412"
+STUDY = generate_uid(entropy_srcs=["study"])
 
 
-def write_series(folder, number, name, paths, image_type="M", **fields):
+def write_series(folder, number, name, paths, image_type="M", protocol_block="", **fields):
     """One series from RAS images. `fields` overrule DICOM attributes; a function varies one by image."""
     series = generate_uid(entropy_srcs=[str(number)])
     for n, path in enumerate(paths):
@@ -31,7 +32,7 @@ def write_series(folder, number, name, paths, image_type="M", **fields):
                 {
                     "SOPClassUID": MRImageStorage,
                     "SOPInstanceUID": generate_uid(),
-                    "StudyInstanceUID": generate_uid(entropy_srcs=["study"]),
+                    "StudyInstanceUID": STUDY,
                     "SeriesInstanceUID": series,
                     "StudyDate": "20240101",
                     "StudyTime": "120000",
@@ -71,6 +72,9 @@ def write_series(folder, number, name, paths, image_type="M", **fields):
                 }
                 | {key: value(n) if callable(value) else value for key, value in fields.items()}
             )
+            if protocol_block:  # where Siemens XA keeps it
+                text = f"### ASCCONV BEGIN ###\n{protocol_block}\n### ASCCONV END ###"
+                ds.private_block(0x0021, "SIEMENS MR SDS 01", create=True).add_new(0x19, "OB", text.encode())
             ds.PixelData = data[::-1, ::-1, z].T.astype("<i2").tobytes()
             (folder / str(number)).mkdir(parents=True, exist_ok=True)
             ds.save_as(folder / str(number) / f"{n}-{z}.dcm", enforce_file_format=True)

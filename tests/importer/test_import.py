@@ -5,13 +5,12 @@ import json
 
 import nibabel as nib
 import numpy as np
-import pytest
 
-from bids_hmri.cli import tools
 from bids_hmri.discovery.validation import run_validator
 from tests.harness import NATIVE_ONLY, process, simulate
+from tests.importer.converted import write
 from tests.importer.dicom import BIRTH_DATE, PATIENT, write_series
-from tests.tiny import AFFINE, B1, M0, PROTOCOL, assert_true_maps, signal
+from tests.tiny import B1, M0, PROTOCOL, assert_true_maps, signal
 
 CORRECTIONS = """
 [series."mfc_seste_b1map_v1e"]
@@ -22,17 +21,6 @@ PhaseEncodingDirection = "j"
 """
 
 
-@pytest.fixture
-def run(tiny):
-    def call(source, *options, code=0):
-        result = tools.main(["import", str(source), str(tiny.root), *map(str, options)])
-        text = "".join(tiny.capsys.readouterr())
-        assert result == code, text
-        return text
-
-    return call
-
-
 def assert_anonymous(root):
     for path in (path for path in root.rglob("*") if path.is_file()):
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
@@ -41,7 +29,9 @@ def assert_anonymous(root):
 
 def test_dicom_gives_the_same_maps_as_bids(tiny, run, tmp_path):
     source, dicom = (
-        simulate(tmp_path / "direct", voxel_size=3, transmit="TB1EPI", receive="body", motion=(3, 3)),
+        simulate(
+            tmp_path / "direct", voxel_size=5, echoes=4, transmit="TB1EPI", receive="body", motion=(3, 3)
+        ),
         tmp_path / "dicom",
     )
     for path in source.glob("sub-01/fmap/*.nii.gz"):
@@ -91,15 +81,6 @@ def test_dicom_gives_the_same_maps_as_bids(tiny, run, tmp_path):
         np.testing.assert_array_equal(
             nib.as_closest_canonical(imported.image(name)).get_fdata(), direct[name]
         )
-
-
-def write(folder, name, data, metadata):
-    folder.mkdir(parents=True, exist_ok=True)
-    image = nib.Nifti1Image(np.float32(data), AFFINE)
-    image.header["descrip"] = PATIENT
-    image.header.extensions.append(nib.nifti1.Nifti1Extension(6, BIRTH_DATE.encode()))
-    image.to_filename(folder / f"{name}.nii")
-    (folder / f"{name}.json").write_text(json.dumps(metadata))
 
 
 def test_the_toolboxs_files(tiny, run, tmp_path):

@@ -1,0 +1,147 @@
+"""Importing sessions: one, or a whole study in parallel. Each ends with the participant level's plan."""
+
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_hmri.discovery.plan_text import describe_job
+from bids_hmri.discovery.planning import plan_participant
+from bids_hmri.errors import HmriError, NothingMatchedError, UsageError, error_for
+from bids_hmri.execution.resources import available_cpus
+from bids_hmri.importer import writing
+from bids_hmri.importer.corrections import Corrections
+from bids_hmri.importer.session import read_session
+from bids_hmri.importer.study import Visit
+from bids_hmri.quality.journal import logger
+from bids_hmri.settings.schema import Settings
+from bids_hmri.threads import use_threads
+
+_planning = threading.Lock()  # pybids is not made for threads
+
+
+@dataclass(frozen=True)
+class Import:
+    root: Path
+    corrections: Corrections
+    dry_run: bool = False
+    in_study: bool = False
+
+
+@dataclass
+class Imported:
+    visit: Visit
+    lines: list[str] = field(default_factory=list)  # for the user
+    state: str = "imported"
+    error: HmriError | None = None
+    unused_tables: list[str] | None = None  # None if the session was not read
+
+
+def require_outside(root: Path, source: Path) -> None:
+    if root.resolve().is_relative_to(source.resolve()):
+        raise UsageError(f"{root} lies inside {source}, which is only read. Choose a folder outside.")
+
+
+def import_sessions(visits: Sequence[Visit], task: Import, cpus: int | None) -> Iterator[Imported]:
+    """In their order. One that fails does not stop the others."""
+    cpus = cpus or available_cpus()
+    workers = min(cpus, len(visits))
+
+    def run(visit: Visit) -> Imported:
+        result = Imported(visit)
+        try:
+            with use_threads(cpus // workers):
+                _import(result, task)
+        except HmriError as error:
+            result.state, result.error = "failed", error
+        except OSError as error:
+            result.state, result.error = "failed", HmriError(f"{visit.source} cannot be imported: {error}.")
+        if task.in_study:
+            logger.info("%s: %s", visit, result.state, extra={"advance": True})
+        return result
+
+    if task.in_study:
+        logger.info("%d session(s) to import", len(visits), extra={"total": len(visits)})
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(run, visits) if workers > 1 else map(run, visits)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _import(result: Imported, task: Import) -> None:
+    visit, root = result.visit, task.root
+    given = task.corrections.as_text(visit.name)
+    origin = {"Source": writing.source_digest(visit.source), "Corrections": given and writing.digest(given)}
+    record = writing.read_record(root, visit)
+    corrected_anew = bool(given) and record.get("Corrections") != origin["Corrections"]
+    is_foreign = not record and any((root / visit.folder).glob("anat/*_flip-*"))
+    if task.in_study and (is_foreign or (record.get("Source") == origin["Source"] and not corrected_anew)):
+        result.state = "already there"
+        return
+    # The earlier files give way to an unfinished import, to new corrections, and in a study to new series.
+    replaces = "Source" not in record or corrected_anew or task.in_study
+    if task.in_study and record.get("Corrections") and not given:
+        raise UsageError(
+            f"{visit} was imported with corrections, and has new files. Give --corrections again."
+        )
+    with read_session(visit, task.corrections, task.in_study) as session:
+        result.unused_tables = session.unused_tables
+        result.lines.append(session.describe())
+        if not session.items:
+            raise NothingMatchedError(
+                f"No series in {visit.source} was recognised. The reading gives the reasons."
+            )
+        if task.dry_run:
+            with tempfile.TemporaryDirectory(prefix="bids-hmri-") as trial:
+                writing.write_items(Path(trial), session.items)
+                result.lines += [
+                    "Nothing is written in a dry run.",
+                    _plan(Path(trial), result).replace(f"{trial}/", ""),
+                ]
+            return
+        count = writing.publish(
+            root, visit, session.items, origin, record.get("Files", {}) if replaces else {}
+        )
+    result.lines += [f"Wrote {count} image(s) to {root}.", _plan(root, result)]
+
+
+def _plan(root: Path, result: Imported) -> str:
+    visit, settings = result.visit, Settings()
+    try:
+        with _planning:
+            plan = plan_participant(
+                root, visit.participant, [visit.session] if visit.session else [], settings
+            )
+    except HmriError as error:
+        result.state += ", but it will not run yet"
+        return f"\nThe participant level will not run yet. {error}"
+    if not plan.jobs:
+        result.state += ", but it gives no map"
+        return "\nThe participant level can make no map from these scans."
+    return "\n".join(["\nThe participant level's plan:", *(describe_job(job, settings) for job in plan.jobs)])
+
+
+def summarise(results: Sequence[Imported], task: Import) -> str:
+    states: dict[str, list[str]] = {}
+    for result in results:
+        state = result.state.replace("imported", "can be imported") if task.dry_run else result.state
+        states.setdefault(state, []).append(str(result.visit))
+    lines = [f"{len(names)} session(s) {state}: {', '.join(names)}" for state, names in states.items()]
+    read = [set(result.unused_tables) for result in results if result.unused_tables is not None]
+    for selector in sorted(set.intersection(*read)) if read else ():
+        lines.append(
+            f"Warning: {task.corrections.path} names the series '{selector}', which no new session has."
+        )
+    return "\n".join(lines)
+
+
+def raise_failures(results: Sequence[Imported]) -> None:
+    if errors := [(result.visit, result.error) for result in results if result.error]:
+        lines = [
+            f"{len(errors)} of {len(results)} session(s) failed.",
+            *(f"{visit}: {error}" for visit, error in errors),
+        ]
+        raise error_for(errors[0][1].exit_code)("\n".join(lines))

@@ -1,0 +1,1 @@
+"""The forms in which scanners and converters store a series."""

@@ -1,0 +1,179 @@
+"""A series as the scanner exported it, and what the headers say of each of its pictures."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bids_hmri.images import reconstruction
+from bids_hmri.images.nifti import Header
+from bids_hmri.images.scans import TR, Scan
+from bids_hmri.text.decoding import parse_number
+
+COMPLEX_PARTS = ("mag", "phase", "real", "imag")
+_PARTS = {
+    "magnitude": "mag",
+    "phase": "phase",
+    "real part": "real",
+    "imaginary part": "imag",
+    "flip-angle map": "famp",
+    "field map": "hz",
+    "computed map": "map",
+}
+_FILTERS = re.compile(r"FIL|FM\d*(_\d+)?|DR[BGS]")  # Siemens' image filters and learnt reconstructions
+
+
+class Reconstruction(NamedTuple):
+    """The plainest sorts first."""
+
+    normalised: bool
+    filtered: bool
+    distortion: str  # empty without a correction
+
+    def distance(self, other: "Reconstruction") -> tuple:
+        """Images must agree in shape before they agree in shading."""
+        return self.distortion != other.distortion, self[:2] != other[:2], self
+
+    def label(self, usual: "Reconstruction") -> str:
+        """How it differs from the `usual` one, for a file's name."""
+        words = (
+            "norm" if self.normalised else "nonorm",
+            "filtered" if self.filtered else "unfiltered",
+            f"dis{self.distortion.lower().removeprefix('on')}" if self.distortion else "nd",
+        )
+        return "".join(word for word, own, other in zip(words, self, usual, strict=True) if own != other)
+
+
+@dataclass(eq=False)
+class Picture:
+    """One volume, with metadata in the names and units of BIDS."""
+
+    path: Path
+    header: Header
+    metadata: dict[str, Any]
+    index: int = 0
+    given_part: str = ""  # where no header gives it
+
+    @property
+    def _scan(self) -> Scan:
+        return Scan(self.path, self.path.name, {}, "", self.metadata)
+
+    def number(self, key: str) -> float | None:
+        return parse_number(self.metadata.get(key))
+
+    def text(self, *keys: str) -> str:
+        return " ".join(str(self.metadata.get(key) or "").strip() for key in keys).strip().lower()
+
+    def words(self, *keys: str) -> set[str]:
+        """Of DICOM's coded fields. Older converters part their entries with underscores."""
+        return set(re.findall(r"[A-Z0-9]+", self.text(*keys).upper()))
+
+    @property
+    def echo_time(self) -> float:
+        """0 if there is none."""
+        return round(self.number("EchoTime") or 0, 7)
+
+    @property
+    def angle(self) -> float:
+        return round(self.number("FlipAngle") or 0, 3)
+
+    @property
+    def tr(self) -> float:
+        return round(self.number(TR) or self.number("RepetitionTime") or 0, 7)
+
+    @property
+    def part(self) -> str:
+        """One of `COMPLEX_PARTS`; or `famp`, `hz` or `map`, for what the scanner computed."""
+        if self.given_part:
+            return self.given_part
+        if reconstruction.units_of(self._scan) in ("hz", "rad/s"):
+            return "hz"
+        if re.search("flip.?angle.?map", self.text("ImageType", "ImageTypeText", "ImageComments")):
+            return "famp"
+        return _PARTS[(reconstruction.stated_kind(self._scan) or ("magnitude",))[0]]
+
+    @property
+    def reconstruction(self) -> Reconstruction:
+        distortion = reconstruction.distortion_correction(self._scan)
+        return Reconstruction(
+            reconstruction.is_normalised(self._scan),
+            any(map(_FILTERS.fullmatch, reconstruction.image_type(self._scan))),
+            "" if distortion in (None, "off") else str(distortion),
+        )
+
+    @property
+    def mt_state(self) -> bool | None:
+        """None where the headers are silent."""
+        if isinstance(state := self.metadata.get("MTState"), bool):
+            return state
+        if self.words("ScanOptions", "SequenceVariant") & {"MT", "MTC"}:
+            return True
+        return {"true": True, "1": True, "false": False, "0": False}.get(str(state).lower())
+
+
+@dataclass(eq=False)
+class Series:
+    """Its images are read by `load`, and only if they may be needed."""
+
+    number: int
+    description: str
+    protocol: str  # GE gives the whole exam's name here
+    study: str
+    load: Callable[[], list[Picture]] = list
+    seconds: float | None = None  # when it was acquired
+    unwanted: str = ""  # what its first headers show it to be, if that is of no use
+    pictures: list[Picture] = field(default_factory=list)  # by acquisition, then by echo
+    corrections: dict[str, Any] = field(default_factory=dict)
+    is_broken: bool = False
+    kind: str = ""
+    remarks: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"series {self.number}"
+
+    @property
+    def name(self) -> str:
+        return self.description or self.protocol
+
+    @property
+    def first(self) -> Picture:
+        return self.pictures[0]
+
+    @property
+    def given_kind(self) -> str:
+        return str(self.corrections.get("kind", ""))
+
+    def remark(self, text: str) -> None:
+        if text not in self.remarks:
+            self.remarks.append(text)
+
+    def leave_out(self, reason: str, broken: bool = False) -> None:
+        self.kind, self.is_broken = "ignore", broken
+        self.remark(reason)
+
+
+class UnreadableSeriesError(Exception):
+    """Its message completes "Left out: ...", and names no temporary file."""
+
+
+def in_order(series: list[Series]) -> list[Series]:
+    """By acquisition time where all have one, because a scanner numbers a late reconstruction last."""
+    times = [one.seconds for one in series if one.seconds is not None]
+    if len(times) < len(series) or not series:
+        return sorted(series, key=lambda one: one.number)
+    overnight = max(times) - min(times) > 12 * 3600
+
+    def moment(one: Series) -> tuple[float, int]:
+        assert one.seconds is not None
+        return one.seconds + 24 * 3600 * (overnight and one.seconds < 12 * 3600), one.number
+
+    return sorted(series, key=moment)
+
+
+def seconds_of(clock: object) -> float | None:
+    """Since midnight: from dcm2niix's 13:05:01.5, DICOM's 130501.5, or the toolbox's number of seconds."""
+    if isinstance(clock, int | float):
+        return float(clock)
+    found = re.fullmatch(r"(\d\d):?(\d\d):?(\d\d?(?:\.\d*)?)", str(clock).strip())
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None

@@ -1,0 +1,110 @@
+"""A whole study in one command."""
+
+import shutil
+
+import pytest
+
+from bids_hmri.discovery.validation import run_validator
+from tests.harness import Results
+from tests.importer.converted import Converted
+from tests.tiny import M0, assert_true_maps
+
+
+@pytest.fixture
+def study(tmp_path):
+    def add(name, gain=1):
+        folder = (
+            Converted(tmp_path / "study" / name.removesuffix(".zip"))
+            .turbo_flash()
+            .contrasts(gain=gain)
+            .folder
+        )
+        if name.endswith(".zip"):
+            shutil.make_archive(folder, "zip", folder)
+            shutil.rmtree(folder)
+        return tmp_path / "study"
+
+    return add
+
+
+def stamps(tiny):
+    return {path.relative_to(tiny.root): path.stat().st_mtime_ns for path in tiny.files("*.*")}
+
+
+def test_folders_and_zips_become_sessions_and_a_second_run_adds_only_what_is_new(tiny, run, study):
+    for name in ("sub-01_ses-pre.zip", "sub-01_ses-post", "P-02/ses-pre"):
+        source = study(name)
+    (source / "broken.zip").write_bytes(b"PK")
+    assert "3 session(s) can be imported" in run(source, "--study", "--dry-run", code=65)
+    assert [path.name for path in tiny.root.iterdir()] == ["dataset_description.json"]
+    text = run(source, "--study", "--nprocs", 2, code=65)
+    assert "3 session(s) imported: sub-P02_ses-pre, sub-01_ses-post, sub-01_ses-pre" in text
+    assert "broken.zip cannot be unpacked" in text
+    assert text.count("Maps: R1map") == 3
+    assert run_validator(tiny.root) == []
+
+    before = stamps(tiny)
+    (source / "broken.zip").unlink()
+    study("03/ses-pre.zip")
+    Converted(source / "sub-01_ses-post").b0_map(50)
+    text = run(source, "--study")
+    assert "2 session(s) already there: sub-P02_ses-pre, sub-01_ses-pre" in text
+    assert before.items() <= stamps(tiny).items()
+    assert len(stamps(tiny)) == len(before) + 2 * (17 + 3)
+
+
+def test_corrections_serve_the_study_or_one_session(tiny, run, study):
+    study("Jane Doe")
+    Converted(study("second") / "second").contrast(40, "PDw").add(41, M0, SeriesDescription="rare")
+    corrections = """
+        [series.rare]
+        kind = "ignore"
+        [series.absent]
+        kind = "ignore"
+        [session."Jane Doe"]
+        participant = "01"
+        [session.second.series.10]
+        kind = "ignore"
+    """
+    text = run(study("third"), "--study", corrections=corrections)
+    assert "names the series 'absent'" in text
+    assert "'rare'" not in text
+    assert not any(b"Jane" in path.read_bytes() + bytes(path) for path in tiny.root.rglob("*.json"))
+    tiny.run()
+    for label in ("01", "second"):
+        assert_true_maps(Results(tiny.output, label))
+
+
+def test_an_interrupted_import_is_finished(tiny, run, study, monkeypatch):
+    source, moved = study("01"), []
+
+    def replace(path, target):
+        if len(moved) == 5:
+            raise KeyboardInterrupt
+        moved.append(path.rename(target))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(type(source), "replace", replace)
+        run(source, "--study", code=130)
+    run(source, "--study")
+    assert not list(tiny.root.glob(".*"))
+    assert_true_maps(tiny.run())
+
+
+def test_another_session_never_replaces_one_of_the_same_label(tiny, run, study):
+    source = study("01")
+    run(source, "--study")
+    before = stamps(tiny)
+    shutil.rmtree(source / "01")
+    other = Converted(source / "01").contrasts(gain=2)
+    assert "nothing is overwritten" in run(source, "--study", code=73)
+    assert "nothing is overwritten" in run(other, corrections="[series.10]\nFlipAngle = 5", code=73)
+    assert stamps(tiny) == before
+
+
+def test_mistakes_are_explained(run, study):
+    source = study("a-1.zip")
+    assert "add --study" in run(source, code=66)
+    assert "Drop --participant-label" in run(source, "--study", "--participant-label", "x", code=2)
+    assert "has no session 'b'" in run(source, "--study", corrections='[session.b]\nsession = "x"', code=2)
+    assert "would both become sub-a1" in run(study("a_1"), "--study", code=2)
