@@ -10,6 +10,9 @@ demo: $(VENV)/.app
 # By default glibc hands every large array back to the system, which costs the tests a sixth of their time.
 test: export MALLOC_TRIM_THRESHOLD_ = 1000000000
 test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+# Two workers fill two cores, and idle library threads would spin beside them.
+test: export OPENBLAS_NUM_THREADS = 1
+test: export OMP_NUM_THREADS = 1
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 from bids_hmri.cli.app import main
@@ -35,9 +36,13 @@ def tiny(tmp_path, capsys):
 @pytest.fixture(scope="session")
 def session(tmp_path_factory):
     """A whole head with every calibration scan, moved between contrasts; and its default results."""
-    root = tmp_path_factory.mktemp("session")
-    source = simulate(root / "bids", transmit="TB1EPI", receive="body", motion=(5, 5))
-    return source, process(source, root / "out", {"space.outputs": ["res-2", "ACPC"]})
+    own = tmp_path_factory.getbasetemp()
+    root = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "session"  # workers share it
+    with FileLock(root.with_suffix(".lock")):
+        if not root.exists():
+            simulate(root / "bids", transmit="TB1EPI", receive="body", motion=(5, 5))
+            process(root / "bids", root / "out", {"space.outputs": ["res-2", "ACPC"]})
+    return root / "bids", Results(root / "out")
 
 
 @pytest.fixture(scope="session")

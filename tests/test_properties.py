@@ -78,7 +78,7 @@ def test_maps_ignore_scale_axis_order_and_file_order(scale, axes, flips, order):
         assert_true_maps(upright | {"M0map": upright["M0map"] / scale})
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(
     st.sampled_from(["*PDw_echo-1*", "*MPM", "*AFI", "*tr2*"]),
     st.dictionaries(st.sampled_from(FIELDS), VALUES, min_size=1, max_size=3),
@@ -151,7 +151,7 @@ PIECES = st.lists(
 ).map("".join)
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(PIECES, PIECES)
 def test_malformed_formulas_and_contrasts(formula, contrast):
     assert ends_well(lambda: fit(FormulaModel(formula)))

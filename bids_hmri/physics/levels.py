@@ -10,6 +10,7 @@ from bids_hmri.arrays import Array
 _INTEGER_LIMITS = (4095, 32767, 65535)
 _FEWEST_AT_CEILING = 10
 _FEWEST_CUBES = 30
+_PHASE_SAMPLES = 100_000
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,12 @@ def saturation_level(image: Array, step: float = 1.0) -> float | None:
 
     Samples pile up at its maximum. A uniform object without noise does that too, but is even elsewhere.
     """
-    ceiling = float(np.fmax.reduce(image, axis=None))
+    peaks = np.fmax.reduce(image, axis=0)
+    ceiling = float(np.fmax.reduce(peaks, axis=None))
     if not 0 < ceiling < np.inf:
         return None
-    top = image[image > 0.99 * ceiling]
+    columns = image[:, peaks > 0.99 * ceiling]  # spares a second pass over the image
+    top = columns[columns > 0.99 * ceiling]
     if (count := np.count_nonzero(top == ceiling)) < 2:
         return None
     if np.isclose(ceiling / step, _INTEGER_LIMITS, rtol=0, atol=0.05).any() and not _is_even(image, ceiling):
@@ -55,7 +58,8 @@ def _is_even(image: Array, ceiling: float) -> bool:
 
 def looks_like_phase(image: Array) -> bool:
     """Whether samples often leap up and down by a third of the whole range, as phase does in the air."""
-    lines = np.moveaxis(image, int(np.argmax(image.shape)), -1)[::3, ::3]
+    step = max(3, round(np.sqrt(image.size / _PHASE_SAMPLES)))
+    lines = np.moveaxis(image, int(np.argmax(image.shape)), -1)[::step, ::step]
     if lines.size < 1000:
         return False
     steps, present = np.diff(lines), lines > 0

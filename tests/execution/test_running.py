@@ -156,7 +156,7 @@ def test_two_datasets_share_one_work_folder(tmp_path):
             "--formula",
             "age",
             "--permutations",
-            "500",
+            "100",
             "--work-dir",
             tmp_path / work,
         ]

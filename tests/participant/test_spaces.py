@@ -16,7 +16,7 @@ from bids_hmri.discovery.validation import run_validator
 from bids_hmri.images.templates import default_template
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
-from tests.harness import MNI, Results, dice, phantom, process, simulate, truth_of
+from tests.harness import IN_PROCESS, MNI, Results, dice, phantom, process, simulate, truth_of
 
 
 @pytest.fixture(scope="module")
@@ -130,16 +130,16 @@ def test_templateflow_from_a_local_folder(source, tmp_path):
 def test_a_study_template_is_built_kept_and_joined(source, tmp_path):
     with pytest.raises(HmriError, match="no study template yet"):
         process(source, tmp_path, {"space.outputs": "study"})
-    process(source, tmp_path, {"space.outputs": "res-2"})
+    process(source, tmp_path, IN_PROCESS | {"space.outputs": "res-3"})
     shutil.move(tmp_path / "sub-03", tmp_path / "later")
-    process(source, tmp_path, {"space.outputs": "study:res-2"}, "group")
+    process(source, tmp_path, IN_PROCESS | {"space.outputs": "study:res-3"}, "group")
     template, first = (
         tmp_path / "tpl-study/anat/tpl-study_label-GM_probseg.nii.gz",
         Results(tmp_path).path("space-study_R1map.nii.gz"),
     )
     stamps = template.stat().st_mtime_ns, first.stat().st_mtime_ns
     shutil.move(tmp_path / "later", tmp_path / "sub-03")
-    process(source, tmp_path, {"space.outputs": "study:res-2"}, "group")
+    process(source, tmp_path, IN_PROCESS | {"space.outputs": "study:res-3"}, "group")
     assert stamps == (template.stat().st_mtime_ns, first.stat().st_mtime_ns)
     masks = [
         Results(tmp_path, label)["space-study_label-WM_desc-modulated_probseg"] > 0.5

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from bids_hmri import HmriError
 from bids_hmri.cli.app import main
 from bids_hmri.simulation.head import individual
 from tests.cohorts import AFFINE, write_cohort, write_member
@@ -84,18 +83,18 @@ def mixed(tmp_path_factory):
             root / f"bids/derivatives/truth/sub-twisted/anat/sub-twisted_label-{other}_probseg.nii.gz", target
         )
     (root / "bids/dataset_description.json").write_text(json.dumps({"Name": MARKUP, "BIDSVersion": "1.10.0"}))
-    with pytest.raises(HmriError, match="1 of 6"):
-        process(root / "bids", root / "out", {"space.outputs": "res-3"})
     words = [
         str(root / "bids"),
         str(root / "out"),
         "participant",
-        "--participant-label",
-        "twisted",
         "--output-spaces",
         "res-3",
+        "--nprocs",
+        "1",
     ]
-    assert main([*words, "--derivatives", f"own={root / 'own'}", "--skip-bids-validation"]) == 0
+    words += ["--skip-bids-validation", "--participant-label"]
+    assert main([*words, *(label for label in cases if label != "twisted")]) == 65
+    assert main([*words, "twisted", "--derivatives", f"own={root / 'own'}"]) == 0
     process(root / "bids", root / "out", level="group")
     return root / "out"
 

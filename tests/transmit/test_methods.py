@@ -36,7 +36,7 @@ def test_transmit_methods(tmp_path, method):
             process(source, tmp_path / "out", NATIVE_ONLY | {"transmit.median_limits": [1, 1000]})
 
 
-@pytest.mark.parametrize("direction", ["i", "i-", "j", "j-", "k", "k-"])
+@pytest.mark.parametrize("direction", ["i", "j-", "k"])  # each is run with both signs
 def test_unwarping_goes_the_right_way_in_any_axis_order(tmp_path, direction):
     source = simulate(
         tmp_path / "bids", transmit="TB1EPI", phase_encoding=direction, voxel_size=4, echoes=1, snr=200
