@@ -253,6 +253,8 @@ def _import(arguments: argparse.Namespace) -> None:
         print(
             *[f"\n== {result.visit}, from {result.visit.source}"] * arguments.study, *result.lines, sep="\n"
         )
+    for warning in importing.warn_of_copies(results, task):
+        print(warning, file=sys.stderr)
     if arguments.study:
         print(f"\n{importing.summarise(results, task)}")
         importing.raise_failures(results)

@@ -76,14 +76,14 @@ def _import(result: Imported, task: Import) -> None:
     given = task.corrections.as_text(visit.name)
     origin = {"Source": writing.source_digest(visit.source), "Corrections": given and writing.digest(given)}
     record = writing.read_record(root, visit)
-    corrected_anew = bool(given) and record.get("Corrections") != origin["Corrections"]
+    corrected_anew = task.corrections.path is not None and record.get("Corrections") != origin["Corrections"]
     is_foreign = not record and any((root / visit.folder).glob("anat/*_flip-*"))
     if task.in_study and (is_foreign or (record.get("Source") == origin["Source"] and not corrected_anew)):
         result.state = "already there"
         return
     # The earlier files give way to an unfinished import, to new corrections, and in a study to new series.
     replaces = "Source" not in record or corrected_anew or task.in_study
-    if task.in_study and record.get("Corrections") and not given:
+    if task.in_study and record.get("Corrections") and task.corrections.path is None:
         raise UsageError(
             f"{visit} was imported with corrections, and has new files. Give --corrections again."
         )
@@ -136,6 +136,16 @@ def summarise(results: Sequence[Imported], task: Import) -> str:
             f"Warning: {task.corrections.path} names the series '{selector}', which no new session has."
         )
     return "\n".join(lines)
+
+
+def warn_of_copies(results: Sequence[Imported], task: Import) -> list[str]:
+    """A session that got a new label stays under its old one too."""
+    new = {str(result.visit) for result in results if result.state.startswith("imported")}
+    return [
+        f"Warning: {first} and {second} hold the same images. Remove the one that you do not need."
+        for first, second in (writing.find_copies(task.root) if new and not task.dry_run else ())
+        if new & {first, second}
+    ]
 
 
 def raise_failures(results: Sequence[Imported]) -> None:

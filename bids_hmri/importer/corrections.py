@@ -60,16 +60,24 @@ def _select(series: Sequence[Series], selector: str) -> list[Series]:
     return own + [one for one in by_protocol if not own or one.name.startswith(selector)]
 
 
-def selector_of(one: Series, series: Sequence[Series], in_study: bool) -> str:
+def table_header(selector: str, session: str | None) -> str:
+    """Of a table for one session of a study, or for all."""
+    return f"[{f'session.{_quoted(session)}.' if session else ''}series.{selector}]"
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def header_for(one: Series, series: Sequence[Series], session: str | None) -> str:
     """The header of a table for this series. Numbers differ between the sessions of a study."""
     namesakes = _select(series, one.name)
     # Repeats of these kinds need the same values. AFI's two series do not.
     is_alike = one.kind in ("TB1EPI", "TB1TFL") and all(other.kind == one.kind for other in namesakes)
-    if in_study and one.name and (is_alike or namesakes == [one]):
-        return f"[series.{json.dumps(one.name, ensure_ascii=False)}]"
-    if _select(series, str(one.number)) == [one]:
-        return f"[series.{one.number}]"
-    return f"[series.{json.dumps(f'{one.number} {one.name}', ensure_ascii=False)}]"
+    if session and one.name and (is_alike or namesakes == [one]):
+        return table_header(_quoted(one.name), None)
+    is_unique = _select(series, str(one.number)) == [one]
+    return table_header(str(one.number) if is_unique else _quoted(f"{one.number} {one.name}"), session)
 
 
 def read_corrections(path: Path | None) -> Corrections:

@@ -11,14 +11,16 @@ from bids_hmri.importer.series import COMPLEX_PARTS, Picture, Reconstruction, Se
 from bids_hmri.spatial.grid import Grid
 
 _BODY_COILS = {"bc", "body", "q-body", "q_body", "qbody", "body coil", "body_coil", "bodycoil"}
+_DERIVED = {"DERIVED", "MEAN", "RMS", "SWI", "MIP", "MNIP"}  # Siemens calls some of these ORIGINAL
 _NEIGHBOURS = 3  # a measurement's series are numbered within this distance of one another
 _NAMES = {  # for ties alone
     "localiser": r"locali[sz]|scout|survey",
     "contrast": r"pdw|t1w|mtw|mpm|flash|gre.?(mt|t1)|vfa",
     "mt": r"mtw|mt.?on|mt1|(?<![a-z])mt(?![a-z0-9])(?!.?off)",
+    "mt on": r"mtw|mt.?on(?![a-z])",
     "receive": r"smap|sens(?!e)|rb1",
     "body": r"qbc|body|(?<![a-z])bc(?![a-z])",
-    "TB1EPI": r"se_?ste|b1.*epi|epi.*b1",
+    "TB1EPI": r"se_?ste|(?=.*epi).*(?<![a-z])b1(?!\d)",
     "TB1AFI": r"(?<![a-z])afi|afib1",
     "TB1TFL": r"tfl.*b1|b1.*tfl",
     "TB1RFM": r"rf_?map",
@@ -36,7 +38,7 @@ class Measurement:
     selected: list[Picture] = field(default_factory=list)  # if it is only some of its series' pictures
 
     def __str__(self) -> str:
-        return str(self.series[0])
+        return f"series {' and '.join(str(one.number) for one in self.series)}"
 
     @property
     def pictures(self) -> list[Picture]:
@@ -53,6 +55,22 @@ class Measurement:
     @property
     def given_kind(self) -> str:
         return next((series.given_kind for series in self.series if series.given_kind), "")
+
+    @property
+    def has_given_mt(self) -> bool:
+        return any("MTState" in series.corrections for series in self.series)
+
+    @property
+    def states_mt(self) -> bool:
+        """A correction of one series holds for the others."""
+        given = [
+            p for s in self.series if "MTState" in s.corrections for p in s.pictures if p in self.pictures
+        ]
+        return bool((given[0] if given else self.lead).mt_state)
+
+    @property
+    def is_derived(self) -> bool:
+        return bool(self.lead.words("ImageType", "ImageTypeText") & _DERIVED)
 
     @property
     def echo_times(self) -> list[float]:
@@ -105,6 +123,9 @@ class Measurement:
             series.kind = kind
             series.remarks.insert(0, evidence)
 
+    def remark(self, text: str) -> None:
+        self.series[0].remark(text)
+
     def leave_out(self, reason: str, broken: bool = False) -> None:
         self.kind = "ignore"
         for series in self.series:
@@ -147,17 +168,18 @@ def join_series(series: Sequence[Series]) -> list[Measurement]:
 def _share_protocol(old: Measurement, new: Measurement) -> bool:
     def traits(m: Measurement) -> tuple:
         """What may differ only between parts."""
-        return m.is_named("body"), m.is_named("mt"), "DERIVED" in m.lead.words("ImageType")
+        return m.is_named("body"), m.is_named("mt"), m.is_derived
 
     first, second = old.lead, new.lead
     both_signal = {first.part, second.part} <= set(COMPLEX_PARTS)
+    same_mt = old.states_mt == new.states_mt or old.has_given_mt != new.has_given_mt
     return (
         "map" not in (first.part, second.part)
         and old.grid.matches(new.grid, GRID_TOLERANCE)
         and (old.scanner, old.has_body_coil) == (new.scanner, new.has_body_coil)
         and len({old.given_kind, new.given_kind} - {""}) <= 1
         and math.isclose(first.tr, second.tr, rel_tol=1e-3)
-        and (not both_signal or (first.angle, bool(first.mt_state)) == (second.angle, bool(second.mt_state)))
+        and (not both_signal or (first.angle == second.angle and same_mt))
         and (first.part != second.part or traits(old) == traits(new))
     )
 
@@ -196,7 +218,7 @@ def _is_copy(new: Measurement, old: Measurement) -> bool:
 
 def _split_contrasts(measurement: Measurement) -> list[Measurement]:
     """Philips keeps the images with and without the MT pulse in one series."""
-    states = list(dict.fromkeys(bool(picture.mt_state) for picture in measurement.pictures))
+    states = list(dict.fromkeys(bool(picture.mt_state) for picture in measurement.series[0].pictures))
     if len(states) == 1:
         return [measurement]
     return [

@@ -10,8 +10,8 @@ from bids_hmri.derivatives.names import CONTRASTS
 from bids_hmri.importer.corrections import TRANSMIT_KINDS
 from bids_hmri.importer.items import Item, name_calibration
 from bids_hmri.importer.measurements import Measurement
-from bids_hmri.importer.protocols import ContrastSet, acquisition_of
 from bids_hmri.importer.series import COMPLEX_PARTS, Reconstruction
+from bids_hmri.importer.sets import ContrastSet, acquisition_of
 from bids_hmri.physics.signal import assign_roles
 
 _PLAIN = Reconstruction(False, False, "")
@@ -131,7 +131,10 @@ def _assign(
     def distance(scan: Measurement, client: Measurement) -> tuple:
         gap = (scan.position - client.position) * (1 if after else -1)
         if scan.kind == "B0":  # a session may hold others, for its functional scans
-            return not np.allclose(scan.grid.extent, client.grid.extent, rtol=0.25), abs(gap)
+            earlier, later = sorted((scan, client), key=lambda m: m.position)
+            between = later.position - earlier.position - len(earlier.series)
+            is_unlike = not np.allclose(scan.grid.extent, client.grid.extent, rtol=0.25)
+            return is_unlike, between, gap < 0
         return gap < 0, abs(gap)
 
     chosen = {c.measurement: min(scans, key=lambda scan: distance(scan, c.measurement)) for c in clients}

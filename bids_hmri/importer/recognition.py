@@ -92,18 +92,19 @@ def _field_scan(m: Measurement) -> tuple[str, str] | None:
         return _scanner_map_kind(m), "The scanner's flip-angle map"
     if m.of("hz"):
         return "B0", "A field map in Hz"
-    if _is_seste(m):
-        return "TB1EPI", "Pairs of echoes, acquired at several angles"
+    if evidence := _seste_evidence(m):
+        return "TB1EPI", evidence
     if len(magnitudes) == 2 and len({picture.tr for picture in magnitudes}) == 2 and lead.tr < 0.5:
         return "TB1AFI", "Two images with two TRs"
-    spans_echoes = phases and phases[0].number("EchoTime2") and len(m.echo_times) <= 2
-    if len(phases) == 1 and (len(m.echo_times) == 2 or (spans_echoes and len(magnitudes) == 1)):
+    # Siemens keeps unused echo times, so dcm2niix gives a single echo's phase an EchoTime2 as well.
+    spans_echoes = len(magnitudes) == 1 and m.is_named("B0")
+    if len(phases) == 1 and (len(m.echo_times) == 2 or spans_echoes):
         return "B0", "The phase difference of two echoes"
     if len(m.echo_times) <= 2:
         for kind in ("B0", "TB1EPI", *_PAIRED):
             if m.sequence_is(kind):
                 return kind, "The sequence's own name says so"
-    if len(magnitudes) == 2 and "DERIVED" not in lead.words("ImageType"):
+    if len(magnitudes) == 2 and not m.is_derived:
         if named := [kind for kind in _PAIRED if m.is_named(kind)]:
             return named[0], "Two images, whose name says so"
         coarse = m.grid.spacing.min() >= 2 and lead.text("MRAcquisitionType") != "2d"
@@ -112,18 +113,21 @@ def _field_scan(m: Measurement) -> tuple[str, str] | None:
     return None
 
 
-def _is_seste(m: Measurement) -> bool:
+def _seste_evidence(m: Measurement) -> str:
     """Functional scans can have two echoes too, but one known angle."""
     magnitudes, lead = m.of("mag"), m.lead
     if not 4 <= len(magnitudes) <= 2 * _MOST_SESTE_PAIRS or len(m.echo_times) > 2:
-        return False
-    if m.sequence_is("TB1EPI") or m.is_named("TB1EPI"):
-        return True
-    echoes = {(picture.echo_time, picture.number("EchoNumber")) for picture in magnitudes}
+        return ""
+    in_pairs = len({(picture.echo_time, picture.number("EchoNumber")) for picture in magnitudes}) == 2
     slow_3d = lead.text("MRAcquisitionType") == "3d" and 0.15 <= lead.tr <= 1
     by_readout = slow_3d and bool(lead.words("ScanningSequence") & {"EP", "SE"})
     angles = {picture.angle for picture in magnitudes}
-    return len(echoes) == 2 and (by_readout or (lead.tr >= 0.15 and (angles == {0} or len(angles) > 1)))
+    if in_pairs and (by_readout or (lead.tr >= 0.15 and (angles == {0} or len(angles) > 1))):
+        return "Pairs of echoes, acquired at several angles"
+    could_be = in_pairs or (lead.text("MRAcquisitionType") != "2d" and lead.tr <= 1)
+    return "Pairs of images, whose name says so" * (
+        could_be and (m.sequence_is("TB1EPI") or m.is_named("TB1EPI"))
+    )
 
 
 def _lack(m: Measurement, kind: str) -> str:
@@ -166,8 +170,8 @@ def _not_spoiled_gradient_echo(m: Measurement) -> str:
     readout, sequence = lead.words("ScanningSequence"), lead.text("SequenceName", "PulseSequenceType")
     if not (m.of("mag") or (m.of("real") and m.of("imag"))):
         return "it is a map that the scanner computed." if m.of("map") else "it has no magnitude image."
-    if "DERIVED" in lead.words("ImageType"):
-        return "the scanner computed it from other images (DERIVED)."
+    if m.is_derived:
+        return "the scanner computed it from other images."
     if "IR" in readout or lead.number("InversionTime"):
         return "it is an inversion-recovery scan."
     if readout & {"EP", "SE"}:

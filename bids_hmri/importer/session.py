@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bids_hmri.images.scans import TR
 from bids_hmri.importer import sources
-from bids_hmri.importer.corrections import Corrections, selector_of
+from bids_hmri.importer.corrections import Corrections, header_for, table_header
 from bids_hmri.importer.items import Item
 from bids_hmri.importer.measurements import Measurement, join_series
 from bids_hmri.importer.naming import name_pictures
@@ -28,7 +28,7 @@ class Session:
     series: list[Series]
     items: list[Item]
     remarks: list[str]  # on files that belong to no series
-    in_study: bool
+    name_in_study: str | None
     unused_tables: list[str]
 
     def _items_of(self, series: Series) -> list[Item]:
@@ -45,9 +45,10 @@ class Session:
             lines += [f"{'':17}{remark}" for remark in remarks]
         lines += [f"Left out: {remark}" for remark in self.remarks]
         if any("give" in remark for series in self.series for remark in series.remarks):
+            header = table_header("NUMBER", self.name_in_study)
             lines.append(
-                "To give a series a kind or a value, write it under [series.NUMBER] in a file, and pass that "
-                "with --corrections FILE.toml."
+                f"To give a series a kind or a value, write it under {header} in a file, and pass that with "
+                "--corrections FILE.toml."
             )
         return "\n".join(lines + self._lost_values())
 
@@ -61,7 +62,7 @@ class Session:
                     if len(items) > 1 and series.kind == "TB1AFI"
                     else _FORMS
                 )
-                header = selector_of(series, self.series, self.in_study)
+                header = header_for(series, self.series, self.name_in_study)
                 tables[header] = [f"{header}  # {series.name}"]
                 tables[header] += [f"# {key} = {forms.get(key, 'seconds')}" for key in lost]
         if not tables:
@@ -86,7 +87,7 @@ def read_session(visit: Visit, corrections: Corrections, in_study: bool = False)
         items = _recognise(series, visit.entities)
         for texts in (remarks, *(one.remarks for one in series)):
             texts[:] = [text.replace(str(folder), str(visit.source)) for text in texts]
-        yield Session(series, items, remarks, in_study, unused)
+        yield Session(series, items, remarks, visit.name if in_study else None, unused)
 
 
 def _recognise(series: Sequence[Series], owner: dict[str, str]) -> list[Item]:

@@ -47,6 +47,18 @@ def read_record(root: Path, visit: Visit) -> dict[str, Any]:
     return record | {"Files": own} if any((root / name).exists() for name in own) else {}
 
 
+def find_copies(root: Path) -> list[tuple[str, str]]:
+    """The pairs of imported sessions that share a weighted image."""
+    owners: dict[str, str] = {}
+    pairs = []
+    for path in sorted((root / RECORDS).glob("sub-*.json")):
+        files = read_json(path).get("Files", {})
+        for name in [n for n in files if "/anat/" in n and n.endswith(".gz") and (root / n).exists()][:1]:
+            if (other := owners.setdefault(files[name], path.stem)) != path.stem:
+                pairs.append((other, path.stem))
+    return pairs
+
+
 def write_items(root: Path, items: Sequence[Item]) -> dict[str, str]:
     """Into an empty folder. Returns each file's digest."""
     if len({item.path for item in items}) < len(items):

@@ -155,6 +155,58 @@ class TestKinds:
         assert_true_maps(tiny.run())
 
 
+class TestSets:
+    def train(self, converted, number, scan, echoes=5, spacing=0.002, **fields):
+        for te in spacing * np.arange(1, echoes + 1):
+            converted.add(number, signal(*scan, te), round(te, 5), scan[1], scan[0], **fields)
+
+    def test_each_contrast_may_have_its_own_tr_and_an_mt_pulse_that_the_header_denies(
+        self, tiny, run, converted
+    ):
+        scans = {"pdw": (4, 0.02, False), "t1w": (20, 0.018, False), "mtw": (6, 0.037, True)}
+        for number, (name, scan) in enumerate(scans.items(), 10):
+            self.train(converted, number, scan, MTState=False, SeriesDescription=f"{name}_mtflash3d")
+        assert "Only its name" in reading_of(run(converted.turbo_flash()), 12)
+        assert_true_maps(tiny.run())
+
+    def test_other_scans_of_the_same_geometry_stay_out(self, tiny, run, converted):
+        converted.turbo_flash().contrasts(names=("PDw", "T1w"))
+        converted.contrast(30, "MTw", ScanOptions="", SeriesDescription="mtw")
+        self.train(converted, 5, (20, 0.05, True), echoes=1, ScanOptions="MT")
+        self.train(converted, 6, (15, 0.04, False), spacing=0.003)
+        converted.add(7, M0, ImageType=[*PLAIN, "MEAN"])
+        for number, name in ((8, "DTI_EPI_b1000"), (9, "bold_epi_b1")):
+            converted.add(
+                number, np.stack([M0] * 6, -1), 0.03, 2, 90, ScanningSequence="EP", SeriesDescription=name
+            )
+        run(converted)
+        assert (len(names(tiny, "*MPM")), len(names(tiny, "*Extra1*MEGRE")), len(names(tiny))) == (15, 5, 22)
+        assert_true_maps(tiny.run())
+
+    def test_two_protocols_stay_apart(self, tiny, run, converted):
+        for number, angle in ((40, 4), (41, 18)):
+            self.train(converted, number, (angle, 0.018, False), spacing=0.0025)
+        run(converted.standard())
+        results = tiny.run()
+        assert_true_maps(results, "acq-Protocol1_")
+        assert_true_maps(results, "acq-Protocol2_", names=["R1map"])
+
+    def test_a_single_echo_with_its_phase_is_no_b0_map(self, tiny, run, converted):
+        unused = {"EchoTime1": 0.002, "EchoTime2": 0.0055}
+        run(converted.contrasts(echoes=1).contrasts(11, echoes=1, ImageType=PHASE, **unused))
+        assert len(names(tiny, "*MTS")) == len(names(tiny)) == 6
+
+    @pytest.mark.parametrize("b0_first", [True, False])
+    def test_each_seste_scan_gets_its_own_b0_map(self, tiny, run, converted, b0_first):
+        for start in (1, 4):
+            converted.b0_map(start + (not b0_first))
+            for te in (0.039, 0.13):
+                converted.add(start + 2 * b0_first, np.stack([M0] * 3, -1), te, 0.5, 0)
+        run(converted.contrasts())
+        for n in (1, 2):
+            assert f"run-{n}_echo-1_flip-01_TB1EPI" in sidecar(tiny, f"*run-{n}_phasediff")["IntendedFor"][0]
+
+
 class TestBrokenSeries:
     def test_converted_files(self, tiny, run, converted):
         folder = converted.standard().contrast(4, "PDw").contrast(5, "T1w").add(6, M0).add(None, M0).folder
@@ -260,6 +312,31 @@ class TestHints:
         run(converted, corrections="[series.30]\nMTState = true")
         assert names(tiny, "*run-*") == []
         assert_true_maps(tiny.run())
+
+    def test_hints_cover_all_reconstructions(self, tiny, run, converted):
+        for first, image_type in ((10, PLAIN), (11, NORMALISED)):
+            converted.contrast(first - 4, "PDw", gain=0.95, ImageType=image_type)
+            converted.contrasts(first, ScanOptions="", ImageType=image_type)
+        assert 'give series 6 and 7 kind = "ignore"' in run(converted.turbo_flash(), "--dry-run")
+        ignored = '[series.6]\nkind = "ignore"\n[series.7]\nkind = "ignore"\n'
+        run(converted, corrections=f"{ignored}[series.30]\nMTState = true")
+        results = tiny.run()
+        assert_true_maps(results)
+        assert_true_maps(results, "rec-norm_")
+
+    def test_a_contrast_with_larger_voxels(self, tiny, run, converted):
+        converted.contrasts(names=("PDw", "T1w")).contrast(
+            30, "MTw", affine=AFFINE @ np.diag([1.3, 1.3, 1.3, 1])
+        )
+        assert 'give kind = "MPM"' in reading_of(run(converted), 30)
+        assert "Maps: R1map, R2starmap, PDmap, MTsat" in run(
+            converted, corrections='[series.30]\nkind = "MPM"'
+        )
+        assert "Extra" in run(converted, corrections="# nothing")
+
+    def test_a_computed_map_is_no_contrast_even_if_it_is_called_one(self, run, converted):
+        converted.standard().add(40, R1, ImageType=["DERIVED", "T1 MAP"])
+        assert 'part = "mag"' in reading_of(run(converted, corrections='[series.40]\nkind = "MPM"'), 40)
 
     def test_a_name_breaks_that_tie(self, tiny, run, converted):
         converted.turbo_flash().contrasts(names=("PDw", "T1w"), MTState=False)

@@ -75,6 +75,14 @@ def test_corrections_serve_the_study_or_one_session(tiny, run, study):
         assert_true_maps(Results(tiny.output, label))
 
 
+def test_hints_name_their_session_and_a_new_label_is_noticed(run, study):
+    source = study("Doe")
+    Converted(source / "Doe").contrast(40, "PDw")
+    assert '[session."Doe".series.NUMBER]' in run(source, "--study")
+    text = run(source, "--study", corrections='[session.Doe]\nparticipant = "07"')
+    assert "sub-07 and sub-Doe hold the same images" in text
+
+
 def test_an_interrupted_import_is_finished(tiny, run, study, monkeypatch):
     source, moved = study("01"), []
 

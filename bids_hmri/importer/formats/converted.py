@@ -32,7 +32,7 @@ def find_converted(images: Sequence[Path]) -> tuple[list[Series], list[str]]:
     }
     groups: dict[tuple[int, str, str, str], dict[Path, dict[str, Any]]] = {}
     remarks = []
-    for path in images:
+    for path in {_stem(path): path for path in images}.values():  # a .nii may lie beside its .nii.gz
         try:
             metadata = read_metadata(path)
             if (number := parse_number(metadata.get("SeriesNumber"))) is None:
@@ -79,6 +79,13 @@ def read_metadata(image: Path) -> dict[str, Any]:
 def _load(files: dict[Path, dict[str, Any]], is_uneven: bool) -> list[Picture]:
     if is_uneven:
         raise UnreadableSeriesError(UNEVEN_SLICES)
+    seen: dict[str, Path] = {}
+    for path in files:
+        if (other := seen.setdefault(_stem(path).name, path)) != path:
+            raise UnreadableSeriesError(
+                f"it is there twice, in {other.parent} and {path.parent}. Give each session a folder of "
+                "its own."
+            )
     try:
         return [picture for path, metadata in files.items() for picture in read_pictures(path, metadata)]
     except HmriError as error:
