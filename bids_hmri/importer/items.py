@@ -75,9 +75,8 @@ def name_calibration(kind: str, pictures: Sequence[Picture], entities: dict[str,
     if kind == "TB1map":
         return [item((of("map") or of("famp") or of("real") or list(pictures))[0])]
     if kind in ("head", "body"):
-        return [
-            item(picture, kind, part=picture.part * (not magnitudes)) for picture in magnitudes or pictures
-        ]
+        parts = magnitudes[:1] or of("real")[:1] + of("imag")[:1]
+        return [item(picture, kind, part=picture.part * (not magnitudes)) for picture in parts]
     if kind == "TB1DAM":
         items = [item(p, flip=str(n)) for n, p in enumerate(sorted(magnitudes, key=lambda p: p.angle), 1)]
         return _without_if_equal("FlipAngle", items)

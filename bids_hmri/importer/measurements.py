@@ -13,11 +13,12 @@ from bids_hmri.spatial.grid import Grid
 _BODY_COILS = {"bc", "body", "q-body", "q_body", "qbody", "body coil", "body_coil", "bodycoil"}
 _DERIVED = {"DERIVED", "MEAN", "RMS", "SWI", "MIP", "MNIP"}  # Siemens calls some of these ORIGINAL
 _NEIGHBOURS = 3  # a measurement's series are numbered within this distance of one another
+_MT_ON, _NOT_MT = r"mtw|mt.?on(?![a-z])", r"(?<![a-z])(pd|t1)|no.?mt|mt.?off"
 _NAMES = {  # for ties alone
     "localiser": r"locali[sz]|scout|survey",
     "contrast": r"pdw|t1w|mtw|mpm|flash|gre.?(mt|t1)|vfa",
-    "mt": r"mtw|mt.?on|mt1|(?<![a-z])mt(?![a-z0-9])(?!.?off)",
-    "mt on": r"mtw|mt.?on(?![a-z])",
+    "mt on": _MT_ON,
+    "mt": rf"{_MT_ON}|^(?!.*({_NOT_MT})).*(mt1|(?<![a-z])mt(sat)?(?![a-z\d]))",
     "receive": r"smap|sens(?!e)|rb1",
     "body": r"qbc|body|(?<![a-z])bc(?![a-z])",
     "TB1EPI": r"se_?ste|(?=.*epi).*(?<![a-z])b1(?!\d)",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from bids_hmri.images.scans import WEIGHTED
 from bids_hmri.importer.measurements import Measurement
 from bids_hmri.importer.recognition import GIVEN, facts_of
 
@@ -58,9 +59,15 @@ def recognise_lone_receive_scans(left: Sequence[Measurement], measurements: Sequ
     coarse = [m for m in left if _is_candidate(m) and m.grid.spacing.min() >= _COARSE]
     kinds = {m.kind for m in measurements}
     bodies = [m for m in coarse if m.has_body_coil or m.is_named("body")] if "body" not in kinds else []
+
+    def is_spread(twins: Sequence[Measurement]) -> bool:
+        return any(
+            m.kind in WEIGHTED and twins[0].position < m.position < twins[-1].position for m in measurements
+        )
+
     for m in coarse:
         twins = [other for other in coarse if _protocol(other) == _protocol(m)]
         if "head" in kinds and m in bodies:
             _settle(m, twins, "A coarse image from the body coil")
-        elif "head" not in kinds and len(twins) > 1:
+        elif "head" not in kinds and len(twins) > 1 and (set(twins) & set(bodies) or is_spread(twins)):
             _settle(m, twins, "A coarse single image that is repeated")

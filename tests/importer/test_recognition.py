@@ -338,9 +338,19 @@ class TestHints:
         converted.standard().add(40, R1, ImageType=["DERIVED", "T1 MAP"])
         assert 'part = "mag"' in reading_of(run(converted, corrections='[series.40]\nkind = "MPM"'), 40)
 
-    def test_a_name_breaks_that_tie(self, tiny, run, converted):
-        converted.turbo_flash().contrasts(names=("PDw", "T1w"), MTState=False)
-        text = run(converted.contrast(30, "MTw", ScanOptions="", MTState=False, SeriesDescription="mtw_3d"))
+    @pytest.mark.parametrize(
+        "titles",
+        [
+            ("a", "b", "mtw_3d"),
+            ("gre_MT_off", "gre_MT_T1w", "gre_MT_on"),
+            ("no_MT", "T1", "with_MT"),
+            ("a", "b", "MTsat"),
+        ],
+    )
+    def test_a_name_breaks_that_tie(self, tiny, run, converted, titles):
+        for number, name, title in zip((10, 20, 30), PROTOCOL, titles, strict=True):
+            converted.contrast(number, name, ScanOptions="", MTState=False, SeriesDescription=title)
+        text = run(converted.turbo_flash())
         assert "Only its name" in reading_of(text, 30)
         assert_true_maps(tiny.run())
 
