@@ -99,12 +99,12 @@ GAINS = (3, 4, 5, 6, 7, 8, 10, 12, 15, 20)
 FAULTS = (
     ("contrast-scale", "gain of the T1w, %", gain("*T1w_echo*"), GAINS[1:]),
     ("echo-scale", "gain of the last echo, %", gain("*T1w_echo-8*"), GAINS[1:]),
-    ("echo-scale", "the same without air", without_air(gain("*T1w_echo-8*")), GAINS[3:]),
-    ("echo-scale", "gain of the first echo without air", without_air(gain("*T1w_echo-1*")), GAINS[6:]),
+    ("echo-scale", "the same without air", without_air(gain("*T1w_echo-8*")), GAINS),
+    ("echo-scale", "gain of the first echo without air", without_air(gain("*T1w_echo-1*")), GAINS[4:]),
     ("echoes-disagree", "gain of every second echo, %", gain("*T1w_echo-[2468]*"), GAINS[5:]),
-    ("receive-scale", "gain of a head-coil scan, %", gain("*headT1w*"), GAINS[1:]),
+    ("receive-scale", "gain of a head-coil scan, %", gain("*headT1w*"), GAINS),
     ("receive-field-absent", "share of the field removed, %", normalise, range(50, 101, 10)),
-    ("saturated", "share of the head in one echo, %", clip, (0.1, 0.2, 0.5, 1)),
+    ("saturated", "share of the head in one echo, %", clip, (0.05, 0.1, 0.2, 0.5, 1)),
     (
         "transmit-inverted",
         "strength of the inverse field, % of the true one's",
@@ -114,7 +114,7 @@ FAULTS = (
     ("transmit-misplaced", "shift, mm", shift, (6, 8, 10, 12, 15, 20, 30)),
     ("unlike-shape", "stretch, %", stretch, (1, 1.5, 2, 3)),
     ("unlike-shape", "slices lost in the middle", lose_slices, (1, 2, 3)),
-    ("repeats-share-noise", "correlation, %", share_noise, (50, 60, 70, 80)),
+    ("repeats-share-noise", "correlation, %", share_noise, (40, 50, 60, 70)),
 )
 
 

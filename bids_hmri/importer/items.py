@@ -17,7 +17,8 @@ _KEPT = (
     *("SequenceVariant", "SequenceName", "SeriesNumber"),
 )
 _NEEDED = {
-    **dict.fromkeys(("MPM", "MTS", "VFA"), ("EchoTime", "FlipAngle", TR)),
+    "MPM": ("EchoTime", "FlipAngle", TR),
+    **dict.fromkeys(("MTS", "VFA"), ("FlipAngle", TR)),
     **dict.fromkeys(("MEGRE", "phase1", "phase2"), ("EchoTime",)),
     **dict.fromkeys(("TB1DAM", "TB1TFL", "TB1RFM"), ("FlipAngle",)),
     "TB1EPI": ("FlipAngle", "MixingTime", "TotalReadoutTime", "PhaseEncodingDirection"),

@@ -18,9 +18,9 @@ from bids_hmri.importer.sets import (
 )
 from bids_hmri.physics.signal import Acquisition
 
-_LONGEST_TR = 2.5  # seconds
+_LONGEST_TR, _LARGEST_ANGLE = 2.5, 90  # seconds and degrees, as the participant level has them
 _DARKER = 0.88  # no repeat loses so much signal, and an MT pulse takes more
-_HOW_TO_TAKE = 'To import it anyway, give it a kind, such as "MPM".'
+_HOW_TO_TAKE = 'To import it anyway, give it a kind: "MPM" for a contrast, "head" for a receive scan.'
 
 
 def find_sets(measurements: Sequence[Measurement]) -> list[ContrastSet]:
@@ -56,8 +56,8 @@ def _leave_out_unusable(m: Measurement) -> None:
             "it has several volumes for one echo, and no header says how they differ. If they are parts or "
             'MT states, give a list such as part = ["mag", "phase"] or MTState = [false, true].'
         )
-    elif not m.given_kind and m.lead.tr > _LONGEST_TR:
-        m.leave_out(f"its TR is too long for a map ({facts_of(m)}).")
+    elif not m.given_kind and (m.lead.tr > _LONGEST_TR or m.lead.angle > _LARGEST_ANGLE):
+        m.leave_out(f"its TR or its angle is too large for a map ({facts_of(m)}).")
     elif not m.given_kind and len(m.echo_times) == 1 and m.is_named("localiser"):
         m.leave_out(f"it is a single image with a localiser's name. {_HOW_TO_TAKE}")
 

@@ -22,7 +22,7 @@ def facts_of(measurement: Measurement) -> str:
         lead.text("MRAcquisitionType").upper(),
         f"{len(times)} echoes" * (len(times) > 1),
         f"TE {shown} ms" * bool(times),
-        f"TR {1000 * lead.tr:.4g} ms" * bool(lead.tr),
+        f"TR {1000 * lead.tr:.5g} ms" * bool(lead.tr),
         f"{lead.angle:g}°" * bool(lead.angle),
         "×".join(dict.fromkeys(f"{size:.2g}" for size in measurement.grid.spacing)) + " mm",
     )
@@ -64,7 +64,8 @@ def _pair_of(first: Measurement, second: Measurement) -> tuple[str, str] | None:
     (small, large), (short, long) = (sorted(getattr(m.lead, key) for m in pair) for key in ("angle", "tr"))
     named = [kind for kind in _PAIRED if all(m.sequence_is(kind) or m.is_named(kind) for m in pair)]
     if all(m.of("mag") for m in pair) and first.echo_times == second.echo_times and small >= _LARGE_ANGLE:
-        if abs(large / small - 2) < 0.02 and short == long and (short >= 0.5 or "TB1DAM" in named):
+        is_relaxed = not 0 < short < 0.5 or large > 90
+        if abs(large / small - 2) < 0.02 and short == long and (is_relaxed or "TB1DAM" in named):
             return "TB1DAM", "Two images that differ only in an angle and its double"
         if small == large and 0 < 2 * short <= long < 0.5:
             return "TB1AFI", "Two images at one large angle, with a short and a long TR"

@@ -21,6 +21,7 @@ _PARTS = {
     "field map": "hz",
     "computed map": "map",
 }
+_DAY = 24 * 3600
 _FILTERS = re.compile(r"FIL|FM\d*(_\d+)?|DR[BGS]")  # Siemens' image filters and learnt reconstructions
 
 
@@ -162,13 +163,10 @@ def in_order(series: list[Series]) -> list[Series]:
     times = [one.seconds for one in series if one.seconds is not None]
     if len(times) < len(series) or not series:
         return sorted(series, key=lambda one: one.number)
-    overnight = max(times) - min(times) > 12 * 3600
-
-    def moment(one: Series) -> tuple[float, int]:
-        assert one.seconds is not None
-        return one.seconds + 24 * 3600 * (overnight and one.seconds < 12 * 3600), one.number
-
-    return sorted(series, key=moment)
+    # A session may pass midnight, so it starts after the longest pause on the clock.
+    clock = sorted(times)
+    start = max(zip(clock, [clock[-1] - _DAY, *clock], strict=False), key=lambda pair: pair[0] - pair[1])[0]
+    return sorted(series, key=lambda one: (((one.seconds or 0) - start) % _DAY, one.number))
 
 
 def seconds_of(clock: object) -> float | None:

@@ -1,5 +1,6 @@
 """One session: how each of its series reads, and the images that it becomes."""
 
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -50,7 +51,8 @@ class Session:
                 f"To give a series a kind or a value, write it under {header} in a file, and pass that with "
                 "--corrections FILE.toml."
             )
-        return "\n".join(lines + self._lost_values())
+        # A name may hold line breaks or a terminal's control codes.
+        return "\n".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line) for line in lines + self._lost_values())
 
     def _lost_values(self) -> list[str]:
         tables: dict[str, list[str]] = {}

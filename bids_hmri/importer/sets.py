@@ -73,8 +73,10 @@ def share_geometry(first: Measurement, second: Measurement) -> bool:
 
 def share_echoes(first: Measurement, second: Measurement) -> bool:
     """An MTw ends earlier than the others. A B0 map may start as they do, but has two echoes."""
-    one, other = first.echo_times[:3], second.echo_times[:3]
-    return len(one) == len(other) and np.allclose(one, other, rtol=_SAME_ECHO_TIME, atol=0)
+    fewer, more = sorted((first.echo_times, second.echo_times), key=len)
+    if len(fewer) > 2 and set(fewer) <= set(more):  # also with an echo lost
+        return True
+    return len(fewer[:3]) == len(more[:3]) and np.allclose(fewer[:3], more[:3], rtol=_SAME_ECHO_TIME, atol=0)
 
 
 def group_contrasts(measurements: Sequence[Measurement]) -> list[ContrastSet]:

@@ -136,5 +136,5 @@ def _forget_blank_times(series: Sequence[Series]) -> None:
         if one.seconds is not None and one.pictures and one.first.part == "mag":
             protocols.setdefault(one.seconds, set()).add((one.first.tr, one.first.angle))
     for one in series:
-        if len(protocols) == 1 and one.seconds in protocols and len(protocols[one.seconds]) > 1:
+        if one.seconds is not None and len(protocols.get(one.seconds, ())) > 1:
             one.seconds = None

@@ -51,8 +51,16 @@ class TestReconstructions:
         assert len(names(tiny)) == 17
 
     def test_repeats_stay_runs_when_an_anonymiser_blanked_the_times(self, tiny, run, converted):
+        converted.turbo_flash(AcquisitionTime="10:00:00")
         run(converted.contrasts(AcquisitionTime="00:00:00").contrasts(40, AcquisitionTime="00:00:00"))
         assert len(names(tiny, "*run-2*")) == 15
+
+    def test_calibrations_are_ordered_by_time_across_midnight(self, tiny, run, converted):
+        for n, (name, hour) in enumerate(zip(PROTOCOL, ("23:4", "23:5", "00:0"), strict=True)):
+            converted.add(50 - n, M0, tr=0.006, AcquisitionTime=f"{hour}0:00")
+            converted.contrast(10 + n, name, AcquisitionTime=f"{hour}1:00")
+        run(converted)
+        assert [sidecar(tiny, f"*head{name}*")["SeriesNumber"] for name in PROTOCOL] == [50, 49, 48]
 
     def test_calibrations_serve_the_reconstruction_that_they_share(self, tiny, run, converted):
         converted.standard().contrasts(11, ImageType=NORMALISED).b0_map(4)
@@ -105,10 +113,11 @@ class TestKinds:
         run(converted.contrasts(echoes=2).contrasts(11, echoes=2, ImageType=PHASE))
         assert len(names(tiny, "*MPM")) == len(names(tiny)) == 12
 
-    def test_double_angles(self, tiny, run, converted):
+    @pytest.mark.parametrize(("tr", "sequence"), [(4, "EP"), (None, "GR")])
+    def test_double_angles(self, tiny, run, converted, tr, sequence):
         for number, angle in ((2, 120), (3, 60)):
             converted.add(
-                number, M0 * np.sin(np.radians(angle) * B1), tr=4, angle=angle, ScanningSequence="EP"
+                number, M0 * np.sin(np.radians(angle) * B1), tr=tr, angle=angle, ScanningSequence=sequence
             )
         run(converted.contrasts())
         assert_true_maps(tiny.run())
@@ -217,6 +226,11 @@ class TestBrokenSeries:
         for number, reason in ((4, "unevenly spaced"), (5, "truncated"), (7, "fewer echoes than series 10")):
             assert reason in reading_of(text, number)
         assert all(words in text for words in ("no JSON file", "not valid JSON", "no SeriesNumber"))
+        assert_true_maps(tiny.run())
+
+    def test_a_contrast_that_lost_its_first_echo_stays_in_its_set(self, tiny, run, converted):
+        (converted.standard().folder / "20_00.json").write_text("")
+        assert "20_00.json is not valid JSON" in run(converted)
         assert_true_maps(tiny.run())
 
     def test_dicom_files(self, tiny, run, tmp_path):
