@@ -248,7 +248,7 @@ def _import(arguments: argparse.Namespace) -> None:
         visits = find_visits(source, corrections, arguments.session_label)
     task = importing.Import(arguments.bids_dir, corrections, arguments.dry_run, arguments.study)
     with showing_progress(quiet=not arguments.study):
-        results = list(importing.import_sessions(visits, task, arguments.nprocs))
+        results = importing.import_sessions(visits, task, arguments.nprocs)
     for result in (result for result in results if result.lines):
         print(
             *[f"\n== {result.visit}, from {result.visit.source}"] * arguments.study, *result.lines, sep="\n"

@@ -1,10 +1,13 @@
 """Importing sessions: one, or a whole study in parallel. Each ends with the participant level's plan."""
 
+import signal
 import tempfile
-import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 from bids_hmri.discovery.plan_text import describe_job
@@ -18,8 +21,6 @@ from bids_hmri.importer.study import Visit
 from bids_hmri.quality.journal import logger
 from bids_hmri.settings.schema import Settings
 from bids_hmri.threads import use_threads
-
-_planning = threading.Lock()  # pybids is not made for threads
 
 
 @dataclass(frozen=True)
@@ -44,31 +45,54 @@ def require_outside(root: Path, source: Path) -> None:
         raise UsageError(f"{root} lies inside {source}, which is only read. Choose a folder outside.")
 
 
-def import_sessions(visits: Sequence[Visit], task: Import, cpus: int | None) -> Iterator[Imported]:
+def import_sessions(visits: Sequence[Visit], task: Import, cpus: int | None) -> list[Imported]:
     """In their order. One that fails does not stop the others."""
     cpus = cpus or available_cpus()
-    workers = min(cpus, len(visits))
+    workers, results = min(cpus, len(visits)), {}
+    logger.info("%d session(s) to import", len(visits), extra={"total": len(visits)})
+    for result in _as_finished(partial(_try_import, task=task, threads=cpus // workers), visits, workers):
+        logger.info("%s: %s", result.visit, result.state, extra={"advance": True})
+        results[result.visit] = result
+    return [results[visit] for visit in visits]
 
-    def run(visit: Visit) -> Imported:
-        result = Imported(visit)
-        try:
-            with use_threads(cpus // workers):
-                _import(result, task)
-        except HmriError as error:
-            result.state, result.error = "failed", error
-        except OSError as error:
-            result.state, result.error = "failed", HmriError(f"{visit.source} cannot be imported: {error}.")
-        if task.in_study:
-            logger.info("%s: %s", visit, result.state, extra={"advance": True})
-        return result
 
-    if task.in_study:
-        logger.info("%d session(s) to import", len(visits), extra={"total": len(visits)})
-    pool = ThreadPoolExecutor(workers)
+def _as_finished(
+    run: Callable[[Visit], Imported], visits: Sequence[Visit], workers: int
+) -> Iterator[Imported]:
+    if workers == 1:
+        yield from map(run, visits)
+        return
+    # Reading DICOM headers is plain Python, which threads would not share out.
+    pool = ProcessPoolExecutor(workers, get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    usual = signal.signal(signal.SIGINT, _interrupt_once)
     try:
-        yield from pool.map(run, visits) if workers > 1 else map(run, visits)
+        for future in as_completed([pool.submit(run, visit) for visit in visits]):
+            yield future.result()
+    except BrokenProcessPool:
+        raise HmriError(
+            "A process was killed, most often for lack of memory. Run the same command with fewer --nprocs."
+        ) from None
     finally:
         pool.shutdown(cancel_futures=True)
+        signal.signal(signal.SIGINT, usual)
+
+
+def _interrupt_once(*_: object) -> None:
+    """The sessions that have begun are finished. A second Ctrl-C meanwhile would leave the pool hanging."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def _try_import(visit: Visit, task: Import, threads: int) -> Imported:
+    result = Imported(visit)
+    try:
+        with use_threads(threads):
+            _import(result, task)
+    except HmriError as error:
+        result.state, result.error = "failed", error
+    except OSError as error:
+        result.state, result.error = "failed", HmriError(f"{visit.source} cannot be imported: {error}.")
+    return result
 
 
 def _import(result: Imported, task: Import) -> None:
@@ -90,6 +114,8 @@ def _import(result: Imported, task: Import) -> None:
     with read_session(visit, task.corrections, task.in_study) as session:
         result.unused_tables = session.unused_tables
         result.lines.append(session.describe())
+        if any(series.is_broken for series in session.series):
+            result.state += " without a damaged or incomplete series"
         if not session.items:
             raise NothingMatchedError(
                 f"No series in {visit.source} was recognised. The reading gives the reasons."
@@ -111,10 +137,7 @@ def _import(result: Imported, task: Import) -> None:
 def _plan(root: Path, result: Imported) -> str:
     visit, settings = result.visit, Settings()
     try:
-        with _planning:
-            plan = plan_participant(
-                root, visit.participant, [visit.session] if visit.session else [], settings
-            )
+        plan = plan_participant(root, visit.participant, [visit.session] if visit.session else [], settings)
     except HmriError as error:
         result.state += ", but it will not run yet"
         return f"\nThe participant level will not run yet. {error}"

@@ -9,7 +9,13 @@ from bids_hmri.arrays import Array
 from bids_hmri.images.nifti import read_volume
 from bids_hmri.images.scans import GRID_TOLERANCE
 from bids_hmri.importer.formats import siemens
-from bids_hmri.importer.series import COMPLEX_PARTS, Picture, Series, UnreadableSeriesError
+from bids_hmri.importer.series import (
+    COMPLEX_PARTS,
+    Picture,
+    Series,
+    UnreadableSeriesError,
+    UnwantedSeriesError,
+)
 
 # The orders in which GE stores the parts of one echo, by their number.
 _STACKED_PARTS = {2: ("real", "imag"), 3: ("mag", "real", "imag"), 4: ("mag", "phase", "real", "imag")}
@@ -46,7 +52,7 @@ def _require_one_grid(series: Series) -> None:
     if all(grid.matches(grids[0], GRID_TOLERANCE) for grid in grids):
         return
     if not all(np.allclose(grid.affine[:3, :3], grids[0].affine[:3, :3], atol=0.05) for grid in grids):
-        raise UnreadableSeriesError("its images lie in several orientations, as a localiser's do.")
+        raise UnwantedSeriesError("its images lie in several orientations, as a localiser's do.")
     raise UnreadableSeriesError(
         "its images differ in their slices, so files are probably lost. Export it again."
     )

@@ -158,6 +158,10 @@ class UnreadableSeriesError(Exception):
     """Its message completes "Left out: ...", and names no temporary file."""
 
 
+class UnwantedSeriesError(Exception):
+    """Likewise, for a series that is sound and of no use."""
+
+
 def in_order(series: list[Series]) -> list[Series]:
     """By acquisition time where all have one, because a scanner numbers a late reconstruction last."""
     times = [one.seconds for one in series if one.seconds is not None]

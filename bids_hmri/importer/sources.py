@@ -14,7 +14,7 @@ from bids_hmri.importer.corrections import apply_corrections
 from bids_hmri.importer.formats.converted import find_converted, is_image
 from bids_hmri.importer.formats.dicom import find_dicom
 from bids_hmri.importer.pictures import sort_out
-from bids_hmri.importer.series import Series, UnreadableSeriesError
+from bids_hmri.importer.series import Series, UnreadableSeriesError, UnwantedSeriesError
 from bids_hmri.threads import in_parallel
 
 
@@ -122,8 +122,8 @@ def read_series(series: Sequence[Series]) -> None:
                 )
                 apply_corrections(one)
                 sort_out(one)
-            except UnreadableSeriesError as error:
-                one.leave_out(str(error), broken=True)
+            except (UnreadableSeriesError, UnwantedSeriesError) as error:
+                one.leave_out(str(error), broken=isinstance(error, UnreadableSeriesError))
 
     in_parallel(read, series)
     _forget_blank_times(series)

@@ -124,6 +124,8 @@ def _missing_slices(image: Volume, placement: Placement, reference: Reference) -
     present = image.data > 0
     filled = [np.asarray(present.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     amid = sum(len(np.trim_zeros(slices)) - int(slices.sum()) for slices in filled)
+    if all(map(np.all, filled)) and image.grid.matches(reference.image.grid):
+        return 0.0, 0
     head = reference.outline.every(reference.outline.grid.steps_for(3 * reference.scale))
     points, shares = head.grid.points()[head.data.ravel()], []
     for matrix in (np.eye(4), placement.matrix):  # a neck that moves out of view is no lack of slices

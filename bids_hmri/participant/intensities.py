@@ -58,7 +58,10 @@ def screen_contrast(images: ContrastImages, reference: Reference) -> ContrastIma
         round((np.prod(grid.shape) / _SAMPLES) ** (1 / 3)), 1, np.maximum(np.array(grid.shape) // 8, 1)
     )
     picked = Volume(np.stack([echo.every(steps).data for echo in images.echoes]), grid.every(steps).affine)
-    inside = sample_nearest(reference.outline, picked.grid.points()).reshape(picked.grid.shape)
+    if grid.matches(reference.outline.grid):
+        inside = reference.outline.every(steps).data
+    else:
+        inside = sample_nearest(reference.outline, picked.grid.points()).reshape(picked.grid.shape)
     air = _air_levels(picked, inside)
     found = replace(images.intensities, air=air.like(np.median(air.data, axis=0)))
     if len(contrast.echoes) > 1:

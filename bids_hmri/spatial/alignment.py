@@ -169,8 +169,8 @@ def _starts(fixed: Volume, moving: Volume) -> list[Array]:
     return [np.eye(4), *(rigid(shift, turn, centre) for turn in turns)]
 
 
-def _most_promising(cubes: Cubes, moving: Volume, starts: Sequence[Array]) -> Array:
-    trials = [refine(cubes.thinned(120), moving, start, steps=10) for start in starts]
+def _most_promising(cubes: Cubes, moving: Volume, starts: Sequence[Array], steps: int = 10) -> Array:
+    trials = [refine(cubes.thinned(120), moving, start, steps=steps) for start in starts]
     return max(trials, key=_merit).matrix
 
 
@@ -186,7 +186,7 @@ def _best_start(cubes: Cubes, moving: Volume, starts: Sequence[Array]) -> Regist
 def _mismatch(levels: Sequence[_Level], matrix: Array, moving: Volume, voxel: float) -> Mismatch:
     cubes, _, source = levels[-1]
     first, *finer = [level for level in levels[:-1] if len(level.cubes.points) >= 120] + [levels[-1]]
-    mirrored = _most_promising(first.cubes, first.source, _mirrors(moving))
+    mirrored = _most_promising(first.cubes, first.source, _mirrors(moving), steps=6)
     for level in finer:
         mirrored = refine(level.cubes.thinned(120), level.source, mirrored, steps=8).matrix
     few = cubes.thinned(300)

@@ -39,7 +39,7 @@ class Cubes:
     def thinned(self, count: int) -> "Cubes":
         """About `count` of them."""
         sampled = slice(None, None, max(1, len(self.points) // count))
-        return replace(self, points=self.points[sampled], basis=self.basis[sampled])
+        return replace(self, points=self.points[sampled].copy(), basis=self.basis[sampled].copy())
 
 
 def choose_cubes(fixed: Volume, mask: Volume, count: int, gain_varies: bool = True) -> Cubes:

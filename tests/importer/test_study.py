@@ -35,7 +35,7 @@ def test_folders_and_zips_become_sessions_and_a_second_run_adds_only_what_is_new
     for name in ("sub-01_ses-pre.zip", "sub-01_ses-post", "P-02/ses-pre"):
         source = study(name)
     (source / "broken.zip").write_bytes(b"PK")
-    assert "3 session(s) can be imported" in run(source, "--study", "--dry-run", code=65)
+    assert "3 session(s) can be imported" in run(source, "--study", "--dry-run", "--nprocs", 1, code=65)
     assert [path.name for path in tiny.root.iterdir()] == ["dataset_description.json"]
     text = run(source, "--study", "--nprocs", 2, code=65)
     assert "3 session(s) imported: sub-P02_ses-pre, sub-01_ses-post, sub-01_ses-pre" in text
@@ -47,7 +47,9 @@ def test_folders_and_zips_become_sessions_and_a_second_run_adds_only_what_is_new
     (source / "broken.zip").unlink()
     study("03/ses-pre.zip")
     Converted(source / "sub-01_ses-post").b0_map(50)
-    text = run(source, "--study")
+    Converted(source / "sub-01_ses-post").add(60, M0).folder.joinpath("60_00.nii").write_bytes(b"")
+    text = run(source, "--study", "--nprocs", 1)
+    assert "1 session(s) imported without a damaged or incomplete series: sub-01_ses-post" in text
     assert "2 session(s) already there: sub-P02_ses-pre, sub-01_ses-pre" in text
     assert before.items() <= stamps(tiny).items()
     assert len(stamps(tiny)) == len(before) + 2 * (17 + 3)
@@ -66,7 +68,7 @@ def test_corrections_serve_the_study_or_one_session(tiny, run, study):
         [session.second.series.10]
         kind = "ignore"
     """
-    text = run(study("third"), "--study", corrections=corrections)
+    text = run(study("third"), "--study", "--nprocs", 1, corrections=corrections)
     assert "names the series 'absent'" in text
     assert "'rare'" not in text
     assert not any(b"Jane" in path.read_bytes() + bytes(path) for path in tiny.root.rglob("*.json"))

@@ -10,8 +10,9 @@ from typing import Any
 
 import dcm2niix
 from pydicom.filereader import read_partial
+from pydicom.tag import BaseTag, Tag
 
-from bids_hmri.errors import HmriError
+from bids_hmri.errors import CannotWriteError, HmriError
 from bids_hmri.importer.formats import siemens
 from bids_hmri.importer.formats.converted import UNEVEN_SLICES, is_image, read_metadata, read_pictures
 from bids_hmri.importer.series import Picture, Series, UnreadableSeriesError, seconds_of
@@ -20,19 +21,21 @@ _FIELDS = (
     *("SeriesNumber", "SeriesDescription", "ProtocolName", "StudyInstanceUID", "SeriesInstanceUID"),
     *("Modality", "ImageType", "SamplesPerPixel", "AcquisitionTime", "AcquisitionDateTime"),
 )
-_LAST_TAG = 0x0028_0002  # SamplesPerPixel
+_TAGS: list[BaseTag | int] = [Tag(name) for name in _FIELDS]
+_LAST_TAG = int(max(_TAGS))
 _UNWANTED = {"DIFFUSION": "diffusion", "FMRI": "functional", "ASL": "perfusion", "PERFUSION": "perfusion"}
 # No defaults file; anonymous sidecars; no compression; Philips' floating-point values.
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-p", "y", "-f", "%s_%e")
-_LONGEST_HEADER = 16_000_000  # bytes
+_LONGEST_HEADER, _LEAST_ROOM = 16_000_000, 50_000_000  # bytes
 
 
 def find_dicom(files: Sequence[Path], scratch: Path) -> tuple[list[Series], list[str]]:
     """The series, and a remark on damaged files. Files that are no DICOM are passed over."""
     groups: dict[tuple[int, str, str, str], dict[Path, dict[str, Any]]] = {}
     damaged = []
+    decoded: dict[tuple, dict[str, Any]] = {}
     for path in files:
-        fields = _read_fields(path)
+        fields = _read_fields(path, decoded)
         if fields.get("SeriesInstanceUID") and fields.get("Modality"):
             number = int(fields["SeriesNumber"]) if isinstance(fields["SeriesNumber"], int) else 0
             description, protocol, study = (
@@ -58,15 +61,21 @@ def find_dicom(files: Sequence[Path], scratch: Path) -> tuple[list[Series], list
     return series, remarks
 
 
-def _read_fields(path: Path) -> dict[str, Any]:
+def _read_fields(path: Path, decoded: dict[tuple, dict[str, Any]]) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             start = file.read(132)
             if start[128:] != b"DICM" and start[:2] != b"\x08\x00":  # old exports lack the preamble
                 return {}
             file.seek(0)
-            dataset = read_partial(file, lambda tag, *_: tag > _LAST_TAG, force=True)
-            return {key: dataset.get(key) for key in _FIELDS}
+            dataset = read_partial(
+                file, lambda tag, *_: int(tag) > _LAST_TAG, force=True, specific_tags=_TAGS
+            )
+        # Decoding takes most of the time, and the files of a series mostly share these values.
+        raw = tuple(getattr(dataset.get_item(tag), "value", None) for tag in _TAGS)
+        if raw not in decoded:
+            decoded[raw] = {key: dataset.get(key) for key in _FIELDS}
+        return decoded[raw]
     except Exception:  # a damaged header can raise anything
         return dict.fromkeys(_FIELDS)
 
@@ -100,6 +109,8 @@ def _convert(files: Sequence[Path], scratch: Path) -> list[Picture]:
     )
     shutil.rmtree(inputs)
     images = sorted(filter(is_image, folder.iterdir()))
+    if done.returncode and shutil.disk_usage(scratch).free < _LEAST_ROOM:
+        raise CannotWriteError("The temporary folder is full. Set TMPDIR to a larger one.")
     if done.returncode or not images:
         raise UnreadableSeriesError(
             f"dcm2niix cannot convert it (exit code {done.returncode}), so files are probably missing or "
