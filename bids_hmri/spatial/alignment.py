@@ -15,6 +15,7 @@ from bids_hmri.spatial.registration import Cubes, Registration, choose_cubes, re
 _LEAST_MOVEMENT = 0.12  # voxels; contrasts place their edges differently by up to 0.09
 _LEAST_INNER_MOVEMENT = 0.2  # without the skull to go by
 _BEYOND_DOUBT = 0.96  # an agreement that no wrong pose reaches
+_NO_STRETCH = 0.002  # after a first step, which goes about half of the way
 _FEWEST_INNER_CUBES = 300
 _LEAST_INNER_AGREEMENT = 0.3  # below it, the inside of a mask has too little structure
 
@@ -188,16 +189,23 @@ def _mismatch(levels: Sequence[_Level], matrix: Array, moving: Volume, voxel: fl
     first, *finer = [level for level in levels[:-1] if len(level.cubes.points) >= 120] + [levels[-1]]
     mirrored = _most_promising(first.cubes, first.source, _mirrors(moving), steps=6)
     for level in finer:
-        mirrored = refine(level.cubes.thinned(120), level.source, mirrored, steps=8).matrix
+        mirrored = refine(level.cubes.thinned(120), level.source, mirrored, steps=6).matrix
     few = cubes.thinned(300)
-    plain, other = (1 - refine(few, source, start, steps=2).agreement for start in (matrix, mirrored))
+    plain = 1 - refine(few, source, matrix, steps=1).agreement
+    other = 1 - refine(few, source, mirrored, steps=2).agreement
 
-    affine = refine(cubes.thinned(700), source, matrix, affine=True, steps=5)
-    stretch = float(np.abs(np.linalg.svd(affine.matrix[:3, :3], compute_uv=False) - 1).max())
+    affine = refine(cubes.thinned(700), source, matrix, affine=True, steps=1)
+    if _stretch(affine.matrix) > _NO_STRETCH:
+        affine = refine(cubes.thinned(700), source, affine.matrix, affine=True, steps=4)
+    stretch = _stretch(affine.matrix)
     radius = float(np.sqrt(cubes.points[:, 0].var(0).sum()))
     return Mismatch(
         max(plain, 1e-3) / max(other, 1e-3), stretch, affine.uncertainty / radius, stretch * radius / voxel
     )
+
+
+def _stretch(matrix: Array) -> float:
+    return float(np.abs(np.linalg.svd(matrix[:3, :3], compute_uv=False) - 1).max())
 
 
 def _mirrors(image: Volume) -> list[Array]:
