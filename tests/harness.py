@@ -13,8 +13,10 @@ from scipy import ndimage, stats
 import bids_hmri
 from bids_hmri.images.nifti import read_volume
 from bids_hmri.simulation.cohort import describe_dataset
-from bids_hmri.simulation.head import head_from_labels, template_head
+from bids_hmri.simulation.head import NUCLEI, head_from_labels, template_head
+from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
+from bids_hmri.text.tables import read_table
 
 MAPS = ("R1map", "R2starmap", "PDmap", "MTsat")
 MNI = "MNI152NLin2009aSym"
@@ -32,6 +34,22 @@ def real_head(data, number):
     return head_from_labels(
         *(read_volume(data / f"heads/head-{number}_{kind}.nii.gz") for kind in ("dseg", "T1w"))
     )
+
+
+def lifelike_head(data=None, number=0, spacing=1.0, **traits):
+    """From a real T1-weighted image, or else from the template."""
+    traits = Traits(**{"seed": number} | traits)
+    if not number:
+        return make_lifelike(head := phantom(spacing), template_nuclei(head.fractions.grid), traits)
+    labels, image, regions = (
+        read_volume(data / f"heads/head-{number}_{kind}.nii.gz") for kind in ("dseg", "T1w", "seg-muse_dseg")
+    )
+    nuclei = np.zeros(regions.grid.shape)
+    for row in read_table(data / "heads/seg-muse_dseg.tsv", "index").rows:
+        for label, name in enumerate(NUCLEI, 1):
+            if row["name"].lower().startswith(name):
+                nuclei[regions.data == int(row["index"])] = label
+    return make_lifelike(head_from_image(labels, image, spacing), regions.like(nuclei), traits)
 
 
 def simulate(root, head=None, grid=None, artefact=None, label="01", **options):

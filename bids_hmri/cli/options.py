@@ -1,7 +1,7 @@
 """The options of `bids-hmri`. Those that set a setting are made from the settings tree."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -125,3 +125,12 @@ def _add_setting(group: Any, key: str, field: FieldInfo) -> None:
 def settings_from(arguments: argparse.Namespace) -> Settings:
     flags = {key: value for key, value in vars(arguments).items() if "." in key and value is not None}
     return load_settings(arguments.config_file, dict(map(parse_assignment, arguments.set)) | flags)
+
+
+def between(low: float, high: float, kind: type = float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not low <= (value := kind(text)) <= high:
+            raise argparse.ArgumentTypeError(f"{text} is not between {low:g} and {high:g}")
+        return value
+
+    return number

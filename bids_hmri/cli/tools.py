@@ -5,10 +5,10 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
+from bids_hmri.cli import simulating
 from bids_hmri.cli.console import exit_code_of, showing_progress
-from bids_hmri.cli.options import Parser, add_settings_source, settings_from
+from bids_hmri.cli.options import Parser, add_settings_source, between, settings_from
 from bids_hmri.errors import UsageError
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.reference import reference_page
@@ -24,15 +24,6 @@ def main(words: Sequence[str] | None = None) -> int:
     return exit_code_of(run)
 
 
-def _between(low: float, high: float, kind: type = float) -> Callable[[str], float]:
-    def number(text: str) -> float:
-        if not low <= (value := kind(text)) <= high:
-            raise argparse.ArgumentTypeError(f"{text} is not between {low:g} and {high:g}")
-        return value
-
-    return number
-
-
 def _build_parser() -> Parser:
     parser = Parser(prog="bids-hmri-tools", description="Helpers of bids-hmri.")
     parser.add_argument("--version", action="version", version=f"bids-hmri {__version__}")
@@ -45,10 +36,12 @@ def _build_parser() -> Parser:
 
     demo = command("demo", _demo, "Simulate a small cohort with an age effect, and run both levels on it.")
     demo.add_argument("folder", type=Path, nargs="?", default=Path("demo"), help="Default: demo.")
-    demo.add_argument("--participants", type=_between(6, 200, int), default=20, help="Default: 20.")
-    _add_simulation_options(
+    demo.add_argument("--participants", type=between(6, 200, int), default=20, help="Default: 20.")
+    simulating.add_options(
         command(
-            "simulate", _simulate, "Write a simulated BIDS dataset, with its truth under derivatives/truth."
+            "simulate",
+            simulating.run,
+            "Write a simulated BIDS dataset, with its truth under derivatives/truth.",
         )
     )
     _add_import_options(command("import", _import, "Turn DICOM, dcm2niix or hMRI-toolbox files into BIDS."))
@@ -88,7 +81,7 @@ def _add_import_options(importing: argparse.ArgumentParser) -> None:
         "--dry-run", action="store_true", help="Print the reading and the plan, and write nothing."
     )
     importing.add_argument(
-        "--nprocs", metavar="N", type=_between(1, 1024, int), help="CPUs to use. Default: all."
+        "--nprocs", metavar="N", type=between(1, 1024, int), help="CPUs to use. Default: all."
     )
 
 
@@ -97,15 +90,15 @@ def _add_spoiling_options(spoiling: argparse.ArgumentParser) -> None:
         "--flip-angles",
         metavar=("PDW", "T1W"),
         nargs=2,
-        type=_between(0.9, 90),
+        type=between(0.9, 90),
         required=True,
         help="Degrees.",
     )
-    spoiling.add_argument("--tr-ms", metavar=("PDW", "T1W"), nargs=2, type=_between(1, 500), required=True)
+    spoiling.add_argument("--tr-ms", metavar=("PDW", "T1W"), nargs=2, type=between(1, 500), required=True)
     spoiling.add_argument(
         "--field-strength",
         metavar="TESLA",
-        type=_between(0.01, 25),
+        type=between(0.01, 25),
         default=3.0,
         help="Sets the default T2 and transmit range. Default: 3.",
     )
@@ -123,103 +116,6 @@ def _add_spoiling_options(spoiling: argparse.ArgumentParser) -> None:
             help=f"The setting spoiling.{name}.",
         )
     add_settings_source(spoiling)
-
-
-def _add_simulation_options(parser: argparse.ArgumentParser) -> None:
-    add, distance = parser.add_argument, _between(0, 180)
-    add("bids_dir", type=Path, help="A new folder.")
-    add(
-        "--participants",
-        type=_between(1, 10_000, int),
-        default=1,
-        help="More than one differ in shape, age and motion. Default: 1.",
-    )
-    add(
-        "--movers",
-        type=_between(0, 10_000, int),
-        default=0,
-        help="How many of them move heavily. Default: 0.",
-    )
-    add("--labels", type=Path, metavar="IMAGE", help="1 GM, 2 WM, 3 CSF. Default: nilearn's template.")
-    add(
-        "--head-image",
-        type=Path,
-        metavar="IMAGE",
-        help="A T1w image aligned with --labels, for skull, scalp and neck.",
-    )
-    add("--voxel-size", type=_between(0.4, 6), metavar="MM", help="Default: 2.")
-    add(
-        "--snr",
-        type=_between(0.5, math.inf),
-        help="Of white matter in the first PDw echo; `inf` for none. Default: 40.",
-    )
-    add("--field-strength", dest="tesla", type=float, choices=[3.0, 7.0], help="Default: 3.")
-    add(
-        "--transmit",
-        choices=["TB1map", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "none", "uniform"],
-        help="The transmit scan; `uniform` has neither scan nor bias. Default: TB1map.",
-    )
-    add("--transmit-per-contrast", action="store_const", const=True)
-    add(
-        "--receive",
-        choices=["none", "head", "body", "single"],
-        help=(
-            "Head-coil scans, or pairs with the body coil, for each contrast; or a single pair. Default: "
-            "none."
-        ),
-    )
-    add(
-        "--receive-contrast",
-        type=_between(1, 30),
-        metavar="RATIO",
-        help="The receive field's range over the brain. Default: 3.",
-    )
-    add("--phase-encoding", choices=["i", "i-", "j", "j-", "k", "k-"], help="Of TB1EPI. Default: j.")
-    add(
-        "--motion",
-        nargs=2,
-        type=distance,
-        metavar=("MM", "DEGREES"),
-        help="Between the first scan and each later one.",
-    )
-    add("--offset", nargs=2, type=distance, metavar=("MM", "DEGREES"), help="Of the whole session.")
-    add(
-        "--scan-motion",
-        nargs=3,
-        type=_between(0, 20),
-        metavar=("PDW", "T1W", "MTW"),
-        help="Millimetres during each scan.",
-    )
-    add("--runs", type=_between(1, 20, int), help="Default: 1.")
-    add("--echoes", type=_between(1, 8, int), help="Default: 8, and 6 for MTw.")
-    add("--phase", action="store_const", const=True, help="Write phase images too.")
-    add("--seed", type=_between(0, 2**31, int), help="Default: 0.")
-
-
-def _simulate(arguments: argparse.Namespace) -> None:
-    from dataclasses import fields
-
-    from bids_hmri.execution.demo import simulate
-    from bids_hmri.simulation.session import Scenario
-
-    if arguments.head_image and not arguments.labels:
-        raise UsageError("--head-image needs --labels.")
-    given = {field.name: getattr(arguments, field.name) for field in fields(Scenario)}
-    chosen: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in given.items()
-        if value is not None
-    }
-    scenario = Scenario(**chosen)
-    with showing_progress():
-        simulate(
-            arguments.bids_dir,
-            scenario,
-            arguments.participants,
-            arguments.movers,
-            arguments.labels,
-            arguments.head_image,
-        )
 
 
 def _demo(arguments: argparse.Namespace) -> None:

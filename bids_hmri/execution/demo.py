@@ -15,7 +15,8 @@ from bids_hmri.quality.journal import logger
 from bids_hmri.settings.loading import load_settings
 from bids_hmri.settings.request import Request
 from bids_hmri.simulation.cohort import EFFECT_CENTRE, EFFECT_RADIUS, simulate_cohort
-from bids_hmri.simulation.head import head_from_labels, template_head
+from bids_hmri.simulation.head import Head, head_from_labels, template_head
+from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from bids_hmri.simulation.session import Scenario
 from bids_hmri.text.tables import read_table
 from bids_hmri.threads import use_threads
@@ -42,16 +43,26 @@ def simulate(
     movers: int = 0,
     labels: Path | None = None,
     image: Path | None = None,
+    traits: Traits | None = None,
+    nuclei: Path | None = None,
 ) -> None:
+    """With `traits`, the head is lifelike."""
     logger.info("Simulating %d participant(s)", size, extra={"total": size})
     with use_threads(available_cpus()):
-        head = (
-            head_from_labels(read_volume(labels), read_volume(image) if image else None)
-            if labels
-            else template_head(scenario.voxel_size)
-        )
+        head = _head(scenario.voxel_size, labels, image, traits is not None)
+        if traits:
+            known = None if labels else template_nuclei(head.fractions.grid)
+            head = make_lifelike(head, read_volume(nuclei) if nuclei else known, traits)
         for label in simulate_cohort(root, head, scenario, size, movers):
             logger.info("sub-%s: simulated", label, extra={"advance": True})
+
+
+def _head(voxel_size: float, labels: Path | None, image: Path | None, lifelike: bool) -> Head:
+    if labels is None:
+        return template_head(voxel_size)
+    if lifelike and image:
+        return head_from_image(read_volume(labels), read_volume(image), 1.0 if voxel_size < 2 else 2.0)
+    return head_from_labels(read_volume(labels), read_volume(image) if image else None)
 
 
 def run_demo(folder: Path, size: int) -> str:

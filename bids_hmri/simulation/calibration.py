@@ -61,9 +61,10 @@ class Calibrator:
         yield Image({}, method, view.region.volume(100 * view.transmit), {"Units": "percent"})
 
     def _afi(self, method: str, view: View) -> Iterator[Image]:
-        times, angle = (0.02, 0.1), np.radians(60) * view.transmit
+        times = (0.02, 0.1)
 
-        def signal(r1: Array, this_tr: float, other_tr: float) -> Array:
+        def signal(r1: Array, transmit: Array, this_tr: float, other_tr: float) -> Array:
+            angle = np.radians(60) * transmit
             e_this, e_other, cosine = np.exp(-this_tr * r1), np.exp(-other_tr * r1), np.cos(angle)
             return (
                 np.sin(angle)
@@ -72,8 +73,8 @@ class Calibrator:
             )
 
         images = [
-            view.image(lambda r1, *_: signal(r1, *times)),
-            view.image(lambda r1, *_: signal(r1, *times[::-1])),
+            view.image(lambda r1, _, f: signal(r1, f, *times)),
+            view.image(lambda r1, _, f: signal(r1, f, *times[::-1])),
         ]
         for n, image in enumerate(self._noisy(view, images)):
             yield Image(
@@ -93,7 +94,7 @@ class Calibrator:
             yield Image({"flip": str(n + 1)}, method, image, {"FlipAngle": 50 * (n + 1)})
 
     def _scanner_map(self, method: str, view: View) -> Iterator[Image]:
-        (anatomy,) = self._noisy(view, [view.image(lambda *_: 0.1 * np.sin(np.radians(8) * view.transmit))])
+        (anatomy,) = self._noisy(view, [view.image(lambda _, __, f: 0.1 * np.sin(np.radians(8) * f))])
         level = np.median(anatomy.data[view.region.mask])
         wobble = (
             self.rng.standard_normal(view.grid.shape)
@@ -111,17 +112,16 @@ class Calibrator:
     def _spin_stimulated(self, method: str, view: View) -> Iterator[Image]:
         tesla = view.scanner.tesla
         angles = range(115, 60, -5) if tesla < 5 else range(165, 50, -10)
-        shift = view.region.volume(coils.off_resonance(view.points, tesla)).data * _READOUT_TIME
+        shift = view.off_resonance() * _READOUT_TIME
         shift *= -1 if self.phase_encoding.endswith("-") else 1
         images = []
         for nominal in angles:
-            angle = np.radians(nominal) * view.transmit
 
-            def spin(r1: Array, *_: Array, angle: Array = angle) -> Array:
-                return 0.2 * np.sin(angle) ** 3 * (1 - np.exp(-0.5 * r1))
+            def spin(r1: Array, _: Array, f: Array, angle: float = np.radians(nominal)) -> Array:
+                return 0.2 * np.sin(angle * f) ** 3 * (1 - np.exp(-0.5 * r1))
 
-            def stimulated(r1: Array, *_: Array, angle: Array = angle) -> Array:
-                return spin(r1, angle=angle) * np.cos(angle) * np.exp(-_MIXING_TIME * r1)
+            def stimulated(r1: Array, _: Array, f: Array, angle: float = np.radians(nominal)) -> Array:
+                return spin(r1, _, f, angle) * np.cos(angle * f) * np.exp(-_MIXING_TIME * r1)
 
             images += [
                 _distort(view.image(echo), shift, "ijk".index(self.phase_encoding[0]))
@@ -140,7 +140,7 @@ class Calibrator:
         yield from self._off_resonance(self.view(3.0))
 
     def _off_resonance(self, view: View) -> Iterator[Image]:
-        hertz = view.region.volume(coils.off_resonance(view.points, view.scanner.tesla)).data
+        hertz = view.off_resonance()
         level = view.image(lambda r1, r2star, _: 0.1 * (1 - np.exp(-r1)) * np.exp(-0.01 * r2star))
         echoes = self._noisy(
             view, [level * np.exp(2j * np.pi * hertz * time) for time in _B0_ECHOES], magnitude=False

@@ -9,6 +9,7 @@ import numpy as np
 from bids_hmri.derivatives.files import write_file, write_json
 from bids_hmri.errors import UsageError
 from bids_hmri.simulation.head import Head, individual, random_field
+from bids_hmri.simulation.lifelike import with_texture
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
 from bids_hmri.text.tables import format_table
 from bids_hmri.version import __version__
@@ -44,6 +45,8 @@ def simulate_cohort(root: Path, head: Head, scenario: Scenario, size: int, mover
         label, session, person = f"{n + 1:02}", replace(scenario, seed=scenario.seed + n), head
         if size > 1:
             person = _aged(individual(head, rng), age, rng)
+            if head.texture is not None:
+                person = with_texture(person, np.random.default_rng([session.seed, 20]))
             # How motion is distributed over people is an assumption, not a measurement.
             amplitude = (
                 rng.uniform(1.2, 2.0, 3) if n >= size - movers else rng.lognormal(np.log(0.12), 0.5, 3)

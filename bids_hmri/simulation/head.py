@@ -23,6 +23,16 @@ TISSUE_VALUES = {
     "muscle": (72.0, 0.72, 34.0, 1.2),
     "fat": (85.0, 2.4, 45.0, 0.15),
 }
+# Assumed values of a lifelike head's details. The nuclei are parts of its GM, and lesions of its WM.
+NUCLEI = {
+    "caudate": (82.0, 0.68, 20.0, 0.85),
+    "putamen": (80.0, 0.76, 26.0, 0.98),
+    "pallidum": (76.0, 0.93, 40.0, 1.2),
+    "thalamus": (77.0, 0.83, 21.0, 1.2),
+}
+LESION = (80.0, 0.66, 13.0, 0.95)
+VEIN_R2STAR = 15.0  # 1/s, over that of the tissue around it
+DETAILS = (*NUCLEI, "lesion", "vein")
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,8 @@ class Head:
     fractions: Volume  # one channel for each of TISSUE_VALUES
     centre: Array  # of the brain
     factors: Volume | None = None  # local multiples of the PROPERTIES in GM and WM
+    texture: Volume | None = None  # further such multiples, on a fine grid
+    details: Volume | None = None  # one channel for each of DETAILS, as fractions of a voxel
 
 
 def template_head(voxel_size: float = 1.0) -> Head:
@@ -39,7 +51,7 @@ def template_head(voxel_size: float = 1.0) -> Head:
     sharp = tissues.data**6
     sharp[2] += 1e-6
     fractions = tissues.like(sharp / sharp.sum(0) * brain)
-    return _wrap(shrink(fractions, 2.0) if voxel_size >= 2 else fractions, None)
+    return wrap_brain(shrink(fractions, 2.0) if voxel_size >= 2 else fractions, None)
 
 
 def head_from_labels(labels: Volume, image: Volume | None = None) -> Head:
@@ -49,10 +61,10 @@ def head_from_labels(labels: Volume, image: Volume | None = None) -> Head:
         raise BadDataError(
             "A label image must hold 0, 1 (GM), 2 (WM) and 3 (CSF) only, with both GM and WM. Relabel it."
         )
-    return _wrap(labels.like(np.array([values == label for label in (1, 2, 3)], np.float32)), image)
+    return wrap_brain(labels.like(np.array([values == label for label in (1, 2, 3)], np.float32)), image)
 
 
-def _wrap(tissues: Volume, image: Volume | None) -> Head:
+def wrap_brain(tissues: Volume, image: Volume | None) -> Head:
     """Surround the brain with bone, fat and muscle."""
     margin = np.ceil(20 / tissues.grid.spacing).astype(int)
     tissues = tissues.padded(margin)
@@ -91,6 +103,9 @@ def individual(head: Head, rng: np.random.Generator, deformation: float = 1.5) -
     grid = head.fractions.grid
     points = grid.points()
     points += deformation * sample(random_field(grid, 35.0, rng, 3), points).T
-    return replace(
-        head, fractions=head.fractions.like(sample(head.fractions, points, 0.0).reshape(-1, *grid.shape))
+    fractions, details = (
+        volume and head.fractions.like(sample(volume, points, 0.0).reshape(-1, *grid.shape))
+        for volume in (head.fractions, head.details)
     )
+    assert fractions is not None
+    return replace(head, fractions=fractions, details=details)

@@ -1,6 +1,6 @@
 """Imaging a head in some pose inside fixed coils."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,8 +8,8 @@ from scipy import fft
 
 from bids_hmri.arrays import Array
 from bids_hmri.physics.signal import Acquisition, ernst
-from bids_hmri.simulation import coils
-from bids_hmri.simulation.head import PROPERTIES, TISSUE_VALUES, Head
+from bids_hmri.simulation import coils, susceptibility
+from bids_hmri.simulation.head import DETAILS, LESION, NUCLEI, PROPERTIES, TISSUE_VALUES, VEIN_R2STAR, Head
 from bids_hmri.spatial.filters import smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points, translation
 from bids_hmri.spatial.resampling import resample, sample
@@ -24,6 +24,7 @@ class Scanner:
     receive_contrast: float = 3.0
     uniform_transmit: bool = False
     transmit_gain: float = 1.0
+    dipole_field: bool = False  # the head has a sinus, and its susceptibility shapes the main field
 
 
 @dataclass
@@ -36,17 +37,28 @@ class View:
     pose: Array = field(default_factory=lambda: np.eye(4))
 
     def __post_init__(self) -> None:
-        source = self.head.fractions
-        blur = np.sqrt(np.maximum(self.grid.spacing.min() ** 2 - source.grid.spacing**2, 0)) * 0.8
-        placed = smooth(source, blur).moved(np.linalg.inv(self.pose))
+        placed = self._placed(self.head.fractions)
         self.region = Region(self.grid, resample(placed.like(placed.data.sum(0)), self.grid, 0.0).data > 1e-3)
         self.fractions = sample(placed, self.region, 0.0)
-        factors = self.head.factors
+        factors, texture, details = self.head.factors, self.head.texture, self.head.details
         self.factors = (
             np.ones((4, 1), np.float32)
             if factors is None
             else sample(factors.moved(np.linalg.inv(self.pose)), self.region)
         )
+        if texture is not None:
+            self.factors = self.factors * (
+                1 + sample(self._placed(texture.like(texture.data - 1)), self.region, 0.0)
+            )
+        self.details = (
+            {}
+            if details is None
+            else dict(zip(DETAILS, sample(self._placed(details), self.region, 0.0), strict=True))
+        )
+        if self.scanner.dipole_field:
+            to_head = translation(-self.head.centre) @ np.linalg.inv(self.pose) @ self.grid.affine
+            air = susceptibility.sinus(transform_points(to_head, self.region.voxels))
+            self.fractions[3:] *= 1 - air
         self.points = transform_points(
             translation(-self.scanner.centre) @ self.grid.affine, self.region.voxels
         )
@@ -56,38 +68,73 @@ class View:
             self.transmit = np.ones_like(self.transmit)
         self.receive = coils.head_coil(self.points, self.scanner.receive_contrast)
 
-    def tissue_values(self, index: int) -> Array:
-        values = np.array(list(TISSUE_VALUES.values())[index], np.float32)[:, None]
-        if self.scanner.tesla > 5:
-            values = values * np.array([1, 0.72, 1.8, 1], np.float32)[:, None]
-        return values * self.factors if index < 2 else values
+    def _placed(self, source: Volume) -> Volume:
+        blur = np.sqrt(np.maximum(self.grid.spacing.min() ** 2 - source.grid.spacing**2, 0)) * 0.8
+        return smooth(source, blur).moved(np.linalg.inv(self.pose))
+
+    def _fractions(self) -> dict[str, Array]:
+        """Of every kind of tissue. GM and WM are without their details here."""
+        fractions = dict(zip(TISSUE_VALUES, self.fractions, strict=True))
+        if self.details:
+            fractions |= {name: self.details[name] for name in (*NUCLEI, "lesion")}
+            fractions["GM"] = (fractions["GM"] - sum(fractions[name] for name in NUCLEI)).clip(0)
+            fractions["WM"] = (fractions["WM"] - fractions["lesion"]).clip(0)
+        return fractions
+
+    def _tissues(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For each kind of tissue: its voxels, its fraction there, and its PROPERTIES there."""
+        for name, fraction in self._fractions().items():
+            voxels = np.flatnonzero(fraction)
+            values = np.array((TISSUE_VALUES | NUCLEI | {"lesion": LESION})[name], np.float32)[:, None]
+            if self.scanner.tesla > 5:
+                values = values * np.array([1, 0.72, 1.8, 1], np.float32)[:, None]
+            if name in ("GM", "WM", *DETAILS) and self.factors.shape[1] > 1:
+                values = values * self.factors[:, voxels]
+            yield voxels, fraction[voxels], values
 
     def image(self, signal: Callable[[Array, Array, Array], Array], receive: Array | None = None) -> Array:
-        """The sum over tissues of PD·signal(R1, R2*, MTsat), under the head coil or `receive`."""
+        """The sum over tissues of PD·signal(R1, R2*, transmit), under the head coil or `receive`."""
         total = np.zeros(len(self.points), np.float32)
-        for index, fraction in enumerate(self.fractions):
-            density, *rates = self.tissue_values(index)
-            total += fraction * density * signal(*rates)
+        for voxels, fraction, (density, r1, r2star, _) in self._tissues():
+            total[voxels] += fraction * density * signal(r1, r2star, self.transmit[voxels])
         return self.region.volume(GAIN * total * (self.receive if receive is None else receive)).data
 
     def echoes(self, acquisition: Acquisition, receive: Array | None = None) -> list[Array]:
         angle, f = self.transmit * acquisition.flip_angle, self.transmit
         saturation = acquisition.mt * f**2 * (1 - 0.4 * f) / 0.6  # the dependence that Helms 2015 measured
         totals = np.zeros((len(acquisition.echo_times), len(f)), np.float32)
-        for index, fraction in enumerate(self.fractions):
-            density, r1, r2star, mtsat = self.tissue_values(index)
-            level = (
-                GAIN * fraction * density * ernst(angle, acquisition.repetition_time, r1, mtsat * saturation)
-            )
+        for voxels, fraction, (density, r1, r2star, mtsat) in self._tissues():
+            steady = ernst(angle[voxels], acquisition.repetition_time, r1, mtsat * saturation[voxels])
+            level = GAIN * fraction * density * steady
             for total, time in zip(totals, acquisition.echo_times, strict=True):
-                total += level * np.exp(-r2star * time)
+                total[voxels] += level * np.exp(-r2star * time)
+        for total, time in zip(totals, acquisition.echo_times if self.details else (), strict=False):
+            total *= 1 + self.details["vein"] * np.float32(np.expm1(-VEIN_R2STAR * time))
         return list(self.region.volume(totals * (self.receive if receive is None else receive)).data)
 
     def truth(self) -> dict[str, Volume]:
         """Each property's mean over the tissues in a voxel."""
-        sums = sum(fraction * self.tissue_values(index) for index, fraction in enumerate(self.fractions))
-        means = np.asarray(sums) / np.maximum(self.fractions.sum(0), 1e-6)
+        sums = np.zeros((len(PROPERTIES), len(self.points)), np.float32)
+        for voxels, fraction, values in self._tissues():
+            sums[:, voxels] += fraction * values
+        means = sums / np.maximum(self.fractions.sum(0), 1e-6)
+        means[2] += VEIN_R2STAR * self.details.get("vein", 0)
         return {name: self.region.volume(values) for name, values in zip(PROPERTIES, means, strict=True)}
+
+    def susceptibility(self) -> Volume:
+        """In ppm."""
+        shares = self._fractions() | self.details
+        tissue = sum(value * shares.get(name, 0) for name, value in susceptibility.SUSCEPTIBILITY.items())
+        air = susceptibility.AIR * (1 - self.fractions.sum(0)).clip(0)
+        return self.region.volume(tissue + air, susceptibility.AIR)
+
+    def off_resonance(self) -> Array:
+        """In Hz, on the grid."""
+        if not self.scanner.dipole_field:
+            return self.region.volume(coils.off_resonance(self.points, self.scanner.tesla)).data
+        brain = self.region.volume(self.fractions[:3].sum(0) > 0.5).data
+        ppm = susceptibility.shimmed(susceptibility.dipole_field(self.susceptibility()), self.grid, brain)
+        return ppm * np.float32(susceptibility.HERTZ_PER_PPM_AND_TESLA * self.scanner.tesla)
 
 
 def grid_around(centre: Array, extent: Array | tuple[float, ...], voxel_size: float) -> Grid:

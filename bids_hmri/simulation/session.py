@@ -13,10 +13,11 @@ from bids_hmri.arrays import Array
 from bids_hmri.derivatives.files import write_file, write_json
 from bids_hmri.derivatives.names import MAP_SUFFIXES, output_path, sidecar_of
 from bids_hmri.physics.signal import Acquisition, ernst
-from bids_hmri.simulation import coils
 from bids_hmri.simulation.calibration import Calibrator, Image
 from bids_hmri.simulation.head import TISSUE_VALUES, Head
-from bids_hmri.simulation.scanner import GAIN, Scanner, View, add_noise, grid_around, move_during_scan
+from bids_hmri.simulation.readout import Readout, read_out, with_ghost
+from bids_hmri.simulation.scanner import GAIN, Scanner, View, grid_around, move_during_scan
+from bids_hmri.simulation.susceptibility import dephasing
 from bids_hmri.spatial.grid import Grid, Volume, rigid, transform_points
 
 FIELD_OF_VIEW = (176.0, 240.0, 208.0)
@@ -27,8 +28,8 @@ _TR, _ECHO_SPACING = 0.025, 0.0023
 Artefact = Callable[[str, int, list[Array]], list[Array]]
 
 
-@dataclass(frozen=True)
-class Scenario:
+@dataclass(frozen=True, kw_only=True)
+class Scenario(Readout):
     voxel_size: float = 2.0
     snr: float = 40.0  # of white matter in the first PDw echo, at its median receive sensitivity
     tesla: float = 3.0
@@ -43,6 +44,7 @@ class Scenario:
     runs: int = 1
     echoes: int = 8
     phase: bool = False
+    dipole_field: bool = False
     seed: int = 0
 
 
@@ -60,10 +62,13 @@ def simulate_session(
     artefact: Artefact | None = None,
 ) -> None:
     """`artefact` may alter the noise-free echoes of a contrast and run."""
-    poses, noise = (np.random.default_rng([scenario.seed, stream]) for stream in range(2))
+    poses, noise, ghosts = (np.random.default_rng([scenario.seed, stream]) for stream in range(3))
     start = random_pose(*scenario.offset, head.centre, poses)
     centre = transform_points(start, head.centre)
-    scanner = Scanner(centre, scenario.tesla, scenario.receive_contrast, scenario.transmit == "uniform")
+    uniform = scenario.transmit == "uniform"
+    scanner = Scanner(
+        centre, scenario.tesla, scenario.receive_contrast, uniform, dipole_field=scenario.dipole_field
+    )
     grid = grid or grid_around(centre + np.array([0, 2, -8]), FIELD_OF_VIEW, scenario.voxel_size)
     # Scanners adjust the transmitter to each head; this one gets the brain's mean angle right.
     survey = View(head, scanner, grid_around(centre, FIELD_OF_VIEW, 4.0), start)
@@ -86,6 +91,7 @@ def simulate_session(
             acquisition = _acquisition(contrast, scenario)
             echoes = view.echoes(acquisition)
             echoes = artefact(contrast, run, echoes) if artefact else echoes
+            echoes = with_ghost(echoes, grid, scenario.ghost, ghosts) if scenario.ghost else echoes
             if scenario.scan_motion[n]:
                 echoes = move_during_scan(
                     echoes, grid, acquisition.echo_times, scenario.scan_motion[n], poses
@@ -107,13 +113,9 @@ def _weighted_images(
     contrast: str, view: View, echoes: list[Array], sigma: float, scenario: Scenario, rng: np.random.Generator
 ) -> Iterator[Image]:
     angle, _, flip, mt = _PROTOCOL[contrast]
-    hertz = (
-        view.region.volume(coils.off_resonance(view.points, scenario.tesla)).data if scenario.phase else None
-    )
-    for n, (echo, time) in enumerate(zip(echoes, _acquisition(contrast, scenario).echo_times, strict=True)):
-        signal = add_noise(
-            echo if hertz is None else echo * np.exp(2j * np.pi * hertz * time + 0.7j), sigma, rng
-        )
+    times = _acquisition(contrast, scenario).echo_times
+    signals = read_out(_precessed(echoes, times, view, scenario), view.grid, sigma, scenario, rng)
+    for n, (signal, time) in enumerate(zip(signals, times, strict=True)):
         entities = {"acq": contrast, "echo": str(n + 1), "flip": flip, "mt": mt}
         metadata = {
             "FlipAngle": angle,
@@ -132,6 +134,19 @@ def _weighted_images(
                 Volume(np.angle(signal), view.grid.affine),
                 metadata | {"Units": "rad"},
             )
+
+
+def _precessed(
+    echoes: list[Array], times: tuple[float, ...], view: View, scenario: Scenario
+) -> Iterator[Array]:
+    """The echoes with their phase, unless nothing would show it."""
+    if not (scenario.phase or scenario.is_filtered or scenario.dipole_field):
+        yield from echoes
+        return
+    hertz = view.off_resonance()
+    for echo, time in zip(echoes, times, strict=True):
+        left = dephasing(hertz, time) if scenario.dipole_field else 1
+        yield echo * left * np.exp(2j * np.pi * hertz * time + 0.7j)
 
 
 def _calibration_images(
@@ -185,6 +200,9 @@ def _write_truth(root: Path, label: str, view: View, motions: dict[str, Array], 
     images.append(
         Image({}, "dseg", lay_out((brain * (1 + view.fractions[:3].argmax(0))).astype(np.uint8)), {})
     )
+    images += [Image({"label": name}, "probseg", lay_out(share), {}) for name, share in view.details.items()]
+    if view.scanner.dipole_field:
+        images.append(Image({}, "Chimap", view.susceptibility(), {"Units": "ppm"}))
     images.append(Image({"desc": "brain"}, "mask", lay_out(brain.astype(np.uint8)), {"Type": "Brain"}))
     for image in images:
         write_image(root, entities, "anat", image)

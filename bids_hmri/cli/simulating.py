@@ -1,0 +1,172 @@
+"""`bids-hmri-tools simulate`."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from bids_hmri.cli.console import showing_progress
+from bids_hmri.cli.options import between
+from bids_hmri.errors import UsageError
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add, distance = parser.add_argument, between(0, 180)
+    add("bids_dir", type=Path, help="A new folder.")
+    add(
+        "--participants",
+        type=between(1, 10_000, int),
+        default=1,
+        help="More than one differ in shape, age and motion. Default: 1.",
+    )
+    add(
+        "--movers",
+        type=between(0, 10_000, int),
+        default=0,
+        help="How many of them move heavily. Default: 0.",
+    )
+    add("--labels", type=Path, metavar="IMAGE", help="1 GM, 2 WM, 3 CSF. Default: nilearn's template.")
+    add(
+        "--head-image",
+        type=Path,
+        metavar="IMAGE",
+        help="A T1w image aligned with --labels, for skull, scalp and neck.",
+    )
+    add("--voxel-size", type=between(0.4, 6), metavar="MM", help="Default: 2.")
+    add(
+        "--snr",
+        type=between(0.5, math.inf),
+        help="Of white matter in the first PDw echo; `inf` for none. Default: 40.",
+    )
+    add("--field-strength", dest="tesla", type=float, choices=[3.0, 7.0], help="Default: 3.")
+    add(
+        "--transmit",
+        choices=["TB1map", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "none", "uniform"],
+        help="The transmit scan; `uniform` has neither scan nor bias. Default: TB1map.",
+    )
+    add("--transmit-per-contrast", action="store_const", const=True)
+    add(
+        "--receive",
+        choices=["none", "head", "body", "single"],
+        help=(
+            "Head-coil scans, or pairs with the body coil, for each contrast; or a single pair. Default: "
+            "none."
+        ),
+    )
+    add(
+        "--receive-contrast",
+        type=between(1, 30),
+        metavar="RATIO",
+        help="The receive field's range over the brain. Default: 3.",
+    )
+    add("--phase-encoding", choices=["i", "i-", "j", "j-", "k", "k-"], help="Of TB1EPI. Default: j.")
+    add(
+        "--motion",
+        nargs=2,
+        type=distance,
+        metavar=("MM", "DEGREES"),
+        help="Between the first scan and each later one.",
+    )
+    add("--offset", nargs=2, type=distance, metavar=("MM", "DEGREES"), help="Of the whole session.")
+    add(
+        "--scan-motion",
+        nargs=3,
+        type=between(0, 20),
+        metavar=("PDW", "T1W", "MTW"),
+        help="Millimetres during each scan.",
+    )
+    add("--runs", type=between(1, 20, int), help="Default: 1.")
+    add("--echoes", type=between(1, 8, int), help="Default: 8, and 6 for MTw.")
+    add("--phase", action="store_const", const=True, help="Write phase images too.")
+    add("--seed", type=between(0, 2**31, int), help="Default: 0.")
+    _add_lifelike_options(parser)
+
+
+def _add_lifelike_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a lifelike head").add_argument
+    add(
+        "--lifelike",
+        action="store_true",
+        help="Add texture, veins and deep nuclei. With --head-image, each voxel's tissues come from it.",
+    )
+    add(
+        "--nuclei",
+        type=Path,
+        metavar="IMAGE",
+        help="1 caudate, 2 putamen, 3 pallidum, 4 thalamus. Only the default head has its own.",
+    )
+    add(
+        "--lesions",
+        type=between(0, 100, int),
+        default=0,
+        metavar="N",
+        help="In white matter, 3 to 10 mm wide. Default: 0.",
+    )
+    add("--thinning", type=between(0, 1.5), default=0.0, metavar="MM", help="Of the cortex. Default: 0.")
+    add = parser.add_argument_group("a lifelike scanner").add_argument
+    add("--zero-filling", type=between(1, 4), metavar="FACTOR", help="Along every axis. Default: 1.")
+    add(
+        "--partial-fourier", type=between(0.55, 1), metavar="SHARE", help="Along the second axis. Default: 1."
+    )
+    add(
+        "--g-factor",
+        type=between(1, 10),
+        metavar="GAIN",
+        help="Of the noise, in the middle of the head. Default: 1.",
+    )
+    add(
+        "--odd-even",
+        nargs=2,
+        type=between(-90, 90),
+        metavar=("PERCENT", "DEGREES"),
+        help="The gain and phase of even echoes over odd ones.",
+    )
+    add(
+        "--echo-correlation",
+        type=between(0, 0.95),
+        metavar="R",
+        help="Of neighbouring echoes' noise. Default: 0.",
+    )
+    add(
+        "--ghost",
+        type=between(0, 100),
+        metavar="PERCENT",
+        help="Stripes in two of the last three echoes of each contrast, over 35 mm.",
+    )
+    add(
+        "--dipole-field",
+        action="store_const",
+        const=True,
+        help="Give the head a sinus, and compute the field and its dephasing from susceptibility.",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dataclasses import fields
+
+    from bids_hmri.execution.demo import simulate
+    from bids_hmri.simulation.lifelike import Traits
+    from bids_hmri.simulation.session import Scenario
+
+    if arguments.head_image and not arguments.labels:
+        raise UsageError("--head-image needs --labels.")
+    if not arguments.lifelike and (arguments.nuclei or arguments.lesions or arguments.thinning):
+        raise UsageError("--nuclei, --lesions and --thinning need --lifelike.")
+    given = {field.name: getattr(arguments, field.name) for field in fields(Scenario)}
+    chosen: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in given.items()
+        if value is not None
+    }
+    scenario = Scenario(**chosen)
+    with showing_progress():
+        simulate(
+            arguments.bids_dir,
+            scenario,
+            arguments.participants,
+            arguments.movers,
+            arguments.labels,
+            arguments.head_image,
+            Traits(arguments.lesions, arguments.thinning, scenario.seed) if arguments.lifelike else None,
+            arguments.nuclei,
+        )
