@@ -14,6 +14,7 @@ from bids_hmri.discovery.spoiling import plan_spoiling
 from bids_hmri.errors import BadDataError, UsageError
 from bids_hmri.execution.levels import run_level
 from bids_hmri.execution.resources import available_cpus
+from bids_hmri.noise.outliers import FEWEST_ECHOES
 from bids_hmri.participant import fit
 from bids_hmri.participant.noise import uniform_noise
 from bids_hmri.physics.maps import has_decay
@@ -89,7 +90,7 @@ def fit_maps(
     echoes = [Echoes(stack.reshape(len(stack), -1).astype(dtype, copy=False)) for stack in stacks]
     ratios = np.broadcast_to(np.where(field > 0, field, np.nan), shape).ravel().astype(dtype)
     with use_threads(settings.run.nprocs or available_cpus()):
-        result = _fit(echoes, [_acquisition(contrast) for contrast in contrasts], ratios, settings)
+        result = _fit(echoes, [_acquisition(contrast) for contrast in contrasts], ratios, shape, settings)
     arrays = {"valid": result.valid}
     for name, m in result.maps.items():
         parts = {"": m.value, "_error": m.error, "_stderr": m.stderr, "_dof": m.dof}
@@ -107,7 +108,11 @@ def fit_maps(
 
 
 def _fit(
-    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], transmit: Array, settings: Settings
+    echoes: Sequence[Echoes],
+    acquisitions: Sequence[Acquisition],
+    transmit: Array,
+    shape: tuple[int, ...],
+    settings: Settings,
 ) -> MapSet:
     plain = sorted((a for a in acquisitions if not a.mt), key=lambda a: a.t1_weighting)
     if settings.denoise.enabled:
@@ -117,6 +122,13 @@ def _fit(
     decay = None
     if has_decay(acquisitions, settings.decay.min_echoes):
         noise = uniform_noise(echoes, acquisitions) if settings.decay.fit == "rician" else None
+        if settings.decay.fit == "robust":
+            if len(shape) not in (2, 3) or max(len(a.echo_times) for a in acquisitions) < FEWEST_ECHOES:
+                raise BadDataError(
+                    f"The robust fit compares neighbours, and needs {FEWEST_ECHOES} echoes as 2D or 3D "
+                    "images. Use wls."
+                )
+            echoes = fit.weigh_echoes(echoes, acquisitions, settings.decay, np.ones((*shape, 1)[:3], bool))
         decay = fit.fit_echoes(echoes, acquisitions, settings.decay, noise)
     signals = fit.choose_signals(echoes, acquisitions, decay, settings.decay)
     corrected = settings.spoiling.enabled and plain

@@ -36,14 +36,16 @@ def real_head(data, number):
     )
 
 
-def lifelike_head(data=None, number=0, spacing=1.0, **traits):
-    """From a real T1-weighted image, or else from the template."""
+def lifelike_head(data=None, number=0, spacing=1.0, part=None, **traits):
+    """From a real T1-weighted image, or else from the template. `part` picks a box from the labels."""
     traits = Traits(**{"seed": number} | traits)
     if not number:
         return make_lifelike(head := phantom(spacing), template_nuclei(head.fractions.grid), traits)
     labels, image, regions = (
         read_volume(data / f"heads/head-{number}_{kind}.nii.gz") for kind in ("dseg", "T1w", "seg-muse_dseg")
     )
+    if part:
+        labels, image, regions = (volume.crop(part(labels.data)) for volume in (labels, image, regions))
     nuclei = np.zeros(regions.grid.shape)
     for row in read_table(data / "heads/seg-muse_dseg.tsv", "index").rows:
         for label, name in enumerate(NUCLEI, 1):

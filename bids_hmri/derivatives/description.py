@@ -28,6 +28,7 @@ _DESCRIPTIONS = {
     "rmse": "Root mean square of the measured minus the fitted signal",
     "valid": "Voxels of the head that have data and a physical solution",
     "brain": "Brain mask",
+    "echoes": "About the echoes of all contrasts",
     "modulated": "Tissue probability times the warp's Jacobian determinant",
     "smoothGM": "Smoothed with grey-matter weights",
     "smoothWM": "Smoothed with white-matter weights",

@@ -70,6 +70,7 @@ class RunMetrics(Document):
     unusable_samples: Numbers = Field(default_factory=dict)
     saturated_samples: Numbers = Field(default_factory=dict)
     relative_noise: Numbers = Field(default_factory=dict)  # in the air, over the first contrast's
+    rejected_shares: dict[str, list[Number]] = Field(default_factory=dict)  # of the head, by echo
     invalid_voxels: Number = None
     transmit: dict[str, TransmitSummary] = Field(default_factory=dict)
 

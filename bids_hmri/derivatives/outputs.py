@@ -10,7 +10,7 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.files import to_json
 from bids_hmri.derivatives.names import output_path, sidecar_of, with_contrast
-from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.derivatives.steps import NONE, Provenance, Steps
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.images.nifti import Header, encode_image
 from bids_hmri.spatial.itk import write_affine, write_warp
@@ -46,6 +46,7 @@ _STATISTICS = {
     "msnr": "Model-based SNR: the map over its published error",
     "dof": "Degrees of freedom of the standard error",
     "weight": "Weight of this run in the robust combination",
+    "rejected": "Number of echoes that the robust fit gave no weight, over all contrasts",
 }
 _VARIANTS = {
     "error": "published error",
@@ -85,6 +86,8 @@ class Outputs:
         )
         title = _STATISTICS.get(entities.get("stat", "")) or _TITLES.get(suffix, suffix)
         variant = _VARIANTS.get(entities.get("desc", ""))
+        if variant and entities["desc"] in ("error", "stderr") and self._is_denoised():
+            variant += " before denoising, which bounds the denoised map's"
         sidecar = {
             "Description": f"{title}: {variant}" if variant else title,
             "Units": UNITS.get(suffix, "arbitrary"),
@@ -100,6 +103,9 @@ class Outputs:
 
         self.staging.add(path, encode)
         return path
+
+    def _is_denoised(self) -> bool:
+        return Steps.model_validate(self.sidecar.get("Steps", {})).denoising != NONE
 
     def of_origin(self, provenance: Provenance) -> "Outputs":
         return self.stating(**provenance.stored())

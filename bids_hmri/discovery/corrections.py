@@ -130,8 +130,11 @@ def receive_method(
     method = settings.receive.method
     each = len(contrasts) > 1 and set(head) == set(contrasts) and len(set(head.values())) == len(head)
     if method == "auto":
-        method = "ratio" if each else "body"
+        method = settings.receive.auto if each else "body"
     reference = dict(list(body.items())[:1])
+    if method == "joint" and each:
+        paired = set(body) == set(head) and len(set(body.values())) == len(body)
+        return ReceivePlan(method, head, body if paired else reference)
     if method == "ratio" and each:
         return ReceivePlan(method, head, reference if settings.receive.method == "auto" else {})
     if method == "generative" and (each or (len(head) == 1 and body)):

@@ -62,7 +62,7 @@ def _describe_run(run: RunPlan, job: Job, settings: Settings) -> list[str]:
         return [*lines, f"Maps: {'TB1map' if run.transmit else 'RB1map'}"]
     steps = {
         f"alignment to {run.contrasts[0].name}": settings.align.enabled and len(run.contrasts) > 1,
-        "denoising": settings.denoise.enabled,
+        f"denoising ({settings.denoise.method})": settings.denoise.enabled,
         f"decay fit ({settings.decay.fit})": run.fits_decay,
         "mean of the common echoes": "Errors" in run.skipped,
         "spoiling correction": run.spoiling is not None,

@@ -17,13 +17,14 @@ from bids_hmri.discovery.spoiling import plan_spoiling
 from bids_hmri.discovery.supplied import find_supplied
 from bids_hmri.errors import BadDataError
 from bids_hmri.images.scans import WEIGHTED, only_image, require_one_grid
+from bids_hmri.noise.outliers import FEWEST_ECHOES
 from bids_hmri.physics.maps import common_echo_times, has_decay
 from bids_hmri.physics.parameters import mtr_pair
 from bids_hmri.quality.dataset import map_not_made, mtsat_constant_tesla, review_plan
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.quality.sidecars import review_sidecars
 from bids_hmri.results.plan import Contrast, Job, ParticipantPlan, RunPlan
-from bids_hmri.settings.schema import Settings
+from bids_hmri.settings.schema import Denoise, Settings
 
 
 def plan_participant(root: Path, label: str, sessions: Sequence[str], settings: Settings) -> ParticipantPlan:
@@ -177,6 +178,11 @@ def _choose_maps(run: RunPlan, settings: Settings) -> RunPlan:
             "bias R1. Mend the sidecars or use --metadata; with two or more echoes, --set decay.min_echoes=2 "
             "extrapolates them."
         )
+    if fits and settings.decay.fit == "robust" and most < FEWEST_ECHOES:
+        raise BadDataError(
+            f"{first}: --decay-fit robust needs {FEWEST_ECHOES} echoes in a contrast to tell which is "
+            "wrong. Use wls."
+        )
     if not fits or settings.decay.signal == "average":
         skipped["Errors"] = "they describe the intercepts of a decay fit, and the maps come from mean echoes"
     return replace(run, fits_decay=fits, maps=maps, skipped=skipped)
@@ -193,8 +199,15 @@ def _uses_unicort(run: RunPlan, settings: Settings, ledger: Ledger) -> bool:
 def _keep_useful_phases(run: RunPlan, settings: Settings, ledger: Ledger) -> tuple[Contrast, ...]:
     complete = all(contrast.phases for contrast in run.contrasts)
     if settings.denoise.enabled:
-        if not run.fits_decay or max(len(c.echoes) for c in run.contrasts) < 3:
-            raise BadDataError(f"{run.prefix} has too few echoes to tell noise from signal. Drop --denoise.")
+        if settings.denoise.method == "mppca" and (
+            not run.fits_decay or max(len(c.echoes) for c in run.contrasts) < 3
+        ):
+            raise BadDataError(
+                f"{run.prefix} has too few echoes for MP-PCA to tell noise from signal. "
+                "Use --set denoise.method=spatial."
+            )
+        if settings.denoise.method != "mppca" and settings.denoise.width != Denoise().width:
+            ledger.note("denoise.width has no effect, because it belongs to denoise.method=mppca.")
         if complete:
             for contrast in run.contrasts:
                 require_one_grid([contrast.echoes[0], *contrast.phases], "Magnitude and phase")

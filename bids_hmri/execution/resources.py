@@ -72,7 +72,9 @@ def memory_needed(job: Job, settings: Settings) -> float:
     voxels = max(math.prod(contrast.echoes[0].header.shape) for contrast in run.contrasts)
     echoes = sum(len(contrast.echoes) for contrast in run.contrasts)
     per_voxel = 60 + 2.6 * echoes + 110 * (len(job.runs) - 1)
-    per_voxel += settings.denoise.enabled * echoes * (16 if run.contrasts[0].phases else 5)
+    by_echo = {"mppca": (5, 16), "spatial": (0, 2.5)}[settings.denoise.method][bool(run.contrasts[0].phases)]
+    per_voxel += echoes * (settings.denoise.enabled * by_echo + 1.5 * (settings.decay.fit == "robust"))
+    per_voxel += 10 * settings.denoise.enabled
     finest = min((space.resolution or 1.0 for space in parse_spaces(settings.space.outputs)), default=2.0)
     return GIGABYTE * (0.45 + job.anatomy * (0.55 + 0.5 / finest**3)) + voxels * per_voxel
 

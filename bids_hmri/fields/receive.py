@@ -55,7 +55,7 @@ def smoothed_ratio(numerator: Volume, denominator: Volume, fwhm: float, moved: b
             np.nan_to_num(logs), trust / trust.max(), _BRIDGE_STIFFNESS
         )
         logs = trust * logs + (1 - trust) * spline
-    return _exponential(pair.like(logs))
+    return exponential(pair.like(logs))
 
 
 def level_ratio(image: Volume, reference: Volume) -> float:
@@ -86,7 +86,7 @@ def field_presence(contrast: Volume, head_coil: Volume, field: Volume, scale: fl
     return float(1 + np.polyfit(shading, difference, 1)[0])
 
 
-def _exponential(log_field: Volume) -> Volume:
+def exponential(log_field: Volume) -> Volume:
     """Extend a log field and return the field itself, on a grid fine enough for linear interpolation."""
     filled = extend(log_field)
     factors = np.ceil(filled.grid.spacing / _FINEST - 1e-3).astype(int)
@@ -123,4 +123,4 @@ def generative(images: Sequence[Volume], penalties: Sequence[float], rounds: int
         predicted = s * (s * x).sum(0) / (s * s).sum(0)
         z = np.array(in_parallel(newton_step, zip(x, predicted, z, lambdas * _PENALTY_UNIT, strict=True)))
     z -= np.tensordot(lambdas / lambdas.sum(), z, 1)
-    return [_exponential(stack.like(np.where(head, field, np.nan))) for field in z]
+    return [exponential(stack.like(np.where(head, field, np.nan))) for field in z]

@@ -23,6 +23,8 @@ class PhaseScale:
     from_wraps: str = ""  # the file's name, if the scale is no known unit and its wraps gave it
 
     def radians(self, stored: Volume) -> Volume:
+        if (self.turn, self.zero) == (2 * np.pi, 0):
+            return stored
         return stored.like((stored.data - np.float32(self.zero)) * np.float32(2 * np.pi / self.turn))
 
 

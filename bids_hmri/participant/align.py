@@ -5,15 +5,15 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.metrics import Motion
 from bids_hmri.errors import BadDataError
-from bids_hmri.images.phase import read_phase
 from bids_hmri.images.scans import Scan
+from bids_hmri.participant.phase import with_phase
 from bids_hmri.quality.alignment import can_register, is_registered
 from bids_hmri.results.run import AlignedContrast, ContrastImages, Echoes, Placement, Reference
 from bids_hmri.settings.schema import Align, Settings
 from bids_hmri.spatial.alignment import register_rigid
-from bids_hmri.spatial.filters import shrink, smooth
+from bids_hmri.spatial.filters import shrink
 from bids_hmri.spatial.grid import Region, Volume, mean_displacement, rotation_degrees, transform_points
-from bids_hmri.spatial.masks import enlarge, head_mask, is_masked
+from bids_hmri.spatial.masks import head_mask, is_masked
 from bids_hmri.spatial.resampling import sample_echoes
 from bids_hmri.spatial.size import object_scale
 from bids_hmri.threads import in_parallel
@@ -76,7 +76,7 @@ def place_contrast(images: ContrastImages, name: str, reference: Reference, sett
 
 
 def resample_contrast(
-    images: ContrastImages, placement: Placement, reference: Reference, phase_units: str | float
+    images: ContrastImages, placement: Placement, reference: Reference, settings: Settings
 ) -> tuple[AlignedContrast, Echoes]:
     contrast, image, region = images.contrast, images.summary, reference.region
     affine = image.moved(placement.matrix).affine
@@ -89,9 +89,9 @@ def resample_contrast(
             f"{contrast.echoes[0].relative} does not overlap the {reference.name}. Check the two headers' "
             "positions."
         )
-    complex_signal, from_wraps = None, ""
+    echoes, from_wraps = Echoes(magnitude), ""
     if contrast.phases:
-        complex_signal, from_wraps = _complex_signal(images, affine, reference, phase_units)
+        echoes, from_wraps = with_phase(echoes, images, affine, reference, settings)
     coarse = _COARSE * reference.scale
     steps = image.grid.steps_for(coarse) if image.data.size > 1e6 else np.ones(3, int)
     native = Volume(
@@ -108,7 +108,7 @@ def resample_contrast(
         *_missing_slices(image, placement, reference),
         from_wraps,
     )
-    return aligned, Echoes(magnitude, complex_signal)
+    return aligned, echoes
 
 
 def _shrunk(image: Volume, spacing: float) -> Volume:
@@ -146,31 +146,3 @@ def _motion(matrix: Array, head: Region) -> Motion:
         rotation=rotation_degrees(matrix),
         mean_displacement=mean_displacement(matrix, points),
     )
-
-
-def _complex_signal(
-    images: ContrastImages, affine: Array, reference: Reference, units: str | float
-) -> tuple[Array, str]:
-    scale = read_phase(images.contrast.phases[-1], units)[1]  # it has wrapped most often
-    parts = in_parallel(
-        lambda pair: _demodulate(pair[0], read_phase(pair[1], units, scale)[0], reference.scale),
-        zip(images.echoes, images.contrast.phases, strict=True),
-    )
-    real, imaginary = (sample_echoes([part[k] for part in parts], affine, reference.region) for k in range(2))
-    signal = real.astype(np.complex64)
-    np.copyto(signal.imag, imaginary, where=np.isfinite(imaginary))
-    return signal, scale.from_wraps
-
-
-def _demodulate(magnitude: Volume, phase: Volume, scale: float) -> tuple[Array, Array]:
-    """Real and imaginary parts without the smooth background phase, which would defeat resampling and PCA."""
-    grid = magnitude.grid
-    steps = np.minimum(grid.steps_for(_COARSE * scale), 2) if magnitude.data.size > 2e6 else np.ones(3, int)
-    length, angle = (
-        np.nan_to_num(image.every(steps).data, posinf=0, neginf=0) for image in (magnitude, phase)
-    )
-    parts = Volume(np.stack([length * np.cos(angle), length * np.sin(angle)]), grid.every(steps).affine)
-    cosine, sine = enlarge(smooth(parts, (2 + 2 * steps) * grid.spacing).data, steps, grid)
-    with np.errstate(invalid="ignore"):
-        rest = np.subtract(phase.data, np.arctan2(sine, cosine, out=sine), out=sine)
-        return np.cos(rest, out=cosine) * magnitude.data, np.sin(rest, out=rest) * magnitude.data

@@ -8,8 +8,9 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.steps import NONE, Spoiling, Steps
 from bids_hmri.errors import BadDataError
+from bids_hmri.noise.neighbourhoods import Neighbourhoods
+from bids_hmri.noise.outliers import TOLERANCES, echo_weights, first_weights
 from bids_hmri.physics.decay import DecayFit, fit_decay
-from bids_hmri.physics.denoise import denoise
 from bids_hmri.physics.maps import (
     Map,
     Signals,
@@ -22,12 +23,13 @@ from bids_hmri.physics.parameters import Field, SignalModel
 from bids_hmri.physics.signal import Acquisition
 from bids_hmri.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
 from bids_hmri.results.plan import Job, RunPlan
-from bids_hmri.results.run import Echoes, EchoSamples, MapSet, TransmitField
+from bids_hmri.results.run import Echoes, EchoSamples, MapSet, Rejection, TransmitField
 from bids_hmri.settings.schema import Decay, Maps, Settings
 from bids_hmri.spatial.grid import Region
 from bids_hmri.spatial.resampling import sample
 
 _MTSAT_CONSTANTS = {"helms": 0.4, "lipp": 1.2}
+_DENOISING = {"spatial": "spatial shrinkage", "mppca": "MP-PCA"}
 
 
 def fit_echoes(
@@ -35,29 +37,33 @@ def fit_echoes(
 ) -> DecayFit:
     """One R2*, and an intercept for each contrast. `noise` is for the Rician fit."""
     magnitudes, times = [e.magnitude for e in echoes], [a.echo_times for a in acquisitions]
-    return fit_decay(magnitudes, times, settings.fit, settings.wls_passes, noise)
+    method = "wls" if settings.fit == "robust" else settings.fit
+    return fit_decay(magnitudes, times, method, settings.wls_passes, noise, trust_of(echoes))
 
 
-def denoise_and_refit(
-    echoes: Sequence[Echoes],
-    acquisitions: Sequence[Acquisition],
-    fit: DecayFit,
-    region: Region,
-    settings: Settings,
-    noise: Array | None,
-) -> tuple[list[Echoes], DecayFit]:
-    """Denoising empties the residuals, so the errors stay those of `fit`, of the echoes as measured."""
-    counts = np.array([len(e.magnitude) for e in echoes], np.float32)[:, None]
-    variances = fit.rmse**2 * np.where(counts > 1, counts / fit.dof, 1)
-    width, decay = settings.denoise.width, settings.decay
-    if complex_signals := [e.complex_signal for e in echoes if e.complex_signal is not None]:
-        clean = [Echoes(np.abs(s)) for s in denoise(complex_signals, region.mask, variances, width)]
-        # The magnitude of a denoised complex signal has no noise floor to allow for.
-        decay = decay.model_copy(update={"fit": "nlls"}) if decay.fit == "rician" else decay
-    else:
-        clean = [Echoes(s) for s in denoise([e.magnitude for e in echoes], region.mask, variances, width)]
-    refit = fit_echoes(clean, acquisitions, decay, noise)
-    return clean, replace(fit, r2star=refit.r2star, intercepts=refit.intercepts)
+def trust_of(echoes: Sequence[Echoes]) -> list[Array] | None:
+    return [e.trust for e in echoes if e.trust is not None] or None
+
+
+def weigh_echoes(
+    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], settings: Decay, mask: Array
+) -> list[Echoes]:
+    """The echoes with the weights of the robust fit. They fill the 3D `mask`."""
+    weighed, around = [replace(e, trust=first_weights(e.magnitude)) for e in echoes], Neighbourhoods(mask)
+    for tolerance in TOLERANCES:
+        fit = fit_echoes(weighed, acquisitions, settings, None)
+        for c, (e, a) in enumerate(zip(echoes, acquisitions, strict=True)):
+            weighed[c] = replace(
+                e, trust=echo_weights(e.magnitude, fit.predict(c, a.echo_times), around, tolerance)
+            )
+    return weighed
+
+
+def count_rejected(echoes: Sequence[Echoes], names: Sequence[str]) -> Rejection | None:
+    if (trust := trust_of(echoes)) is None:
+        return None
+    lost = np.sum([len(weights) - weights.sum(0, dtype=np.float32) for weights in trust], axis=0)
+    return Rejection(lost, {name: (w < 0.5).mean(1).tolist() for name, w in zip(names, trust, strict=True)})
 
 
 def choose_signals(
@@ -136,7 +142,7 @@ def with_steps(
             f"{plan.prefix}: no voxel has a physical solution. Check that PDw and T1w have the right "
             "FlipAngle and TR."
         )
-    denoising = "complex MP-PCA" if plan.contrasts[0].phases else "MP-PCA"
+    denoising = "complex " * bool(plan.contrasts[0].phases) + _DENOISING[settings.denoise.method]
     angle_model = "Ernst" if sum(not a.mt for a in plan.acquisitions) > 2 else settings.maps.angle_model
     spoiling = model.spoiling and Spoiling(a_ms=tuple(1000 * a for a in model.spoiling.a), b=model.spoiling.b)
     steps = Steps(

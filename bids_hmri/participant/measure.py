@@ -91,6 +91,8 @@ def _measure_run(run: RunResult, anatomy: Anatomy | None, white: Volume | None) 
         invalid_voxels=int((~run.maps.valid).sum()),
         transmit=transmit,
     )
+    if run.rejection:
+        metrics = metrics.updated(rejected_shares=run.rejection.shares)
     return RunMeasures(run.plan.prefix, metrics, {name: excess for name, (_, excess) in spreads.items()})
 
 

@@ -12,6 +12,7 @@ from bids_hmri.participant import fit
 from bids_hmri.participant.align import make_reference, place_contrast, resample_contrast
 from bids_hmri.participant.calibrate import apply_unicort, calibrate_amplitude
 from bids_hmri.participant.combine import combine_runs, find_twins
+from bids_hmri.participant.denoise import denoise_signals
 from bids_hmri.participant.intensities import read_contrast, screen_contrast, with_noise_ratio
 from bids_hmri.participant.measure import measure_job
 from bids_hmri.participant.noise import noise_maps
@@ -109,7 +110,7 @@ def _map_run(
             journal.warn(review_placement(placement))
             previews.alignment(images, placement, plan, reference)
         with journal.stage("resampling"):
-            result, resampled = resample_contrast(images, placement, reference, settings.transmit.phase_units)
+            result, resampled = resample_contrast(images, placement, reference, settings)
             aligned[contrast.name] = with_noise_ratio(result, next(iter(aligned.values()), result))
             echoes.append(resampled)
             journal.warn(review_contrast(result) + phase_scale(result.phase_from_wraps))
@@ -129,17 +130,22 @@ def _map_run(
             for n, name in enumerate(aligned):  # one at a time, to hold no second copy of all echoes
                 echoes[n] = divide_by_field(echoes[n], sample(receive.of(name), region))
         journal.warn(review_receive(receive, plan.receive))
-    contrasts, samples, decay = tuple(aligned.values()), fit.sample_echoes_for_report(echoes), None
+    contrasts, samples = tuple(aligned.values()), fit.sample_echoes_for_report(echoes)
     journal.warn(review_scales(contrasts, receive, plan.receive))
 
+    decay = noise = None
     if plan.fits_decay:
         with journal.stage("decay fit"):
             noise = noise_maps(plan, contrasts, echoes, region) if settings.decay.fit == "rician" else None
+            if settings.decay.fit == "robust":
+                echoes = fit.weigh_echoes(echoes, acquisitions, settings.decay, region.mask)
             decay = fit.fit_echoes(echoes, acquisitions, settings.decay, noise)
-        if settings.denoise.enabled:
-            with journal.stage("denoising"):
-                echoes, decay = fit.denoise_and_refit(echoes, acquisitions, decay, region, settings, noise)
-    signals = fit.choose_signals(echoes, acquisitions, decay, settings.decay)
+    if settings.denoise.enabled:
+        with journal.stage("denoising"):
+            signals = denoise_signals(echoes, plan, decay, region, settings, noise)
+    else:
+        signals = fit.choose_signals(echoes, acquisitions, decay, settings.decay)
+    rejection = fit.count_rejected(echoes, list(aligned))
     del echoes, decay
 
     with journal.stage("parameters"):
@@ -147,7 +153,7 @@ def _map_run(
         ratios = fit.transmit_ratios(transmit, plan, region)
         maps = fit.estimate_maps(signals, acquisitions, ratios, model, settings.maps)
     maps = fit.with_steps(maps, plan, job, signals, model, settings)
-    run = RunResult(plan, reference, contrasts, transmit, receive, signals, model, maps, samples)
+    run = RunResult(plan, reference, contrasts, transmit, receive, signals, model, maps, samples, rejection)
     journal.warn(review_run(run, job))
     journal.note(note_run(run))
     return run

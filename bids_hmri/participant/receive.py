@@ -7,6 +7,7 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.errors import BadDataError
 from bids_hmri.fields.receive import field_presence, generative, level_ratio, smoothed_ratio
+from bids_hmri.fields.receive_change import field_change
 from bids_hmri.images.scans import Scan
 from bids_hmri.participant.align import Locator, own_scale
 from bids_hmri.participant.intensities import read_magnitude
@@ -19,6 +20,9 @@ from bids_hmri.spatial.resampling import resample
 from bids_hmri.threads import in_parallel
 
 _STILL = 0.15  # voxels of a calibration scan, below which its registration shows no real movement
+# Where the body coil receives better it also transmits better. Beyond the Ernst angle that lowers the
+# signal, which offsets about half of the gain.
+_T1W_BODY_SHARE = 0.5
 
 
 def estimate_receive(
@@ -73,8 +77,10 @@ def _gains(plan: ReceivePlan, images: dict[Scan, Volume]) -> dict[str, float]:
 
 
 def divide_by_field(echoes: Echoes, sensitivity: Array) -> Echoes:
-    complex_signal = None if echoes.complex_signal is None else echoes.complex_signal / sensitivity
-    return Echoes(echoes.magnitude / sensitivity, complex_signal, sensitivity)
+    complex_signal, in_phase = (
+        None if part is None else part / sensitivity for part in (echoes.complex_signal, echoes.in_phase)
+    )
+    return Echoes(echoes.magnitude / sensitivity, complex_signal, sensitivity, in_phase)
 
 
 def _place_head_coil_images(
@@ -126,10 +132,19 @@ def _in_a_human_head(
         return in_parallel(
             lambda name: smoothed_ratio(heads[name], bodies.get(name, first_body), settings.fwhm), heads
         )
-    fields = in_parallel(
-        lambda image: smoothed_ratio(image, first, settings.fwhm, moved=True), heads.values()
-    )
+    if method == "joint":
+        fields = in_parallel(lambda name: _change_since_first(name, heads, bodies), heads)
+    else:
+        fields = in_parallel(
+            lambda image: smoothed_ratio(image, first, settings.fwhm, moved=True), heads.values()
+        )
     if first_body is None:
         return fields
     common = resample(smoothed_ratio(first, first_body, settings.fwhm), fields[0].grid)
     return [field.like(field.data * common.data) for field in fields]
+
+
+def _change_since_first(name: str, heads: dict[str, Volume], bodies: dict[str, Volume]) -> Volume:
+    pair = (next(iter(heads)), name)
+    partners = [bodies[n] for n in pair] if bodies.keys() == heads.keys() else []
+    return field_change([heads[n] for n in pair], partners, _T1W_BODY_SHARE if name == "T1w" else 1.0)

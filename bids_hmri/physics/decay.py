@@ -34,9 +34,15 @@ class DecayFit:
     rate_variance: Array  # share in the variance of R2*
     dof: Array
 
-    def select(self, voxels: slice) -> "DecayFit":
-        """A view of some voxels."""
+    def select(self, voxels: slice | Array) -> "DecayFit":
+        """Some voxels; a view if they are a slice."""
         return DecayFit(*(getattr(self, field.name)[..., voxels] for field in fields(self)))
+
+    def predict(self, contrast: int, echo_times: Sequence[float]) -> Array:
+        """A contrast's fitted (echoes, voxels)."""
+        with np.errstate(all="ignore"):
+            fitted = -np.array(echo_times, self.r2star.dtype)[:, None] * self.r2star
+            return np.multiply(np.exp(fitted, out=fitted), self.intercepts[contrast], out=fitted)
 
 
 @dataclass
@@ -59,13 +65,14 @@ def fit_decay(
     method: str = "wls",
     passes: int = 1,
     noise: Array | None = None,
+    trust: Sequence[Array] | None = None,
 ) -> DecayFit:
     """Fit S_c(TE) = S0_c·exp(−R2*·TE).
 
     This is Tabelow 2019, equation A.10; in logarithms, Mohammadi 2022, equation 3. `signals` are one (echoes,
     voxels) array for each contrast, in any unit, and `echo_times` are in seconds. `method` is `ols`, `wls`
     (with `passes` of reweighting), `nlls` or `rician`. The last needs the `noise`: each channel's standard
-    deviation, as (contrasts, voxels).
+    deviation, as (contrasts, voxels). `trust` weights each sample from 0 to 1, in the shapes of `signals`.
     """
     count, dtype = signals[0].shape[1], signals[0].dtype
     times = [np.asarray(t, dtype)[:, None] for t in echo_times]
@@ -73,11 +80,33 @@ def fit_decay(
 
     def fit_block(block: slice) -> None:
         sigma = None if noise is None else noise[:, block]
+        shares = None if trust is None else [t[:, block].astype(dtype) for t in trust]
         with np.errstate(all="ignore"):
-            _fit_block([s[:, block] for s in signals], times, method, passes, sigma, fit.select(block))
+            _fit_block(
+                [s[:, block] for s in signals], times, method, passes, sigma, shares, fit.select(block)
+            )
 
     in_parallel(fit_block, blocks(count, BLOCK))
     return fit
+
+
+def refine(
+    fit: DecayFit,
+    signals: Sequence[Array],
+    echo_times: Sequence[Sequence[float]],
+    trust: Sequence[Array] | None,
+) -> tuple[Array, Array]:
+    """R2* and the intercepts one Gauss-Newton step from `fit`, towards `signals` of either sign."""
+    times = [np.asarray(t, fit.r2star.dtype)[:, None] for t in echo_times]
+    fitted = [fit.predict(c, t) for c, t in enumerate(echo_times)]
+    peak = np.fmax.reduce(fit.intercepts)
+    with np.errstate(all="ignore"):
+        misfits = [s / f - 1 for s, f in zip(signals, fitted, strict=True)]
+        weights = [np.where(np.isfinite(m), (f / peak) ** 2, 0) for m, f in zip(misfits, fitted, strict=True)]
+        weights = weights if trust is None else [w * t for w, t in zip(weights, trust, strict=True)]
+        step = _regress([np.nan_to_num(m.clip(-3, 3)) for m in misfits], weights, times)
+        logs = np.array(step.means) + step.rate * np.array(step.mean_times)
+        return fit.r2star + step.rate, fit.intercepts * np.exp(logs)
 
 
 def single_contrast_r2star(signal: Array, echo_times: Sequence[float]) -> Array:
@@ -115,7 +144,13 @@ def _dot(first: Array, second: Array) -> Array:
 
 
 def _fit_block(
-    signals: list[Array], times: list[Array], method: str, passes: int, noise: Array | None, out: DecayFit
+    signals: list[Array],
+    times: list[Array],
+    method: str,
+    passes: int,
+    noise: Array | None,
+    trust: list[Array] | None,
+    out: DecayFit,
 ) -> None:
     usable = [(s > 0) & (s < np.inf) for s in signals]
     # Dividing by the voxel's own peak makes the fit blind to the scale of the images.
@@ -123,6 +158,8 @@ def _fit_block(
     scaled = [np.where(ok, s / peak, 1) for s, ok in zip(signals, usable, strict=True)]
     logs = [np.log(s) for s in scaled]
     present = [ok.astype(peak.dtype) for ok in usable]
+    if trust is not None:
+        present = [p * share for p, share in zip(present, trust, strict=True)]
 
     weights = present
     line = _regress(logs, weights, times)
@@ -132,7 +169,7 @@ def _fit_block(
     if method in ("nlls", "rician"):
         sigma = noise / peak if method == "rician" and noise is not None else None
         line, weights = _gauss_newton(line, scaled, present, times, sigma)
-    _summarise(line, scaled, present, weights, times, out, exact_weights=method != "ols")
+    _summarise(line, scaled, present, weights, times, out, exact_weights=method != "ols" and trust is None)
     out.intercepts[:] *= peak
     out.rmse[:] *= peak
 
@@ -183,8 +220,8 @@ def _summarise(
     squares = np.empty_like(counts)
     for c, log_fitted in enumerate(line.predict(times)):
         fitted = np.exp(log_fitted)
-        residual = (signals[c] - fitted) * present[c]
-        squares[c] = _dot(residual, residual)
+        residual = signals[c] - fitted
+        squares[c] = _dot(residual * present[c], residual)
         total, offset = line.totals[c], times[c] - line.mean_times[c]
         influence = weights[c] / fitted  # the log signal's noise is sigma / signal
         lever = influence * offset

@@ -46,6 +46,8 @@ class Publisher:
         self._maps(outputs, run.maps, [name for name in run.maps.maps if name not in _AMPLITUDES])
         outputs = outputs.stating(Steps=run.maps.steps)
         outputs.image("mask", valid, desc="valid")
+        if run.rejection:
+            outputs.statistic("rejected", "echoes", run.rejection.echoes)
         first_run = run.plan.prefix == self.job.runs[0].prefix
         for c, aligned in enumerate(run.aligned):
             name = aligned.contrast.name

@@ -66,6 +66,8 @@ class PreviewPicker:
         if shown := next((name for name in ("MTsat", "R1", "R2star") if name in final.weights), None):
             for run, weights in zip(runs, final.weights[shown], strict=True):
                 add(f"weight/run {run.plan.entities.get('run')}, {MAP_SUFFIXES[shown]}", slicer, weights)
+        if first.rejection:
+            add("rejected/echoes", slicer, first.rejection.echoes)
         for (suffix, tissue), values in measures.samples.items():
             self.stored.arrays[f"values/{suffix}/{tissue}"] = values
         self._decay_curves(first, anatomy)
@@ -81,5 +83,7 @@ class PreviewPicker:
         ):
             times = np.array(contrast.acquisition.echo_times)
             fitted = levels[voxels][inside] * np.exp(-signals.r2star[voxels][inside] * times[:, None])
-            curves = [times, np.nanmean(echoes[:, inside], axis=1), np.nanmean(fitted, axis=1)]
+            both = np.array([echoes[:, inside], fitted])
+            usable = np.asarray((both > 0).all(0))
+            curves = [times, *(both.sum(2, where=usable) / np.where(usable.any(1), usable.sum(1), np.nan))]
             self.stored.arrays[f"decay/{contrast.name}"] = np.array(curves)

@@ -68,6 +68,17 @@ def decay(curves: Mapping[str, Array]) -> Chart:
     return chart
 
 
+def residuals(curves: Mapping[str, Array]) -> Chart:
+    with _drawing(chart := Chart("Residuals by echo"), "TE (ms)", "measured over fitted, %") as axes:
+        misfits = {name: 100 * (measured / fitted - 1) for name, (_, measured, fitted) in curves.items()}
+        reach = max(1, *(1.2 * np.nanmax(np.abs(misfit), initial=0) for misfit in misfits.values()))
+        axes.axhline(0, color="grey", linewidth=0.8)
+        for n, (name, misfit) in enumerate(misfits.items()):
+            axes.plot(1000 * curves[name][0], misfit, "o-", color=COLOURS[n % 6], markersize=4, label=name)
+        axes.set_ylim(-reach, reach)
+    return chart
+
+
 def histograms(
     title: str,
     units: str,

@@ -13,13 +13,17 @@ from bids_hmri.transmit import METHODS
 _RECEIVE = {
     "body": "the quotient of head- and body-coil calibration images (Papp 2016)",
     "ratio": "the quotient of each contrast's head-coil image and the reference's (Balbastre 2022)",
+    "joint": "a spline through the quotient of each contrast's head-coil image and the reference's "
+    "(after Balbastre 2022), freed of the aliasing that any body-coil images share",
     "generative": "a generative model of the calibration images (Balbastre 2022)",
 }
+_AS_MEASURED = "errors and motion indices were taken from the echoes as measured."
 _FITS = {
     "ols": "log-linear least squares",
     "wls": "log-linear weighted least squares",
     "nlls": "non-linear least squares",
     "rician": "maximum likelihood under Rician noise",
+    "robust": "log-linear least squares that down-weights locally corrupted echoes",
 }
 
 
@@ -37,15 +41,18 @@ def participant_methods(metrics: Metrics) -> str:
             "moved, resampled once with cubic B-splines."
         )
     text += _field_sentences(metrics)
-    if steps.denoising != NONE:
-        text.append(
-            f"The aligned echoes were denoised by {steps.denoising} (Veraart 2016); errors and motion "
-            "indices were taken from the echoes as measured."
-        )
+    if steps.denoising.endswith("MP-PCA"):
+        text.append(f"The aligned echoes were denoised by {steps.denoising} (Veraart 2016); {_AS_MEASURED}")
     if steps.decay_fit != NONE:
         text.append(
             f"One R2* and an intercept for each contrast were fitted by {_FITS[steps.decay_fit]} "
             "(Weiskopf 2014)."
+        )
+    if steps.denoising.endswith("shrinkage"):
+        text.append(
+            "The signal levels and any R2* were denoised together, by Wiener shrinkage of local cosine "
+            "transforms along their principal axes, for the measured level and correlation of the noise"
+            f"{' and with the help of phase' * steps.denoising.startswith('complex')}; {_AS_MEASURED}"
         )
     text += _parameter_sentences(steps, metrics.settings)
     if steps.repeats != NONE:

@@ -87,6 +87,11 @@ def _job(member: Member, size: int) -> dict[str, Any]:
         "fields": figures.of_fields(),
         "alignment": figures.of_alignment(),
         "anatomy": figures.of_anatomy(),
+        "has_decay": bool(figures.previews.names("decay")),
+        "rejected": [
+            figures.draw("Rejected echoes", f"rejected/{n}", Scale(0, 6, "cividis", "echoes"))
+            for n in figures.previews.names("rejected")
+        ],
         "weights": [
             figures.draw(f"Weight of {n}", f"weight/{n}", Scale(0, 1, "cividis", "weight"))
             for n in figures.previews.names("weight")
@@ -225,7 +230,8 @@ class _Figures:
     def charts(self) -> list[charts.Chart]:
         arrays, made = self.previews.arrays, []
         if contrasts := self.previews.names("decay"):
-            made.append(charts.decay({name: arrays[f"decay/{name}"] for name in contrasts}))
+            curves = {name: arrays[f"decay/{name}"] for name in contrasts}
+            made += [charts.decay(curves), charts.residuals(curves)]
         for suffix in (suffix for suffix in self.suffixes if suffix != "MTRmap" or len(self.suffixes) == 1):
             samples = {
                 key.split("/")[2]: values

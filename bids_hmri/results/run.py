@@ -100,7 +100,9 @@ class Echoes:
 
     magnitude: Array
     complex_signal: Array | None = None  # without its smooth background phase
-    sensitivity: Array | float = 1.0  # the receive field that both have been divided by
+    sensitivity: Array | float = 1.0  # the receive field that all have been divided by
+    in_phase: Array | None = None  # the real part of `complex_signal`, where that alone is needed
+    trust: Array | None = None  # each sample's weight in the robust fit
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,14 @@ class EchoSamples:
 
 
 @dataclass(frozen=True)
+class Rejection:
+    """What the robust fit gave no weight."""
+
+    echoes: Array  # (voxels,): the sum of the weights that were lost
+    shares: dict[str, list[float]]  # of the head in which an echo lost over half, by contrast and echo
+
+
+@dataclass(frozen=True)
 class RunResult:
     plan: RunPlan
     reference: Reference
@@ -167,6 +177,7 @@ class RunResult:
     model: SignalModel
     maps: MapSet
     samples: EchoSamples
+    rejection: Rejection | None = None
 
     def without_fit(self) -> "RunResult":
         """The decay fit's covariance is as large as the echoes, and is needed only for the maps' errors."""

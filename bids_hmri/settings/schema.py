@@ -103,19 +103,22 @@ class Align(Section):
 
 
 class Denoise(Section):
-    """Marchenko-Pastur PCA."""
+    """Denoising."""
 
-    enabled: bool = setting(False, "Denoise the echoes before the fit.", "--denoise")
-    width: Count = setting(6, "Edge of a cube, in voxels.", ge=4, le=12)
+    enabled: bool = setting(False, "Denoise the maps, with the help of neighbouring voxels.", "--denoise")
+    method: Literal["spatial", "mppca"] = setting(
+        "spatial", "Shrinkage of local cosines, or Marchenko-Pastur PCA over the echoes."
+    )
+    width: Count = setting(6, "Edge of a cube of `mppca`, in voxels.", ge=4, le=12)
 
 
 class Decay(Section):
     """The decay fit."""
 
-    fit: Literal["ols", "wls", "nlls", "rician"] = setting(
+    fit: Literal["ols", "wls", "nlls", "rician", "robust"] = setting(
         "wls", "Estimator of R2* and the intercepts.", "--decay-fit"
     )
-    wls_passes: Count = setting(1, "Reweighting passes of `wls`.", ge=1, le=20)
+    wls_passes: Count = setting(1, "Reweighting passes of `wls` and `robust`.", ge=1, le=20)
     min_echoes: Count = setting(4, "R2* is fitted if a contrast has this many echoes.", ge=2)
     signal: Literal["intercept", "average"] = setting(
         "intercept", "Compute the maps from the signal at TE = 0, or from the mean of the common echoes."
@@ -195,12 +198,15 @@ class Transmit(Section):
 class Receive(Section):
     """The receive field."""
 
-    method: Literal["auto", "body", "ratio", "generative", "none"] = setting(
+    method: Literal["auto", "joint", "body", "ratio", "generative", "none"] = setting(
         "auto", "Correction from head- and body-coil calibration scans.", "--receive"
+    )
+    auto: Literal["joint", "ratio"] = setting(
+        "joint", "What `auto` takes when each contrast has a head-coil scan."
     )
     fwhm: Number = setting(
         12.0,
-        "Smoothing of `body` and `ratio`, mm. The default shrinks for a small object; other values do not.",
+        "Smoothing of `ratio` and of body-coil quotients, mm. Only the default shrinks for a small object.",
         ge=0,
         le=100,
     )

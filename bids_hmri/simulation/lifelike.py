@@ -14,7 +14,7 @@ from bids_hmri.spatial.resampling import resample, sample, sample_echoes
 
 _TEXTURE = np.array([0.012, 0.035, 0.07, 0.045], np.float32)  # SD of the PROPERTIES, at each width
 _TEXTURE_FWHM = (3.0, 10.0)
-_VEINS, _VEIN_RADIUS, _VEIN_LENGTH = 120, 1.0, 30.0
+_VEIN_RADIUS, _VEIN_LENGTH, _WHITE_PER_VEIN = 1.0, 30.0, 4000.0  # mm and mm³
 _LESION_WIDTHS = (3.0, 6.0, 3.0, 10.0)  # taken in turn
 # Ellipsoids in the right half of the template: their centres and half axes, in mm.
 _TEMPLATE_NUCLEI = {
@@ -150,7 +150,8 @@ def _lesions(white: Volume, count: int, rng: np.random.Generator) -> Array:
 def _veins(white: Volume, rng: np.random.Generator) -> Array:
     """Straight tubes, each through a random point of the white matter."""
     shares = np.zeros(white.grid.shape, np.float32)
-    for voxel in rng.choice(np.argwhere(white.data > 0.5), _VEINS):
+    voxels = np.argwhere(white.data > 0.5)
+    for voxel in rng.choice(voxels, round(len(voxels) * white.grid.voxel_volume / _WHITE_PER_VEIN)):
         centre, direction = transform_points(white.affine, voxel), rng.standard_normal(3)
         reach = direction * _VEIN_LENGTH / 2 / np.linalg.norm(direction)
         _draw(shares, white.grid, centre - reach, centre + reach, _VEIN_RADIUS)

@@ -34,11 +34,11 @@ def ghost_patch(grid: Grid) -> Array:
 
 
 def with_ghost(echoes: list[Array], grid: Grid, percent: float, rng: np.random.Generator) -> list[Array]:
-    """Stripes along the second axis, at another place in each echo that they hit."""
-    echoes, patch = list(echoes), percent / 100 * ghost_patch(grid)
-    turns = np.arange(grid.shape[1])[:, None] * grid.spacing[1] / _GHOST_PERIOD
+    """Stripes along the second axis, in two of the last three echoes."""
+    turns = np.arange(grid.shape[1], dtype=np.float32)[:, None] * float(grid.spacing[1] / _GHOST_PERIOD)
+    echoes, gain = list(echoes), 1 + percent / 100 * ghost_patch(grid) * np.sin(2 * np.pi * turns)
     for n in rng.permutation(np.arange(len(echoes))[-3:])[:2]:
-        echoes[n] = echoes[n] * (1 + patch * np.sin(2 * np.pi * (turns + rng.random())).astype(np.float32))
+        echoes[n] = echoes[n] * gain
     return echoes
 
 

@@ -24,6 +24,7 @@ from tests.harness import (
     t_coverage,
     truth_of,
 )
+from tests.scores import smooth_error
 
 
 def test_outputs_are_the_listed_ones(session):
@@ -59,7 +60,7 @@ def test_sidecars_give_units_sources_and_steps(session):
     steps = results.json("PDmap")["Steps"]
     assert (steps["TransmitCorrection"], steps["ReceiveCorrection"], steps["PDCalibration"]) == (
         "TB1EPI",
-        "ratio",
+        "joint",
         "white matter = 69%",
     )
 
@@ -115,12 +116,18 @@ def test_t_intervals_cover_the_noise_free_pipeline(session, tmp_path):
         assert 0.93 <= t_coverage(noisy, clean, name, truth_of(source)["dseg"] > 0) <= 0.97, name
 
 
-@pytest.mark.parametrize("method", ["body", "generative"])
-def test_other_receive_methods_do_as_well(session, tmp_path, method):
+@pytest.mark.parametrize(
+    ("values", "method"),
+    [({"receive.auto": "ratio"}, "ratio"), *(({"receive.method": m}, m) for m in ("body", "generative"))],
+)
+def test_other_receive_methods_do_nearly_as_well(session, tmp_path, values, method):
     source, default = session
-    truth, results = truth_of(source), process(source, tmp_path, NATIVE_ONLY | {"receive.method": method})
+    truth, results = truth_of(source), process(source, tmp_path, NATIVE_ONLY | values)
     errors = [relative_error(r["R1map"], truth["R1map"], truth.pure()).mean() for r in (results, default)]
     assert errors[0] < 1.1 * errors[1]
+    assert results.metrics["Steps"]["ReceiveCorrection"] == method
+    for name in ("R1map", "MTsat"):
+        assert smooth_error(default, truth, name) < 1.2 * smooth_error(results, truth, name)
 
 
 def test_motion_without_receive_correction_is_warned_of(session, tmp_path):
@@ -232,11 +239,12 @@ def test_repeats_of_different_protocols_are_refused(tiny):
     )
 
 
-@pytest.mark.parametrize("phase", [False, True])
-def test_denoising_lowers_the_error_and_not_the_error_maps(tmp_path, phase):
-    source = simulate(tmp_path / "bids", voxel_size=3, motion=(3, 3), receive="head", phase=phase)
+@pytest.mark.parametrize("method", ["spatial", "mppca"])
+def test_denoising_a_moved_head_lowers_the_error_and_not_the_error_maps(tmp_path, method):
+    source = simulate(tmp_path / "bids", voxel_size=4, motion=(3, 3), receive="head", phase=True)
     plain, denoised = (
-        process(source, tmp_path / str(on), NATIVE_ONLY | {"denoise.enabled": on}) for on in (False, True)
+        process(source, tmp_path / str(on), NATIVE_ONLY | {"denoise.enabled": on, "denoise.method": method})
+        for on in (False, True)
     )
     truth = truth_of(source)
     errors = [
@@ -247,7 +255,7 @@ def test_denoising_lowers_the_error_and_not_the_error_maps(tmp_path, phase):
     np.testing.assert_allclose(
         denoised["desc-stderr_R2starmap"][truth.pure(0)], plain["desc-stderr_R2starmap"][truth.pure(0)]
     )
-    assert denoised.metrics["Steps"]["Denoising"].startswith("complex") == phase
+    assert denoised.metrics["Steps"]["Denoising"].startswith("complex")
 
 
 def test_the_rician_fit_finds_its_own_noise_level(tmp_path):

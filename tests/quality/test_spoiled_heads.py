@@ -168,7 +168,7 @@ def test_a_receive_field_is_not_corrected_twice(head):
         head("moved").normalise("*MPM").edit("*", ImageType=PLAIN).edit("*MPM", ImageType=[*PLAIN, "NORM"])
     )
     results = scans.gives_sound_maps()
-    assert results.metrics["Steps"]["ReceiveCorrection"] != "ratio"
+    assert results.metrics["Steps"]["ReceiveCorrection"] not in ("ratio", "joint")
     assert not {"uncorrected-motion", "receive-field-absent"} & results.warnings
 
 

@@ -6,7 +6,7 @@ import pytest
 import bids_hmri
 from bids_hmri.cli import tools
 from bids_hmri.cli.options import build_parser, settings_from
-from bids_hmri.settings.loading import FORMER_DEFAULTS, all_fields, settings_to_toml
+from bids_hmri.settings.loading import all_fields, settings_to_toml
 from bids_hmri.settings.reference import reference_page
 
 ROOT = Path(__file__).parents[2]
@@ -85,17 +85,20 @@ def test_spoiling_tool_prints_settings(tmp_path, capsys):
     )
 
 
-@pytest.mark.parametrize(("line", "fit"), [("", "wls"), ("format = 2", "wls"), ("format = 1", "ols")])
-def test_only_an_older_format_selects_a_former_default(tmp_path, monkeypatch, line, fit):
-    monkeypatch.setitem(FORMER_DEFAULTS, 1, {"decay.fit": "ols", "decay.wls_passes": 1})
-    (tmp_path / "s.toml").write_text(f"{line}\n[decay]\nwls_passes = 4")
-    settings = bids_hmri.load_settings(tmp_path / "s.toml")
-    assert (settings.decay.fit, settings.decay.wls_passes) == (fit, 4)
-    assert settings_to_toml(settings).startswith("format = 2\n")
+@pytest.mark.parametrize("line", ["", "format = 3", "format = 2", "format = 1"])
+def test_only_an_older_format_selects_a_former_default(tmp_path, line):
+    (tmp_path / "s.toml").write_text(f"{line}\n[denoise]\nenabled = true")
+    settings, former = bids_hmri.load_settings(tmp_path / "s.toml"), line.endswith(("1", "2"))
+    assert (settings.denoise.method, settings.receive.auto) == (
+        ("mppca", "ratio") if former else ("spatial", "joint")
+    )
+    (tmp_path / "s.toml").write_text(text := settings_to_toml(settings))
+    assert text.startswith("format = 3\n")
+    assert bids_hmri.load_settings(tmp_path / "s.toml") == settings
 
 
 @pytest.mark.parametrize(
-    ("value", "remedy"), [("3", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
+    ("value", "remedy"), [("4", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
 )
 def test_an_unknown_format_is_refused(tmp_path, value, remedy):
     (tmp_path / "s.toml").write_text(f"format = {value}")

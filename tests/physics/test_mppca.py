@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bids_hmri.physics.decay import fit_decay
-from bids_hmri.physics.denoise import denoise
+from bids_hmri.physics.mppca import denoise
 from bids_hmri.threads import use_threads
 
 

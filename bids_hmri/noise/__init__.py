@@ -1,0 +1,1 @@
+"""Measuring the noise of images, removing it, and telling artefacts from it."""

@@ -1,0 +1,155 @@
+"""Denoising what the maps are computed from. The errors stay those of the echoes as measured."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.errors import BadDataError
+from bids_hmri.noise.cubes import voxel_numbers
+from bids_hmri.noise.floor import weakness, without_floor
+from bids_hmri.noise.model import Noise, least_anatomy, measure_noise
+from bids_hmri.noise.neighbourhoods import Neighbourhoods
+from bids_hmri.noise.shrinkage import shrink
+from bids_hmri.noise.trains import Train, noise_images, packed, unpacked
+from bids_hmri.participant.fit import choose_signals, fit_echoes, trust_of
+from bids_hmri.physics import mppca
+from bids_hmri.physics.decay import BLOCK, DecayFit, refine
+from bids_hmri.physics.maps import Signals, average_common_echoes
+from bids_hmri.results.plan import RunPlan
+from bids_hmri.results.run import Echoes
+from bids_hmri.settings.schema import Settings
+from bids_hmri.spatial.grid import Region
+from bids_hmri.threads import blocks, in_parallel
+
+_LONG_TRAIN = 5  # echoes; the residuals of fewer cannot be freed of anatomy
+
+
+def denoise_signals(
+    echoes: Sequence[Echoes],
+    plan: RunPlan,
+    fit: DecayFit | None,
+    region: Region,
+    settings: Settings,
+    noise: Array | None,
+) -> Signals:
+    """`noise` is for the Rician fit."""
+    if settings.denoise.method == "mppca":
+        assert fit is not None
+        return _by_mppca(echoes, plan, fit, region, settings, noise)
+    signals = choose_signals(echoes, plan.acquisitions, fit, settings.decay)
+    rate = (
+        0.0
+        if fit is None
+        else float(np.nan_to_num(np.nanmedian(fit.r2star[:: 1 + len(fit.r2star) // 50_000])))
+    )
+    trains = [Train(a.echo_times, rate, len(signals.averaged_times)) for a in plan.acquisitions]
+    images = packed(signals.levels, signals.r2star, trains)
+    numbers = voxel_numbers(region.mask, np.asarray(np.isfinite(images).all(0)))
+    found = _measure(echoes, fit, images, numbers, trains)
+    if len(noises := [noise for noise in found if noise]) < len(found):
+        raise BadDataError(
+            f"{plan.prefix} has too few neighbouring voxels with data to measure their noise. Drop --denoise."
+        )
+    if echoes[0].in_phase is not None:
+        _remove_floor(images, echoes, plan, signals, fit, trains, noises, region)
+    levels, r2star = unpacked(shrink(images, numbers, noises), trains)
+    # Where there is hardly any signal, the denoised level can be negative.
+    failed = ~((levels > 0) & (levels < np.inf)).all(0)
+    np.copyto(levels, signals.levels, where=failed)
+    if r2star is not None and signals.r2star is not None:
+        np.copyto(r2star, signals.r2star, where=failed)
+    errors = (
+        None
+        if signals.fit is None or r2star is None
+        else replace(signals.fit, r2star=r2star, intercepts=levels)
+    )
+    return replace(signals, levels=levels, r2star=r2star, fit=errors)
+
+
+def _measure(
+    echoes: Sequence[Echoes], fit: DecayFit | None, images: Array, numbers: Array, trains: Sequence[Train]
+) -> list[Noise | None]:
+    """From the fit's residuals where there are enough, and else from the images themselves."""
+    pure = noise_images([e.magnitude for e in echoes], trust_of(echoes), fit, images, trains)
+    sensitivity, lengths = echoes[0].sensitivity, [len(train.times) for train in trains]
+    short = [length < _LONG_TRAIN for length in (*lengths, max(lengths))]
+    found = dict(in_parallel(lambda n: (n, measure_noise(pure[n], numbers, short[n], sensitivity)), pure))
+    if len(found) < len(images):  # the receiver adds the same noise to every contrast
+        gains = np.sqrt([*(train.level_variance for train in trains), 1][: len(images)], dtype=np.float32)
+        shared = measure_noise(least_anatomy(images / gains[:, None], numbers), numbers, True, sensitivity)
+        found = {n: shared and shared.scaled(gain) for n, gain in enumerate(gains)} | found
+    return [found[n] for n in range(len(images))]
+
+
+def _remove_floor(
+    images: Array,
+    echoes: Sequence[Echoes],
+    plan: RunPlan,
+    signals: Signals,
+    fit: DecayFit | None,
+    trains: Sequence[Train],
+    noises: Sequence[Noise],
+    region: Region,
+) -> None:
+    """Where the signal is weak, the packed `images` lose the bias that the noise floor gave them."""
+    cells = noises[0].cells_of(region.voxels)
+    sigmas = [
+        n.level.ravel()[cells] / np.float32(t.level_variance**0.5)
+        for n, t in zip(noises, trains, strict=False)
+    ]
+    snr = np.min([e.magnitude[-1] / sigma for e, sigma in zip(echoes, sigmas, strict=True)], axis=0)
+    shares = weakness(snr, region.mask)
+    around, weak = Neighbourhoods(region.volume(shares > 0).data), np.flatnonzero(shares)
+    if not weak.size:
+        return
+
+    def floorless(c: int) -> Array:
+        in_phase = echoes[c].in_phase
+        assert in_phase is not None
+        return without_floor(
+            echoes[c].magnitude.take(weak, 1), in_phase.take(weak, 1), sigmas[c][weak], around
+        )
+
+    real = in_parallel(floorless, range(len(echoes)))
+    trust, times = trust_of(echoes), [train.times for train in trains]
+
+    changes = np.empty((len(images), len(weak)), np.float32)
+
+    def compare(block: slice) -> None:
+        voxels, rate, parts = weak[block], None, [part[:, block] for part in real]
+        if fit is not None:
+            rate, levels = refine(fit.select(voxels), parts, times, trust and [t[:, voxels] for t in trust])
+        if signals.averaged_times:
+            levels = average_common_echoes(parts, plan.acquisitions)
+        with np.errstate(invalid="ignore"):
+            changes[:, block] = packed(levels, rate, trains) - images[:, voxels]
+
+    in_parallel(compare, blocks(len(weak), BLOCK))
+    for image, change in zip(images, changes, strict=True):  # single voxels' changes would add noise
+        image[weak] += shares[weak] * around.mean(change)
+
+
+def _by_mppca(
+    echoes: Sequence[Echoes],
+    plan: RunPlan,
+    fit: DecayFit,
+    region: Region,
+    settings: Settings,
+    noise: Array | None,
+) -> Signals:
+    counts = np.array([len(e.magnitude) for e in echoes], np.float32)[:, None]
+    variances = fit.rmse**2 * np.where(counts > 1, counts / fit.dof, 1)
+    width, decay = settings.denoise.width, settings.decay
+    if complex_signals := [e.complex_signal for e in echoes if e.complex_signal is not None]:
+        magnitudes = [np.abs(s) for s in mppca.denoise(complex_signals, region.mask, variances, width)]
+        # The magnitude of a denoised complex signal has no noise floor to allow for.
+        decay = decay.model_copy(update={"fit": "nlls"}) if decay.fit == "rician" else decay
+    else:
+        magnitudes = mppca.denoise([e.magnitude for e in echoes], region.mask, variances, width)
+    clean = [Echoes(m, trust=e.trust) for m, e in zip(magnitudes, echoes, strict=True)]
+    refit = fit_echoes(clean, plan.acquisitions, decay, noise)
+    return choose_signals(
+        clean, plan.acquisitions, replace(fit, r2star=refit.r2star, intercepts=refit.intercepts), decay
+    )

@@ -1,0 +1,79 @@
+"""The echoes' phase without its smooth background, on the reference's voxels, for denoising."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.images.phase import read_phase
+from bids_hmri.results.run import ContrastImages, Echoes, Reference
+from bids_hmri.settings.schema import Settings
+from bids_hmri.spatial.filters import smooth
+from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points
+from bids_hmri.spatial.masks import enlarge
+from bids_hmri.spatial.resampling import sample_echoes
+from bids_hmri.threads import blocks, in_parallel
+
+_COARSE = 2.0  # mm in a human head
+
+
+def with_phase(
+    echoes: Echoes, images: ContrastImages, affine: Array, reference: Reference, settings: Settings
+) -> tuple[Echoes, str]:
+    """`affine` places the `images` in the reference's world. Also names a file whose wraps gave the unit."""
+    units, scans = settings.transmit.phase_units, images.contrast.phases
+    last, scale = read_phase(scans[-1], units)  # it has wrapped most often
+
+    def fine_phase(echo: int, voxels: Array | None = None) -> Array:
+        phase = last if scans[echo] is scans[-1] else read_phase(scans[echo], units, scale)[0]
+        parts = (phase.data, *_background(images.echoes[echo], phase, reference.scale))
+        angle, cosine, sine = parts if voxels is None else (part.ravel().take(voxels) for part in parts)
+        return np.subtract(angle, np.arctan2(sine, cosine, out=sine), out=sine)
+
+    if settings.denoise.method == "mppca":
+
+        def parts_of(echo: int) -> list[Array]:
+            with np.errstate(invalid="ignore"):
+                angle = fine_phase(echo)
+                return [wave(angle) * images.echoes[echo].data for wave in (np.cos, np.sin)]
+
+        parts = zip(*in_parallel(parts_of, range(len(scans))), strict=True)
+        real, imaginary = (sample_echoes(part, affine, reference.region) for part in parts)
+        signal = real.astype(np.complex64)
+        np.copyto(signal.imag, imaginary, where=np.isfinite(imaginary))
+        return replace(echoes, complex_signal=signal), scale.from_wraps
+
+    # Only local means of what the magnitude loses are used, so the nearest voxel serves.
+    nearest, in_phase = _nearest(Grid(last.grid.shape, affine), reference.region), echoes.magnitude.copy()
+
+    def subtract_floor(echo: int) -> None:
+        with np.errstate(invalid="ignore"):
+            in_phase[echo] -= images.echoes[echo].data.ravel().take(nearest) * (
+                1 - np.cos(fine_phase(echo, nearest))
+            )
+
+    in_parallel(subtract_floor, range(len(scans)))
+    return replace(echoes, in_phase=in_phase), scale.from_wraps
+
+
+def _nearest(grid: Grid, region: Region) -> Array:
+    """For each voxel of the region, the flat index of the nearest on `grid`."""
+    matrix, voxels = np.linalg.inv(grid.affine) @ region.grid.affine, region.voxels
+
+    def find(block: slice) -> Array:
+        return np.ravel_multi_index(
+            tuple(np.rint(transform_points(matrix, voxels[block])).astype(int).T), grid.shape, mode="clip"
+        )
+
+    return np.concatenate(in_parallel(find, blocks(len(voxels), 1 << 16)))
+
+
+def _background(magnitude: Volume, phase: Volume, scale: float) -> Array:
+    """The real and imaginary parts of the smoothed signal."""
+    grid = magnitude.grid
+    steps = np.minimum(grid.steps_for(_COARSE * scale), 2) if magnitude.data.size > 2e6 else np.ones(3, int)
+    length, angle = (
+        np.nan_to_num(image.every(steps).data, posinf=0, neginf=0) for image in (magnitude, phase)
+    )
+    parts = Volume(np.stack([length * np.cos(angle), length * np.sin(angle)]), grid.every(steps).affine)
+    return enlarge(smooth(parts, (2 + 2 * steps) * grid.spacing).data, steps, grid)

@@ -1,0 +1,62 @@
+"""The robust fit, on echoes that are written out here."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import bids_hmri
+from bids_hmri.physics.decay import fit_decay
+
+SHAPE = (24, 40, 12)
+ROBUST = bids_hmri.load_settings(values={"decay.fit": "robust"})
+GHOST = np.s_[:10]
+
+
+def contrasts(rng, hit=(), snr=45, offsets=0.0):
+    made = []
+    for angle, level, count, mt in ((6, 1.0, 8, False), (21, 1.1, 8, False), (6, 0.65, 6, True)):
+        times = 0.0023 * np.arange(1, count + 1)
+        decay = level * np.exp(-21 * times) * (1 + offsets * (np.arange(count) == 0))
+        echoes = decay[:, None, None, None] * np.ones(SHAPE)
+        for echo in hit:
+            echoes[echo][GHOST] *= 1 + 0.3 * np.sin(np.arange(SHAPE[1]) / 3)[:, None]
+        made.append(
+            bids_hmri.Contrast(echoes + rng.standard_normal(echoes.shape) / snr, angle, 0.025, times, mt)
+        )
+    return made
+
+
+@pytest.mark.parametrize("hit", [(-1, -2), (-1, -3), (0,)])
+def test_a_ghost_is_rejected_even_in_the_last_two_echoes(rng, hit):
+    scans = contrasts(rng, hit)
+    plain, robust = (bids_hmri.fit_maps(scans, settings=settings) for settings in (None, ROBUST))
+    inside, outside = (
+        np.linalg.norm(robust["R2starmap"][part] - 21) / np.linalg.norm(plain["R2starmap"][part] - 21)
+        for part in (GHOST, np.s_[16:])
+    )
+    assert inside < 0.3
+    assert outside < 1.03
+    scores = (robust["R2starmap"] - 21) / robust["R2starmap_stderr"]
+    assert np.mean(np.abs(scores[GHOST]) < 2.2) > 0.9
+
+
+def test_what_all_tissue_shares_is_no_artefact(rng):
+    scans = contrasts(rng, snr=400, offsets=0.04)
+    plain, robust = (bids_hmri.fit_maps(scans, settings=settings)["R2starmap"] for settings in (None, ROBUST))
+    np.testing.assert_allclose(robust, plain, atol=0.01)
+
+
+def test_weights_enter_as_in_scipys_weighted_fit(rng):
+    times, trust = 0.003 * np.arange(1, 8), rng.uniform(0.05, 1, 7)
+    signal = 100 * np.exp(-30 * times) + rng.standard_normal(7)
+    fit = fit_decay([signal[:, None]], [times], "nlls", trust=[trust[:, None]])
+    expected = optimize.curve_fit(lambda t, s, r: s * np.exp(-r * t), times, signal, (100, 30), trust**-0.5)[
+        0
+    ]
+    np.testing.assert_allclose([fit.intercepts[0, 0], fit.r2star[0]], expected, rtol=1e-6)
+
+
+def test_a_list_of_voxels_has_no_neighbours():
+    train = bids_hmri.Contrast(np.ones((6, 50)), 6, 0.025, 0.002 * np.arange(1, 7))
+    with pytest.raises(bids_hmri.HmriError, match="2D or 3D"):
+        bids_hmri.fit_maps([train], settings=ROBUST)
