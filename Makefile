@@ -23,7 +23,7 @@ lint: $(VENV)/.test
 	$(BIN)/lint-imports
 
 benchmarks: $(VENV)/.test
-	for name in speed fields checks anatomy noise group small_studies; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in speed fields checks anatomy noise denoising group small_studies; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 lock:
 	$(PYTHON) -m venv --clear build/lock

@@ -6,16 +6,15 @@ import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
 
-from benchmarks.runner import main, public_data
+from benchmarks.heads import simulate
+from benchmarks.runner import main
 from tests.harness import (
     MNI,
     NO_SPACES,
     Results,
     dice,
     process,
-    real_head,
     relative_error,
-    simulate,
     truth_of,
 )
 
@@ -28,7 +27,7 @@ def segmentation(scratch):
     for number, offset in itertools.product(HEADS, ((0, 0), (40, 25))):
         source = simulate(
             scratch / f"{number}-{offset[0]}",
-            real_head(public_data(), number),
+            number,
             offset=offset,
             receive_contrast=4,
             seed=number,
@@ -80,7 +79,7 @@ def normalisation(scratch):
     """mean pairwise Dice of the true labels across the heads, least Jacobian, and volume after modulation"""
     source, output = scratch / "heads", scratch / "out"
     for number in HEADS:
-        simulate(source, real_head(public_data(), number), label=f"0{number}", seed=number)
+        simulate(source, number, label=f"0{number}", seed=number)
     process(source, output, {"space.outputs": f"{MNI}:res-2", "run.omp_nthreads": 2})
     process(source, output, {"space.outputs": "study:res-2"}, "group")
     people = [Results(output, f"0{number}") for number in HEADS]
@@ -101,7 +100,7 @@ def normalisation(scratch):
 def unicort(scratch):
     """R1's transmit bias (mean absolute, pure tissue, against the run with the true field), percent"""
     for number in (1, 4, 7):
-        source = simulate(scratch / str(number), real_head(public_data(), number), seed=number)
+        source = simulate(scratch / str(number), number, seed=number)
         maps = {
             method: process(source, scratch / method, NO_SPACES | {"transmit.method": method})["R1map"]
             for method in ("auto", "none", "unicort")
@@ -118,7 +117,7 @@ def unicort(scratch):
 def any_pose(scratch):
     """headers that are wrong by a quarter or half turn; Dice of the brain mask"""
     for number, turn in ((2, (90, 0, 0)), (5, (0, 180, 0)), (6, (60, -70, 40))):
-        source = simulate(scratch / str(number), real_head(public_data(), number))
+        source = simulate(scratch / str(number), number)
         rotation = nib.affines.from_matvec(nib.eulerangles.euler2mat(*np.radians(turn)))
         for path in source.glob("sub-01/*/*.nii.gz"):
             image = nib.load(path)
@@ -132,9 +131,7 @@ def any_pose(scratch):
 def motion_index(scratch):
     """the PDw's motion index against the amplitude of motion during that scan"""
     for amplitude in (0, 0.25, 0.5, 1, 2):
-        source = simulate(
-            scratch / str(amplitude), real_head(public_data(), 1), scan_motion=(amplitude, 0, 0)
-        )
+        source = simulate(scratch / str(amplitude), 1, scan_motion=(amplitude, 0, 0))
         results = process(source, scratch / "out", NO_SPACES)
         print(f"{amplitude} mm: {results.metrics['MotionDegradationIndex']['PDw']:.2f} /s", *results.warnings)
 

@@ -9,16 +9,17 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.runner import main, public_data
+from benchmarks.heads import simulate
+from benchmarks.runner import main
 from benchmarks.speed import SESSION
 from bids_hmri.spatial.grid import translation
-from tests.harness import NATIVE_ONLY, process, real_head, simulate
+from tests.harness import NATIVE_ONLY, process
 from tests.spoiled import Head
 
 TRANSMIT = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map", "none")
 
 
-def sound_session(root, data, number):
+def sound_session(root, number):
     rng = np.random.default_rng(number)
     options = {
         "voxel_size": (2.0, 3.0, 2.5, 4.0, 1.5)[number % 5],
@@ -34,17 +35,27 @@ def sound_session(root, data, number):
     }
     if options["transmit"] == "TB1EPI" and options["tesla"] == 1.5:
         options["tesla"] = 3.0  # SE/STE has no default T1 there
-    head = real_head(data, number % 9) if number % 9 else None
-    return simulate(root, head, seed=number, **options), options
+    if number % 2:
+        options |= {
+            "zero_filling": float(rng.choice([1, 1.5])),
+            "partial_fourier": float(rng.choice([1, 0.75])),
+            "g_factor": float(rng.choice([1, 1.5, 2])),
+            "odd_even": (float(rng.choice([0, 1, 2])), 20.0),
+            "echo_correlation": float(rng.choice([0, 0.3])),
+            "dipole_field": bool(rng.integers(2)),
+        }
+    return simulate(root, number % 9, seed=number, **options), options
 
 
 def sound(scratch):
-    """the warnings on 40 sound sessions that vary head, voxel size, SNR, motion, coil and field strength"""
+    """the warnings on 40 sound sessions that vary head, voxel size, SNR, motion, coil, field and readout"""
     counts = Counter()
     for number in range(40):
-        source, options = sound_session(scratch / "bids", public_data(), number)
+        source, options = sound_session(scratch / "bids", number)
         repeats = {"repeats.combine": "mean"} if options["runs"] > 1 else {}
-        counts.update(process(source, scratch / "out", NATIVE_ONLY | repeats).warnings)
+        counts.update(warnings := process(source, scratch / "out", NATIVE_ONLY | repeats).warnings)
+        if warnings & {code for code, *_ in FAULTS}:
+            print(number, warnings, options)
         for folder in ("bids", "out"):
             shutil.rmtree(scratch / folder)
     print(dict(counts))
@@ -120,8 +131,7 @@ FAULTS = (
 
 def smallest_faults(scratch):
     """the first of rising faults that each check finds, in a real head at 2 mm and SNR 40"""
-    anatomy = real_head(public_data(), 3)
-    sources = [simulate(scratch / f"{runs}/bids", anatomy, receive="body", runs=runs) for runs in (1, 2)]
+    sources = [simulate(scratch / f"{runs}/bids", receive="body", runs=runs) for runs in (1, 2)]
     for code, fault, spoil, sizes in FAULTS:
         for size in sizes:
             shutil.rmtree(scratch / "spoiled", ignore_errors=True)

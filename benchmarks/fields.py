@@ -1,26 +1,28 @@
 """Accuracy of alignment and of the transmit and receive fields: python -m benchmarks.fields [SECTION ...]"""
 
 import itertools
+import shutil
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.heads import simulate
+from benchmarks.measure import command
 from benchmarks.runner import main, public_data
 from tests.harness import (
     NATIVE_ONLY,
     alignment_error,
     process,
-    real_head,
     relative_error,
-    simulate,
     truth_of,
 )
+from tests.scores import smooth_error
 
 
 def alignment(scratch):
     """5 mm and 5° inside a fixed receive field, 1 mm voxels; mean error over the brain, mm"""
-    for name, head in (("template", None), ("head 3", real_head(public_data(), 3))):
+    for name, head in (("template", 0), ("head 3", 3)):
         source = simulate(scratch / name, head, voxel_size=1, motion=(5, 5), receive_contrast=4)
         results = process(source, scratch / f"{name} out", NATIVE_ONLY)
         print(name, *(f"{c} {alignment_error(results, truth_of(source), c):.3f}" for c in ("T1w", "MTw")))
@@ -44,10 +46,28 @@ def transmit(scratch):
         )
 
 
+def receive(scratch):
+    """1 mm, SNR 45: the smooth error of R1 and MTsat, in percent, from the command line"""
+    cases = [(number, "body", (5, 5)) for number in (1, 3, 5)] + [(3, "head", (5, 5)), (3, "body", (0, 0))]
+    for number, coils, motion in cases:
+        source = simulate(
+            scratch / "bids", number, voxel_size=1, snr=45, receive=coils, motion=motion, seed=number
+        )
+        errors = []
+        for method in ("auto", "ratio", "generative", *["body"] * (coils == "body")):
+            results = command(source, "out", "--receive", method)
+            errors += [
+                method,
+                *(f"{smooth_error(results, truth_of(source), m):.2f}" for m in ("R1map", "MTsat")),
+            ]
+        print(f"head {number}, {coils}-coil scans, moved {motion}:", *errors)
+        shutil.rmtree(source)
+
+
 def real_calibration(scratch):
     """real SE/STE against the toolbox's map; real receive scans, method against method"""
     data, quotients = public_data(), {}
-    for method in ("ratio", "generative", "body"):
+    for method in ("ratio", "joint", "generative", "body"):
         results = process(data / "real-calibration", scratch / method, {"receive.method": method})
         quotients[method] = {
             c: results[f"acq-{c}_RB1map"] / results["acq-PDw_RB1map"] for c in ("T1w", "MTw")
@@ -93,7 +113,7 @@ def balbastre(scratch):
                     seed=seed,
                 )
                 truth = truth_of(source)
-                for method in ("none", "ratio", "generative", *["body"] * (receive == "body")):
+                for method in ("none", "joint", "ratio", "generative", *["body"] * (receive == "body")):
                     results = process(source, scratch / "out", NATIVE_ONLY | {"receive.method": method})
                     errors.setdefault(method, []).append(
                         100 * relative_error(results["R1map"], truth["R1map"], truth.pure()).mean()
@@ -105,4 +125,4 @@ def balbastre(scratch):
 
 
 if __name__ == "__main__":
-    main(alignment, transmit, real_calibration, balbastre)
+    main(alignment, transmit, receive, real_calibration, balbastre)

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import time
 
+from tests.harness import Results
+
 APP = [sys.executable, "-m", "bids_hmri"]
 
 
@@ -19,3 +21,20 @@ def measure(*command):
     start = time.perf_counter()
     cpu, peak = subprocess.check_output([sys.executable, "-c", relay, *map(os.fspath, command)]).split()
     return time.perf_counter() - start, float(cpu), int(peak) * 1024 / 1e9
+
+
+def command(source, name, *options):
+    """The native maps from the command line, in a folder beside `source`."""
+    output = source.with_name(f"{source.name}-{name}")
+    measure(
+        *APP,
+        source,
+        output,
+        "participant",
+        "-q",
+        "--no-anatomy",
+        "--skip-bids-validation",
+        "--overwrite",
+        *options,
+    )
+    return Results(output)

@@ -1,27 +1,21 @@
-"""Standard errors, repeats, the Rician fit and denoising: python -m benchmarks.noise [SECTION ...]"""
-
-import time
-from dataclasses import replace
+"""Standard errors, repeats and the Rician fit: python -m benchmarks.noise [SECTION ...]"""
 
 import numpy as np
 from scipy import ndimage
 
 import bids_hmri
+from benchmarks.heads import simulate
 from benchmarks.runner import main
-from bids_hmri.simulation.scanner import grid_around
-from bids_hmri.simulation.session import FIELD_OF_VIEW
-from bids_hmri.spatial.grid import Volume
 from tests.harness import (
     MAPS,
+    NATIVE_ONLY,
     NO_SPACES,
     ghost,
-    phantom,
     process,
-    relative_error,
-    simulate,
     t_coverage,
     truth_of,
 )
+from tests.scores import RATES, tissue_of
 
 
 def coverage(scratch):
@@ -42,6 +36,34 @@ def coverage(scratch):
                 f"moved {bool(motion[0])}, SNR {snr}:",
                 *(f"{name} {100 * t_coverage(noisy, clean, name, brain):.1f}" for name in MAPS),
             )
+
+
+def imperfect_echoes(scratch):
+    """at SNR 45, the same coverage in GM and WM, and R2*'s median bias, when the fit's assumptions fail"""
+
+    def myelin_water(_, __, echoes):
+        """A tenth of the signal decays 60 /s faster."""
+        return [echo * (0.9 + 0.1 * np.exp(-60 * 0.0023 * (n + 1))) for n, echo in enumerate(echoes)]
+
+    filled = {"zero_filling": 1.5, "partial_fourier": 0.75, "g_factor": 1.6}
+    cases = {  # what the noise-free scan shares, and what it does not
+        "zero-filling, partial Fourier and g-factor": (filled, {}),
+        **{f"odd-even gain of {gain}%": ({}, {"odd_even": (gain, 0)}) for gain in (1, 3)},
+        "two decays, against their own fit": ({"artefact": myelin_water}, {}),
+        "two decays, against the slow one": ({}, {"artefact": myelin_water}),
+        **{f"echoes' noise correlated by {r}": ({}, {"echo_correlation": r}) for r in (0.1, 0.3)},
+    }
+    for n, (case, (shared, own)) in enumerate(cases.items()):
+        clean = process(simulate(scratch / f"c{n}", snr=np.inf, **shared), scratch / "clean", NATIVE_ONLY)
+        noisy = process(
+            source := simulate(scratch / f"n{n}", snr=45, **shared, **own), scratch / "out", NATIVE_ONLY
+        )
+        tissue = tissue_of(truth_of(source))
+        print(
+            f"{case}:",
+            *(f"{name} {100 * t_coverage(noisy, clean, name, tissue):.1f}" for name in RATES),
+            f"bias {np.median((noisy['R2starmap'] - clean['R2starmap'])[tissue]):+.2f} /s",
+        )
 
 
 def repeats(scratch):
@@ -84,47 +106,5 @@ def rician(_):
         print(f"{method}: {np.median(maps['R2starmap'][maps['valid']]) - 40:+.2f} /s")
 
 
-def denoising(scratch):
-    """1 mm, SNR 40, 5 mm and 5° between contrasts, and eight 3 mm lesions with doubled R2*"""
-    head = phantom(1.0)
-    grid = grid_around(head.centre + np.array([0, 2, -8]), FIELD_OF_VIEW, 1.0)
-    points = grid.points().reshape(*grid.shape, 3)
-    centres = [(x, y, 30) for x in (-26, 26) for y in (-36, -18, 0, 14)]
-    distance = np.min([np.linalg.norm(points - centre, axis=-1) for centre in centres], axis=0)
-    lesion, ring = distance <= 1.5, (distance > 3) & (distance < 5)
-    factors = np.ones((4, *grid.shape), np.float32)
-    factors[2, lesion] = 2
-    for phase in (True, False):
-        source = simulate(
-            scratch / str(phase),
-            replace(head, factors=Volume(factors, grid.affine)),
-            grid,
-            voxel_size=1,
-            transmit="TB1EPI",
-            receive="body",
-            motion=(5, 5),
-            phase=phase,
-        )
-        truth, runs, seconds = truth_of(source), [], []
-        for enabled in (False, True):
-            start = time.perf_counter()
-            runs.append(process(source, scratch / f"out{phase}{enabled}", {"denoise.enabled": enabled}))
-            seconds.append(time.perf_counter() - start)
-        pure = truth.pure() & (distance > 5)
-        errors = [relative_error(run["R2starmap"], truth["R2starmap"], pure).mean() for run in runs]
-        contrast = [run["R2starmap"][lesion].mean() - run["R2starmap"][ring].mean() for run in runs]
-        tissues = [pure & (truth["dseg"] == label) for label in (1, 2)]
-        shifts = [
-            np.median(runs[1][name][mask]) / np.median(runs[0][name][mask]) - 1
-            for name in MAPS
-            for mask in tissues
-        ]
-        print(
-            f"{'complex' if phase else 'magnitude'}: R2* error cut by {1 - errors[1] / errors[0]:.0%}; "
-            f"largest shift of a median in GM or WM {100 * np.abs(shifts).max():.2f}%; lesion contrast kept "
-            f"{contrast[1] / contrast[0]:.0%}; time x{seconds[1] / seconds[0]:.2f}"
-        )
-
-
 if __name__ == "__main__":
-    main(coverage, repeats, rician, denoising)
+    main(coverage, imperfect_echoes, repeats, rician)

@@ -7,10 +7,10 @@ import time
 import numpy as np
 from isal import igzip
 
+from benchmarks.heads import simulate
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
 from bids_hmri.threads import in_parallel
-from tests.harness import simulate
 
 SESSION = {"transmit": "TB1EPI", "receive": "body", "motion": (2, 2)}
 
@@ -51,8 +51,6 @@ def ratio(scratch):
         f"; start-up, planning and report {runs[-1][1][0] - sum(stages.values()):.1f}",
     )
     print(f"finished already: {measure(*product[:-1])[0]:.1f} s")
-    wall, _, peak = measure(*product, "--denoise")
-    print(f"--denoise: {wall:.1f} s, {peak:.2f} GB")
 
 
 def high_resolution(scratch):
@@ -65,7 +63,7 @@ def high_resolution(scratch):
 def start_up(scratch):
     """--help, and one small participant in a dataset of one and of 1,000; best of three"""
     print(f"--help: {min(measure(*APP, '--help')[0] for _ in range(3)):.2f} s")
-    source = simulate(scratch / "bids", voxel_size=5)
+    source = simulate(scratch / "bids", 0, voxel_size=5)
     command = (
         *APP,
         source,
