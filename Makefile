@@ -38,5 +38,5 @@ $(VENV)/.app: pyproject.toml requirements.lock | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml requirements.lock | $(BIN)/python
-	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[test]"
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock --editable ".[test]"
 	touch $@ $(VENV)/.app

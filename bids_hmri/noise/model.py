@@ -62,9 +62,10 @@ def measure_noise(
     whole = np.asarray((cells >= 0).all(-1))
     if not whole.any() or np.prod(shape) < CELL**2:
         return None
-    values = values * sensitivity
-    scale = float(np.abs(values[cells[whole][:, 0]]).mean(dtype=float)) or 1.0
-    values = values / np.float32(scale)  # squares of the images' own values could leave float32's range
+    # Squares could leave float32's range: by the images' scale, or where a fit to pure noise ran away.
+    sampled = np.abs(values[cells[whole][:, 0]])
+    scale = float(np.median(sampled[sampled > 0])) if sampled.any() else 1.0
+    values = values.clip(-1e6 * scale, 1e6 * scale) / np.float32(scale) * sensitivity
     noise = Noise(np.ones(whole.shape), _correlations(values, numbers, anatomy))
     index, spectrum = frequencies(shape), noise.spectrum(shape)
     # The highest frequency depends on where between two voxels a resampled one fell.

@@ -13,6 +13,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.compiled import kernel
 from bids_hmri.noise.attenuation import attenuate
 from bids_hmri.noise.cubes import cube_shape, frequencies, transform
+from bids_hmri.noise.likeness import blend_with_like
 from bids_hmri.noise.model import Noise
 from bids_hmri.threads import blocks, in_parallel
 
@@ -27,8 +28,8 @@ _SAMPLES = 1 << 16  # of a block of cubes, whose temporaries stay in the process
 
 def shrink(images: Array, numbers: Array, noises: Sequence[Noise]) -> Array:
     """Denoise (channels, voxels) `images`, which lie at `numbers`. Their noises must be independent."""
-    first = _pass(images, None, numbers, noises, _FIRST)
-    return _pass(images, first, numbers, noises, _SECOND)
+    estimate = _pass(images, _pass(images, None, numbers, noises, _FIRST), numbers, noises, _SECOND)
+    return blend_with_like(estimate, images, np.array([noise.level for noise in noises]), numbers)
 
 
 def _pass(images: Array, pilot: Array | None, numbers: Array, noises: Sequence[Noise], width: int) -> Array:

@@ -53,8 +53,8 @@ class Train:
         quietest direction would miss noise that neighbouring echoes share.
         """
         rest = np.linalg.svd([self.decay, self.decay * self.offsets])[2][2:]
-        samples = rest @ residuals
-        samples = samples[:, np.isfinite(samples).all(0) & samples.any(0)]
+        samples = rest @ residuals[:, np.isfinite(residuals).all(0)]
+        samples = samples[:, samples.any(0)]
         samples /= np.linalg.norm(samples, axis=0)
         return (np.linalg.eigh(samples @ samples.T)[1][:, (len(rest) - 1) // 3] @ rest).astype(np.float32)
 

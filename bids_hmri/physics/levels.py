@@ -96,7 +96,9 @@ def noise_ratio(levels: Array, reference: Array) -> Ratio | None:
     known = np.isfinite(levels) & np.isfinite(reference)
     if known.sum() < _FEWEST_CUBES:
         return None
-    logs = np.log(levels[known] / reference[known])[np.argsort(levels[known] * reference[known])]
+    logs = np.log(levels[known] / reference[known])[
+        np.argsort(levels[known].astype(float) * reference[known])
+    ]
     darkest = logs[: max(len(logs) // 10, _FEWEST_CUBES // 3)]
     darker = logs[len(darkest) : max(len(logs) // 2, 2 * len(darkest))]
     value, scatter = np.median(darkest), 1.48 * np.median(np.abs(darker - np.median(darker)))

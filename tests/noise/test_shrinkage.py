@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
+from bids_hmri.noise import likeness
 from bids_hmri.noise.attenuation import THRESHOLD, WIENER, attenuate
 from bids_hmri.noise.cubes import transform, voxel_numbers
 from bids_hmri.noise.model import Noise, least_anatomy, measure_noise
@@ -54,6 +55,18 @@ def test_the_gains_equal_plain_numpy(rng, threshold):
     np.testing.assert_allclose(left, (gains**2 * noise).sum((1, 2)), rtol=2e-3)
 
 
+def test_blending_equals_plain_numpy(rng):
+    estimate, measured = np.float32(rng.standard_normal((2, 3, 5, 5, 5)))
+    numbers, levels = np.arange(125, dtype=np.int32).reshape(5, 5, 5), np.full((3, 1, 1, 1), 0.8, np.float32)
+    ours = likeness.blend_with_like(estimate.reshape(3, -1), measured.reshape(3, -1), levels, numbers)[:, 62]
+    own, near = estimate[:, 2:3, 2:3, 2:3], np.s_[:, 1:4, 1:4, 1:4]
+    distances = (((estimate[near] - own) / (0.8 * likeness.RANGE)) ** 2).sum(0)
+    weights = np.exp(-distances - ((np.indices((3, 3, 3)) - 1) ** 2).sum(0) / 4)
+    mixed = ((1 - likeness.MEASURED) * estimate + likeness.MEASURED * measured)[near]
+    mean = (weights * mixed).sum((1, 2, 3)) / weights.sum()
+    np.testing.assert_allclose(ours, (1 - likeness.SHARE) * own.ravel() + likeness.SHARE * mean, atol=1e-5)
+
+
 def test_the_level_and_correlation_of_pure_noise_are_found(rng):
     level, unit = np.linspace(2, 4, SHAPE[0])[:, None, None], zero_filled(rng)
     noise = measure_noise(np.float32(level * unit).ravel(), NUMBERS, anatomy=False)
@@ -61,6 +74,12 @@ def test_the_level_and_correlation_of_pure_noise_are_found(rng):
     power = (fft.dct(unit.reshape(48, 12, 4, 40), axis=2, norm="ortho") ** 2).mean((0, 1, 3))
     assert power[3] < 0.3
     np.testing.assert_allclose(noise.spectrum((4, 4, 4)).reshape(4, 4, 4).mean((0, 2)), power, atol=0.1)
+
+
+def test_a_runaway_voxel_does_not_spoil_the_level(rng):
+    values = rng.standard_normal(NUMBERS.size, np.float32)
+    values[0] = 1e30
+    np.testing.assert_allclose(measure_noise(values, NUMBERS, anatomy=False).level, 1, rtol=0.15)
 
 
 def test_edges_that_images_share_are_not_taken_for_noise(rng):

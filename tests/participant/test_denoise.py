@@ -1,6 +1,5 @@
 """Denoising and the robust fit through the participant level, on a lifelike slab and on real data."""
 
-
 import nibabel as nib
 import numpy as np
 import pytest
