@@ -13,7 +13,9 @@ test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 # Two workers fill two cores, and idle library threads would spin beside them.
 test: export OPENBLAS_NUM_THREADS = 1
 test: export OMP_NUM_THREADS = 1
+# Many tests start the program, which would compile its source each time where bytecode is not written.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q bids_hmri
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test
@@ -38,5 +40,5 @@ $(VENV)/.app: pyproject.toml requirements.lock | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml requirements.lock | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock --editable ".[test]"
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable ".[test]"
 	touch $@ $(VENV)/.app

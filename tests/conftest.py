@@ -1,4 +1,5 @@
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 from bids_hmri.cli.app import main
+from bids_hmri.reports import charts
 from tests.harness import Results, process, simulate
 from tests.tiny import Tiny
 
@@ -21,6 +23,26 @@ def public_data():
     if "BIDS_HMRI_TEST_DATA" not in os.environ:
         pytest.skip("BIDS_HMRI_TEST_DATA is unset")
     return Path(os.environ["BIDS_HMRI_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_charts():
+    """Hundreds of tests end in the same tiny maps, and drawing their charts would be most of the work."""
+
+    def remembering(draw):
+        drawn = {}
+
+        def chart(*arguments):
+            if (key := pickle.dumps(arguments)) not in drawn:
+                drawn[key] = draw(*arguments)
+            return drawn[key]
+
+        return chart
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("decay", "residuals", "histograms"):
+            patch.setattr(charts, name, remembering(getattr(charts, name)))
+        yield
 
 
 @pytest.fixture

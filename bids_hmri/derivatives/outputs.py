@@ -87,7 +87,7 @@ class Outputs:
         title = _STATISTICS.get(entities.get("stat", "")) or _TITLES.get(suffix, suffix)
         variant = _VARIANTS.get(entities.get("desc", ""))
         if variant and entities["desc"] in ("error", "stderr") and self._is_denoised():
-            variant += " before denoising, which bounds the denoised map's"
+            variant += " before denoising, which bounds the denoised map's but for its finest details"
         sidecar = {
             "Description": f"{title}: {variant}" if variant else title,
             "Units": UNITS.get(suffix, "arbitrary"),

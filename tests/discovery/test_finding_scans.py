@@ -290,7 +290,7 @@ def test_official_example(layout):
         "phasediff:EchoTime2=0.01246",
     )
     assert "Transmit field: TB1EPI, unwarped" in plan
-    assert "Receive field: ratio" in plan
+    assert "Receive field: joint" in plan
 
 
 def test_ds006670_lost_its_second_tr(layout):

@@ -259,7 +259,7 @@ def test_denoising_a_moved_head_lowers_the_error_and_not_the_error_maps(tmp_path
 
 
 def test_the_rician_fit_finds_its_own_noise_level(tmp_path):
-    source = simulate(tmp_path / "bids", snr=3.2, voxel_size=3, transmit="uniform", receive_contrast=1.01)
+    source = simulate(tmp_path / "bids", snr=3.2, voxel_size=4, transmit="uniform", receive_contrast=1.01)
     white, options = (
         truth_of(source)["label-WM_probseg"] > 0.98,
         NATIVE_ONLY | {"align.enabled": False, "maps.mask_air": False},

@@ -63,15 +63,16 @@ def test_real_transmit_and_receive_scans(public_data, tmp_path):
         name = f"{before}flip-{5 * int(after[:2]) % 11 + 1}{after[2:]}" if found else path.name
         (source / "sub-01/fmap" / name).symlink_to(path)
     quotients = {}
-    for method in ("ratio", "generative", "body"):
-        results = process(source, tmp_path / "out", {"receive.method": method})
+    for method in ("ratio", "generative", "body", "auto"):
+        transmit = "auto" if method == "auto" else "none"
+        results = process(source, tmp_path / "out", {"receive.method": method, "transmit.method": transmit})
         quotients[method] = results["acq-MTw_RB1map"] / results["acq-PDw_RB1map"]
     difference = np.abs(results["TB1map"] - expected(public_data, "real-calibration_TB1map"))
     assert np.percentile(difference[expected(public_data, "real-calibration_mask") > 0], 95) < 0.8
     image = nib.load(source / "sub-01/fmap/sub-01_acq-bodyPDw_RB1COR.nii.gz").get_fdata()
     head = image > 0.6 * np.percentile(image, 99)
     effect = np.median(np.abs(quotients["ratio"][head] - 1))  # of the head having turned
-    for method in ("generative", "body"):
+    for method in ("generative", "body", "auto"):
         assert np.median(relative_error(quotients[method], quotients["ratio"], head)) < min(0.02, effect / 2)
 
 
