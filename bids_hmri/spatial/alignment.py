@@ -15,7 +15,7 @@ from bids_hmri.spatial.registration import Cubes, Registration, choose_cubes, re
 _LEAST_MOVEMENT = 0.12  # voxels; contrasts place their edges differently by up to 0.09
 _LEAST_INNER_MOVEMENT = 0.2  # without the skull to go by
 _BEYOND_DOUBT = 0.96  # an agreement that no wrong pose reaches
-_NO_STRETCH = 0.002  # after a first step, which goes about half of the way
+_NO_STRETCH = 0.0035  # after a first step, which goes about half of the way
 _FEWEST_INNER_CUBES = 300
 _LEAST_INNER_AGREEMENT = 0.3  # below it, the inside of a mask has too little structure
 
@@ -187,7 +187,7 @@ def _best_start(cubes: Cubes, moving: Volume, starts: Sequence[Array]) -> Regist
 def _mismatch(levels: Sequence[_Level], matrix: Array, moving: Volume, voxel: float) -> Mismatch:
     cubes, _, source = levels[-1]
     first, *finer = [level for level in levels[:-1] if len(level.cubes.points) >= 120] + [levels[-1]]
-    mirrored = _most_promising(first.cubes, first.source, _mirrors(moving), steps=6)
+    mirrored = _most_promising(first.cubes, first.source, _mirrors(moving), steps=4)
     for level in finer:
         mirrored = refine(level.cubes.thinned(120), level.source, mirrored, steps=6).matrix
     few = cubes.thinned(300)
