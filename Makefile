@@ -13,10 +13,11 @@ test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
 # Two workers fill two cores, and idle library threads would spin beside them.
 test: export OPENBLAS_NUM_THREADS = 1
 test: export OMP_NUM_THREADS = 1
+# Files keep their order, because those with a few slow tests would otherwise start last.
 # Many tests start the program, which would compile its source each time where bytecode is not written.
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q bids_hmri
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
