@@ -45,7 +45,7 @@ def attenuate(data: Array, guide: Array, spectra: Array, detail: Array, threshol
                     values[k] += share * data[cube, i, k]
                     guides[k] += share * guide[cube, i, k]
                     noises[k] += share * share * spectra[i, k]
-            guides[0] = 1e9
+            guides[0] = 1e9  # which gives the mean a gain of 1
             for k in range(size):
                 power = guides[k] * guides[k]
                 gain = (

@@ -17,8 +17,8 @@ from bids_hmri.noise.likeness import blend_with_like
 from bids_hmri.noise.model import Noise
 from bids_hmri.threads import blocks, in_parallel
 
-# The cubes' offsets. Using every shift along each axis gains far more than a regular lattice of as many.
 _FIRST, _SECOND = 4, 6  # voxels along a cube
+# The cubes' offsets. Using every shift along each axis gains far more than a regular lattice of as many.
 _TILINGS = {
     _FIRST: ((0, 0, 0), (1, 2, 3), (2, 3, 1), (3, 1, 2), (0, 2, 2), (1, 0, 1), (2, 1, 3), (3, 3, 0)),
     _SECOND: ((0, 0, 0), (1, 2, 4), (2, 4, 2), (3, 1, 1), (4, 3, 5), (5, 5, 3), (0, 3, 2), (3, 0, 4)),

@@ -54,7 +54,7 @@ def _native_noise(aligned: AlignedContrast, head: Volume) -> Volume:
     region, times = Region(native.grid, inside), aligned.contrast.acquisition.echo_times
     scale = np.median(native.data[0][inside])
     fit = fit_decay([native.data[:, inside] / scale], [times], "nlls")
-    fitted = fit.intercepts * np.exp(-fit.r2star * np.array(times, np.float32)[:, None])
+    fitted = fit.predict(0, times)
     variance = fit.rmse[0] ** 2 * len(times) / (len(times) - 2)
     known = region.volume(np.isfinite(variance)).data
     fwhm = _NOISE_FWHM * float(native.grid.spacing.min())
