@@ -97,12 +97,15 @@ class InMemory:
 
     @property
     def size(self):
-        return self.values.shape[1]
+        return self.values.shape[-1]
 
     def map(self, function):
         def run(voxels):
             return function(
-                Block(voxels, self.values[:, voxels], None if self.local is None else self.local[:, voxels])
+                Block(voxels, self.values[..., voxels], None if self.local is None else self.local[:, voxels])
             )
 
-        return iter(in_parallel(run, voxel_blocks(*self.values.shape)))
+        return iter(in_parallel(run, voxel_blocks(*self.values.shape[-2:])))
+
+    def share_out(self, function, items):
+        return iter(in_parallel(lambda item: function(self, item), items))

@@ -8,7 +8,7 @@ from bids_hmri.errors import HmriError
 from bids_hmri.settings.loading import all_fields
 from bids_hmri.version import __version__
 
-_FILES = ("bids_dir", "config_file", "input.filter_file", "group.model")
+_FILES = ("bids_dir", "config_file", "input.filter_file", "group.model", "group.mask")
 _LEFT_OUT = ("help", "version", "bids_exec_spec")
 
 

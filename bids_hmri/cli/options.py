@@ -14,6 +14,7 @@ from bids_hmri.settings.schema import Settings
 from bids_hmri.version import __version__
 
 _HEADINGS = {"input": "input", "space": "spaces", "group": "group level", "run": "running"}
+_AT_GROUP_LEVEL = {"anatomy.longitudinal": "group.longitudinal"}  # one option, with a setting for each level
 _ALIASES = {"--nprocs": ["--n-cpus"], "--skip-bids-validation": ["--skip-bids-validator"]}
 
 
@@ -93,7 +94,7 @@ def build_parser() -> Parser:
         )
     add_settings_source(groups["settings"])
     for key, field in all_fields():
-        if option_of(field)["flag"]:
+        if option_of(field)["flag"] and key not in _AT_GROUP_LEVEL.values():
             _add_setting(groups[_HEADINGS.get(key.split(".")[0], "maps")], key, field)
     running = groups["running"]
     running.add_argument("--dry-run", action="store_true", help="Print the checked plan, and write nothing.")
@@ -111,6 +112,8 @@ def build_parser() -> Parser:
 def _add_setting(group: Any, key: str, field: FieldInfo) -> None:
     option = option_of(field)
     details: dict[str, Any] = {"dest": key, "default": None, "help": option["help"].replace("%", "%%")}
+    if key in _AT_GROUP_LEVEL:
+        details["help"] += f" At the group level: {dict(all_fields())[_AT_GROUP_LEVEL[key]].description}"
     if field.annotation is bool:
         details |= {"action": "store_const", "const": not field.default}
     elif takes_list(field):
@@ -124,6 +127,8 @@ def _add_setting(group: Any, key: str, field: FieldInfo) -> None:
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
     flags = {key: value for key, value in vars(arguments).items() if "." in key and value is not None}
+    if getattr(arguments, "analysis_level", None) == "group":
+        flags = {_AT_GROUP_LEVEL.get(key, key): value for key, value in flags.items()}
     return load_settings(arguments.config_file, dict(map(parse_assignment, arguments.set)) | flags)
 
 

@@ -9,12 +9,11 @@ from bids_hmri.errors import MissingInputError
 from bids_hmri.execution import cluster
 from bids_hmri.execution.resources import group_threads
 from bids_hmri.group.cohort import find_cohort, find_space
-from bids_hmri.group.pipeline import Workers, analyse_cohort
-from bids_hmri.group.sample import choose_sample, read_model
+from bids_hmri.group.pipeline import Workers, analyse_cohort, prepare_model
+from bids_hmri.group.sample import read_model
 from bids_hmri.quality.cohort import review_cohort
 from bids_hmri.quality.dataset import withdrawn_scan
 from bids_hmri.quality.journal import Journal, logger
-from bids_hmri.quality.sample import review_sample
 from bids_hmri.reports.group import write_group_report
 from bids_hmri.results.group import Cohort
 from bids_hmri.settings.request import Request
@@ -54,11 +53,9 @@ def _dry_run(request: Request, model: Model | None, cohort: Cohort, journal: Jou
     space = find_space(cohort.members, settings.space)
     lines = [f"{scans}, in {space.entities['space'] if space else 'no template space'}"]
     if model:
-        sample = choose_sample(request.source, model, cohort.members, space, settings.group)
-        journal.note(sample.notes)
-        journal.warn(review_sample(sample))
+        sample = prepare_model(request, model, cohort.members, space, journal).sample
         lines += [
-            f"Model {sample.name}: {len(sample.rows)} people; columns {', '.join(sample.design.columns)}",
+            f"Model {sample.name}: {sample.size}; columns {', '.join(sample.design.columns)}",
             f"Maps: {', '.join(sample.maps)}",
             *(
                 f"Contrast {h.name} ({h.test}): {h.weights.round(4).tolist()}\n"

@@ -1,8 +1,11 @@
 """The people's covariates."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
 from pathlib import Path
+from statistics import fmean
 
 from bids_hmri.derivatives.members import Member
 from bids_hmri.errors import BadDataError
@@ -12,7 +15,8 @@ from bids_hmri.text.columns import Column, typed_column
 from bids_hmri.text.tables import read_table
 
 Cells = dict[str, str | None]
-MOTION_CHANGE = "mdi_change"
+MOTION_CHANGE, HEAD_SIZE = "mdi_change", "intracranial_volume"
+SESSION, YEARS, _DATE_OF_SCAN = "session", "years", "acq_time"
 
 
 class Covariates:
@@ -22,14 +26,19 @@ class Covariates:
         self.cells: dict[str, Cells] = {}
         self.files: dict[str, Path] = {}
         self._respelt: dict[str, str] = {}
+        self._of_visits: dict[str, set[str]] = {}  # by prefix, the columns that came from a sessions.tsv
+        self._scans = [row[0] for row in rows]
         people = self._rows(source / "participants.tsv", "participant_id", "sub-")
         everyone = _labels([source, rows[0][0].root], "sub-")
         for member, *_ in rows:
             row = self._find(people, member.entities["sub"], everyone, "sub-") or {}
-            row = row | self._session_row(source, member)
+            visit = self._session_row(source, member)
+            self._of_visits[member.prefix], row = set(visit), row | visit
             for name in self.files:
                 self.cells.setdefault(name, {})[member.prefix] = row.get(name)
-        self.measures = {row[0].prefix: _measures(row) for row in rows}
+        self.measures: dict[str, dict[str, float | str]] = {row[0].prefix: {**_measures(row)} for row in rows}
+        for scan in (scan for scan in self._scans if "ses" in scan.entities):
+            self.measures[scan.prefix][SESSION] = scan.entities["ses"]
 
     def _session_row(self, source: Path, member: Member) -> Cells:
         sessions = self._rows(source / member.person / f"{member.person}_sessions.tsv", "session_id", "ses-")
@@ -73,9 +82,8 @@ class Covariates:
 
     @property
     def names(self) -> list[str]:
-        return list(
-            dict.fromkeys([*self.files, *(name for measures in self.measures.values() for name in measures)])
-        )
+        measured = (name for measures in self.measures.values() for name in measures)
+        return list(dict.fromkeys([*self.files, *measured, *[YEARS] * (_DATE_OF_SCAN in self.files)]))
 
     @property
     def notes(self) -> list[str]:
@@ -87,8 +95,58 @@ class Covariates:
     def column(self, name: str) -> Column:
         """By prefix, for those who have a value."""
         if name in self.files:
-            return typed_column(self.files[name], name, self.cells.get(name, {}))
-        return Column({prefix: found[name] for prefix, found in self.measures.items() if name in found})
+            column = typed_column(self.files[name], name, self.cells.get(name, {}))
+            return replace(column, doubts=(*column.doubts, *self._not_by_visit(name)))
+        if name == YEARS:
+            return self._years()
+        values = {prefix: found[name] for prefix, found in self.measures.items() if name in found}
+        return self._for_each_person(values) if name == HEAD_SIZE else Column(values)
+
+    def labels(self, name: str) -> dict[str, str]:
+        """A column that only tells who belongs together. Case and leading zeros tell nobody apart."""
+        cells = self.cells[name]
+        return {prefix: _as_number(cell.casefold()) for prefix, cell in cells.items() if cell is not None}
+
+    def _visits(self, known: Collection[str]) -> list[list[str]]:
+        """The prefixes among the `known`, by person."""
+        people: dict[str, list[str]] = {}
+        for scan in (scan for scan in self._scans if scan.prefix in known):
+            people.setdefault(scan.person, []).append(scan.prefix)
+        return list(people.values())
+
+    def _not_by_visit(self, name: str) -> Iterator[str]:
+        """A value at baseline must not pass unnoticed for that of each visit."""
+        if any(name in names for names in self._of_visits.values()):
+            others = [p for p, cell in self.cells[name].items() if cell and name not in self._of_visits[p]]
+            if stale := [
+                prefix for visits in self._visits({*others}) if len(visits) > 1 for prefix in visits
+            ]:
+                yield (
+                    f"Others have '{name}' in their sessions.tsv, but these scans have only the one value of "
+                    f"participants.tsv: {listed(stale, 10)}."
+                )
+
+    def _for_each_person(self, values: dict[str, float | str]) -> Column:
+        """A skull hardly changes, so what differs between visits is the error of its measurement."""
+        visits = self._visits(values)
+        means = {prefix: fmean(float(values[p]) for p in own) for own in visits for prefix in own}
+        return Column(
+            means, (f"{HEAD_SIZE} is each person's mean over their scans.",) * (len(visits) < len(means))
+        )
+
+    def _years(self) -> Column:
+        dates: dict[str, datetime] = {}
+        for prefix, cell in self.cells[_DATE_OF_SCAN].items():
+            try:
+                dates |= {prefix: datetime.fromisoformat(cell).replace(tzinfo=None)} if cell else {}
+            except ValueError:
+                raise BadDataError(
+                    f"The {_DATE_OF_SCAN} of {prefix} in its sessions.tsv is '{cell}'. To get '{YEARS}' "
+                    "from it, write dates as 2021-03-28 or 2021-03-28T14:05:00."
+                ) from None
+        firsts = {prefix: min(dates[p] for p in own) for own in self._visits(dates) for prefix in own}
+        years = {prefix: (date - firsts[prefix]) / timedelta(days=365.25) for prefix, date in dates.items()}
+        return Column(years, (f"{YEARS} counts from the {_DATE_OF_SCAN} of each person's first scan.",))
 
 
 def _labels(roots: Sequence[Path], prefix: str) -> set[str]:

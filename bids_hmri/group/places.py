@@ -38,6 +38,6 @@ class PeakNamer:
             if self._warp is None:
                 return result
             places = self._warp.to_head(places)
-        names = name_places(places, result.analysis.tissue, default_landmarks())
+        names = name_places(places, result.target.tissue, default_landmarks())
         clusters = (replace(c, region=name) for c, name in zip(result.clusters, names, strict=True))
         return replace(result, clusters=tuple(clusters))

@@ -1,35 +1,132 @@
 """What a model asks: each contrast with its meaning, its resampling, and what could confound it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bids_hmri.arrays import Array
+from bids_hmri.errors import UsageError, suggest
 from bids_hmri.group.covariates import MOTION_CHANGE
+from bids_hmri.quality.check import listed
 from bids_hmri.results.group import Question, Row
-from bids_hmri.settings.schema import Group
+from bids_hmri.settings.group import Group
+from bids_hmri.stats.clustered import FEWEST_DOF
 from bids_hmri.stats.designs.confounding import association_p
-from bids_hmri.stats.designs.design import Design
-from bids_hmri.stats.designs.meaning import explain
-from bids_hmri.stats.schemes import choose_scheme
+from bids_hmri.stats.designs.design import Design, Hypothesis
+from bids_hmri.stats.designs.display import Display
+from bids_hmri.stats.designs.meaning import Meaning, explain
+from bids_hmri.stats.designs.visits import Split, split_changing
+from bids_hmri.stats.schemes import Scheme, choose_scheme
+
+_TAILS = {"two": 0, "positive": 1, "negative": -1}
+
+
+@dataclass(frozen=True)
+class Posed:
+    design: Design  # with a sensible contrast beside each that misleads, and with the people's means
+    questions: tuple[Question, ...]
+    split: tuple[str, ...]  # the columns that hold only the change within people
+    notes: tuple[str, ...]
 
 
 def pose_questions(
-    design: Design, rows: Sequence[Row], indices: pd.DataFrame, variables: Sequence[str], settings: Group
-) -> tuple[Design, tuple[Question, ...]]:
-    """The design comes back with a sensible contrast beside each that misleads."""
+    design: Design,
+    rows: Sequence[Row],
+    covariates: pd.DataFrame,
+    indices: pd.DataFrame,
+    blocks: Array | None,
+    maps: int,
+    settings: Group,
+) -> Posed:
     sessions = [f"ses-{label.removeprefix('ses-')}" for label in reversed(settings.session_change or ())]
     design, meanings = explain(design, " minus ".join(sessions))
-    suspects, questions = _unmodelled_quality(rows, indices, variables, settings), []
+    displays = {h.name: Display.of(design, h, covariates) for h in design.hypotheses}
+    split: tuple[str, ...] = ()
+    if settings.longitudinal and settings.time_varying != "pooled":
+        people = np.unique([row[0].person for row in rows], return_inverse=True)[1]
+        found = split_changing(design, people, _pooled(settings, list(covariates)))
+        design, meanings, displays = _by_kind_of_change(
+            found, meanings, displays, settings.time_varying == "both"
+        )
+        split = tuple(design.columns[n] for n in found.changing)
+    numbers = None if blocks is None else np.unique(blocks, return_inverse=True)[1]
+    suspects, questions = _unmodelled_quality(rows, indices, list(covariates), settings), []
     for hypothesis in design.hypotheses:
-        meaning = meanings[hypothesis.name]
-        scheme = choose_scheme(design, hypothesis, settings.permutations, settings.resampling == "relabel")
+        meaning, relabel = meanings[hypothesis.name], settings.resampling == "relabel"
+        scheme = choose_scheme(
+            design, hypothesis, settings.permutations, relabel, numbers, _TAILS[settings.tail]
+        )
+        _check_evidence(design, hypothesis, scheme, maps if settings.joint_maps else 1)
         confounds = {
-            n: association_p(design, hypothesis, v) for n, v in suspects.items() if not meaning.misleads
+            n: association_p(design, hypothesis, v, numbers)
+            for n, v in suspects.items()
+            if not meaning.misleads
         }
-        questions.append(Question(hypothesis, meaning, scheme, confounds))
-    return design, tuple(questions)
+        questions.append(Question(hypothesis, meaning, scheme, confounds, displays[hypothesis.name]))
+    return Posed(design, tuple(questions), split, tuple(_notes(design, split, settings)))
+
+
+def _pooled(settings: Group, variables: Sequence[str]) -> Sequence[str]:
+    for name in (name for name in settings.pooled_covariates if name not in variables):
+        raise UsageError(
+            f"group.pooled_covariates names '{name}', which is not in the model. {suggest(name, variables)}"
+        )
+    return settings.pooled_covariates
+
+
+def _by_kind_of_change(
+    split: Split, meanings: dict[str, Meaning], displays: dict[str, Display], between_too: bool
+) -> tuple[Design, dict[str, Meaning], dict[str, Display]]:
+    hypotheses, meanings, displays = [], dict(meanings), dict(displays)
+    for hypothesis in split.design.hypotheses:
+        hypotheses.append(hypothesis)
+        if not split.is_within(hypothesis):
+            continue
+        meaning = meanings[hypothesis.name]
+        meanings[hypothesis.name] = _said_of(meaning, "within people")
+        if between_too and (twin := split.between(hypothesis)):
+            hypotheses.append(twin)
+            meanings[twin.name] = _said_of(meaning, "between the people's means")
+            displays[twin.name] = displays[hypothesis.name].between(split.means, split.people)
+    return replace(split.design, hypotheses=hypotheses), meanings, displays
+
+
+def _said_of(meaning: Meaning, scope: str) -> Meaning:
+    return replace(meaning, words=replace(meaning.words, tested=f"{meaning.words.tested}, {scope}"))
+
+
+def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps: int) -> None:
+    (rows, rank), tested = design.basis.shape, len(design.in_basis(hypothesis))
+    if scheme.blocks is not None and scheme.dof <= FEWEST_DOF:
+        raise UsageError(
+            f"The contrast '{hypothesis.name}' rests on too few people or blocks to give a variance: a "
+            "level is tiny, or a covariate changes in few people. Choose other contrasts with --contrast, "
+            "merge levels, or name that covariate in --set group.pooled_covariates=COLUMN."
+        )
+    if rows - rank <= maps or (scheme.blocks is not None and scheme.dof - tested * (maps - 1) <= FEWEST_DOF):
+        raise UsageError(
+            f"The contrast '{hypothesis.name}' rests on too few people for a joint test of {maps} maps. Name "
+            "fewer with --maps, or leave out --joint-maps."
+        )
+
+
+def _notes(design: Design, split: Sequence[str], settings: Group) -> Iterator[str]:
+    if split:
+        yield (
+            "These columns change between visits, and stand for the change within people: "
+            f"{listed(split, 10)}. Differences between the people's means are fitted apart."
+        )
+    elif settings.longitudinal and settings.time_varying != "pooled" and not settings.pooled_covariates:
+        yield (
+            "No covariate of this model changes between a person's scans, so it tests no change over time. "
+            "Values for each visit belong in sub-X_sessions.tsv."
+        )
+    if settings.tail != "two" and (undirected := [h.name for h in design.hypotheses if h.test == "F"]):
+        yield f"An F test has no direction, so --tail does not apply to {listed(undirected)}."
+    if settings.tail != "two" and settings.joint_maps:
+        yield "The joint test has no direction, so --tail applies only to the single maps."
 
 
 def _unmodelled_quality(

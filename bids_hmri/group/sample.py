@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bids_hmri.arrays import Array
-from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.names import same_value
 from bids_hmri.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError, suggest
 from bids_hmri.group.covariates import Covariates
 from bids_hmri.group.questions import pose_questions
+from bids_hmri.group.rows import blocks_of, family_labels, rows_of
+from bids_hmri.group.sources import Catalogue
 from bids_hmri.results.group import Row, Sample
-from bids_hmri.settings.schema import Group
-from bids_hmri.stats.designs.design import Model
+from bids_hmri.settings.group import JOINT, Group
+from bids_hmri.stats.designs.design import Model, camel_label
 from bids_hmri.stats.designs.formula import FormulaModel
 from bids_hmri.stats.designs.stats_model import StatsModel
 from bids_hmri.text.documents import read_json
@@ -39,29 +41,24 @@ def read_model(settings: Group) -> Model | None:
 
 
 def choose_sample(
-    source: Path, model: Model, members: Sequence[Member], space: GroupSpace | None, settings: Group
+    source: Path, model: Model, members: Sequence[Member], catalogue: Catalogue, settings: Group
 ) -> Sample:
-    if space is None:
-        raise MissingInputError(
-            "A model needs maps in template space, and no participant has any. Run the participant level "
-            "with anatomy and --output-spaces."
-        )
-    people = _People(_independent_rows(_selected(members, model), settings.session_change))
+    people = _People(rows_of(_selected(members, model), settings))
     people.keep(
         [len(row) == (2 if settings.session_change else 1) for row in people.rows], "a session is missing"
     )
-    maps = _choose_maps(people.first_scans, space, settings.maps)
+    maps = _choose_maps(people.first_scans, catalogue, settings)
     for suffix in maps:
-        descs = [f"smooth{tissue}" for tissue in settings.tissues]
-        complete = [all(space.has(m, suffix, desc=d) for m in row for d in descs) for row in people.rows]
-        people.keep(complete, f"the smoothed {suffix} in {space.entities['space']} is missing")
+        complete = [all(catalogue.has(member, suffix) for member in row) for row in people.rows]
+        people.keep(complete, f"the {catalogue.describe(suffix)} is missing")
 
     covariates = Covariates(source, people.rows)
     noise_columns = _noise_columns(settings, covariates.names)
     variables = model.variables(covariates.names)
     read = {name: covariates.column(name) for name in dict.fromkeys([*variables, *noise_columns])}
     columns = {name: column.values for name, column in read.items()}
-    for name, values in columns.items():
+    families = family_labels(covariates, settings.blocks)
+    for name, values in (*columns.items(), *([(settings.blocks, families)] if settings.blocks else [])):
         table = covariates.files.get(name, Path("the metrics")).name
         people.keep([scan.prefix in values for scan in people.first_scans], f"{name} is missing in {table}")
 
@@ -70,20 +67,23 @@ def choose_sample(
         indices = _keep_by_quality(people, indices, settings.exclude_worst)
     groups = _variance_groups(people, columns, settings.variance_groups)
     indices = indices.dropna(axis=1)
-    design, questions = pose_questions(
-        model.design(people.frame(columns, variables)), people.rows, indices, variables, settings
-    )
+    blocks, frame = blocks_of(people.rows, families, settings), people.frame(columns, variables)
+    posed = pose_questions(model.design(frame), people.rows, frame, indices, blocks, len(maps), settings)
     return Sample(
-        name=settings.name or model.name,
+        name=settings.name
+        or model.name + (camel_label(f" In {settings.regions}") if settings.regions else ""),
         rows=tuple(people.rows),
         maps=tuple(maps),
-        design=design,
+        design=posed.design,
         indices=indices,
         groups=groups,
         excluded=people.excluded,
-        questions=questions,
-        notes=(*covariates.notes, *(note for column in read.values() for note in column.notes)),
+        questions=posed.questions,
+        notes=(*covariates.notes, *(note for column in read.values() for note in column.notes), *posed.notes),
         doubts=tuple(doubt for column in read.values() for doubt in column.doubts),
+        variables=tuple(variables),
+        blocks=blocks,
+        split=posed.split,
     )
 
 
@@ -171,44 +171,22 @@ def _variance_groups(people: _People, columns: Columns, name: str | None) -> Arr
     return groups
 
 
-def _independent_rows(members: Sequence[Member], change: tuple[str, str] | None) -> list[Row]:
-    sessions = [label.removeprefix("ses-") for label in change] if change else [None]
-    if len(set(sessions)) < len(sessions):
-        raise UsageError("--session-change needs two different sessions.")
-    people: dict[str, dict[str | None, Member]] = {}
-    for member in members:
-        slot = member.entities.get("ses") if change else None
-        scans = people.setdefault(member.person, {})
-        if slot in sessions and scans.setdefault(slot, member) is not member:
-            raise UsageError(
-                f"{scans[slot].prefix} and {member.prefix} are two images of {member.person}, and cannot be "
-                "independent rows. Choose one with --session-label or --bids-filter-file, analyse the change "
-                "with --session-change FIRST SECOND, or combine runs with --combine-repeats."
-            )
-    if not any(people.values()):
-        raise NothingMatchedError(
-            "No finished participant matches the model's selection. Check its sessions and subjects."
-        )
-    return [
-        tuple(scans[session] for session in sessions if session in scans)
-        for scans in people.values()
-        if scans
-    ]
-
-
-def _choose_maps(members: Sequence[Member], space: GroupSpace, wanted: Sequence[str]) -> list[str]:
-    present = [space.smoothed_maps(member) for member in members]
+def _choose_maps(members: Sequence[Member], catalogue: Catalogue, settings: Group) -> list[str]:
+    present = [catalogue.maps_of(member) for member in members]
     known = list(dict.fromkeys(suffix for suffixes in present for suffix in suffixes))
-    for suffix in (suffix for suffix in wanted if suffix not in known):
-        raise MissingInputError(
-            f"Nobody has a smoothed {suffix} in {space.entities['space']}. {suggest(suffix, known)}"
-        )
+    for suffix in (suffix for suffix in settings.maps if suffix not in known):
+        raise MissingInputError(f"Nobody has a {catalogue.describe(suffix)}. {suggest(suffix, known)}")
     if not (
-        maps := list(dict.fromkeys(wanted))
+        maps := list(dict.fromkeys(settings.maps))
         or [s for s in DEFAULT_MAPS if 2 * sum(s in suffixes for suffixes in present) > len(present)]
     ):
         raise MissingInputError(
-            f"Most participants have no smoothed map in {space.entities['space']}. Name one with --maps."
+            f"Most participants have no {catalogue.describe('map')}. Name one with --maps."
+        )
+    if settings.joint_maps and (len(maps) < 2 or JOINT in maps):
+        raise UsageError(
+            f"--joint-maps needs at least two maps, none of them named {JOINT}, and has {', '.join(maps)}. "
+            "Name them with --maps."
         )
     return maps
 

@@ -3,17 +3,18 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.files import writing
-from bids_hmri.stats.blocks import Block, Result, voxel_blocks
+from bids_hmri.stats.blocks import Block, Cohort, Result, voxel_blocks, with_common_gaps
 from bids_hmri.threads import Mapper, map_in_threads
 
 _BUFFER = 16_000_000  # values gathered before they are written
@@ -53,14 +54,18 @@ class StoredCohort:
     local: ScratchFile | None
     least_people: int  # voxels with fewer have no data at all
     mapper: Mapper = map_in_threads
+    maps: int = 1  # for a joint test, each person has so many successive rows
 
     @property
     def size(self) -> int:
         return self.values.voxels
 
     def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
-        task = partial(_apply, function, self.values, self.local, self.least_people)
+        task = partial(_apply, function, self.values, self.local, self.least_people, self.maps)
         return self.mapper(task, voxel_blocks(self.values.people, self.size))
+
+    def share_out(self, function: Callable[[Cohort, Any], Result], items: Sequence) -> Iterator[Result]:
+        return self.mapper(partial(function, replace(self, mapper=map_in_threads)), items)
 
 
 def _apply(
@@ -68,11 +73,11 @@ def _apply(
     values: ScratchFile,
     local: ScratchFile | None,
     least: int,
+    maps: int,
     part: slice,
 ) -> Result:
-    data = values.read(part)
-    data[:, np.isfinite(data).sum(0) < least] = np.nan
-    return function(Block(part, data, local.read(part) if local else None))
+    data = values.read(part).reshape(-1, maps, part.stop - part.start).swapaxes(0, 1)
+    return function(Block(part, with_common_gaps(data, least), local.read(part) if local else None))
 
 
 @contextmanager

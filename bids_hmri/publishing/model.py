@@ -1,102 +1,67 @@
-"""The files of a group model."""
+"""The files that every group model has, whether it is of voxels or of regions."""
 
 import shlex
-from collections.abc import Sequence
-from dataclasses import asdict, fields
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.files import to_json
-from bids_hmri.derivatives.members import GroupSpace
-from bids_hmri.derivatives.names import model_path, sidecar_of
-from bids_hmri.derivatives.outputs import UNITS
+from bids_hmri.derivatives.names import model_path
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.images.nifti import encode_image
 from bids_hmri.quality.journal import Journal
-from bids_hmri.results.group import Analysis, Cluster, ContrastResult, Question, Sample, Verdict
+from bids_hmri.results.group import Analysis, ContrastResult, Question, Sample, Target, Verdict
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
 from bids_hmri.text.tables import format_table
 from bids_hmri.version import __version__
 
-_CLUSTER_COLUMNS = (
-    "cluster",
-    *(field.name for field in fields(Cluster) if field.name != "region"),
-    "p_across_tissues",
-    "p_across_maps",
-    "region",
-)
-_MEANINGS = {
-    "effect": "Estimate of the contrast",
-    "variance": "Variance of that estimate, if the weights are right",
-    "t": "Weighted least-squares t. Take p-values from the other maps, which allow for unequal variances",
-    "F": "Weighted least-squares F. Take p-values from the other maps, which allow for unequal variances",
-    "z": "The normal deviate of the uncorrected p",
-    "p": "Uncorrected p that allows for unequal variances, two-sided for t; 1 outside the mask",
-    "dof": "Degrees of freedom of the uncorrected p",
-    "logpAcrossTissues": "-log10 p by the model's criterion, corrected across this map's tissues",
-    "logpAcrossMaps": "-log10 p by the model's criterion, corrected across all maps and tissues",
-    "logpFWE": "-log10 p, family-wise over the voxels of this map and tissue",
-    "logpClusterFWE": "-log10 p of the cluster's extent, family-wise in this map and tissue",
-    "logpFDR": "-log10 of the Benjamini-Hochberg adjusted p",
-    "count": "People with data",
-    "archBefore": "-log10 of the adjusted p of Engle's ARCH test, with equal weights",
-    "archAfter": "-log10 of the adjusted p of Engle's ARCH test, after weighting",
-}
+_TAILS = {0: "two", 1: "positive", -1: "negative"}
+_VALUE_COLUMNS = ("map", "regressor", "level", "value", "adjusted", "fitted", "weight")
 
 
-class ModelPublisher:
-    def __init__(self, request: Request, sample: Sample, space: GroupSpace, staging: Staging) -> None:
-        self.request, self.sample, self.space, self.staging = request, sample, space, staging
+class ModelPublisher(ABC):
+    def __init__(self, request: Request, sample: Sample, staging: Staging, facts: dict[str, Any]) -> None:
+        self.request, self.sample, self.staging, self._facts = request, sample, staging, facts
         self._diagnostics: list[dict[str, Any]] = []
         self._contrasts: list[dict[str, Any]] = []
 
-    def contrast(self, analysis: Analysis, question: Question, maps: dict[str, Array]) -> None:
-        for statistic, values in maps.items():
-            self._map(analysis, statistic, values, question)
+    @abstractmethod
+    def _entities(self, tissue: str) -> dict[str, str]:
+        """That say in a file's name where it was measured."""
+
+    @abstractmethod
+    def contrast(self, target: Target, question: Question, maps: dict[str, Array]) -> None:
+        """The statistics, as soon as they are known."""
 
     def verdicts(
         self, question: Question, results: Sequence[ContrastResult], verdicts: Sequence[Verdict]
     ) -> None:
         """Of one contrast, in every map and tissue."""
-        hypothesis, scheme = question.hypothesis, question.scheme
-        for result, verdict in zip(results, verdicts, strict=True):
-            self._map(result.analysis, "logpAcrossTissues", -np.log10(verdict.across_tissues), question)
-            self._map(result.analysis, "logpAcrossMaps", -np.log10(verdict.across_maps), question)
-            rows = [
-                {"cluster": rank}
-                | asdict(cluster)
-                | {
-                    "p_across_tissues": verdict.across_tissues[peak],
-                    "p_across_maps": verdict.across_maps[peak],
-                    "region": cluster.region or None,
-                }
-                for rank, (cluster, peak) in enumerate(zip(result.clusters, result.peaks, strict=True), 1)
-            ]
-            path = self._path(result.analysis, "clusters.tsv", contrast=hypothesis.name)
-            self.staging.add(path, format_table(rows, _CLUSTER_COLUMNS))
+        hypothesis, scheme, display = question.hypothesis, question.scheme, question.display
+        single = [v for v, result in zip(verdicts, results, strict=True) if len(result.target.maps) == 1]
+        variance = "own noise" if scheme.rests_on_few else "sandwich"
         self._contrasts.append(
             {"Name": hypothesis.name, "Test": hypothesis.test, "Weights": hypothesis.weights}
-            | _in_words(question)
+            | in_words(question)
             | {
                 "Misleading": question.meaning.misleads,
-                "Variance": "own noise" if scheme.rests_on_few else "sandwich",
+                "Variance": variance if scheme.blocks is None else "sandwich over blocks",
                 "Resampling": "sign flips" if scheme.labels is None else "relabelling",
                 "Resamplings": scheme.count + scheme.exhaustive,
                 "Exhaustive": scheme.exhaustive,
-                "LeastPAcrossMaps": float(min(verdict.across_maps.min() for verdict in verdicts)),
+                "LeastPAcrossMaps": float(min(verdict.across_maps.min() for verdict in single)),
+                "Regressor": display.regressor and display.regressor.name,
+                "OfLevels": bool(display.regressor and display.regressor.values.dtype.kind != "f"),
             }
         )
 
-    def analysis(self, analysis: Analysis, tested: Array) -> None:
-        """`tested` marks the voxels that have statistics."""
-        before, after, noise, people = analysis.before, analysis.after, analysis.noise, len(self.sample.rows)
-        self._map(analysis, "count", analysis.counts)
-        self._map(analysis, "archBefore", -np.log10(before.arch_p))
-        self._map(analysis, "archAfter", -np.log10(after.arch_p))
+    def analysis(self, analysis: Analysis, searched: Array | slice, tested: Array) -> None:
+        """Of the voxels that are `searched`, `tested` marks those that have statistics."""
+        before, after, noise, rows = analysis.before, analysis.after, analysis.noise, len(self.sample.rows)
         columns = {
             "variance": noise.weighting.variances,
             "weight": 1 / noise.weighting.variances,
@@ -116,11 +81,11 @@ class ModelPublisher:
             "NoiseModels": noise.candidates,
             "Before": before.summary,
             "After": after.summary,
-            "People": people,
-            "PeopleWithPartialCoverage": int((analysis.coverage < 1).sum()),
+            "People": len(set(self.sample.people)),
+            "PeopleWithPartialCoverage": len(set(self.sample.people[analysis.coverage < 1])),
             "VoxelsInMask": len(tested),
             "VoxelsTested": int(tested.sum()),
-            "VoxelsWithMissingPeople": int((tested & (analysis.counts < people)).sum()),
+            "VoxelsWithMissingPeople": int((tested & (analysis.counts[searched] < rows)).sum()),
         }
         self._diagnostics.append(diagnostics)
         self.staging.add(self._path(analysis, "diagnostics.json"), to_json(diagnostics))
@@ -135,10 +100,13 @@ class ModelPublisher:
             "Name": name,
             "Version": __version__,
             "Command": shlex.join(self.request.command),
-            "Space": self.space.entities,
+            **self._facts,
             "Settings": settings.group.model_dump(mode="json"),
             "Contrasts": self._contrasts,
             "Criterion": settings.group.criterion if settings.group.permutations else "FDR",
+            "Scans": len(self.sample.rows),
+            "Blocks": None if self.sample.blocks is None else len(set(self.sample.blocks)),
+            "WithinPeople": self.sample.split,
             "Excluded": self.sample.excluded,
             "Warnings": [str(finding) for finding in journal.warnings],
             "Notes": journal.notes,
@@ -147,40 +115,45 @@ class ModelPublisher:
         self.staging.add(model_path(name, "model.json"), to_json(summary))
         self.staging.publish(Path("group", "log", f"model-{name}_record.json"), {})
 
+    @cached_property
+    def _row_names(self) -> list[dict[str, object]]:
+        """A person with several rows needs more than their id."""
+        sample, settings = self.sample, self.request.settings.group
+        names: list[dict[str, object]] = [{"participant_id": person} for person in sample.people.tolist()]
+        for n, row in enumerate(names):
+            row |= {"scan_id": sample.rows[n][0].prefix} if settings.longitudinal else {}
+            row |= {} if sample.blocks is None else {"block_id": str(sample.blocks[n])}
+        return names
+
     def _by_person(self, columns: dict[str, Array]) -> str:
         return format_table(
-            {"participant_id": row[0].person} | {name: float(values[n]) for name, values in columns.items()}
-            for n, row in enumerate(self.sample.rows)
+            names | {name: float(values[n]) for name, values in columns.items()}
+            for n, names in enumerate(self._row_names)
         )
 
-    def _path(self, analysis: Analysis, ending: str, **entities: str) -> Path:
-        return model_path(
-            self.sample.name,
-            ending,
-            **self.space.entities,
-            label=analysis.tissue,
-            desc=analysis.suffix,
-            **entities,
-        )
+    def _values(self, question: Question, result: ContrastResult, key: str) -> None:
+        """The people's values in each cluster or region, whose number is in the column `key`."""
+        values, axes = result.values, (question.display.regressor, question.display.levels)
+        regressors, levels = ([None] * len(self._row_names) if a is None else a.values.tolist() for a in axes)
 
-    def _map(
-        self, analysis: Analysis, statistic: str, values: Array, question: Question | None = None
-    ) -> None:
-        entities = {"contrast": question.hypothesis.name} if question else {}
-        path = self._path(analysis, "statmap.nii.gz", stat=statistic, **entities)
-        fill = float(statistic == "p")
-        effect = f"{UNITS.get(analysis.suffix, 'arbitrary')} per unit of the contrast"
-        sidecar = {
-            "Description": _MEANINGS[statistic],
-            "Units": {"effect": effect, "variance": f"({effect})^2"}.get(statistic, "arbitrary"),
-            "Weighting": self.request.settings.group.weighting,
-        }
-        self.staging.add(sidecar_of(path), to_json(sidecar | (_in_words(question) if question else {})))
-        filled = np.nan_to_num(values, nan=fill).astype(np.float32) + np.float32(0)  # turns -0 into 0
-        self.staging.add(
-            path, lambda: encode_image(analysis.region.volume(filled, fill).data, self.space.header)
-        )
+        def rows() -> Iterator[dict[str, object]]:
+            for (k, number), (m, suffix) in product(enumerate(values.numbers), enumerate(result.target.maps)):
+                numbers = (
+                    array[m, :, k].tolist() for array in (values.measured, values.adjusted, values.fitted)
+                )
+                weights = (1 / result.weighting.variances).tolist()
+                for names, *cells in zip(self._row_names, regressors, levels, *numbers, weights, strict=True):
+                    yield {key: number} | names | dict(zip(_VALUE_COLUMNS, (suffix, *cells), strict=True))
+
+        path = self._path(result.target, "values.tsv", contrast=question.hypothesis.name)
+        self.staging.add(path, lambda: format_table(rows(), [key, *self._row_names[0], *_VALUE_COLUMNS]))
+
+    def _path(self, of: Analysis | Target, ending: str, **entities: str) -> Path:
+        return model_path(self.sample.name, ending, **self._entities(of.tissue), desc=of.suffix, **entities)
 
 
-def _in_words(question: Question) -> dict[str, str]:
-    return {"Tested": question.meaning.words.tested, "Sign": question.meaning.words.sign}
+def in_words(question: Question, joint: bool = False) -> dict[str, str]:
+    words = question.meaning.words
+    if joint:
+        return {"Tested": f"{words.tested}, in all maps together", "Sign": "A joint test has no direction."}
+    return {"Tested": words.tested, "Sign": words.sign, "Tail": _TAILS[question.scheme.tail]}

@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.group import Analysis, Sample
-from bids_hmri.settings.schema import Group
+from bids_hmri.settings.group import VOLUME, Group
 
 LEAST_COVERAGE = 0.5
 TREND_P, MOST_TREND = 0.001, 0.2
@@ -18,9 +18,13 @@ def analysis_notes(analysis: Analysis, sample: Sample, settings: Group) -> Itera
     wanted, power = settings.max_power, analysis.noise.power
     if settings.weighting != "none" and wanted != "auto" and power < wanted:
         yield (
-            f"{len(sample.rows)} people cannot identify the power {wanted} for {analysis.suffix}; it is "
+            f"{sample.size} cannot identify the power {wanted} for {analysis.suffix}; it is "
             f"lowered to {power}."
         )
+    if settings.weighting == "voxelwise" and (
+        settings.regions or settings.joint_maps or VOLUME in sample.maps
+    ):
+        yield "Regions, volume and joint tests have no voxel-wise weights. They get those of `quiqi`."
 
 
 @check(
@@ -33,7 +37,8 @@ def analysis_notes(analysis: Analysis, sample: Sample, settings: Group) -> Itera
 def partial_coverage(analysis: Analysis, sample: Sample) -> Iterator[Message]:
     if analysis.counts.any() and (least := analysis.coverage.min()) < LEAST_COVERAGE:
         worst = sample.rows[int(np.argmin(analysis.coverage))][0].prefix
-        yield f"{worst} has data in only {least:.0%} of the {analysis.tissue} mask."
+        whole = f"{analysis.tissue} mask" if analysis.region else "regions"
+        yield f"{worst} has data in only {least:.0%} of the {whole}."
 
 
 @check(

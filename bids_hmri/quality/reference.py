@@ -12,6 +12,7 @@ from bids_hmri.quality import (
     maps,
     model,
     sample,
+    search_volume,
     sidecars,
 )
 from bids_hmri.quality.check import WARNS, Check
@@ -26,6 +27,7 @@ _TOPICS = (
     anatomy,
     cohort,
     sample,
+    search_volume,
     model,
 )  # their docstrings are the headings
 _INTRODUCTION = f"""# Checks

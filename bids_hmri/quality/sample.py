@@ -1,6 +1,7 @@
 """The sample and its contrasts"""
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.quality.check import Checklist, Message, check, listed
 from bids_hmri.results.group import Sample
+from bids_hmri.settings.group import VOLUME
 from bids_hmri.stats.designs.design import Design
 from bids_hmri.stats.designs.meaning import Meaning
 
 SIGNIFICANCE = 0.05
 CONFOUND_P = 0.05
-FEWEST_IN_LEVEL, FEWEST_FOR_PARAMETRIC = 3, 10
+FEWEST_IN_LEVEL, FEWEST_FOR_PARAMETRIC, FEWEST_BLOCK_DOF = 3, 10, 4
+_HEAD_SIZE = re.compile(r"(?i)cranial|(?<![a-z])(e?tiv|icv|tbv)(?![a-z])|(brain|head|gm|wm).?(vol|size)")
 
 review_sample = Checklist[[Sample]]()
 
@@ -70,9 +73,9 @@ def _members_by_level(design: Design) -> Mapping[str, Mapping[str, Array]]:
 def tiny_level(sample: Sample) -> Iterator[Message]:
     for variable, levels in _members_by_level(sample.design).items():
         tiny = [
-            f"'{level}' ({', '.join(sample.rows[n][0].person for n in np.flatnonzero(members))})"
+            f"'{level}' ({', '.join(people)})"
             for level, members in levels.items()
-            if members.sum() < FEWEST_IN_LEVEL
+            if len(people := dict.fromkeys(sample.people[members])) < FEWEST_IN_LEVEL
         ]
         if tiny:
             yield f"Only one or two people have these levels of {variable}: {listed(tiny, 10)}."
@@ -149,15 +152,60 @@ def motion_confound(sample: Sample) -> Iterator[Message]:
     on=review_sample,
 )
 def small_groups(sample: Sample) -> Iterator[Message]:
-    sizes = {n: min(map(np.sum, levels.values())) for n, levels in _members_by_level(sample.design).items()}
+    if sample.blocks is None and (
+        small := _resting_on_few(sample, sample.people, FEWEST_FOR_PARAMETRIC - 1.001)
+    ):
+        yield f"The test of {listed(small)} rests on too few people for exact parametric p-values."
+
+
+def _resting_on_few(sample: Sample, units: Array, least_dof: float) -> list[str]:
+    """The contrasts' names. `units` gives each row's person or block."""
+    sizes = {
+        name: min(len(set(units[members])) for members in levels.values())
+        for name, levels in _members_by_level(sample.design).items()
+    }
     small = []
     for question in (question for question in sample.questions if not question.meaning.misleads):
         used = itertools.compress(sample.design.recipes, np.abs(question.hypothesis.weights).sum(0))
         fewest = min((sizes.get(part.variable, np.inf) for recipe in used for part in recipe), default=np.inf)
-        if min(fewest, question.scheme.dof + 1.001) < FEWEST_FOR_PARAMETRIC:
+        if fewest < FEWEST_FOR_PARAMETRIC or question.scheme.dof < least_dof:
             small.append(f"'{question.hypothesis.name}'")
-    if small:
-        yield f"The test of {listed(small)} rests on too few people for exact parametric p-values."
+    return small
+
+
+@check(
+    "few-blocks",
+    limit=f"With visits or families, a contrast compares a level of fewer than {FEWEST_FOR_PARAMETRIC} "
+    f"blocks, or has fewer than {FEWEST_BLOCK_DOF} degrees of freedom.",
+    reason="Only people with several visits show a change, and those with the longest follow-up count most.",
+    remedy="Such a test finds only large effects. If the small group is also the more variable one, its "
+    "family-wise p-values are somewhat too small, so distrust those near the limit.",
+    on=review_sample,
+)
+def few_blocks(sample: Sample) -> Iterator[Message]:
+    if sample.blocks is not None and (small := _resting_on_few(sample, sample.blocks, FEWEST_BLOCK_DOF)):
+        yield f"The test of {listed(small)} rests on few people or families."
+
+
+@check(
+    "no-head-size",
+    limit="Volume is compared between people, and the model holds no measure of the head's or the brain's "
+    "size.",
+    reason="Larger heads have more tissue everywhere, and men's are about a tenth larger than women's.",
+    remedy="Unless you mean absolute volumes, add intracranial_volume to the model.",
+    on=review_sample,
+)
+def no_head_size(sample: Sample) -> Iterator[Message]:
+    if (
+        VOLUME in sample.maps
+        and len(sample.rows[0]) == 1
+        and not any(map(_HEAD_SIZE.search, sample.variables))
+    ):
+        within = [name in sample.split for name in sample.design.columns]
+        if names := [
+            f"'{h.name}'" for h in sample.design.hypotheses if h.weights[:, np.logical_not(within)].any()
+        ]:
+            yield f"In volume, the test of {listed(names)} does not allow for the size of the head."
 
 
 @check(

@@ -11,7 +11,8 @@ from bids_hmri.errors import NothingMatchedError
 from bids_hmri.reports import charts
 from bids_hmri.reports.methods import participant_methods, write_citation
 from bids_hmri.reports.page import write_page
-from bids_hmri.reports.results import ModelSection
+from bids_hmri.reports.regions import RegionSection
+from bids_hmri.reports.results import VoxelSection
 from bids_hmri.text.decoding import parse_number
 from bids_hmri.text.documents import read_json
 from bids_hmri.text.tables import read_table
@@ -47,7 +48,8 @@ def write_group_report(output: Path) -> None:
         }
         for row in table.rows
     ]
-    models = [ModelSection(output, path) for path in sorted(output.glob("group/model-*/model-*_model.json"))]
+    summaries = map(read_json, sorted(output.glob("group/model-*/model-*_model.json")))
+    models = [(RegionSection if "Regions" in model else VoxelSection)(output, model) for model in summaries]
     usual = Counter(
         participant_methods(read_member(output, path).metrics) for path in metrics_files(output)
     ).most_common(1)

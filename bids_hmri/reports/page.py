@@ -22,6 +22,8 @@ TITLES = {
     "M0map": "Amplitude",
     "MTsat": "MTsat",
     "MTRmap": "MTR",
+    "volume": "Volume",
+    "joint": "All maps jointly",
 }
 
 

@@ -70,6 +70,17 @@ REFERENCES = {
         "based regions of interest",
         "NeuroImage 31, 968–980",
     ),
+    "Guillaume 2014": (
+        "Guillaume B, Hua X, Thompson PM, Waldorp L, Nichols TE",
+        "Fast and accurate modelling of longitudinal and repeated measures neuroimaging data",
+        "NeuroImage 94, 287–302",
+    ),
+    "Smith 2009": (
+        "Smith SM, Nichols TE",
+        "Threshold-free cluster enhancement: addressing problems of smoothing, threshold dependence and "
+        "localisation in cluster inference",
+        "NeuroImage 44, 83–98",
+    ),
     "Lutti 2022": (
         "Lutti A, Corbin N, Ashburner J, others",
         "Restoring statistical validity in group analyses of motion-corrupted MRI data",

@@ -1,4 +1,4 @@
-"""A group model's part of the page: design, noise model, thresholded maps and the viewer's volumes."""
+"""A model of voxels on the page: thresholded maps, clusters and the viewer's volumes."""
 
 from pathlib import Path
 from typing import Any
@@ -6,101 +6,34 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import model_path, output_path
+from bids_hmri.derivatives.names import output_path
 from bids_hmri.images.nifti import read_volume
-from bids_hmri.reports import charts
-from bids_hmri.reports.model_methods import CRITERIA, model_methods
+from bids_hmri.reports.models import ModelSection
 from bids_hmri.reports.page import TITLES
 from bids_hmri.reports.slices import Scale, colour_table, encode, three_planes
 from bids_hmri.spatial.grid import Volume, bounding_box, transform_points
 from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.documents import read_json
 from bids_hmri.text.tables import read_table
 
 _SIGNIFICANT = -np.log10(0.05) + 1e-6  # in single precision, 0.05 itself must not pass
 _Z = Scale(-8, 8, "coolwarm", "z")
 _Z_STEP = 0.1  # of the viewer's bytes
 _MOST_CLUSTERS = 15
-_THRESHOLDS = ("logpFWE", "logpClusterFWE", "logpFDR")
-_OUTDATED = (
-    "The model {name} was made by version {version}, whose p-values are too small when groups differ in "
-    "their variance or cohorts are small. Run the group level for it again."
-)
+_THRESHOLDS = ("logpFWE", "logpClusterFWE", "logpFDR", "logpTFCE")
 
 
-def numeric_columns(path: Path, key: str) -> dict[str, Array]:
-    table = read_table(path, key)
-    return {name: np.array([parse_number(row[name]) for row in table.rows], float) for name in table.columns}
-
-
-class ModelSection:
-    def __init__(self, output: Path, summary: Path) -> None:
-        self.output, self.folder, self.model = output, summary.parent, read_json(summary)
-        self.name = self.model["Name"]
-        design = numeric_columns(self.folder / f"model-{self.name}_design.tsv", "participant_id")
-        del design["participant_id"]
-        self.design = charts.design(np.column_stack(list(design.values())), list(design))
-        self.methods = model_methods(self.model, list(design))
-        self.background = self._background()
+class VoxelSection(ModelSection):
+    def __init__(self, output: Path, model: dict[str, Any]) -> None:
+        self.background = _background(output, model["Space"])
         self.box = bounding_box(self.background.data > 0.02, 2)
-        self.noise = [self._noise(analysis) for analysis in self.model["Analyses"]]
         self.layers: list[dict[str, Any]] = []
-        suffixes = dict.fromkeys(analysis["Map"] for analysis in self.model["Analyses"])
-        self.map_count, self.warnings = len(suffixes), self.model["Warnings"]
-        if "Criterion" not in self.model:
-            self.warnings = [*self.warnings, _OUTDATED.format(name=self.name, version=self.model["Version"])]
-        self.kind = self.model.get("Criterion", "voxel" if self.model["Settings"]["permutations"] else "FDR")
-        self.criterion = CRITERIA[self.kind]
-        self.contrasts = [
-            contrast | {"results": [self._result(contrast, suffix) for suffix in suffixes]}
-            for contrast in self.model["Contrasts"]
-        ]
+        super().__init__(output, model)
 
-    def _path(self, suffix: str, tissue: str, ending: str, **entities: str) -> Path:
-        return self.output / model_path(
-            self.name, ending, **self.model["Space"], label=tissue, desc=suffix, **entities
-        )
-
-    def _background(self) -> Volume:
-        entities = {
-            "tpl": self.model["Space"]["space"],
-            "res": self.model["Space"].get("res"),
-            "desc": "mean",
-        }
-        grey, white = (
-            read_volume(self.output / output_path(entities | {"label": t}, "anat", "probseg.nii.gz"))
-            for t in ("GM", "WM")
-        )
-        image = 0.55 * grey.data + white.data
-        return grey.like(image / np.percentile(image[image > 0], 99.5))
-
-    def _noise(self, analysis: dict[str, Any]) -> dict[str, Any]:
-        people = numeric_columns(
-            self._path(analysis["Map"], analysis["Tissue"], "weights.tsv"), "participant_id"
-        )
-        pictures = []
-        if analysis["Indices"]:
-            index, axis = (
-                np.mean([people[name] for name in analysis["Indices"]], axis=0),
-                "mean of " + ", ".join(analysis["Indices"])[:42],
-            )
-            spreads = {
-                when: people[f"residual_variance_{when}"] / np.mean(people[f"residual_variance_{when}"])
-                for when in ("before", "after")
-            }
-            pictures = [
-                charts.scatter("Each person's weight", axis, "weight", index, {"": people["weight"]}),
-                charts.scatter(
-                    "Residual variance",
-                    axis,
-                    "relative to the mean",
-                    index,
-                    spreads,
-                ),
-            ]
-        return analysis | {"charts": pictures}
+    def _entities(self, tissue: str) -> dict[str, str]:
+        return self.model["Space"] | {"label": tissue}
 
     def _tissues(self, suffix: str) -> list[str]:
+        suffix = self.maps[0] if self._is_joint(suffix) else suffix
         return [analysis["Tissue"] for analysis in self.model["Analyses"] if analysis["Map"] == suffix]
 
     def _joined(self, contrast: str, suffix: str, statistic: str) -> Array:
@@ -117,14 +50,17 @@ class ModelSection:
         """-log10 p across tissues and across maps. A model that stores neither gets Bonferroni's bounds."""
         if "Criterion" in self.model:
             return [self._joined(contrast, suffix, name) for name in ("logpAcrossTissues", "logpAcrossMaps")]
-        within = self._joined(contrast, suffix, "logpFDR" if self.kind == "FDR" else "logpFWE")
+        within = self._joined(
+            contrast, suffix, "logpFWE" if self.model["Settings"]["permutations"] else "logpFDR"
+        )
         counts = (len(self._tissues(suffix)), len(self.model["Analyses"]))
         return [np.maximum(within - np.log10(count), 0) for count in counts]
 
     def _result(self, contrast: dict[str, Any], suffix: str) -> dict[str, Any]:
         name = contrast["Name"]
         z, corrected = self._joined(name, suffix, "z"), self._corrected(name, suffix)
-        z = np.maximum(z, 0) if contrast["Test"] == "F" else z
+        test = "F" if self._is_joint(suffix) else contrast["Test"]
+        z = np.maximum(z, 0) if test == "F" else z
         passed = [
             logp > _SIGNIFICANT
             for logp in (*corrected, *(self._joined(name, suffix, s) for s in _THRESHOLDS))
@@ -138,7 +74,7 @@ class ModelSection:
                 for a, side in enumerate(self.box)
             ]
 
-        title = f"{name} ({contrast['Test']}), {TITLES.get(suffix, suffix)}"
+        title = f"{name} ({test}), {TITLES.get(suffix, suffix)}"
         place = transform_points(self.background.affine, np.array(peak, float))
         figure = three_planes(
             f"{passed[0].sum()} voxels at {self.criterion} < 0.05 across tissues; cut at "
@@ -148,6 +84,7 @@ class ModelSection:
             Scale(0, 1.4),
             overlay=(planes(shown), _Z),
         )
+        clusters = self._significant_clusters(contrast, suffix, corrected)
         self.layers.append(self._layer(title, z, np.packbits(passed, axis=0, bitorder="little")[0], place))
         return {
             "title": title,
@@ -157,18 +94,20 @@ class ModelSection:
             "across_maps": bool(passed[1].any()),
             "p": 10 ** -float(corrected[0].max()),
             "p_across_maps": 10 ** -float(corrected[1].max()),
-            "clusters": self._significant_clusters(name, suffix, corrected),
+            "clusters": clusters,
+            "plots": [plot for cluster in clusters for plot in cluster["plots"]],
+            "shares": self.maps * self._is_joint(suffix),
             "layer": len(self.layers) - 1,
         }
 
     def _significant_clusters(
-        self, contrast: str, suffix: str, corrected: list[Array]
+        self, contrast: dict[str, Any], suffix: str, corrected: list[Array]
     ) -> list[dict[str, Any]]:
         to_voxels, clusters = np.linalg.inv(self.background.affine), []
         for tissue in self._tissues(suffix):
-            found = []
+            found: list[dict[str, Any]] = []
             for cells in read_table(
-                self._path(suffix, tissue, "clusters.tsv", contrast=contrast), "cluster"
+                self._path(suffix, tissue, "clusters.tsv", contrast=contrast["Name"]), "cluster"
             ).rows:
                 row: dict[str, Any] = {key: parse_number(cell) for key, cell in cells.items()}
                 peak = transform_points(to_voxels, np.array([row[axis] for axis in "xyz"], float))
@@ -176,7 +115,11 @@ class ModelSection:
                 if tissues > _SIGNIFICANT:
                     row["region"] = cells.get("region") or ""
                     found.append(row | {"tissue": tissue, "p": 10**-tissues, "p_across_maps": 10**-maps})
-            clusters += found[:_MOST_CLUSTERS]
+            values = self._values(contrast, suffix, tissue, "cluster")
+            for row in found[:_MOST_CLUSTERS]:
+                label = f"{tissue} {row['cluster']:.0f}"
+                title = f"{label}: {row['region']}" if row["region"] else label
+                clusters.append(row | {"label": label, "plots": values.plots(int(row["cluster"]), title)})
         return clusters
 
     def _for_viewer(self, data: Array) -> Volume:
@@ -211,3 +154,13 @@ class ModelSection:
         }
 
     z_scale = _Z
+
+
+def _background(output: Path, space: dict[str, str]) -> Volume:
+    entities = {"tpl": space["space"], "res": space.get("res"), "desc": "mean"}
+    grey, white = (
+        read_volume(output / output_path(entities | {"label": t}, "anat", "probseg.nii.gz"))
+        for t in ("GM", "WM")
+    )
+    image = 0.55 * grey.data + white.data
+    return grey.like(image / np.percentile(image[image > 0], 99.5))

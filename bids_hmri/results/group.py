@@ -1,7 +1,10 @@
 """The results of the group level's steps. A vector over voxels follows a tissue's mask."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from bids_hmri.arrays import Array
@@ -9,12 +12,15 @@ from bids_hmri.derivatives.members import Member
 from bids_hmri.spatial.grid import Region
 from bids_hmri.stats.analysis import Noise, Residuals
 from bids_hmri.stats.designs.design import Design, Hypothesis
+from bids_hmri.stats.designs.display import Display
 from bids_hmri.stats.designs.meaning import Meaning
 from bids_hmri.stats.families import Evidence
 from bids_hmri.stats.schemes import Scheme
+from bids_hmri.stats.voxelwise import Weighting
 
 Row = tuple[Member, ...]  # one scan, or the two whose difference is analysed
 Table = list[dict[str, object]]
+REGIONS = "regions"  # stands for the tissue where an atlas's regions take the place of voxels
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Question:
     meaning: Meaning
     scheme: Scheme
     confounds: dict[str, float]  # by quality index, the p-value with which it goes with the contrast
+    display: Display
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,43 @@ class Sample:
     questions: tuple[Question, ...]
     notes: tuple[str, ...]  # on how the tables were read
     doubts: tuple[str, ...]  # on cells that may be mistakes
+    variables: tuple[str, ...]  # the covariates of the model
+    blocks: Array | None  # each row's person or family, by name, if rows are not independent
+    split: tuple[str, ...]  # the columns that hold only the change within people
+
+    @property
+    def people(self) -> Array:
+        """Each row's person."""
+        return np.array([row[0].person for row in self.rows])
+
+    @property
+    def size(self) -> str:
+        people, rows = len(set(self.people)), len(self.rows)
+        return f"{people} people" if rows == people else f"{rows} scans of {people} people"
+
+
+@dataclass(frozen=True)
+class SearchVolume:
+    """The user's mask."""
+
+    path: Path
+    mask: Array  # (x, y, z)
+    levels: int  # the distinct values in the file, other than 0
+    other_space: str | None  # that its name states
+
+
+@dataclass(frozen=True)
+class Target:
+    """What one test is of: a map, or several jointly, in the voxels of a tissue or in an atlas's regions."""
+
+    suffix: str
+    maps: tuple[str, ...]
+    tissue: str
+    region: Region | None = None  # the voxels that are searched
+    names: Mapping[int, str] = field(default_factory=dict)  # of the regions, by index
+
+    def __str__(self) -> str:
+        return f"{self.suffix} in {self.tissue}"
 
 
 @dataclass(frozen=True)
@@ -67,7 +111,7 @@ class Analysis:
 
     suffix: str
     tissue: str
-    region: Region
+    region: Region | None  # the whole tissue, whatever is searched
     counts: Array  # of the people in each voxel
     coverage: Array  # each person's share of the voxels
     indices: pd.DataFrame  # those of the contrasts that make this map
@@ -89,15 +133,29 @@ class Cluster:
     y: float
     z: float
     region: str = ""  # the structure at the peak, if it is known
+    shares: Mapping[str, float] = field(default_factory=dict)  # of the maps in a joint test, at the peak
+
+
+@dataclass(frozen=True)
+class Values:
+    """The people's values in some clusters or regions. Arrays are (maps, rows, those), and NaN in gaps."""
+
+    numbers: Array  # of the clusters, from 1; or the regions' indices
+    measured: Array
+    adjusted: Array  # less what the covariates explain that are not shown
+    fitted: Array
 
 
 @dataclass(frozen=True)
 class ContrastResult:
     hypothesis: Hypothesis
-    analysis: Analysis
-    clusters: tuple[Cluster, ...]  # the largest first
-    peaks: Array  # their voxels
+    target: Target
+    weighting: Weighting
     evidence: Evidence
+    values: Values
+    clusters: tuple[Cluster, ...] = ()  # the largest first
+    peaks: Array = field(default_factory=lambda: np.empty(0, int))  # their voxels
+    regional: Mapping[str, Array] = field(default_factory=dict)  # by statistic, of the regions
 
 
 @dataclass(frozen=True)

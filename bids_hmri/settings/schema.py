@@ -3,36 +3,15 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from bids_hmri.settings.group import Group
+from bids_hmri.settings.sections import Count, Limits, Number, Section, setting
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 DEFAULT_TEMPLATE = "MNI152NLin2009aSym"
 STUDY, ACPC = "study", "ACPC"  # the spaces that are no standard template
 PURE, PUBLISHED = "pure", "published"  # the tissue weights of smoothing
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool) or (isinstance(value, str) and "_" in value):
-        raise ValueError("a plain number is needed")
-    return value
-
-
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Count = Annotated[int, BeforeValidator(_not_boolean)]
-Limits = tuple[Number, Number]
-
-
-def setting(
-    default: Any, description: str, flag: str = "", metavar: str = "", flag_help: str = "", **bounds: Any
-) -> Any:
-    """`flag_help` is for a flag that switches the setting off, where `description` would say the opposite."""
-    option: dict[str, Any] = {"flag": flag, "metavar": metavar, "help": flag_help or description}
-    return Field(default, description=description, json_schema_extra=option, **bounds)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
 class Input(Section):
@@ -274,6 +253,12 @@ class Anatomy(Section):
     remove_bias: bool = setting(True, "Remove the remaining receive bias from the amplitude.")
     calibrate: bool = setting(True, "Scale the amplitude to PD.")
     find_lesions: bool = setting(True, "Search white matter for lesions, unless you supply a mask of them.")
+    longitudinal: bool = setting(
+        False,
+        "Register a person's sessions to their midpoint, and give them one anatomy and one warp to the "
+        "template.",
+        "--longitudinal",
+    )
     white_matter_pd: Number = setting(69.0, "PD of white matter, percent.", gt=1, le=100)
     white_matter_threshold: Number = setting(
         0.95, "Least probability of the white matter used for PD and the motion index.", ge=0.5, le=1
@@ -308,87 +293,6 @@ class Space(Section):
         if "none" in values and len(values) > 1:
             raise ValueError("`none` cannot stand beside other spaces")
         return values
-
-
-class Group(Section):
-    """Group statistics."""
-
-    model: str | None = setting(None, "A BIDS Stats Model with one Dataset node.", "--model", "FILE")
-    formula: str | None = setting(
-        None, "The design, such as 'age + I(age**2) + sex'.", "--formula", "FORMULA"
-    )
-    contrasts: tuple[str, ...] = setting(
-        (),
-        "A term, several terms joined by commas, or a weighted sum such as 'sex[M] - sex[F]'; NAME=… names "
-        "it. Unset: each term.",
-        "--contrast",
-        "CONTRAST",
-    )
-    reference_levels: tuple[Annotated[str, Field(pattern=r"^[^=]+=.+$")], ...] = setting(
-        (),
-        "The level that a factor's other levels are compared with. Unset: the first in the alphabet.",
-        "--reference-level",
-        "COLUMN=LEVEL",
-    )
-    name: str | None = setting(
-        None,
-        "The model's label in file names. Unset: from the model file or the formula.",
-        pattern=r"^[A-Za-z0-9]+$",
-    )
-    maps: tuple[Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")], ...] = setting(
-        (),
-        "Maps to analyse. Unset: each of R1map, R2starmap, MTsat and PDmap that is there.",
-        "--maps",
-        "MAP",
-    )
-    tissues: tuple[Literal["GM", "WM"], ...] = setting(("GM", "WM"), "Tissues to analyse.", min_length=1)
-    session_change: tuple[str, str] | None = setting(
-        None, "Analyse the second session minus the first.", "--session-change", "SESSION"
-    )
-    weighting: Literal["quiqi", "voxelwise", "none"] = setting(
-        "quiqi",
-        "Weight people by their motion indices, also by their local errors, or equally.",
-        "--weighting",
-    )
-    max_power: Annotated[Count, Field(ge=0, le=6)] | Literal["auto"] = setting(
-        4, "Highest power of the motion indices in the noise model, or `auto`."
-    )
-    positive: bool = setting(False, "Keep the noise model's coefficients from being negative.")
-    variance_groups: str | None = setting(None, "A column whose levels each get a noise model of their own.")
-    quality_columns: tuple[str, ...] = setting(
-        (), "Columns that replace the motion indices; higher means worse."
-    )
-    exclude_worst: Number = setting(
-        0.0, "Percentage of people to leave out, by mean motion index.", ge=0, le=90
-    )
-    min_coverage: Number = setting(0.8, "Share of people who must have data in a voxel.", gt=0, le=1)
-    mask_threshold: Number = setting(
-        0.2, "Least mean smoothed tissue density in a tissue's mask.", gt=0, lt=1
-    )
-    permutations: Count = setting(
-        5000, "Resamplings for family-wise error; 0 skips them.", "--permutations", "N", ge=0, le=1_000_000
-    )
-    resampling: Literal["auto", "relabel"] = setting(
-        "auto",
-        "`relabel` flips signs only to test a mean. It holds for skewed values, but not for variances "
-        "that differ in a part of the mask.",
-    )
-    criterion: Literal["voxel", "cluster"] = setting(
-        "voxel", "Whose family-wise p decides what is significant. Choose before you look.", "--criterion"
-    )
-    cluster_p: Number = setting(0.001, "Cluster-forming p (two-sided for t).", gt=0, le=0.05)
-    arch_lag: Count = setting(40, "Lag of the ARCH test; lowered for small cohorts.", ge=1)
-    random_seed: Count = setting(0, "Seed of the resamplings.", "--random-seed", "N", ge=0)
-
-    @model_validator(mode="after")
-    def _one_model(self) -> "Group":
-        if self.model and (self.formula or self.contrasts):
-            raise ValueError("give --model, or --formula with --contrast, not both")
-        if self.contrasts and not self.formula:
-            raise ValueError("--contrast needs --formula")
-        if self.reference_levels and not self.formula:
-            raise ValueError("--reference-level needs --formula; in a model file, give Factor a RefLevel")
-        return self
 
 
 class Run(Section):
@@ -438,7 +342,9 @@ class Settings(Section):
     run: Run = Field(default_factory=Run)
 
     @model_validator(mode="after")
-    def _unicort_has_tissues(self) -> "Settings":
+    def _tissues_where_needed(self) -> "Settings":
         if self.transmit.method == "unicort" and not self.anatomy.enabled:
             raise ValueError("--transmit unicort needs tissue maps, so it cannot go with --no-anatomy")
+        if self.anatomy.longitudinal and not self.anatomy.enabled:
+            raise ValueError("--longitudinal needs tissue maps, so it cannot go with --no-anatomy")
         return self

@@ -17,6 +17,12 @@ class Evidence:
 
     scores: Array  # (voxels,); without a null distribution, uncorrected p-values
     null: Array | None  # the largest score in each resampling
+    least_p: Array | float = 0.0  # below which no corrected p may lie
+
+    @property
+    def strengths(self) -> Array:
+        """Higher where the evidence is stronger."""
+        return self.scores if self.null is not None else -self.scores
 
     @classmethod
     def of(cls, resampled: Resampled, p: Array, criterion: str) -> "Evidence":
@@ -24,6 +30,8 @@ class Evidence:
             return cls(p, None)
         if criterion == "cluster":
             return cls(resampled.cluster_scores, resampled.null.largest_cluster)
+        if criterion == "tfce" and resampled.tfce is not None:
+            return cls(np.abs(resampled.tfce), resampled.null.largest_tfce)
         return cls(resampled.f, resampled.null.largest_f)
 
 
@@ -34,6 +42,6 @@ def corrected_across(family: Sequence[Evidence]) -> list[Array]:
     Without resampling, the false discovery rate of all their voxels together takes its place.
     """
     if nulls := [member.null for member in family if member.null is not None]:
-        return [family_wise_p(member.scores, np.max(nulls, axis=0)) for member in family]
+        return [np.maximum(family_wise_p(m.scores, np.max(nulls, axis=0)), m.least_p) for m in family]
     adjusted = np.nan_to_num(false_discovery(np.concatenate([member.scores for member in family])), nan=1)
     return np.split(adjusted, np.cumsum([len(member.scores) for member in family])[:-1])

@@ -5,7 +5,6 @@ its score is that of a gamma regression on each person's mean squared standardis
 the data serves a whole regression.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,7 +13,7 @@ from scipy import optimize
 
 from bids_hmri.arrays import Array
 from bids_hmri.errors import BadDataError
-from bids_hmri.stats.blocks import Block, Cohort, Result
+from bids_hmri.stats.blocks import Block, Cohort, Derived
 from bids_hmri.stats.glm import fit_glm, leverages
 
 MOST_WEIGHT = 5.0  # over the median of a person's group
@@ -45,21 +44,8 @@ class Family:
     groups: Array | None = None
 
 
-@dataclass(frozen=True)
-class _WithoutOffsets:
-    cohort: Cohort
-    offsets: Array
-
-    @property
-    def size(self) -> int:
-        return self.cohort.size
-
-    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
-        return self.cohort.map(partial(_less_offsets, function, self.offsets))
-
-
-def _less_offsets(function: Callable[[Block], Result], offsets: Array, block: Block) -> Result:
-    return function(replace(block, values=block.values - offsets[:, None]))
+def _less_offsets(offsets: Array, block: Block) -> Block:
+    return replace(block, values=block.values - offsets[:, None])
 
 
 def without_offsets(cohort: Cohort, basis: Array) -> Cohort:
@@ -71,7 +57,7 @@ def without_offsets(cohort: Cohort, basis: Array) -> Cohort:
     sums, totals, counts = sum(cohort.map(partial(_offset_sums, basis)), np.zeros((3, len(basis))))
     if counts.max() < _FEWEST_FOR_OFFSETS:
         return cohort
-    return _WithoutOffsets(cohort, sums / np.maximum(totals, 1e-300))
+    return Derived(cohort, partial(_less_offsets, sums / np.maximum(totals, 1e-300)), cohort.size)
 
 
 def _offset_sums(basis: Array, block: Block) -> Array:

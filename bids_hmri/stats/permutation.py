@@ -1,14 +1,10 @@
-"""Null distributions of the largest statistic and the largest cluster.
+"""Null distributions of the largest statistic, the largest cluster and the highest TFCE score."""
 
-Either the signs of the reduced model's residuals are flipped, which leaves each person's variance in each
-voxel where it is, or the tested regressors are dealt out anew among the people. Both come down to projecting
-the same residuals on many orthonormal bases.
-"""
-
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import stats
@@ -17,67 +13,62 @@ from bids_hmri.arrays import Array
 from bids_hmri.compiled import kernel
 from bids_hmri.stats.blocks import Block, Cohort
 from bids_hmri.stats.clusters import Neighbourhood
-from bids_hmri.stats.glm import fit_glm, whitened_bases
 from bids_hmri.stats.schemes import Scheme
-from bids_hmri.stats.voxelwise import Weighting
-from bids_hmri.threads import blocks
+from bids_hmri.stats.tfce import Enhancer
 
-_TILE = 512  # voxels whose products stay in the cache
+WHOLE_IMAGE_BYTES = 200_000_000  # what a worker holds of resampled images, for TFCE
 _TIE = 1e-5  # statistics that differ by less than this share are equal
 
 
-@dataclass(frozen=True)
-class Statistic:
-    """The weighted least-squares F, which is t² for a t test."""
+class Tile(NamedTuple):
+    voxels: Array  # within their block
+    f: Array  # (resamplings, voxels), with the sign of the last tested column
+    dof: Array
 
-    basis: Array  # (people, p): the nuisance columns first, the tested ones last
-    tested: int
-    signed: bool
-    weighting: Weighting
-    cluster_p: float
 
+Resampler = Callable[[Block], Iterator[Tile]]
+
+
+class Statistic(Protocol):
     @property
-    def nuisance(self) -> Array:
-        return self.basis[:, : -self.tested]
+    def batch_size(self) -> int:
+        """The resamplings that are worth doing at once."""
 
-    def weights(self, block: Block) -> Array:
-        """Voxel-wise weights that were fitted with the tested regressor would favour the observed signs."""
-        return self.weighting.weights(self.nuisance, block)
+    def observe(self, block: Block) -> tuple[Array, Array]:
+        """F with its sign, and the degrees of freedom. F is NaN where there is no test."""
 
-    def thresholds(self) -> Array:
-        """The F that forms clusters, by degrees of freedom."""
-        return np.append(np.inf, stats.f.isf(self.cluster_p, self.tested, np.arange(1, len(self.basis) + 1)))
+    def resampler(self, draws: Array) -> Resampler:
+        """For the (resamplings, people) `draws` of a scheme."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """What is looked for in an image of F."""
+
+    tested: int  # the degrees of freedom of F's numerator
+    signed: bool
+    tail: int  # the only sign that counts, or 0
+    cluster_p: float | None  # None forms no clusters
+
+    def oriented(self, f: Array) -> Array:
+        """0 on the wrong side, and without a sign that has no meaning."""
+        if self.tail:
+            return np.maximum(self.tail * f, 0)
+        return f if self.signed else np.abs(f)
+
+    def thresholds(self, dof: Array) -> Array:
+        """The F that forms clusters."""
+        if self.cluster_p is None:
+            return np.full(len(dof), np.inf)
+        distinct, places = np.unique(dof, return_inverse=True)
+        return stats.f.isf(self.cluster_p * (1 + abs(self.tail)), self.tested, distinct)[places]
 
 
 @dataclass(frozen=True)
 class Null:
     largest_f: Array
     largest_cluster: Array  # its score
-
-
-@dataclass(frozen=True)
-class _Batch:
-    statistic: Statistic
-    scheme: Scheme
-    excess: Array  # each person's own variance over the modelled one
-    draws: Array
-    thresholds: Array
-
-    @property
-    def dtype(self) -> Any:
-        """Ties are common in small samples, and single precision would break them."""
-        return np.float64 if self.scheme.exhaustive or self.scheme.labels is not None else np.float32
-
-    def bases(self) -> Array:
-        """The (resamplings, p, people) bases for voxels that have everyone, with the usual weights."""
-        statistic = self.statistic
-        roots = 1 / np.sqrt(statistic.weighting.variances)
-        if self.scheme.labels is None:
-            bases = whitened_bases(statistic.basis, roots) * self.draws[..., None]
-        else:
-            nuisance = np.broadcast_to(statistic.nuisance, (len(self.draws), *statistic.nuisance.shape))
-            bases = whitened_bases(np.dstack([nuisance, self.scheme.labels[self.draws]]), roots)
-        return np.ascontiguousarray(bases.swapaxes(1, 2), self.dtype)
+    largest_tfce: Array
 
 
 def family_wise_p(observed: Array, null: Array) -> Array:
@@ -86,125 +77,89 @@ def family_wise_p(observed: Array, null: Array) -> Array:
 
 
 def null_distribution(
-    cohort: Cohort, statistic: Statistic, scheme: Scheme, own: Array, neighbourhood: Neighbourhood, seed: int
+    cohort: Cohort,
+    statistic: Statistic,
+    search: Search,
+    scheme: Scheme,
+    seed: int,
+    neighbourhood: Neighbourhood | None,
+    enhancer: Enhancer | None,
 ) -> Null:
-    """The largest F and the largest cluster in each resampling. `own` are the people's own variances."""
-    largest_f, largest_cluster = [], []
-    for draws in scheme.batches(seed, int(np.clip(2e7 // statistic.basis.size, 50, 1250))):
-        batch = _Batch(statistic, scheme, own / statistic.weighting.variances, draws, statistic.thresholds())
-        task = partial(_resample_block, batch, batch.bases())
-        maxima, hits, heights = zip(*cohort.map(task), strict=True)
-        largest_f.append(np.max(maxima, axis=0))
-        images, voxels = np.hstack(hits)
-        largest_cluster.append(neighbourhood.largest(images, voxels, np.concatenate(heights), len(draws)))
-    return Null(np.concatenate(largest_f), np.concatenate(largest_cluster))
+    """Workers share the voxels among them; or the resamplings, because TFCE needs whole images."""
+    task, found = partial(_extremes, statistic, search, neighbourhood, enhancer), []
+    if enhancer is None:
+        found = [task(cohort, draws) for draws in scheme.batches(seed, statistic.batch_size)]
+    else:
+        size = min(WHOLE_IMAGE_BYTES // (4 * cohort.size), statistic.batch_size, -(-scheme.count // 4))
+        batches = scheme.batches(seed, max(size, 1))
+        while several := list(itertools.islice(batches, 256)):
+            found += cohort.share_out(task, several)
+    return Null(*np.hstack(found))
 
 
-def _resample_block(batch: _Batch, complete: Array, block: Block) -> tuple[Array, Array, Array]:
-    """Each resampling's largest F; and the (resampling, voxel) and height of all that form clusters."""
-    statistic, count = batch.statistic, len(batch.draws)
-    weights = statistic.weights(block)
-    full = fit_glm(statistic.basis, block.values, weights)
-    # The nuisance is fitted with the people's own variances. Otherwise a small, noisy group would pass its
-    # noise on to everyone's residuals, where flips cancel it, and the null distribution would be too narrow.
-    reduced = fit_glm(statistic.nuisance, block.values, (weights.T / batch.excess).T)
-    residuals = reduced.residuals * np.sqrt(batch.excess)[:, None]
-    residuals = (residuals / np.maximum(np.linalg.norm(residuals, axis=0), 1e-300)).astype(batch.dtype)
+def _extremes(
+    statistic: Statistic,
+    search: Search,
+    neighbourhood: Neighbourhood | None,
+    enhancer: Enhancer | None,
+    cohort: Cohort,
+    draws: Array,
+) -> Array:
+    """The three kinds of maximum in each resampling; 0 for a kind that is not asked for."""
+    count, extremes = len(draws), np.zeros((3, len(draws)))
+    images = np.zeros((count, cohort.size if enhancer else 0), np.float32)
+    task = partial(_scan_block, statistic.resampler(draws), search, images if enhancer else None, count)
+    maxima, hits, heights = zip(*cohort.map(task), strict=True)
+    extremes[0] = np.max(maxima, axis=0)
+    if neighbourhood:
+        resamplings, voxels = np.hstack(hits)
+        extremes[1] = neighbourhood.largest(resamplings, voxels, np.concatenate(heights), count)
+    if enhancer:
+        extremes[2] = [enhancer.enhance(image).max() for image in images]
+    return extremes
 
+
+def _scan_block(
+    resampler: Resampler, search: Search, images: Array | None, count: int, block: Block
+) -> tuple[Array, Array, Array]:
+    """Each resampling's largest F; and the (resampling, voxel) and height of all that form clusters.
+
+    The block's part of the `images` is filled in.
+    """
     maxima, hits, heights = np.zeros(count), [np.empty((2, 0), np.int32)], [np.empty(0, np.float32)]
-    places, values = np.empty((2, count * _TILE), np.int32), np.empty(count * _TILE, np.float32)
-    for voxels, projections in _project(batch, complete, weights, residuals, full.present, full.usable):
-        dof = full.dof[voxels]
-        scales, thresholds = (a.astype(batch.dtype) for a in (dof / statistic.tested, batch.thresholds[dof]))
-        found = _scan(projections, statistic.tested, scales, thresholds, maxima, places, values)
-        hits.append(np.array([places[0, :found], block.voxels.start + voxels[places[1, :found]]], np.int32))
-        heights.append(values[:found].copy() if statistic.signed else np.abs(values[:found]))
+    for voxels, f, dof in resampler(block):
+        f, voxels = search.oriented(f), block.voxels.start + voxels
+        places, values = _scan(f, search.thresholds(dof).astype(f.dtype), voxels, maxima)
+        hits.append(places)
+        heights.append(values)
+        if images is not None:
+            _scatter(f, voxels, images)
     return maxima, np.hstack(hits), np.concatenate(heights)
 
 
-def _project(
-    batch: _Batch, complete: Array, weights: Array, residuals: Array, present: Array, usable: Array
-) -> Iterator[tuple[Array, Array]]:
-    """Tiles of voxels, each with the (resamplings, p, voxels) projections of its residuals."""
-    count, rank, people = complete.shape
-    shared = present.all(0) & (weights.ndim == 1)
-    group = np.flatnonzero(usable & shared)
-    for voxels in (group[tile] for tile in blocks(len(group), _TILE)):
-        yield voxels, (complete.reshape(-1, people) @ residuals[:, voxels]).reshape(count, rank, -1)
-    if not len(group := np.flatnonzero(usable & ~shared)):
-        return
-    if batch.scheme.labels is None:
-        size, project = _TILE, partial(_flipped, batch.draws.astype(batch.dtype), batch.statistic.basis)
-    else:
-        dealt = np.ascontiguousarray(batch.scheme.labels[batch.draws].transpose(2, 0, 1))
-        size, project = (
-            max(_TILE // len(dealt) ** 2, 16),
-            partial(_relabelled, dealt, batch.statistic.nuisance),
-        )
-    for voxels in (group[tile] for tile in blocks(len(group), size)):
-        roots = np.sqrt(weights[:, None] if weights.ndim == 1 else weights[:, voxels]) * present[:, voxels]
-        yield voxels, project(roots, residuals[:, voxels])
-
-
-def _flipped(signs: Array, basis: Array, roots: Array, residuals: Array) -> Array:
-    """For voxels with (people, voxels) `roots` of weights of their own."""
-    bases = whitened_bases(basis, roots.T).astype(signs.dtype).transpose(1, 2, 0)
-    return _times(signs, bases * residuals[:, None])
-
-
-def _relabelled(dealt: Array, nuisance: Array, roots: Array, residuals: Array) -> Array:
-    """The same for (tested, resamplings, people) labels. Gram-Schmidt needs only their inner products."""
-    bases = whitened_bases(nuisance, roots.T).transpose(1, 2, 0) * roots[:, None]
-    on_nuisance = [_times(labels, bases) for labels in dealt]
-    projections: list[Array] = []
-    factor: list[list[Array]] = []  # Cholesky's, of what the nuisance leaves of the labels
-    for j, labels in enumerate(dealt):
-        factor.append([])
-        for k in range(j + 1):
-            whole = (labels * dealt[k]) @ roots**2
-            left = whole - (on_nuisance[j] * on_nuisance[k]).sum(1)
-            left -= sum(a * b for a, b in zip(factor[j], factor[k], strict=False))
-            factor[j].append(
-                left / factor[k][k] if k < j else np.sqrt(np.where(left > 1e-10 * whole, left, np.inf))
-            )
-        earlier = sum(a * b for a, b in zip(factor[j], projections, strict=False))
-        projections.append((labels @ (roots * residuals) - earlier) / factor[j][j])
-    return np.stack(projections, axis=1)
-
-
-def _times(matrix: Array, stack: Array) -> Array:
-    return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
+@kernel
+def _scan(f: Array, thresholds: Array, voxels: Array, maxima: Array) -> tuple[Array, Array]:
+    """A height is F over its threshold, with its sign."""
+    total = 0
+    for n in range(len(f)):
+        for v in range(len(voxels)):
+            total += abs(f[n, v]) > thresholds[v]
+    hits, heights, found = np.empty((2, total), np.int32), np.empty(total, np.float32), 0
+    for n in range(len(f)):
+        largest = maxima[n]
+        for v in range(len(voxels)):
+            size = abs(f[n, v])
+            if size > largest:
+                largest = size
+            if size > thresholds[v]:
+                hits[0, found], hits[1, found], heights[found] = n, voxels[v], f[n, v] / thresholds[v]
+                found += 1
+        maxima[n] = largest
+    return hits, heights
 
 
 @kernel
-def _scan(
-    projections: Array,
-    tested: int,
-    scales: Array,
-    thresholds: Array,
-    maxima: Array,
-    hits: Array,
-    heights: Array,
-) -> int:
-    """F from the projections of residuals of unit length. A height is F over its threshold, with t's sign."""
-    count, rank, voxels = projections.shape
-    left, effect, found = np.empty_like(scales), np.empty_like(scales), 0
-    for n in range(count):
-        left[:] = 1
-        effect[:] = 0
-        for k in range(rank):
-            row = projections[n, k]
-            for v in range(voxels):
-                left[v] -= row[v] * row[v]
-            for v in range(voxels if k >= rank - tested else 0):
-                effect[v] += row[v] * row[v]
-        for v in range(voxels):
-            effect[v] = scales[v] * effect[v] / max(left[v], np.float32(1e-14))
-        for v in range(voxels):
-            if effect[v] > maxima[n]:
-                maxima[n] = effect[v]
-            if effect[v] > thresholds[v]:
-                hits[0, found], hits[1, found] = n, v
-                heights[found] = np.copysign(effect[v] / thresholds[v], projections[n, rank - 1, v])
-                found += 1
-    return found
+def _scatter(f: Array, voxels: Array, images: Array) -> None:
+    for n in range(len(f)):
+        for v in range(len(voxels)):
+            images[n, voxels[v]] = f[n, v]

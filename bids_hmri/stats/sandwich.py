@@ -14,6 +14,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.stats.glm import Fit, whitened_bases
 from bids_hmri.threads import blocks
 
+FEWEST_DOF = 2.001  # a level of one or two people gives no more
 _FULL_LEVERAGE = 0.99
 _TAIL, _TOLERATED = 0.001, 1.25  # the p at which the degrees of freedom are checked, and by what factor
 _DRAWN_VALUES, _MOST_DRAWS, _FEWEST_DRAWS = 8_000_000, 300_000, 30_000
@@ -27,10 +28,10 @@ class Sandwich:
     dof: Array  # of F's denominator; 0 where the residuals cannot give a variance
 
     def f(self, tested: int, dof: Array) -> Array:
-        return _as_f(self.wald, tested, dof)
+        return as_f(self.wald, tested, dof)
 
 
-def _as_f(wald: Array, tested: int, dof: Array | float) -> Array:
+def as_f(wald: Array, tested: int, dof: Array | float) -> Array:
     """Hotelling's scaling, which leaves t² as it is."""
     return wald * dof / (tested * (dof + tested - 1))
 
@@ -107,7 +108,7 @@ def dof_correction(basis: Array, tested: int, modelled: Array, measured: Array) 
     limit = np.quantile(np.concatenate(walds), 1 - _TAIL)
 
     def misfit(candidate: float) -> float:
-        return abs(float(stats.f.logsf(_as_f(limit, tested, candidate), tested, candidate)) - np.log(_TAIL))
+        return abs(float(stats.f.logsf(as_f(limit, tested, candidate), tested, candidate)) - np.log(_TAIL))
 
     if misfit(dof) < np.log(_TOLERATED):
         return 1.0

@@ -9,29 +9,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_hmri.arrays import Array
+from bids_hmri.stats import clustered
 from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.sandwich import design_dof
+from bids_hmri.stats.sandwich import FEWEST_DOF, design_dof
 from bids_hmri.threads import blocks
 
 _FEWEST_FOR_FLIPS = 11  # below, flipped residuals are too poor a stand-in for the errors
-_FEWEST_DOF = 2.001  # a level of one or two people gives no more
 
 
 @dataclass(frozen=True)
 class Scheme:
     """It depends on the design alone, so all maps and tissues share their resamplings."""
 
-    people: int
+    people: int  # or blocks, if there are any
     dof: float  # of the sandwich variance
     labels: Array | None  # (people, tested): the regressors that are dealt out anew; None flips signs
     count: int  # of the resamplings, without the observed one
     exhaustive: bool
     least_p: float
+    blocks: Array | None = None  # each row's number, which the rows that are flipped together share
+    tail: int = 0  # the sign that a t test looks for; 0 for both
 
     @property
     def rests_on_few(self) -> bool:
         """Whether the people who carry the contrast are too few to show their variance in one voxel."""
-        return self.dof < _FEWEST_DOF
+        return self.dof < FEWEST_DOF
 
     def batches(self, seed: int, size: int) -> Iterator[Array]:
         """Signs, or the people whose labels each one gets, as (resamplings, people)."""
@@ -46,30 +48,43 @@ class Scheme:
                 yield rng.permuted(np.broadcast_to(np.arange(self.people), shape), axis=1)
 
     def _every(self) -> Iterator[Array]:
-        if self.labels is None:  # tests are two-sided, so the first person's sign can stay
-            signs = itertools.product((1, -1), repeat=self.people - 1)
-            return (np.array((1, *rest), np.int8) for rest in itertools.islice(signs, 1, None))
+        if self.labels is None:  # without a tail, the first half suffices: the second is its mirror image
+            signs = itertools.product((1, -1), repeat=self.people)
+            return (np.array(row, np.int8) for row in itertools.islice(signs, 1, None))
         kinds = _kinds(self.labels)
         examples = np.unique(kinds, return_index=True)[1]
         dealt = _arrangements(list(np.bincount(kinds)))
         return (examples[deal] for deal in dealt if not np.array_equal(deal, kinds))
 
 
-def choose_scheme(design: Design, hypothesis: Hypothesis, wanted: int, relabel: bool = False) -> Scheme:
+def choose_scheme(
+    design: Design,
+    hypothesis: Hypothesis,
+    wanted: int,
+    relabel: bool = False,
+    blocks: Array | None = None,
+    tail: int = 0,
+) -> Scheme:
     """Flips need no equal variances, but cannot test one or two people and are inexact in tiny samples."""
-    basis, tested = design.partitioned(hypothesis)
-    people, dof = len(basis), design_dof(basis, tested)
-    labels, ways, ties = None, 2 ** (people - 1), 1
-    if (relabel or dof < _FEWEST_DOF or people < _FEWEST_FOR_FLIPS) and not design.tests_mean(hypothesis):
+    (basis, tested), tail = design.partitioned(hypothesis), tail * (hypothesis.test == "t")
+    if blocks is None:
+        people, dof = len(basis), design_dof(basis, tested)
+        relabel = relabel or dof < FEWEST_DOF or people < _FEWEST_FOR_FLIPS
+    else:
+        people, dof, relabel = int(blocks.max()) + 1, clustered.design_dof(basis, tested, blocks), False
+    labels, ways, ties = None, 2 ** (people - (not tail)), 1
+    if relabel and not design.tests_mean(hypothesis):
         directions = np.linalg.svd(hypothesis.weights, full_matrices=False)[2][:tested]
         labels = design.matrix @ directions.T
+        if tail:  # the statistic takes its sign from the labels
+            labels = labels * np.sign(labels[:, 0] @ basis[:, -1])
         sizes = np.bincount(_kinds(labels)).tolist()
         ways = math.factorial(people) // math.prod(map(math.factorial, sizes))
-        if len(sizes) == tested + 1:  # groups of one size can trade places
+        if len(sizes) == tested + 1 and not tail:  # groups of one size can trade places
             ties = math.prod(map(math.factorial, Counter(sizes).values()))
     exhaustive = ways <= wanted + 1 and wanted > 0
     count = ways - 1 if exhaustive else wanted
-    return Scheme(people, dof, labels, count, exhaustive, max(ties / ways, 1 / (count + 1)))
+    return Scheme(people, dof, labels, count, exhaustive, max(ties / ways, 1 / (count + 1)), blocks, tail)
 
 
 def _kinds(labels: Array) -> Array:

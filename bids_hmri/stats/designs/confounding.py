@@ -4,11 +4,12 @@ import numpy as np
 from scipy import stats
 
 from bids_hmri.arrays import Array
+from bids_hmri.stats.clustered import clustered
 from bids_hmri.stats.designs.design import Design, Hypothesis
 from bids_hmri.stats.glm import contrast_statistics, fit_glm
 
 
-def association_p(design: Design, hypothesis: Hypothesis, index: Array) -> float:
+def association_p(design: Design, hypothesis: Hypothesis, index: Array, blocks: Array | None = None) -> float:
     """The contrast's p-value with the (people,) `index` in place of a map; 1 if the nuisance accounts for it.
 
     Motion is skewed. Its ranks show a shift of a whole group, and its values a few very restless people, so
@@ -21,5 +22,8 @@ def association_p(design: Design, hypothesis: Hypothesis, index: Array) -> float
     signed_ranks = np.sign(index) * stats.rankdata(np.abs(index))
     ranks = signed_ranks if design.tests_mean(hypothesis) else stats.rankdata(index)
     fit = fit_glm(basis, np.column_stack([index, ranks]), np.ones(len(index)))
-    f = contrast_statistics(fit, np.eye(basis.shape[1])[-tested:], "F")["F"]
-    return float(np.nan_to_num(stats.f.sf(f, tested, fit.dof), nan=1).min())
+    f, dof = contrast_statistics(fit, np.eye(basis.shape[1])[-tested:], "F")["F"], fit.dof
+    if blocks is not None:
+        test = clustered(basis, tested, np.ones(len(index)), [fit], blocks)
+        f, dof = test.f, test.dof
+    return float(np.nan_to_num(stats.f.sf(f, tested, dof), nan=1).min())

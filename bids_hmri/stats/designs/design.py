@@ -83,9 +83,13 @@ class Design:
         return self._decomposition[0]
 
     def partitioned(self, hypothesis: Hypothesis) -> tuple[Array, int]:
-        """The basis turned so that the nuisance columns come first; and the number of tested ones."""
+        """The basis turned so that the nuisance columns come first; and the number of tested ones.
+
+        A t test's column points the way of its contrast.
+        """
         rows = self.in_basis(hypothesis)
-        return self.basis @ np.hstack([linalg.null_space(rows), linalg.orth(rows.T)]), len(rows)
+        tested = rows.T / np.linalg.norm(rows) if len(rows) == 1 else linalg.orth(rows.T)
+        return self.basis @ np.hstack([linalg.null_space(rows), tested]), len(rows)
 
     def tests_mean(self, hypothesis: Hypothesis) -> bool:
         """Whether adding one number to everyone's values changes the contrast."""

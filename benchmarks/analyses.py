@@ -1,0 +1,170 @@
+"""Visits, regions, TFCE, joint tests and one tail: python -m benchmarks.analyses [SECTION ...]"""
+
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import nibabel as nib
+import numpy as np
+import tfce
+from nilearn.maskers import NiftiMasker
+from nilearn.mass_univariate import permuted_ols
+
+from benchmarks.measure import APP, measure
+from benchmarks.runner import main
+from bids_hmri.images.templates import default_template
+from bids_hmri.threads import thread_count, use_threads
+from tests.cohorts import motion_and_variance, smooth_noise, write_member
+from tests.visits import draw_visits
+
+SHAPE, RUNS = (12, 12, 8), 1000
+MASK = np.ones(SHAPE, bool)
+BOX = (slice(3, 9), slice(3, 9), slice(2, 6))
+
+
+def alone(function, seed):
+    with use_threads(1):
+        return function(np.random.default_rng(seed), seed)
+
+
+def percent(function, runs=RUNS):
+    with ProcessPoolExecutor(thread_count()) as pool:
+        results = list(pool.map(partial(alone, function), range(runs), chunksize=10))
+    return ", ".join(f"{name} {100 * np.mean([r[name] for r in results]):.1f}" for name in results[0])
+
+
+def passes(logp):
+    return logp >= -np.log10(0.05) - 1e-9
+
+
+def any_voxel(formula, contrasts, drawn, tail, enhance, rng, seed):
+    found = {}
+    for test in draw_visits(rng=rng, shape=SHAPE, **drawn).tests(formula, contrasts, tail=tail):
+        maps = test.resample(MASK, 0.001, seed, enhance).maps()
+        found |= {f"{test.hypothesis.name} {k[4:]}": passes(v.max()) for k, v in maps.items() if k != "TFCE"}
+    return found
+
+
+def null_voxels(formula, contrasts, tail=0, enhance=False, **drawn):
+    return percent(partial(any_voxel, formula, contrasts, drawn, tail, enhance))
+
+
+def visits(_):
+    """family-wise error at 0.05 with one to four visits; 1,000 null runs of 199 resamplings, percent"""
+    for people in (20, 60):
+        print(f"{people} people:", null_voxels("time * group", ["time", "time:group"], people=people))
+
+
+def uneven_visits(_):
+    """the same with 12 people, and with 20 of whom 6 are patients with 1.5 times the SD"""
+    print("12 people:", null_voxels("time", ["time"], people=12))
+    print("6 patients:", null_voxels("time * group", ["time:group"], people=20, patients=0.3, spread=1.5))
+
+
+def searches(_):
+    """the same for TFCE, one tail and three joint maps: 30 people, with one visit or with up to four"""
+    for most, formula, contrast in ((1, "age + group", "group"), (4, "time + group", "time")):
+        shared = {"formula": formula, "contrasts": [contrast], "people": 30, "most": most}
+        print(f"up to {most} visits, TFCE:", null_voxels(**shared, enhance=True))
+        print(f"up to {most} visits, one tail:", null_voxels(**shared, tail=1))
+        print(f"up to {most} visits, joint:", null_voxels(**shared, maps=3))
+
+
+def any_region(people, most, count, rng, seed):
+    study = draw_visits(people, rng, (count + 1, 1, 1), most)
+    # Half of the variance is common to a scan's regions. They come on one scale, as the command puts them.
+    values = study.noise[:, :, 1:] + study.noise[:, :, count // 2 :][:, :, :1] * (count > 3)
+    study.noise = values / values.std(1, keepdims=True)
+    found = {}
+    for test in study.tests(*(("time + group", ["time"]) if most > 1 else ("age + group", []))):
+        p, corrected = test.parametric()["p"], test.resample(None, 0.001, seed).maps()["logpFWE"]
+        found[test.hypothesis.name] = passes(np.minimum(corrected, -np.log10(p)).max())
+        found[f"{test.hypothesis.name} outside the interval"] = np.mean(p < 0.05)
+    return found
+
+
+def regions(_):
+    """family-wise error across regions, and 95% intervals that miss; 1,000 null runs, percent"""
+    for people, most, count in (
+        (20, 1, 3),
+        (20, 1, 12),
+        (60, 1, 3),
+        (60, 1, 12),
+        (20, 1, 120),
+        (60, 1, 120),
+        (30, 4, 12),
+        (30, 4, 120),
+    ):
+        print(
+            f"{people} people, up to {most} visits, {count} regions:",
+            percent(partial(any_region, people, most, count)),
+        )
+
+
+def found_by_each(signs, rng, seed):
+    study = draw_visits(40, rng, SHAPE, most=1, maps=3)
+    patients = (study.table["group"] == "patient").to_numpy()
+    study.noise[(..., *BOX)] += 1.4 * np.multiply.outer(signs, patients)[..., None, None, None]
+    found, noise = {}, study.noise
+    for name, study.noise in zip([*study.names, "joint"], [*noise[:, None], noise], strict=True):
+        (test,) = study.tests("age + group", ["group"])
+        found[name] = passes(test.resample(MASK, 0.001, seed).maps()["logpFWE"]).reshape(SHAPE)[BOX].mean()
+    return found
+
+
+def joint_power(_):
+    """40 people, 200 runs: affected voxels found, percent. No single map is corrected for the others"""
+    print("R1 and MTsat fall, R2* rises:", percent(partial(found_by_each, [-1, 1, -1]), 200))
+    print("all three fall, as their errors do:", percent(partial(found_by_each, [-1, -1, -1]), 200))
+
+
+def tfce_speed(scratch):
+    """100 people at 2 mm, one map in GM and WM: the whole command against nilearn's permuted_ols"""
+    template, rng, people = default_template(), np.random.default_rng(0), 100
+    tissues, source, output = template.on(template.grid(2.0)), scratch / "bids", scratch / "out"
+    (indices, variances), ages = motion_and_variance(people, rng), rng.integers(20, 80, people)
+    source.mkdir()
+    (source / "participants.tsv").write_text(
+        "participant_id\tage\tsex\n" + "".join(f"sub-{n}\t{ages[n]}\t{'FM'[n % 2]}\n" for n in range(people))
+    )
+    images = [1 + 0.02 * np.sqrt(v) * smooth_noise(1, tissues.grid.shape, rng)[0] for v in variances]
+    for n, image in enumerate(images):
+        maps = {
+            f"desc-smooth{t}_R1map": np.where(tissues.data[k] > 0.05, image, np.nan)
+            for k, t in enumerate(("GM", "WM"))
+        }
+        write_member(
+            output,
+            f"sub-{n}",
+            maps,
+            dict(zip(("GM", "WM"), tissues.data, strict=False)),
+            tissues.affine,
+            indices[n],
+        )
+    command = (*APP, source, output, "group", "--formula", "age + sex", "--contrast", "age", "--tfce", "-q")
+    measure(*command, "--permutations", "20")  # compiles the kernels, and makes the mean maps
+    few, (wall, _, peak) = measure(*command, "--permutations", "100")[0], measure(*command)
+    masks = [nib.load(path) for path in sorted(output.glob("tpl-*/anat/*M_mask.nii.gz"))]
+    print(
+        f"5,000 permutations: {wall:.0f} s, {peak:.2f} GB; {sum(int(m.get_fdata().sum()) for m in masks)} "
+        "voxels"
+    )
+
+    start = time.perf_counter()
+    for mask in masks:
+        masker = NiftiMasker(mask).fit()
+        values = np.array([image[mask.get_fdata() > 0] for image in images])
+        sex = np.arange(people)[:, None] % 2.0
+        permuted_ols(
+            ages[:, None] * 1.0, values, sex, n_perm=100, n_jobs=thread_count(), masker=masker, tfce=True
+        )
+    theirs = time.perf_counter() - start
+    print(f"100 permutations: ours {few:.1f} s, nilearn {theirs:.0f} s: {theirs / few:.1f} times as fast")
+
+    t, ours = (nib.load(next(output.glob(f"group/*/*GM_*_stat-{s}_*.gz"))).get_fdata() for s in ("t", "TFCE"))
+    outside = tfce.tfce(t, connectivity=6)
+    print(f"largest difference from the tfce package: {np.abs(ours[t != 0] / outside[t != 0] - 1).max():.1e}")
+
+
+if __name__ == "__main__":
+    main(visits, uneven_visits, searches, regions, joint_power, tfce_speed)

@@ -1,0 +1,140 @@
+"""Reading the people's images for a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.names import MAP_SUFFIXES
+from bids_hmri.errors import BadDataError, MissingInputError
+from bids_hmri.group.scratch import ScratchFile, StoredCohort
+from bids_hmri.group.sources import People, least_rows, name_of
+from bids_hmri.results.group import Row, Sample, Target
+from bids_hmri.settings.group import VOLUME, Group
+from bids_hmri.spatial.filters import smooth, smooth_weighted
+from bids_hmri.spatial.grid import Region, Volume
+from bids_hmri.stats.blocks import within
+from bids_hmri.threads import Mapper, map_in_threads
+
+_LEAST_IMAGED = 0.95  # of the tissue around a voxel, for its volume to count
+
+
+@dataclass(frozen=True)
+class SmoothedMaps:
+    space: GroupSpace
+    tissues: Sequence[str]
+
+    def maps_of(self, member: Member) -> list[str]:
+        return [*self.space.smoothed_maps(member), *[VOLUME] * self.has(member, VOLUME)]
+
+    def has(self, member: Member, suffix: str) -> bool:
+        return all(
+            self.space.has(member, suffix, desc=f"smooth{tissue}")
+            or (suffix == VOLUME and self.space.has(member, "probseg", label=tissue, desc="modulated"))
+            for tissue in self.tissues
+        )
+
+    def describe(self, suffix: str) -> str:
+        kind = "modulated tissue map" if suffix == VOLUME else f"smoothed {suffix}"
+        return f"{kind} in {self.space.entities['space']}"
+
+
+@dataclass(frozen=True)
+class TissueMap:
+    """One map in one tissue, of which each person has an image."""
+
+    space: GroupSpace
+    suffix: str
+    tissue: str
+    region: Region
+    fwhm: float
+
+    def values(self, row: Row) -> Array:
+        images = [self._values(member) for member in row]
+        return images[1] - images[0] if len(row) == 2 else images[0]
+
+    def _values(self, member: Member) -> Array:
+        """Others' tools mark missing data with 0, which no smoothed map holds otherwise."""
+        if self.suffix == VOLUME and not self.space.has(member, VOLUME, desc=f"smooth{self.tissue}"):
+            return self._volume(member)
+        image = self.space.read(member, self.suffix, desc=f"smooth{self.tissue}")[self.region.mask]
+        return np.where(image == 0, np.nan, image)
+
+    def _volume(self, member: Member) -> Array:
+        """Here 0 is a value. But tissue beyond the field of view is unknown, and must not count as lost."""
+        density = self.space.read(member, "probseg", label=self.tissue, desc="modulated")
+        unknown = ~np.isfinite(density)
+        if min((o.coverage or 1 for o in member.metrics.normalisation.values()), default=1) < 1:
+            for suffix in [s for s in MAP_SUFFIXES.values() if self.space.has(member, s)][:1]:
+                unknown |= (self.space.read(member, suffix) == 0) & ~(density > 0)
+        values = self._smoothed(np.nan_to_num(density))
+        if (unknown := unknown & self.region.mask).any():
+            values[self._smoothed(unknown) > (1 - _LEAST_IMAGED) * self._smoothed_mask] = np.nan
+        return values
+
+    def _smoothed(self, image: Array) -> Array:
+        return smooth(Volume(image, self.region.grid.affine), self.fwhm).data[self.region.mask]
+
+    @cached_property
+    def _smoothed_mask(self) -> Array:
+        return self._smoothed(self.region.mask)
+
+    def local_variance(self, row: Row) -> Array:
+        """The squared standard error, smoothed as the map was."""
+        total = np.zeros(len(self.region.indices), np.float32)
+        for member in row:
+            if not self.space.has(member, self.suffix, desc="stderr"):
+                raise MissingInputError(
+                    f"{member.prefix} has no standard error of {self.suffix} in template space. Use "
+                    "--weighting quiqi."
+                )
+            error = self.space.read(member, self.suffix, desc="stderr")
+            density = np.nan_to_num(self.space.read(member, "probseg", label=self.tissue, desc="modulated"))
+            smoothed = smooth_weighted(
+                Volume(error**2, self.region.grid.affine), density * (error > 0), self.fwhm
+            )
+            total += smoothed.data[self.region.mask]
+        return total
+
+
+@dataclass(frozen=True)
+class VoxelReader:
+    """It keeps everyone's voxels in scratch files, from which blocks of them can be read."""
+
+    space: GroupSpace
+    masks: Mapping[str, Array]  # by tissue
+    search: Array | None  # (x, y, z)
+    fwhm: float
+    settings: Group
+    scratch: Path
+    mapper: Mapper
+
+    @property
+    def tissues(self) -> list[str]:
+        """Those that the search volume reaches."""
+        return [t for t in self.settings.tissues if self.search is None or self.search[self.masks[t]].any()]
+
+    def read(self, maps: tuple[str, ...], tissue: str, sample: Sample) -> People:
+        rows, region = sample.rows, Region(self.space.header.grid, self.masks[tissue])
+        if not (size := len(region.indices)):
+            raise BadDataError(
+                f"The {tissue} mask is empty. Check the modulated tissue maps, or leave it out of "
+                "group.tissues."
+            )
+        sources = [TissueMap(self.space, suffix, tissue, region, self.fwhm) for suffix in maps]
+        values, local = ScratchFile(self.scratch / "values", len(rows) * len(maps), size), None
+        pairs = [(source, row) for row in rows for source in sources]
+        values.write(map_in_threads(lambda pair: pair[0].values(pair[1]), pairs, 1))
+        if self.settings.weighting == "voxelwise" and len(maps) == 1 and maps[0] != VOLUME:
+            local = ScratchFile(self.scratch / "local", len(rows), size)
+            local.write(map_in_threads(sources[0].local_variance, rows, 1))
+        whole = StoredCohort(values, local, least_rows(sample, self.settings), self.mapper, len(maps))
+        searched = region if self.search is None else Region(region.grid, region.mask & self.search)
+        chosen = searched.mask[region.mask]
+        return People(
+            Target(name_of(maps), maps, tissue, searched), within(whole, chosen), whole, region, chosen
+        )
