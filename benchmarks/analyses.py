@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 import nibabel as nib
@@ -76,8 +77,13 @@ def any_region(people, most, count, rng, seed):
     values = study.noise[:, :, 1:] + study.noise[:, :, count // 2 :][:, :, :1] * (count > 3)
     study.noise = values / values.std(1, keepdims=True)
     found = {}
-    for test in study.tests(*(("time + group", ["time"]) if most > 1 else ("age + group", []))):
-        p, corrected = test.parametric()["p"], test.resample(None, 0.001, seed).maps()["logpFWE"]
+    for test in study.tests(
+        *(("time + group", ["time"]) if most > 1 else ("age + group", [])), regional=True
+    ):
+        p, corrected = (
+            test.parametric(far_tail=False)["p"],
+            test.resample(None, 0.001, seed).maps()["logpFWE"],
+        )
         found[test.hypothesis.name] = passes(np.minimum(corrected, -np.log10(p)).max())
         found[f"{test.hypothesis.name} outside the interval"] = np.mean(p < 0.05)
     return found
@@ -85,16 +91,7 @@ def any_region(people, most, count, rng, seed):
 
 def regions(_):
     """family-wise error across regions, and 95% intervals that miss; 1,000 null runs, percent"""
-    for people, most, count in (
-        (20, 1, 3),
-        (20, 1, 12),
-        (60, 1, 3),
-        (60, 1, 12),
-        (20, 1, 120),
-        (60, 1, 120),
-        (30, 4, 12),
-        (30, 4, 120),
-    ):
+    for people, most, count in ((20, 1, 3), (60, 1, 3), (20, 1, 12), (40, 1, 120), (30, 4, 12)):
         print(
             f"{people} people, up to {most} visits, {count} regions:",
             percent(partial(any_region, people, most, count)),
@@ -105,9 +102,9 @@ def found_by_each(signs, rng, seed):
     study = draw_visits(40, rng, SHAPE, most=1, maps=3)
     patients = (study.table["group"] == "patient").to_numpy()
     study.noise[(..., *BOX)] += 1.4 * np.multiply.outer(signs, patients)[..., None, None, None]
-    found, noise = {}, study.noise
-    for name, study.noise in zip([*study.names, "joint"], [*noise[:, None], noise], strict=True):
-        (test,) = study.tests("age + group", ["group"])
+    found = {}
+    for name, noise in zip([*study.names, "joint"], [*study.noise[:, None], study.noise], strict=True):
+        (test,) = replace(study, noise=noise).tests("age + group", ["group"])
         found[name] = passes(test.resample(MASK, 0.001, seed).maps()["logpFWE"]).reshape(SHAPE)[BOX].mean()
     return found
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bids_hmri.stats.analysis import NoiseOptions, fit_noise
+from bids_hmri.stats.analysis import NoiseOptions, fit_noise, folds_of
 from bids_hmri.stats.designs.formula import FormulaModel
 from bids_hmri.stats.designs.visits import split_changing
 from bids_hmri.stats.inference import ContrastTest
@@ -27,15 +27,14 @@ class Visits:
     def people(self):
         return self.table["person"].to_numpy()
 
-    def tests(self, formula, contrasts, resamplings=199, tail=0):
+    def tests(self, formula, contrasts, resamplings=199, tail=0, regional=False):
         """One for each contrast; of all maps jointly, if there are several."""
         design, blocks = FormulaModel(formula, contrasts).design(self.table[["time", "group", "age"]]), None
         if self.table["person"].duplicated().any():
             design, blocks = split_changing(design, self.people).design, self.people
         values = self.noise.reshape(*self.noise.shape[:2], -1)
-        each = [
-            fit_noise(InMemory(v), design, self.indices, NoiseOptions()).weighting.variances for v in values
-        ]
+        options = NoiseOptions(folds=folds_of(self.people) if regional else None)
+        each = [fit_noise(InMemory(v), design, self.indices, options).weighting.variances for v in values]
         cohort, weighting = (
             InMemory(values if len(values) > 1 else values[0]),
             Weighting(np.mean(each, axis=0)),

@@ -12,7 +12,7 @@ from bids_hmri.group.sample import indices_for
 from bids_hmri.group.sources import People
 from bids_hmri.results.group import Analysis, ContrastResult, Question, Sample, Verdict
 from bids_hmri.settings.group import VOLUME, Group
-from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise, presence
+from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise, folds_of, presence
 from bids_hmri.stats.designs.design import Design
 from bids_hmri.stats.families import Evidence, corrected_across
 from bids_hmri.stats.inference import ContrastTest
@@ -27,7 +27,10 @@ def weigh_people(people: People, sample: Sample, settings: Group) -> Analysis:
     if method == "voxelwise" and (target.suffix == VOLUME or target.region is None):
         method = "quiqi"  # neither has local standard errors
     indices, power = table.to_numpy(float), None if settings.max_power == "auto" else int(settings.max_power)
-    noise = fit_noise(cohort, design, indices, NoiseOptions(method, power, settings.positive, sample.groups))
+    folds = folds_of(sample.people) if target.region is None else None
+    noise = fit_noise(
+        cohort, design, indices, NoiseOptions(method, power, settings.positive, sample.groups, folds)
+    )
     before, order = diagnose(cohort, design, indices, Weighting(np.ones(len(indices))), settings.arch_lag)
     after = (
         diagnose(cohort, design, indices, noise.weighting, settings.arch_lag, order)[0]
@@ -54,7 +57,9 @@ def infer_contrast(
     )
     test = test.on(people.tested)
     shares = {share_name(n): f"share{suffix}" for n, suffix in enumerate(target.maps)}
-    maps = {shares.get(name, name): values for name, values in test.parametric().items()}
+    maps = {
+        shares.get(name, name): values for name, values in test.parametric(target.region is not None).items()
+    }
     if not np.isfinite(maps["p"]).any():
         raise BadDataError(
             f"No {'voxel' if target.region else 'region'} of {target} has enough varying data. Check "

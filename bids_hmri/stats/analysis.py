@@ -21,6 +21,7 @@ class NoiseOptions:
     max_power: int | None = 4  # None chooses by evidence
     positive: bool = False
     groups: Array | None = None
+    folds: Array | None = None  # if people have few values, each gets their weight from the other folds
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,11 @@ class Residuals:
     arch_p: Array  # adjusted for the false discovery rate
 
 
+def folds_of(people: Array) -> Array:
+    """For each row, one of ten numbers, which the rows of a person share."""
+    return np.unique(people, return_inverse=True)[1] % 10
+
+
 def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOptions) -> Noise:
     """Each person's variance, from their (people, indices) motion `indices`: Corbin 2023, equation 1."""
     basis, ones = design.basis, np.ones(len(indices))
@@ -47,8 +53,9 @@ def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOpti
         return Noise(Weighting(ones))
     wanted = 0 if options.method == "none" else 5 if options.max_power is None else options.max_power
     power = highest = noise_model.identified_power(indices, wanted, basis.shape[1], options.groups)
+    few = options.folds is not None
     families = [
-        noise_model.choose_family(indices, p, basis.shape[1], options.positive, options.groups)
+        noise_model.choose_family(indices, p, basis.shape[1], options.positive, options.groups, few)
         for p in range(highest + 1)
     ]
     levelled = noise_model.without_offsets(cohort, basis)
@@ -70,7 +77,10 @@ def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOpti
             else int(np.argmin([trend.r_squared for trend in trends]))
         )
         best = noise_model.fit_variances(levelled, basis, families[power], rivals[power])
-    kappa = estimate_kappa(cohort, basis, best.variances) if options.method == "voxelwise" else 0.0
+    variances = best.variances
+    if options.folds is not None:
+        variances = noise_model.held_out_variances(best, families[power], options.folds)
+    kappa = estimate_kappa(cohort, basis, variances) if options.method == "voxelwise" else 0.0
     candidates = [
         {
             "MaxPower": p,
@@ -80,7 +90,7 @@ def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOpti
         }
         for p, trend in enumerate(trends)
     ]
-    return Noise(Weighting(best.variances, kappa), power, candidates, families[power].positive)
+    return Noise(Weighting(variances, kappa), power, candidates, families[power].positive)
 
 
 def diagnose(

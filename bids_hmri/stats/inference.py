@@ -73,8 +73,11 @@ class ContrastTest:
         """The same test in a part of the voxels."""
         return replace(self, cohort=cohort)
 
-    def parametric(self) -> dict[str, Array]:
-        """The estimate and its t or F, and the z, p and FDR of the sandwich test, each as (voxels,)."""
+    def parametric(self, far_tail: bool = True) -> dict[str, Array]:
+        """The estimate and its t or F, and the z, p and FDR of the sandwich test, each as (voxels,).
+
+        `far_tail` tunes the degrees of freedom for the very small p-values that matter among many voxels.
+        """
         (basis, tested), scheme = self.design.partitioned(self.hypothesis), self.scheme
         rows = self.design.in_basis(self.hypothesis) @ self.design.basis.T @ basis
         contrast = Contrast(basis, rows, self.hypothesis.test, scheme.tail, self.weighting)
@@ -85,9 +88,8 @@ class ContrastTest:
         elif scheme.rests_on_few:
             task = partial(contrast.with_own_noise, self.own)
         else:
-            task = partial(
-                contrast.with_sandwich, dof_correction(basis, tested, self.weighting.variances, self.own)
-            )
+            factor = dof_correction(basis, tested, self.weighting.variances, self.own) if far_tail else 1.0
+            task = partial(contrast.with_sandwich, factor)
         parts = list(self.cohort.map(task))
         maps = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return maps | {"logpFDR": -np.log10(false_discovery(maps["p"]))}

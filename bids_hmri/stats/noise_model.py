@@ -18,6 +18,7 @@ from bids_hmri.stats.glm import fit_glm, leverages
 
 MOST_WEIGHT = 5.0  # over the median of a person's group
 PEOPLE_PER_FREE_COEFFICIENT = 5
+_MOST_GAIN = 2.0  # of a person's weight, when they are held out
 _NEAR_ZERO = 1e-3  # of the median variance
 _UNINFORMED = 1e-3  # of a degree of freedom
 _FEWEST_FOR_OFFSETS = 30  # voxels
@@ -147,16 +148,38 @@ def identified_power(indices: Array, power: int, rank: int, groups: Array | None
     return int(np.clip((people // 2 - 1) // max(indices.shape[1], 1), 0, power)) if indices.shape[1] else 0
 
 
-def choose_family(indices: Array, power: int, rank: int, positive: bool, groups: Array | None) -> Family:
-    """With few people for each coefficient, the variance may only rise from the stillest person onwards."""
+def choose_family(
+    indices: Array, power: int, rank: int, positive: bool, groups: Array | None, few: bool = False
+) -> Family:
+    """With `few` values, or few people for each coefficient, the variance may only rise with motion."""
     coefficients = 1 + power * indices.shape[1]
-    few = _people_per_polynomial(len(indices), rank, groups) < PEOPLE_PER_FREE_COEFFICIENT * coefficients
+    few = (
+        few or _people_per_polynomial(len(indices), rank, groups) < PEOPLE_PER_FREE_COEFFICIENT * coefficients
+    )
     if few and power and not positive:
         return Family(polynomial(indices - indices.min(0), power, groups), True, groups)
     return Family(polynomial(indices, power, groups), positive, groups)
 
 
 def regress_variances(pooled: Pooled, family: Family) -> Array:
+    return _bounded(_score(pooled, family), pooled.information > _UNINFORMED, family.groups)
+
+
+def held_out_variances(pooled: Pooled, family: Family, folds: Array) -> Array:
+    """Each person's variance from a fit to those in the other `folds`.
+
+    With few values for each person, the weights would otherwise favour whoever happens to agree with the
+    design. A person who moved more than anyone else can show only by their own values what that did, so the
+    fit to everyone sets a limit.
+    """
+    variances = _score(pooled, family) / _MOST_GAIN
+    for members in (folds == fold for fold in np.unique(folds)):
+        others = _score(replace(pooled, information=pooled.information * ~members), family)
+        variances[members] = np.maximum(variances, others)[members]
+    return _bounded(variances, pooled.information > _UNINFORMED, family.groups)
+
+
+def _score(pooled: Pooled, family: Family) -> Array:
     """Fisher scoring with the residuals held, shortened wherever a variance would come near zero."""
     columns, positive = family.columns, family.positive
     columns = (
@@ -189,7 +212,7 @@ def regress_variances(pooled: Pooled, family: Family) -> Array:
         current = current + step
         if np.abs(step[informed] / current[informed]).max() < 1e-8:
             break
-    return _bounded(current, informed, family.groups)
+    return current
 
 
 def _bounded(variances: Array, informed: Array, groups: Array | None) -> Array:
