@@ -1,6 +1,7 @@
 """Simulating, running and reading back, for the tests and the benchmarks. Files are read with nibabel."""
 
 import json
+import os
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -78,14 +79,26 @@ def simulate(root, head=None, grid=None, artefact=None, label="01", **options):
     return root
 
 
+def simulate_visit(root, session, head=None, label="01", **options):
+    """The simulator knows no sessions, so its files are moved to one."""
+    simulate(root, head, label=label, **options)
+    for base in (root, root / TRUTH):
+        for path in [*base.glob(f"sub-{label}/anat/*"), *base.glob(f"sub-{label}/fmap/*")]:
+            name = path.name.replace(f"sub-{label}", f"sub-{label}_ses-{session}")
+            os.renames(path, base / f"sub-{label}" / f"ses-{session}" / path.parent.name / name)
+    return root
+
+
 @dataclass
 class Results:
     root: Path
     label: str = "01"
+    session: str = ""
 
     def path(self, ending):
         folder = "fmap" if "B1map" in ending else "anat"
-        return self.root / f"sub-{self.label}" / folder / f"sub-{self.label}_{ending}"
+        owners = [f"sub-{self.label}", *[f"ses-{self.session}"] * bool(self.session)]
+        return self.root.joinpath(*owners, folder, "_".join([*owners, ending]))
 
     def image(self, name):
         return nib.load(self.path(f"{name}.nii.gz"))

@@ -16,7 +16,7 @@ from bids_hmri.derivatives.names import (
 )
 from bids_hmri.errors import BadDataError
 from bids_hmri.images.nifti import Header, read_volume
-from bids_hmri.settings.schema import PUBLISHED
+from bids_hmri.settings.schema import PUBLISHED, Space
 from bids_hmri.text.decoding import parse_number
 from bids_hmri.text.documents import read_json
 
@@ -67,6 +67,18 @@ class Member:
     def tissue_weights(self) -> str:
         """Those of the participant level. Versions that had no such setting used the published ones."""
         return str(self.metrics.settings.get("space.tissue_weights", PUBLISHED))
+
+    @property
+    def output_spaces(self) -> list[str]:
+        """Those that the participant level was asked for."""
+        return list(self.metrics.settings.get("space.outputs", Space().outputs))
+
+    @property
+    def smoothing(self) -> float:
+        return float(self.metrics.settings.get("space.smoothing", Space().smoothing))
+
+    def has_regions(self, atlas: str) -> bool:
+        return self.path("regions", ".tsv", seg=atlas).exists()
 
     def measures(self) -> dict[str, float]:
         """The metrics that serve as covariates and as columns of the quality table."""

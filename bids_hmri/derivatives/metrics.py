@@ -48,6 +48,16 @@ class TemplateOverlap(Measured):
     coverage: Number = None  # share of the template's brain that has data
 
 
+class SharedAnatomy(Measured):
+    """Of a session that shares its warp with the person's others."""
+
+    stamp: str = ""  # which the sessions of one midpoint share
+    scans: list[str] = Field(default_factory=list)
+    motion: Motion = Field(default_factory=Motion)  # from the midpoint
+    overlap: Number = None  # the highest Dice of its white matter with another session's
+    size: Number = None  # its lengths over the sessions' mean
+
+
 class MapSummary(Measured):
     """Medians of a map and of its model-based SNR within one tissue."""
 
@@ -89,6 +99,7 @@ class Metrics(RunMetrics):
     raw_snr: Annotated[Number, Field(alias="RawSNR")] = None
     normalisation: dict[str, TemplateOverlap] = Field(default_factory=dict)  # by template
     spaces: list[dict[str, str]] = Field(default_factory=list)  # the entities of those written
+    midpoint: SharedAnatomy | None = None
     tissue_volumes: Numbers = Field(default_factory=dict)  # ml
     brain_volume: Number = None  # ml
     intracranial_volume: Number = None  # ml

@@ -67,6 +67,9 @@ class Previews:
             self.arrays[f"{name}/{plane}"] = cut
         self.arrays[f"{name}/spacing"] = slicer.spacing
 
+    def without(self, *kinds: str) -> "Previews":
+        return Previews({key: array for key, array in self.arrays.items() if key.split("/")[0] not in kinds})
+
     def names(self, kind: str) -> list[str]:
         """What follows `kind`/ in the names of the entries, in the order they were added."""
         return list(dict.fromkeys(key.split("/")[1] for key in self.arrays if key.startswith(f"{kind}/")))

@@ -34,6 +34,10 @@ def record_path(entities: dict[str, str]) -> Path:
     return output_path(entities, "log", "record.json")
 
 
+def midpoint_record_path(label: str) -> Path:
+    return output_path({"sub": label, "desc": "midpoint"}, "log", "record.json")
+
+
 def failure_path(label: str) -> Path:
     return output_path({"sub": label}, "log", "failure.json")
 
@@ -143,16 +147,37 @@ class Staging:
         write_json(records[0], {"FormatVersion": FORMAT_VERSION, **facts, "Files": new})
         self._move(self.files[-1:])
 
+    def amend(self, record: Path, facts: dict[str, Any]) -> None:
+        """Replace some of a finished job's files. Until the last one is in place, the job is unfinished.
+
+        What the group level had added goes, because it was made from the files of before.
+        """
+        self.wait()
+        content, names = read_record(self.output / record), [path.as_posix() for path in self.files]
+        _remove(self.output, [names[-1], *content.pop("Added", [])])
+        files = [*(name for name in content.get("Files", []) if name not in names), *names]
+        write_json(self.output / record, content | facts | {"Files": files})
+        self._move(self.files)
+
     def extend(self, record: Path) -> None:
         """Publish beside a finished job's files, in place of what was added before."""
         self.wait()
         if content := read_record(self.output / record):
             names = [path.as_posix() for path in self.files]
-            for name in filter(_stays_inside, content.get("Added", [])):
-                with writing(self.output / name):
-                    (self.output / name).unlink(missing_ok=True)
+            _remove(self.output, content.get("Added", []))
             write_json(self.output / record, content | {"Added": names})
         self._move(self.files)
+
+
+def withdraw(output: Path, record: Path) -> None:
+    """Remove a record, and the files on it."""
+    _remove(output, [*_recorded_files(output / record), record.as_posix()])
+
+
+def _remove(output: Path, names: Sequence[str]) -> None:
+    for name in filter(_stays_inside, names):
+        with writing(output / name):
+            (output / name).unlink(missing_ok=True)
 
 
 def _stays_inside(name: str) -> bool:

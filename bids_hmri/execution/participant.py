@@ -10,12 +10,15 @@ from pathlib import Path
 
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.files import write_json, writing
+from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.spaces import parse_spaces, study_template_paths
 from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.errors import CannotWriteError, HmriError
 from bids_hmri.execution import resuming
 from bids_hmri.execution.logs import logging_to_file
 from bids_hmri.participant.fields_alone import make_fields
+from bids_hmri.participant.finished import is_segmented
+from bids_hmri.participant.longitudinal import share_anatomy
 from bids_hmri.participant.pipeline import make_maps
 from bids_hmri.publishing.participant import Publisher
 from bids_hmri.quality.journal import Journal, logger
@@ -60,6 +63,11 @@ def run_participant(
                 except Exception as error:
                     failures.append(_as_outcome(plan.label, job.prefix, error))
                     failed_sessions.append(job.entities.get("ses"))
+            try:
+                count = _join_sessions(plan, output, settings)
+                changed, warnings = changed or count is not None, warnings + (count or 0)
+            except Exception as error:
+                failures.append(_as_outcome(plan.label, f"sub-{plan.label}", error))
             failure = output / store.failure_path(plan.label)
             if failures:
                 return report_failure(
@@ -106,6 +114,31 @@ def _as_outcome(label: str, prefix: str, error: Exception) -> Outcome:
     )
 
 
+def _join_sessions(plan: ParticipantPlan, output: Path, settings: Settings) -> int | None:
+    """All finished sessions, also those of earlier runs. Returns as `_run_job` does."""
+    record = store.midpoint_record_path(plan.label)
+    if not settings.anatomy.longitudinal and not (output / record).exists():
+        return None
+    members = [
+        m for path in metrics_files(output, plan.label) if is_segmented(m := read_member(output, path))
+    ]
+    stamps = {member.metrics.midpoint.stamp if member.metrics.midpoint else None for member in members}
+    if stamps <= {None}:
+        store.withdraw(output, record)
+    if (
+        not settings.anatomy.longitudinal
+        or not members
+        or stamps == {stamp := resuming.midpoint_stamp(members)}
+    ):
+        return None
+    journal = Journal(f"sub-{plan.label}")
+    atlases = {
+        name: atlas for job in plan.jobs for name, atlas in job.supplied.atlases.items() if atlas.space
+    }
+    share_anatomy(members, atlases, stamp, journal)
+    return len(journal.warnings)
+
+
 def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...]) -> int | None:
     """The number of warnings, or None if the job was already finished."""
     uses_study = job.anatomy and any(space.name == STUDY for space in parse_spaces(settings.space.outputs))
@@ -113,7 +146,7 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
     reason = (
         "--overwrite was given"
         if settings.run.overwrite
-        else resuming.reason_to_run(output, job, fingerprint)
+        else resuming.reason_to_run(output, job, fingerprint, settings.anatomy.longitudinal)
     )
     if reason is None:
         logger.info("%s: finished before, and nothing has changed; skipped", job.prefix)

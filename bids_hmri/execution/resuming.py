@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_hmri.derivatives.files import plain
+from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.store import read_record, record_path
 from bids_hmri.results.plan import Job
 from bids_hmri.settings.loading import participant_settings
@@ -28,10 +29,24 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
         for scan in image.files
     }
     inputs |= {f"{n}:{path.name}": stamp(path) for n, path in enumerate([*job.supplied.paths(), *templates])}
-    return {"Version": __version__, "Settings": plain(participant_settings(settings)), "Inputs": inputs}
+    # Sessions are joined after their jobs, so a finished one need not be fitted again for that.
+    chosen = {
+        key: value for key, value in participant_settings(settings).items() if key != "anatomy.longitudinal"
+    }
+    return {"Version": __version__, "Settings": plain(chosen), "Inputs": inputs}
 
 
-def reason_to_run(output: Path, job: Job, current: dict[str, Any]) -> str | None:
+def midpoint_stamp(members: Sequence[Member]) -> str:
+    """Changes when a session is added, removed or done again."""
+    records = [
+        read_record(member.root / record_path(member.entities)).get("Fingerprint") for member in members
+    ]
+    times = [member.path("probseg", label="GM").stat().st_mtime_ns for member in members]
+    facts = [__version__, [member.prefix for member in members], records, times]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def reason_to_run(output: Path, job: Job, current: dict[str, Any], longitudinal: bool = False) -> str | None:
     """None if the job is finished and nothing that matters has changed."""
     record = read_record(output / record_path(job.entities))
     if not record:
@@ -40,6 +55,8 @@ def reason_to_run(output: Path, job: Job, current: dict[str, Any]) -> str | None
         return "the last run did not finish"
     if before["Version"] != current["Version"]:
         return f"it was made by version {before['Version']}"
+    if record.get("Midpoint") and not longitudinal:
+        return "it was warped with --longitudinal"
     for part, word in (("Settings", "setting"), ("Inputs", "input")):
         if changed := sorted(
             k

@@ -37,6 +37,13 @@ def tabulate_regions(
         tables.append(
             _table("tissue", tissue_labels(anatomy.probabilities), dict(enumerate(TISSUES, 1)), values)
         )
+    return tables + tabulate_atlases(native, atlases, normalisations)
+
+
+def tabulate_atlases(
+    native: Sequence[NativeMaps], atlases: Mapping[str, Atlas], normalisations: Mapping[str, Normalisation]
+) -> list[RegionTable]:
+    region, analysed, tables = native[0].region, [maps for maps in native if maps.analysed], []
     for name, atlas in atlases.items():
         points = transform_points(region.grid.affine, region.voxels)
         if atlas.space is not None:

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from bids_hmri.anatomy.atlas import NUCLEI
 from bids_hmri.anatomy.nuclei import locate_nuclei
 from bids_hmri.anatomy.structures import label_structures
 from bids_hmri.anatomy.template import tissue_labels
 from bids_hmri.arrays import Array
+from bids_hmri.derivatives.members import Member
+from bids_hmri.images.nifti import read_volume
 from bids_hmri.images.templates import default_landmarks
 from bids_hmri.quality.anatomy import is_normalised
 from bids_hmri.results.job import Anatomy, Segmentation, Structures
@@ -22,17 +25,29 @@ def find_structures(
     anatomy, warped = found.anatomy, found.normalisation
     if anatomy is None or warped is None or not is_normalised(warped) or STRUCTURES in supplied.atlases:
         return None
-    landmarks, tissues = (
-        default_landmarks(),
-        tissue_labels(anatomy.probabilities) * anatomy.brain[region.mask],
-    )
+    tissues = tissue_labels(anatomy.probabilities) * anatomy.brain[region.mask]
     nuclei = (
         _nuclei_in_supplied(anatomy, maps, region, warped.warp) if anatomy.nuclei is None else anatomy.nuclei
     )
-    brain, labels = tissues > 0, np.zeros(len(tissues), np.uint8)
-    places = warped.warp.to_template(transform_points(region.grid.affine, region.voxels[brain]))
-    lesions = anatomy.lesions[region.mask][brain] >= 0.5
-    labels[brain] = label_structures(places, tissues[brain], nuclei[region.mask][brain], lesions, landmarks)
+    return _label(region, warped.warp, tissues, nuclei[region.mask], anatomy.lesions)
+
+
+def relabel_structures(member: Member, lesions: Array, region: Region, warp: Warp) -> Structures:
+    """Of a finished job, with another warp. Its tissues and its nuclei stay."""
+    tissues, before = (
+        read_volume(member.path("dseg", seg=seg)).data[region.mask].astype(np.uint8)
+        for seg in ("", STRUCTURES)
+    )
+    kinds = [default_landmarks().atlas.is_one_of(before, nucleus) for nucleus in NUCLEI]
+    return _label(region, warp, tissues, np.select(kinds, range(1, len(NUCLEI) + 1)), lesions)
+
+
+def _label(region: Region, warp: Warp, tissues: Array, nuclei: Array, lesions: Array) -> Structures:
+    """`tissues` and `nuclei` are labels over the region, and `lesions` are (x, y, z) shares."""
+    brain, labels, landmarks = tissues > 0, np.zeros(len(tissues), np.uint8), default_landmarks()
+    places = warp.to_template(transform_points(region.grid.affine, region.voxels[brain]))
+    marked = lesions[region.mask][brain] >= 0.5
+    labels[brain] = label_structures(places, tissues[brain], nuclei[brain], marked, landmarks)
     return Structures(labels, landmarks.atlas.names)
 
 

@@ -107,5 +107,5 @@ def publish_in_study_space(member: Member, warp: Warp, results: Iterable[SpaceMa
             member.metrics.reference, STUDY, warp
         )
         for maps in results:
-            publish_in_space(staging, maps)
+            publish_in_space(staging, maps, member.metrics.midpoint is not None)
         staging.extend(store.record_path(member.entities))

@@ -5,20 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from bids_hmri.anatomy.normalisation import rigid_part
 from bids_hmri.anatomy.template import TISSUES, tissue_labels
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.files import to_json
 from bids_hmri.derivatives.metrics import FORMAT_VERSION, ContrastProtocol, Metrics
-from bids_hmri.derivatives.names import MAP_SUFFIXES, output_path, sidecar_of
+from bids_hmri.derivatives.names import MAP_SUFFIXES, output_path
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import NONE, Steps
 from bids_hmri.derivatives.store import Staging, metrics_path
 from bids_hmri.physics.maps import map_snr
-from bids_hmri.publishing.previews import PreviewPicker
-from bids_hmri.publishing.spaces import publish_in_space
+from bids_hmri.publishing.previews import PreviewPicker, preview_template
+from bids_hmri.publishing.spaces import publish_in_space, publish_structures, publish_transforms
 from bids_hmri.quality.journal import Journal
 from bids_hmri.results.job import (
     Anatomy,
@@ -30,7 +29,6 @@ from bids_hmri.results.job import (
     Structures,
 )
 from bids_hmri.results.plan import (
-    STRUCTURES,
     UNKNOWN_TIME,
     Contrast,
     Job,
@@ -40,15 +38,13 @@ from bids_hmri.results.plan import (
 )
 from bids_hmri.results.run import MapSet, ReceiveFields, Reference, RunResult, TransmitField
 from bids_hmri.settings.loading import participant_settings, settings_to_toml
-from bids_hmri.settings.schema import ACPC, Settings
+from bids_hmri.settings.schema import Settings
 from bids_hmri.spatial.grid import Region, Volume
 from bids_hmri.spatial.resampling import resample, sample
-from bids_hmri.text.tables import format_table
 from bids_hmri.version import __version__
 
 _AMPLITUDES = ("M0", "PD")
 _LESIONS = "Share of lesion, which is a part of WM. This is no clinical lesion segmentation"
-_STRUCTURES = "Named structures, after the Harvard-Oxford atlas (CC BY-SA 4.0)"
 
 
 class Publisher:
@@ -57,7 +53,6 @@ class Publisher:
     def __init__(self, job: Job, settings: Settings, staging: Staging) -> None:
         self.job, self.settings, self.staging, self.output = job, settings, staging, staging.output
         self.previews = PreviewPicker(job)
-        self._spaces_with_transforms: set[str] = set()
 
     def run(self, run: RunResult) -> RunResult:
         """All of a run but its amplitude, which waits for the anatomy. Returns what is still needed of it."""
@@ -115,21 +110,15 @@ class Publisher:
             outputs.stating(Description=_LESIONS).image("probseg", anatomy.lesions, label="L")
 
     def structures(self, structures: Structures, reference: Reference) -> None:
-        outputs = self._of_job(reference).stating(Description=_STRUCTURES)
-        path = outputs.image("dseg", structures.labels, seg=STRUCTURES)
-        rows = ({"index": index, "name": name} for index, name in structures.names.items())
-        self.staging.add(sidecar_of(path).with_suffix(".tsv"), format_table(rows))
+        publish_structures(self._of_job(reference), structures)
 
     def space(
         self, space: OutputSpace, warped: Normalisation, results: Iterable[SpaceMaps], reference: Reference
     ) -> None:
-        if space.name not in self._spaces_with_transforms:  # its other resolutions share them
-            self._spaces_with_transforms.add(space.name)
-            mapping = rigid_part(warped.warp) if space.name == ACPC else warped.warp
-            self._of_job(reference).transforms(reference.name, space.name, mapping)
+        publish_transforms(self._of_job(reference), reference.name, space, warped.warp)
         for maps in results:
             publish_in_space(self.staging, maps)
-            self.previews.template(maps)
+            preview_template(self.previews.stored, maps)
 
     def overview(
         self,

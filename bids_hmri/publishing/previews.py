@@ -18,6 +18,16 @@ from bids_hmri.spatial.masks import largest_component
 _TEMPLATE_CUT = np.array([-10.0, -16.0, 10.0])  # mm
 
 
+def preview_template(stored: Previews, maps: SpaceMaps) -> None:
+    """The main maps in the first template."""
+    if maps.priors is None or maps.tissues is None or stored.names("template"):
+        return
+    slicer, keys = Slicer(maps.region, _TEMPLATE_CUT), [("MTsat", ""), ("R1map", "")]
+    shown = next((maps.images[key] for key in keys if key in maps.images), maps.tissues[1])
+    for name, values in (("map", shown), ("WM", maps.priors[1]), ("brain", maps.priors.sum(0))):
+        stored.add(f"template/{name}", slicer, values)
+
+
 class PreviewPicker:
     def __init__(self, job: Job) -> None:
         self.job, self.stored = job, Previews()
@@ -38,15 +48,6 @@ class PreviewPicker:
 
     def field(self, name: str, field: Volume, grid: Grid) -> None:
         self.stored.add(name, Slicer(Region(grid, np.ones(grid.shape, bool))), field)
-
-    def template(self, maps: SpaceMaps) -> None:
-        """The main maps in the first template."""
-        if maps.priors is None or maps.tissues is None or self.stored.names("template"):
-            return
-        slicer, keys = Slicer(maps.region, _TEMPLATE_CUT), [("MTsat", ""), ("R1map", "")]
-        shown = next((maps.images[key] for key in keys if key in maps.images), maps.tissues[1])
-        for name, values in (("map", shown), ("WM", maps.priors[1]), ("brain", maps.priors.sum(0))):
-            self.stored.add(f"template/{name}", slicer, values)
 
     def results(
         self, runs: Sequence[RunResult], final: Combination, anatomy: Anatomy | None, measures: Measures

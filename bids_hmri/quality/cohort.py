@@ -31,6 +31,7 @@ _OUTLIER_RULES = (
 )
 _HARMLESS = {"motion_mm": 2.0, "lesion_volume": 5.0}  # mm and ml; up to these, nobody stands out
 _COMPARED = ("Version", "MagneticFieldStrength", "Protocol", "Steps", "Settings")
+_NOT_COMPARED = ("Settings.space.outputs", "Settings.anatomy.longitudinal")
 
 review_cohort = Checklist[[Cohort]]()
 
@@ -90,7 +91,8 @@ def _flatten(value: Any, name: str) -> Iterator[tuple[str, str]]:
 def _conditions(member: Member) -> dict[str, str]:
     stored = member.metrics.stored()
     facts = dict(pair for key in _COMPARED if key in stored for pair in _flatten(stored[key], key))
-    return {name: value for name, value in facts.items() if name != "Settings.space.outputs"}
+    facts |= {"Midpoint": "used" if member.metrics.midpoint else "not used"} if facts else {}
+    return {name: value for name, value in facts.items() if name not in _NOT_COMPARED}
 
 
 @check(
@@ -108,6 +110,22 @@ def unlike_processing(cohort: Cohort) -> Iterator[Message]:
         for value, _ in rare[:5]:
             odd = listed([prefix for prefix, given in values.items() if given == value], 10)
             yield f"{name} is {value} for {odd}, but {usual} for most."
+
+
+@check(
+    "different-midpoints",
+    limit="A person's scans were not all warped from the same midpoint.",
+    reason="The difference between their warps would look like a change.",
+    remedy="Run the participant level for them again, with --longitudinal.",
+    on=review_cohort,
+)
+def different_midpoints(cohort: Cohort) -> Iterator[Message]:
+    stamps: dict[str, set[str | None]] = {}
+    for member in (member for member in cohort.members if member.metrics.normalisation):
+        midpoint = member.metrics.midpoint
+        stamps.setdefault(member.person, set()).add(midpoint.stamp if midpoint else None)
+    if mixed := [person for person, seen in stamps.items() if len(seen) > 1]:
+        yield f"Only some scans of these people share their warp: {listed(mixed)}."
 
 
 @check(
@@ -146,9 +164,9 @@ def study_normalisation_failed(prefixes: Sequence[str]) -> Iterator[Message]:
     limit="A map that you supplied at the participant level is no longer where it was.",
     reason="We keep no native copy of it to warp.",
     remedy="Put it back, and run with --overwrite.",
-    effect="It is not written in the study's space.",
+    effect="It is not warped anew, to a study template or from a midpoint.",
 )
 def supplied_map_gone(member: Member) -> Iterator[Message]:
     for suffix, path in member.metrics.supplied_maps.items():
         if not Path(path).exists():
-            yield f"{path} is gone, so {member.prefix} gets no {suffix} in the study's space."
+            yield f"{path} is gone, so the {suffix} of {member.prefix} cannot be warped anew."

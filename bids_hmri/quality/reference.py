@@ -13,6 +13,7 @@ from bids_hmri.quality import (
     model,
     sample,
     search_volume,
+    sessions,
     sidecars,
 )
 from bids_hmri.quality.check import WARNS, Check
@@ -25,6 +26,7 @@ _TOPICS = (
     fields,
     maps,
     anatomy,
+    sessions,
     cohort,
     sample,
     search_volume,

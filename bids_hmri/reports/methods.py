@@ -128,6 +128,11 @@ def _anatomy_sentences(metrics: Metrics) -> list[str]:
         text.append("The remaining receive bias of the amplitude was removed with a smooth field.")
     if steps.pd_calibration != NONE:
         text.append(f"PD was calibrated to {steps.pd_calibration}.")
+    if metrics.midpoint:
+        text.append(
+            "Each participant's sessions were registered rigidly to their midpoint, and shared the warp of "
+            "their mean tissue maps there."
+        )
     if spaces := list(dict.fromkeys(space["space"] for space in metrics.spaces if space["space"] != "ACPC")):
         pure = metrics.settings.get("space.tissue_weights") == PURE
         text.append(

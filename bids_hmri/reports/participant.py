@@ -219,7 +219,11 @@ class _Figures:
             Outline("white matter", white, CYAN),
         )
         figures = [self.draw(f"Segmentation, on {TITLES[suffix]}", f"map/{suffix}", scale, outlines)]
-        for kind, title in (("nuclei", "Deep nuclei"), ("lesions", "Lesions")):
+        for kind, title in (
+            ("nuclei", "Deep nuclei"),
+            ("lesions", "Lesions"),
+            ("midpoint", "The sessions' mean white matter"),
+        ):
             for shown in self.previews.names(kind):
                 outline = Outline(title.lower(), self.previews.planes(f"outline/{kind}"), RED)
                 grey_scale = Scale(0, self.scale(shown).high * (1.3 if shown == "R2starmap" else 1))

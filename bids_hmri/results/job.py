@@ -1,7 +1,7 @@
 """The results of the steps that all runs of a job share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -79,6 +79,19 @@ class Normalisation:
     @property
     def overlap(self) -> TemplateOverlap:
         return TemplateOverlap(grey=self.grey_dice, white=self.white_dice, coverage=self.coverage)
+
+    def moved(self, pose: Array) -> "Normalisation":
+        """For the same head in another scan. `pose` takes points of this one to those of that one."""
+        return replace(self, warp=Warp(pose @ self.warp.affine, self.warp.field))
+
+
+@dataclass(frozen=True)
+class SessionFit:
+    """How well a session agrees with the person's others, once they are aligned."""
+
+    prefix: str
+    overlap: float  # the highest Dice of its white matter with another's
+    size: float  # its lengths over their mean
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from bids_hmri.settings.sections import Count, Limits, Number, Section, setting
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 DEFAULT_TEMPLATE = "MNI152NLin2009aSym"
-STUDY, ACPC = "study", "ACPC"  # the spaces that are no standard template
+STUDY, ACPC, MIDPOINT = "study", "ACPC", "midpoint"  # the spaces that are no standard template
 PURE, PUBLISHED = "pure", "published"  # the tissue weights of smoothing
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from bids_hmri.arrays import Array
+from bids_hmri.errors import BadDataError
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.spatial.warp import Warp
 
@@ -35,12 +36,27 @@ def read_warp(path: Path) -> Warp:
     with _HDF5:
         composite = sitk.CompositeTransform(sitk.ReadTransform(str(path)))
     linear, field = composite.GetNthTransform(0).Downcast(), composite.GetNthTransform(1).Downcast()
-    affine, placement, image = np.eye(4), np.eye(4), field.GetDisplacementField()
-    affine[:3, :3], affine[:3, 3] = np.reshape(linear.GetMatrix(), (3, 3)), linear.GetTranslation()
+    placement, image = np.eye(4), field.GetDisplacementField()
     placement[:3, :3] = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
     placement[:3, 3] = image.GetOrigin()
     voxels = sitk.GetArrayFromImage(image) @ np.linalg.inv(placement[:3, :3]).T
-    return Warp(_LPS @ affine @ _LPS, Volume(np.ascontiguousarray(voxels.T, np.float32), _LPS @ placement))
+    return Warp(_matrix(linear), Volume(np.ascontiguousarray(voxels.T, np.float32), _LPS @ placement))
+
+
+def read_affine(path: Path) -> Array:
+    """The inverse of `write_affine`."""
+    try:
+        return _matrix(sitk.ReadTransform(str(path)).Downcast())
+    except RuntimeError:
+        raise BadDataError(
+            f"{path} is missing or damaged. Run the participant level with --overwrite."
+        ) from None
+
+
+def _matrix(linear: Any) -> Array:
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = np.reshape(linear.GetMatrix(), (3, 3)), linear.GetTranslation()
+    return _LPS @ affine @ _LPS
 
 
 def _itk_affine(matrix: Array) -> Any:

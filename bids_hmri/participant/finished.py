@@ -1,0 +1,100 @@
+"""Reading back what a finished job holds, in order to warp it anew."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.anatomy.pose import find_pose, fit_affine, tissue_image
+from bids_hmri.anatomy.template import TISSUES, Template
+from bids_hmri.anatomy.warping import measured_voxels
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.members import Member
+from bids_hmri.derivatives.names import MAP_SUFFIXES, sidecar_of
+from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.images.nifti import read_volume
+from bids_hmri.images.templates import default_template
+from bids_hmri.participant.normalise import read_supplied_maps
+from bids_hmri.participant.segment import warp_to_template
+from bids_hmri.results.job import NativeMaps, Normalisation
+from bids_hmri.settings.schema import MIDPOINT
+from bids_hmri.spatial.grid import Region, Volume
+from bids_hmri.spatial.itk import read_affine
+from bids_hmri.text.documents import read_json
+
+
+@dataclass(frozen=True)
+class Head:
+    tissues: Volume
+    known: Array
+    lesions: Array  # the part of WM that is lesion
+    marked: Array  # the user's lesions, which have no say in a warp
+
+    @classmethod
+    def read(cls, member: Member) -> "Head":
+        images = [read_volume(member.path("probseg", label=tissue)) for tissue in TISSUES]
+        tissues = images[0].like(np.stack([image.data for image in images]))
+        # Air counts as unmeasured here, which is harmless: the skull lies between it and the brain.
+        valid = read_volume(member.path("mask", desc="valid")).data > 0
+        known = measured_voxels(Region(tissues.grid, np.ones(valid.shape, bool)), valid.ravel())
+        path = member.path("probseg", label="L")
+        lesions = read_volume(path).data if path.exists() else np.zeros(valid.shape, np.float32)
+        return cls(tissues, known, lesions, (lesions > 0.5) & (member.metrics.steps.lesions == "supplied"))
+
+    def find_affine(self, start: Array | None = None) -> Array:
+        """From the default template."""
+        if start is None:
+            start = find_pose(
+                tissue_image(self.tissues), self.known & ~self.marked, default_template()
+            ).matrix
+        return fit_affine(self.tissues, default_template(), start)
+
+    def warp_to(self, template: Template, affine: Array, refine_affine: bool = False) -> Normalisation:
+        return warp_to_template(self.tissues, self.known, template, affine, refine_affine, self.marked)
+
+
+def read_midpoint(member: Member) -> Head:
+    """The mean head of a member that has a midpoint. The user's lesions count as not known."""
+    person = replace(member, entities={"sub": member.entities["sub"], "space": MIDPOINT})
+    images = [read_volume(person.path("probseg", label=tissue)) for tissue in TISSUES]
+    known = read_volume(person.path("mask", desc="valid")).data > 0
+    nothing = np.zeros(known.shape, bool)
+    return Head(images[0].like(np.stack([image.data for image in images])), known, nothing, nothing)
+
+
+def read_pose(member: Member) -> Array:
+    """From the points of its midpoint, if it has one, to its own."""
+    path = member.path("xfm", ".txt", **{"from": member.metrics.reference, "to": MIDPOINT, "mode": "image"})
+    return read_affine(path) if member.metrics.midpoint else np.eye(4)
+
+
+def is_segmented(member: Member) -> bool:
+    return member.path("probseg", label="WM").exists()
+
+
+def read_native_maps(member: Member) -> Iterator[NativeMaps]:
+    """All that the participant level carries to a space, with the main maps first."""
+    yield (main := _read_maps(member, ("", "error", "stderr"), analysed=True))
+    if any(member.path(suffix, desc="mean").exists() for suffix in MAP_SUFFIXES.values()):
+        yield _read_maps(member, ("mean",))
+    yield from (_read_maps(run, ("",)) for run in member.runs)
+    paths = {
+        suffix: Path(path) for suffix, path in member.metrics.supplied_maps.items() if Path(path).exists()
+    }
+    yield from read_supplied_maps(paths, member.entities, Provenance(), main.region)
+
+
+def _read_maps(member: Member, descs: Sequence[str], analysed: bool = False) -> NativeMaps:
+    valid, brain = read_volume(member.path("mask", desc="valid")), member.path("mask", desc="brain")
+    region = Region(valid.grid, (valid.data > 0) | (brain.exists() and read_volume(brain).data > 0))
+    paths = {
+        (suffix, desc): member.path(suffix, desc=desc) for suffix in MAP_SUFFIXES.values() for desc in descs
+    }
+    images = {key: read_volume(path).data[region.mask] for key, path in paths.items() if path.exists()}
+    facts = read_json(sidecar := sidecar_of(paths[next(iter(images))]))
+    kept: dict[str, object] = {
+        key: facts[key] for key in ("Sources", "MagneticFieldStrength", "Steps") if key in facts
+    }
+    provenance = Provenance.parse(kept, sidecar)
+    return NativeMaps(member.entities, provenance, region, valid.data[region.mask] > 0, images, analysed)
