@@ -139,7 +139,7 @@ def tfce_speed(scratch):
             indices[n],
         )
     command = (*APP, source, output, "group", "--formula", "age + sex", "--contrast", "age", "--tfce", "-q")
-    measure(*command, "--permutations", "20")  # compiles the kernels, and makes the mean maps
+    measure(*command, "--permutations", "8")  # compiles the kernels, and makes the mean maps
     few, (wall, _, peak) = measure(*command, "--permutations", "100")[0], measure(*command)
     masks = [nib.load(path) for path in sorted(output.glob("tpl-*/anat/*M_mask.nii.gz"))]
     print(

@@ -8,6 +8,9 @@ import pandas as pd
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main, public_data
 from benchmarks.tissue_values import group_masks, patch_cores, show
+from bids_hmri.derivatives.members import metrics_files, read_member
+from bids_hmri.participant.sessions import join_sessions
+from bids_hmri.simulation.session import TRUTH
 from bids_hmri.spatial.filters import smooth
 from bids_hmri.spatial.grid import Volume
 from tests import harness
@@ -32,11 +35,16 @@ def regional(results):
     return table[[*(f"{suffix}_mean" for suffix in MAPS), "volume_ml"]].to_numpy().T
 
 
+def grey_volume(results):
+    warped = f"space-{MNI}_label-GM_desc-modulated_probseg"
+    return results[warped if warped in results else "label-GM_probseg"].sum(dtype=float)
+
+
 def percent_change(first, second):
     return 200 * (second - first) / (first + second)
 
 
-def compare(outputs, centres):
+def compare(outputs, centres, source):
     """`outputs` holds, by the later session, the folder with it and the first."""
     pairs = {name: [Results(root, session=s) for s in ("first", name)] for name, root in outputs.items()}
     for tissue, mask in group_masks(pairs["again"][0]).items():
@@ -47,6 +55,12 @@ def compare(outputs, centres):
         show(f"{tissue} SD between rescans, %", np.nanstd(change["again"], 1))
         show(f"{tissue} patches of 5%", np.nanmean(change["patches"][:, cores], 1))
         show(f"{tissue} thinning, median %", np.nanmedian(change["thin"], 1))
+    truths = [Results(source / TRUTH, session=name) for name in ("first", "thin")]
+    volumes = [[grey_volume(results) for results in pair] for pair in (pairs["thin"], truths)]
+    print(
+        f"  thinning takes {-percent_change(*volumes[0]):.1f}% of the GM in template space, and truly "
+        f"{-percent_change(*volumes[1]):.1f}%"
+    )
     show("regions' SD between rescans, %", np.nanstd(percent_change(*map(regional, pairs["again"])), 1))
 
 
@@ -69,7 +83,7 @@ def _section(scratch, number, spacing):
     run(source, alone, spacing)
     print(" " * 36, *(f"{name.removesuffix('map'):>7}" for name in (*MAPS, "volume")))
     print("each session alone")
-    compare(dict.fromkeys(later, alone), centres)
+    compare(dict.fromkeys(later, alone), centres, source)
     for name in later:
         others = [f"*ses-{other}*" for other in later if other != name]
         shutil.copytree(alone, scratch / name, ignore=shutil.ignore_patterns(*others))
@@ -77,7 +91,13 @@ def _section(scratch, number, spacing):
             source, scratch / name, spacing, "--longitudinal", "--session-label", "first", name
         )
     print(f"--longitudinal, which took {wall:.0f} s and {peak:.1f} GB for two finished sessions")
-    compare({name: scratch / name for name in later}, centres)
+    compare({name: scratch / name for name in later}, centres, source)
+    firsts = [Results(root, session="first") for root in (alone, scratch / "again")]
+    for tissue, mask in group_masks(firsts[0]).items():
+        show(
+            f"{tissue} level over that alone, %",
+            np.nanmedian(percent_change(*(smoothed(r, tissue, mask) for r in firsts)), 1),
+        )
 
 
 def fine(scratch):
@@ -90,5 +110,34 @@ def coarser(scratch):
     _section(scratch, 6, 1.5)
 
 
+def swapped(scratch):
+    """two sessions of head 6 at 2 mm, one of them thinned, and the same with their names exchanged"""
+    heads = [harness.lifelike_head(public_data(), 6, 2.0, thinning=mm) for mm in (0, 0.6)]
+    changes = []
+    for order in ("ab", "ba"):
+        for seed, (session, head) in enumerate(zip(order, heads, strict=True)):
+            harness.simulate_visit(scratch / order, session, head, seed=seed, offset=(5, 5))
+        run(scratch / order, scratch / f"{order}-out", 2, "--longitudinal")
+        pair = [Results(scratch / f"{order}-out", session=session) for session in "ab"]
+        mask = group_masks(pair[order.index("a")])["GM"]
+        changes.append(percent_change(*(smoothed(results, "GM", mask) for results in pair)))
+    show("SD of the change, %", np.nanstd(changes[0], 1))
+    print("  largest sum of both changes, %:", np.nanmax(np.abs(changes[0] + changes[1]), 1))
+
+
+def strangers(scratch):
+    """four heads at 2 mm as the sessions of one person, and then each beside its thinned self: Dice and size"""
+    for number in range(1, 5):
+        for seed, mm in enumerate((0, 0.6)):
+            head = harness.lifelike_head(public_data(), number, 2.0, thinning=mm)
+            harness.simulate_visit(scratch / "bids", f"{number}x{seed}", head, seed=seed, offset=(8, 8))
+    run(scratch / "bids", scratch / "out", 4)
+    members = [read_member(scratch / "out", path) for path in metrics_files(scratch / "out")]
+    for group in (members[::2], *(members[n : n + 2] for n in range(0, 8, 2))):
+        print(
+            ", ".join(f"{fit.prefix} {fit.overlap:.2f} {fit.size:.4f}" for fit in join_sessions(group).fits)
+        )
+
+
 if __name__ == "__main__":
-    main(fine, coarser)
+    main(fine, coarser, swapped, strangers)

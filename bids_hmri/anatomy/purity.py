@@ -13,6 +13,7 @@ from bids_hmri.spatial.grid import Volume
 _NEIGHBOURS = 1.1  # FWHM in voxels
 # What a voxel loses of its log weight if all its neighbours are of another kind.
 _FLUID_COST, _WHITE_COST, _BORDER_COST = 6.0, 1.8, 5.0
+_NEW_FLUID_COST, _OWN_WHITE_COST = 12.0, 2.5  # beside shared weights; the second is for the voxel itself
 _LEAST_WEIGHT = 1e-5  # where no voxel is pure, all count by their share
 _AROUND = 10.0  # mm FWHM
 # Brightness is 0 in typical grey matter and 1 in white matter.
@@ -36,6 +37,19 @@ def pure_interior(share: Volume) -> Array:
     cost = _BORDER_COST * _ramp(share.data, 0.85, 0.35)
     weights = _ramp(share.data, 0.3, 0.6) * np.exp(-_mean_of_neighbours(share.like(cost)))
     return _evened(weights + _LEAST_WEIGHT * share.data, share)
+
+
+def shared_grey(tissues: Volume, shared: Array) -> Array:
+    """One session's weights of GM, given the pure weights that a person's sessions have `shared`.
+
+    Those replace the search for the peak, which follows the session's noise and hides part of a true change.
+    But they are blurred by resampling and blind to atrophy, so the session's own fluid and WM still count.
+    """
+    grey, white = tissues.data[:2]
+    fluid = (1 - grey - white).clip(0)
+    around = _mean_of_neighbours(tissues.like(_NEW_FLUID_COST * np.minimum(fluid, 0.5) + _WHITE_COST * white))
+    own = _ramp(grey, 0, 0.15) * _ramp(fluid, 0.3, 0) + _LEAST_WEIGHT * grey
+    return np.sqrt(shared) * own * np.exp(-around - _OWN_WHITE_COST * white)
 
 
 def _ramp(values: Array, zero: float, one: float) -> Array:

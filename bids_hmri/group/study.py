@@ -19,7 +19,6 @@ from bids_hmri.images.nifti import read_header
 from bids_hmri.images.templates import default_template, with_grey_nuclei
 from bids_hmri.participant.finished import Head, is_segmented, read_midpoint, read_native_maps, read_pose
 from bids_hmri.participant.normalise import to_space
-from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.publishing.cohort import publish_in_study_space, publish_study_template
 from bids_hmri.quality.anatomy import is_normalised
 from bids_hmri.quality.cohort import study_normalisation_failed, supplied_map_gone
@@ -107,13 +106,14 @@ def _contribute(template: Template, members: Sequence[Member]) -> Array:
 
 
 def _normalise(spaces: Sequence[OutputSpace], settings: Space, members: Sequence[Member]) -> bool:
-    head, shared = _warp(members[0], find_template(STUDY, members[0].root))
+    whole, shared = _warp(members[0], find_template(STUDY, members[0].root))
     if not is_normalised(shared):
         return False
     for member in members:
-        head, warped = Head.read(member) if member.metrics.midpoint else head, shared.moved(read_pose(member))
+        pose, mean = read_pose(member), whole if member.metrics.midpoint else None
+        head, warped = Head.read(member) if mean else whole, shared.moved(pose)
         native, fwhm = list(read_native_maps(member)), smoothing_of(member, settings)
-        weights = TissueWeights(head.tissues, head.lesions, member.tissue_weights)
+        weights = head.weights(member.tissue_weights, mean, pose)
         results = (
             m for space in spaces for m in to_space(space, warped, head.tissues, native, fwhm, weights)
         )

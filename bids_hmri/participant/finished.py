@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from bids_hmri.images.nifti import read_volume
 from bids_hmri.images.templates import default_template
 from bids_hmri.participant.normalise import read_supplied_maps
 from bids_hmri.participant.segment import warp_to_template
+from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.results.job import NativeMaps, Normalisation
 from bids_hmri.settings.schema import MIDPOINT
 from bids_hmri.spatial.grid import Region, Volume
@@ -42,6 +44,15 @@ class Head:
         lesions = read_volume(path).data if path.exists() else np.zeros(valid.shape, np.float32)
         return cls(tissues, known, lesions, (lesions > 0.5) & (member.metrics.steps.lesions == "supplied"))
 
+    @cached_property
+    def _pure(self) -> Volume:
+        return TissueWeights(self.tissues, self.lesions).pure
+
+    def weights(self, kind: str, mean: "Head | None" = None, pose: Array | None = None) -> TissueWeights:
+        """With the `mean` head of the person's sessions comes the `pose` from there to this one."""
+        shared = None if mean is None or pose is None else mean._pure.moved(np.linalg.inv(pose))
+        return TissueWeights(self.tissues, self.lesions, kind, shared)
+
     def find_affine(self, start: Array | None = None) -> Array:
         """From the default template."""
         if start is None:
@@ -57,10 +68,8 @@ class Head:
 def read_midpoint(member: Member) -> Head:
     """The mean head of a member that has a midpoint. The user's lesions count as not known."""
     person = replace(member, entities={"sub": member.entities["sub"], "space": MIDPOINT})
-    images = [read_volume(person.path("probseg", label=tissue)) for tissue in TISSUES]
     known = read_volume(person.path("mask", desc="valid")).data > 0
-    nothing = np.zeros(known.shape, bool)
-    return Head(images[0].like(np.stack([image.data for image in images])), known, nothing, nothing)
+    return replace(Head.read(person), known=known, marked=np.zeros_like(known))
 
 
 def read_pose(member: Member) -> Array:

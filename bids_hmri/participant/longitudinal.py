@@ -13,7 +13,6 @@ from bids_hmri.participant.normalise import to_space
 from bids_hmri.participant.regions import tabulate_atlases, tabulate_structures
 from bids_hmri.participant.sessions import Person, join_sessions
 from bids_hmri.participant.structures import relabel_structures
-from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.publishing.sessions import SessionPublisher, publish_midpoint
 from bids_hmri.quality.cohort import supplied_map_gone
 from bids_hmri.quality.journal import Journal
@@ -39,7 +38,9 @@ def share_anatomy(
             shift = translation(default_template().centre - template.centre)
             warps[name] = person.warp_to(template, None if name == DEFAULT_TEMPLATE else shift)
             journal.warn(shared_warp_failed(warps[name]))
-    publish_midpoint(members, person.head.tissues, person.head.known & ~person.head.marked)
+    publish_midpoint(
+        members, person.head.tissues, person.head.lesions, person.head.known & ~person.head.marked
+    )
     for number, member in enumerate(members):
         with journal.stage(f"{member.prefix} in template space"):
             own = {name: shared.moved(person.midpoint.poses[number]) for name, shared in warps.items()}
@@ -56,7 +57,7 @@ def _warp_session(
 ) -> None:
     member, pose = person.members[number], person.midpoint.poses[number]
     head, native = Head.read(member), list(read_native_maps(member))
-    weights = TissueWeights(head.tissues, head.lesions, member.tissue_weights)
+    weights = head.weights(member.tissue_weights, person.head, pose)
     journal.warn(findings := review_session(person.fits[number]) + supplied_map_gone(member))
     with SessionPublisher(member, native[0]) as publish:
         publish.midpoint(pose, person.head.tissues)

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from bids_hmri.anatomy.lesions import without_lesions
-from bids_hmri.anatomy.purity import pure_grey, pure_interior
+from bids_hmri.anatomy.purity import pure_grey, pure_interior, shared_grey
 from bids_hmri.arrays import Array
 from bids_hmri.settings.schema import PUBLISHED
 from bids_hmri.spatial.grid import Volume, bounding_box
+from bids_hmri.spatial.resampling import resample
 from bids_hmri.threads import in_parallel
 
 
@@ -18,6 +19,7 @@ class TissueWeights:
     tissues: Volume
     lesions: Array | None = None  # the part of WM that is lesion, and so belongs to neither average
     kind: str = PUBLISHED  # for smoothing
+    shared: Volume | None = None  # the pure weights of the person's mean anatomy, placed in this session
 
     @property
     def has_lesions(self) -> bool:
@@ -35,10 +37,14 @@ class TissueWeights:
         """Of GM and of healthy WM."""
         shares = self.shares
         box, weights = bounding_box(shares.data.sum(0) > 0, 3), np.zeros_like(shares.data)
-        steps = (
-            lambda: pure_grey(self.tissues.crop(box)),
-            lambda: pure_interior(shares.like(shares.data[1]).crop(box)),
-        )
+        tissues, white = self.tissues.crop(box), shares.like(shares.data[1]).crop(box)
+        steps = (lambda: pure_grey(tissues), lambda: pure_interior(white))
+        if self.shared is not None:
+            common = resample(self.shared, white.grid, 0.0).data
+            steps = (
+                lambda: shared_grey(tissues, common[0]),
+                lambda: np.sqrt(pure_interior(white) * common[1]),
+            )
         for whole, part in zip(weights, in_parallel(lambda step: step(), steps), strict=True):
             whole[box] = part
         return shares.like(weights)

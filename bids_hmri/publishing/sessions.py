@@ -17,13 +17,15 @@ from bids_hmri.derivatives.spaces import OutputSpace, parse_spaces
 from bids_hmri.images.nifti import Header, read_header
 from bids_hmri.publishing.previews import preview_template
 from bids_hmri.publishing.spaces import publish_in_space, publish_structures, publish_transforms
+from bids_hmri.quality.anatomy import normalisation_failed
+from bids_hmri.quality.cohort import supplied_map_gone
 from bids_hmri.quality.sessions import review_session
 from bids_hmri.results.job import NativeMaps, Normalisation, RegionTable, SessionFit, SpaceMaps, Structures
 from bids_hmri.settings.schema import MIDPOINT
 from bids_hmri.spatial.grid import Volume, mean_displacement, rotation_degrees, transform_points
 
 
-def publish_midpoint(members: Sequence[Member], tissues: Volume, known: Array) -> None:
+def publish_midpoint(members: Sequence[Member], tissues: Volume, lesions: Array, known: Array) -> None:
     output, label = members[0].root, members[0].entities["sub"]
     sources = [f"bids::{m.path('probseg', label='GM').relative_to(output).as_posix()}" for m in members]
     facts = {
@@ -35,7 +37,7 @@ def publish_midpoint(members: Sequence[Member], tissues: Volume, known: Array) -
         outputs = Outputs(
             staging, {"sub": label, "space": MIDPOINT}, Header.for_grid(tissues.grid), sidecar=facts
         )
-        for tissue, values in zip(TISSUES, tissues.data, strict=True):
+        for tissue, values in zip((*TISSUES, "L"), (*tissues.data, lesions), strict=True):
             outputs.image("probseg", values, label=tissue)
         outputs.stating(Description="Where a session has data, and you marked no lesion").image(
             "mask", known, desc="valid"
@@ -111,7 +113,10 @@ class SessionPublisher:
             overlap=fit.overlap,
             size=fit.size,
         )
-        renewed = {check.code for check in review_session.checks} | {finding.code for finding in findings}
+        renewed = {check.code for check in review_session.checks} | {
+            normalisation_failed.code,
+            supplied_map_gone.code,
+        }
         # The share of the brain that has data is the session's own.
         own = {name: overlap.coverage for name, overlap in metrics.normalisation.items()}
         metrics = metrics.updated(

@@ -127,8 +127,8 @@ def scatter(title: str, x: str, y: str, positions: Array, series: Mapping[str, A
     return chart
 
 
-def design(matrix: Array, columns: Sequence[str]) -> Chart:
-    with _drawing(chart := Chart("Design, low in black"), "", "participants") as axes:
+def design(matrix: Array) -> Chart:
+    with _drawing(chart := Chart("Design, low in black"), "column", "row") as axes:
         spans = np.ptp(matrix, axis=0)
         axes.imshow(
             np.where(spans > 0, (matrix - matrix.min(0)) / np.where(spans > 0, spans, 1), 0.85),
@@ -138,12 +138,8 @@ def design(matrix: Array, columns: Sequence[str]) -> Chart:
             aspect="auto",
             interpolation="nearest",
         )
-        axes.set_xticks(
-            range(len(columns)),
-            [name[:14] for name in columns],
-            rotation=20 if len(columns) > 4 else 0,
-            fontsize=7,
-        )
+        numbers = range(0, matrix.shape[1], 1 + matrix.shape[1] // 16)
+        axes.set_xticks(numbers, [str(n + 1) for n in numbers])
     return chart
 
 

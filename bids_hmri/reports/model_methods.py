@@ -42,10 +42,11 @@ def model_methods(model: dict[str, Any], columns: Sequence[str]) -> str:
 
 def _data(model: dict[str, Any], columns: Sequence[str]) -> Iterator[str]:
     maps, tissues = (", ".join(dict.fromkeys(a[key] for a in model["Analyses"])) for key in ("Map", "Tissue"))
-    what = f"{maps} in {tissues} were analysed voxel by voxel"
+    verb = "were" if "," in maps else "was"
+    what = f"{maps} in {tissues} {verb} analysed voxel by voxel"
     if "Regions" in model:
         regions = max(analysis["VoxelsTested"] for analysis in model["Analyses"])
-        what = f"{maps} were analysed in {regions} regions of the atlas '{model['Regions']}'"
+        what = f"{maps} {verb} analysed in {regions} regions of the atlas '{model['Regions']}'"
     yield f"For {size_of(model, 'participants')}, {what} with a general linear model ({', '.join(columns)})."
     if "VolumeSmoothingFWHM" in model:
         yield (

@@ -35,7 +35,7 @@ class ModelSection(ABC):
     def __init__(self, output: Path, model: dict[str, Any]) -> None:
         self.output, self.model, self.name = output, model, model["Name"]
         design = numeric_columns(output / model_path(self.name, "design.tsv"))
-        self.design = charts.design(np.column_stack(list(design.values())), list(design))
+        self.design, self.columns = charts.design(np.column_stack(list(design.values()))), list(design)
         self.methods, self.size = model_methods(model, list(design)), size_of(model)
         self.noise = [self._noise(analysis) for analysis in model["Analyses"]]
         self.maps = list(dict.fromkeys(analysis["Map"] for analysis in model["Analyses"]))

@@ -14,7 +14,7 @@ import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.stats.blocks import Block
-from bids_hmri.stats.clustered import clustered, inflated, layouts
+from bids_hmri.stats.clustered import Layout, clustered, inflated, layouts
 from bids_hmri.stats.forms import wald_of_flips
 from bids_hmri.stats.glm import fit_glm
 from bids_hmri.stats.joint import orthonormal_maps
@@ -49,14 +49,24 @@ class WildBootstrap:
         fits = [fit_glm(self.basis, values, weights) for values in block.maps]
         residuals = orthonormal_maps(np.array([fit_glm(nuisance, v, weights).residuals for v in block.maps]))
         for voxels, layout, dof in layouts(self.basis, self.tested, weights, fits, self.blocks):
-            left_out = inflated(
-                layout.bases[..., : -self.tested], residuals[..., voxels].T, self.blocks, 1.0
-            )[0]
+            scores, parts = self._left_out_sums(layout, residuals[..., voxels].T)
             arrays = (
-                layout.by_block(left_out, layout.bases).transpose(0, 2, 3, 1),
-                layout.by_block(left_out, layout.loadings).swapaxes(1, 2),
+                scores.transpose(0, 2, 3, 1),
+                parts.swapaxes(1, 2),
                 layout.couplings.reshape(len(layout.couplings), -1, self.basis.shape[1]),
             )
             wald = wald_of_flips(signs, *(np.ascontiguousarray(array, np.float32) for array in arrays))
             wald *= np.nan_to_num(as_f(np.ones(len(dof)), self.tested * len(fits), dof)).astype(np.float32)
             yield Tile(voxels, wald, dof)
+
+    def _left_out_sums(self, layout: Layout, residuals: Array) -> list[Array]:
+        """Each block's sums with the bases and with the loadings.
+
+        The matrix that leaves a block out is symmetric, so it is applied to whichever side has fewer columns.
+        """
+        nuisance, columns = layout.bases[..., : -self.tested], np.dstack([layout.bases, layout.loadings])
+        if len(columns) == 1:
+            columns = inflated(nuisance, columns, self.blocks, 1.0)[0]
+        else:
+            residuals = inflated(nuisance, residuals, self.blocks, 1.0)[0]
+        return np.split(layout.by_block(residuals, columns), [self.basis.shape[1]], axis=3)
