@@ -126,7 +126,7 @@ def swapped(scratch):
 
 
 def strangers(scratch):
-    """four heads at 2 mm as the sessions of one person, and then each beside its thinned self: Dice and size"""
+    """four heads at 2 mm as one person's sessions, and then each beside its thinned self: Dice and size"""
     for number in range(1, 5):
         for seed, mm in enumerate((0, 0.6)):
             head = harness.lifelike_head(public_data(), number, 2.0, thinning=mm)

@@ -65,7 +65,7 @@ def pose_questions(
             if not meaning.misleads
         }
         questions.append(Question(hypothesis, meaning, scheme, confounds, displays[hypothesis.name]))
-    return Posed(design, tuple(questions), split, tuple(_notes(design, split, settings)))
+    return Posed(design, tuple(questions), split, tuple(_notes(design, rows, split, settings)))
 
 
 def _pooled(settings: Group, variables: Sequence[str]) -> Sequence[str]:
@@ -112,7 +112,7 @@ def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps
         )
 
 
-def _notes(design: Design, split: Sequence[str], settings: Group) -> Iterator[str]:
+def _notes(design: Design, rows: Sequence[Row], split: Sequence[str], settings: Group) -> Iterator[str]:
     if split:
         yield (
             "These columns change between visits, and stand for the change within people: "
@@ -123,6 +123,10 @@ def _notes(design: Design, split: Sequence[str], settings: Group) -> Iterator[st
             "No covariate of this model changes between a person's scans, so it tests no change over time. "
             "Values for each visit belong in sub-X_sessions.tsv."
         )
+    if settings.longitudinal and any(
+        scan.metrics.normalisation and not scan.metrics.midpoint for (scan,) in rows
+    ):
+        yield "The sessions were warped one by one. --longitudinal at the participant level lowers their noise."
     if settings.tail != "two" and (undirected := [h.name for h in design.hypotheses if h.test == "F"]):
         yield f"An F test has no direction, so --tail does not apply to {listed(undirected)}."
     if settings.tail != "two" and settings.joint_maps:

@@ -1,7 +1,7 @@
 """The people's values in a cluster or region, against the tested regressor.
 
-A page can hold hundreds of these plots. So their template draws them, in a tenth of the bytes and a hundredth
-of the time that a chart takes. This module finds the coordinates, within that template's axes.
+A page can hold hundreds of these plots. So their template draws them, which is smaller and far quicker than a
+chart. This module finds the coordinates, within that template's axes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
