@@ -7,15 +7,16 @@ from functools import partial
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import tfce
 from nilearn.maskers import NiftiMasker
 from nilearn.mass_univariate import permuted_ols
 
+from benchmarks.group import write_whole_brains
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
-from bids_hmri.images.templates import default_template
 from bids_hmri.threads import thread_count, use_threads
-from tests.cohorts import motion_and_variance, smooth_noise, write_member
+from tests.harness import MNI, Results
 from tests.visits import draw_visits
 
 SHAPE, RUNS = (12, 12, 8), 1000
@@ -57,7 +58,8 @@ def visits(_):
 
 
 def uneven_visits(_):
-    """the same with 12 people, and with 20 of whom 6 are patients with 1.5 times the SD"""
+    """the same for an F test, with 12 people, and with 20 of whom 6 are patients with 1.5 times the SD"""
+    print("30 people, F of four sessions:", null_voxels("C(visit)", [], people=30))
     print("12 people:", null_voxels("time", ["time"], people=12))
     print("6 patients:", null_voxels("time * group", ["time:group"], people=20, patients=0.3, spread=1.5))
 
@@ -117,27 +119,8 @@ def joint_power(_):
 
 def tfce_speed(scratch):
     """100 people at 2 mm, one map in GM and WM: the whole command against nilearn's permuted_ols"""
-    template, rng, people = default_template(), np.random.default_rng(0), 100
-    tissues, source, output = template.on(template.grid(2.0)), scratch / "bids", scratch / "out"
-    (indices, variances), ages = motion_and_variance(people, rng), rng.integers(20, 80, people)
-    source.mkdir()
-    (source / "participants.tsv").write_text(
-        "participant_id\tage\tsex\n" + "".join(f"sub-{n}\t{ages[n]}\t{'FM'[n % 2]}\n" for n in range(people))
-    )
-    images = [1 + 0.02 * np.sqrt(v) * smooth_noise(1, tissues.grid.shape, rng)[0] for v in variances]
-    for n, image in enumerate(images):
-        maps = {
-            f"desc-smooth{t}_R1map": np.where(tissues.data[k] > 0.05, image, np.nan)
-            for k, t in enumerate(("GM", "WM"))
-        }
-        write_member(
-            output,
-            f"sub-{n}",
-            maps,
-            dict(zip(("GM", "WM"), tissues.data, strict=False)),
-            tissues.affine,
-            indices[n],
-        )
+    source, output = scratch / "bids", scratch / "out"
+    write_whole_brains(source, output, 100, np.random.default_rng(0))
     command = (*APP, source, output, "group", "--formula", "age + sex", "--contrast", "age", "--tfce", "-q")
     measure(*command, "--permutations", "8")  # compiles the kernels, and makes the mean maps
     few, (wall, _, peak) = measure(*command, "--permutations", "100")[0], measure(*command)
@@ -147,15 +130,20 @@ def tfce_speed(scratch):
         "voxels"
     )
 
-    start = time.perf_counter()
-    for mask in masks:
-        masker = NiftiMasker(mask).fit()
-        values = np.array([image[mask.get_fdata() > 0] for image in images])
-        sex = np.arange(people)[:, None] % 2.0
-        permuted_ols(
-            ages[:, None] * 1.0, values, sex, n_perm=100, n_jobs=thread_count(), masker=masker, tfce=True
+    table, theirs = pd.read_csv(source / "participants.tsv", sep="\t"), 0
+    for tissue, mask in zip(("GM", "WM"), masks, strict=True):
+        paths = (
+            Results(output, str(n)).path(f"space-{MNI}_desc-smooth{tissue}_R1map.nii.gz") for n in range(100)
         )
-    theirs = time.perf_counter() - start
+        values = np.nan_to_num([nib.load(path).get_fdata()[mask.get_fdata() > 0] for path in paths], nan=1)
+        age, sex, masker = (
+            table[["age"]].to_numpy(float),
+            1.0 * (table[["sex"]] == "M").to_numpy(),
+            NiftiMasker(mask).fit(),
+        )
+        start = time.perf_counter()
+        permuted_ols(age, values, sex, n_perm=100, n_jobs=thread_count(), masker=masker, tfce=True)
+        theirs += time.perf_counter() - start
     print(f"100 permutations: ours {few:.1f} s, nilearn {theirs:.0f} s: {theirs / few:.1f} times as fast")
 
     t, ours = (nib.load(next(output.glob(f"group/*/*GM_*_stat-{s}_*.gz"))).get_fdata() for s in ("t", "TFCE"))

@@ -147,31 +147,32 @@ def permutation_speed(_):
     )
 
 
+def write_whole_brains(source, output, people, rng):
+    """An R1 map of smooth noise at 2 mm for each person."""
+    tissues, (indices, variances) = (
+        default_template().on(default_template().grid(2.0)),
+        motion_and_variance(people, rng),
+    )
+    source.mkdir()
+    (source / "participants.tsv").write_text(
+        "participant_id\tage\tsex\n"
+        + "".join(f"sub-{n}\t{rng.integers(20, 80)}\t{'FM'[n % 2]}\n" for n in range(people))
+    )
+    shares = dict(zip(("GM", "WM"), tissues.data, strict=False))
+    for n in range(people):
+        image = 1 + 0.02 * np.sqrt(variances[n]) * smooth_noise(1, tissues.grid.shape, rng)[0]
+        images = {
+            f"desc-smooth{t}_R1map": np.where(share > 0.05, image, np.nan) for t, share in shares.items()
+        }
+        write_member(output, f"sub-{n}", images, shares, tissues.affine, indices[n])
+
+
 def scale(scratch):
     """the whole command at 2 mm with --mem-gb 4: one map, GM and WM, 1,000 permutations"""
-    template, rng = default_template(), np.random.default_rng(0)
-    tissues = template.on(template.grid(2.0))
+    rng = np.random.default_rng(0)
     for people in (143, 1432):
         source, output = scratch / f"bids{people}", scratch / f"out{people}"
-        source.mkdir()
-        indices, variances = motion_and_variance(people, rng)
-        (source / "participants.tsv").write_text(
-            "participant_id\tage\n" + "".join(f"sub-{n}\t{rng.integers(20, 80)}\n" for n in range(people))
-        )
-        for n in range(people):
-            image = 1 + 0.02 * np.sqrt(variances[n]) * smooth_noise(1, tissues.grid.shape, rng)[0]
-            images = {
-                f"desc-smooth{t}_R1map": np.where(tissues.data[k] > 0.05, image, np.nan)
-                for k, t in enumerate(("GM", "WM"))
-            }
-            write_member(
-                output,
-                f"sub-{n}",
-                images,
-                {"GM": tissues.data[0], "WM": tissues.data[1]},
-                tissues.affine,
-                indices[n],
-            )
+        write_whole_brains(source, output, people, rng)
         wall, _, peak = measure(
             *APP, source, output, "group", "--formula", "age", "--permutations", "1000", "--mem-gb", "4", "-q"
         )

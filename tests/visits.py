@@ -29,7 +29,12 @@ class Visits:
 
     def tests(self, formula, contrasts, resamplings=199, tail=0, regional=False):
         """One for each contrast; of all maps jointly, if there are several."""
-        design, blocks = FormulaModel(formula, contrasts).design(self.table[["time", "group", "age"]]), None
+        design, blocks = (
+            FormulaModel(formula, contrasts).design(
+                self.table[["time", "group", "age", "visit"]].astype({"visit": float})
+            ),
+            None,
+        )
         if self.table["person"].duplicated().any():
             design, blocks = split_changing(design, self.people).design, self.people
         values = self.noise.reshape(*self.noise.shape[:2], -1)

@@ -77,6 +77,11 @@ class Member:
     def smoothing(self) -> float:
         return float(self.metrics.settings.get("space.smoothing", Space().smoothing))
 
+    @property
+    def coverage(self) -> float:
+        """The share of the brain that was imaged; 1 if that is not known."""
+        return min((overlap.coverage or 1 for overlap in self.metrics.normalisation.values()), default=1)
+
     def has_regions(self, atlas: str) -> bool:
         return self.path("regions", ".tsv", seg=atlas).exists()
 

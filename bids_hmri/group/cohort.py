@@ -13,8 +13,9 @@ from bids_hmri.errors import MissingInputError, NothingMatchedError, UsageError
 from bids_hmri.images.nifti import read_header
 from bids_hmri.images.scans import WEIGHTED
 from bids_hmri.results.group import Cohort
+from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
-from bids_hmri.settings.schema import ACPC, Space
+from bids_hmri.settings.schema import ACPC, Settings, Space
 from bids_hmri.text.decoding import parse_number
 
 _SET_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
@@ -108,6 +109,14 @@ def find_space(members: Sequence[Member], settings: Space) -> GroupSpace | None:
             f"res-{size:g}, or run the participant level again."
         )
     return GroupSpace({"space": name} | ({"res": res} if res else {}), header, found[name, res])
+
+
+def group_smoothing(member: Member, settings: Settings) -> tuple[float, float]:
+    """The FWHM of the masks, and that of volume. Volume is smoothed here, so alone it can have its own."""
+    asked, default = settings.space, Space()
+    if set(settings.group.maps) == {VOLUME} and asked.smoothing != default.smoothing:
+        return smoothing_of(member, default), asked.smoothing
+    return (fwhm := smoothing_of(member, asked)), fwhm
 
 
 def smoothing_of(member: Member, settings: Space) -> float:

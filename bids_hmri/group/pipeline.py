@@ -18,7 +18,7 @@ from bids_hmri.derivatives.names import model_path
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.errors import MissingInputError
 from bids_hmri.group import summaries
-from bids_hmri.group.cohort import find_space, smoothing_of
+from bids_hmri.group.cohort import find_space, group_smoothing
 from bids_hmri.group.models import infer_contrast, joint_weighting, judge_contrast, weigh_people
 from bids_hmri.group.places import PeakNamer
 from bids_hmri.group.regions import RegionalTables
@@ -81,11 +81,11 @@ def analyse_cohort(
         0.45e9 + 90 * voxels, 0.15e9 + 30 * voxels + settings.group.uses_tfce * WHOLE_IMAGE_BYTES
     ):
         describe_output(request.source, request.output)
-        fwhm = smoothing_of(members[0], settings.space)
+        mask_fwhm, fwhm = group_smoothing(members[0], settings)
         with journal.stage(f"Summarising {len(members)} scan(s)"):
             quality, regions = summaries.quality_table(members), summaries.regional_tables(members)
             publish_tables(request, quality, regions, space, journal)
-            masks = _masks_and_mean_maps(request, members, space, fwhm) if space else {}
+            masks = _masks_and_mean_maps(request, members, space, mask_fwhm) if space else {}
         if prepared and prepared.tables:
             _fit_to_regions(request, prepared.sample, prepared.tables, model_journal)
         elif prepared and space:

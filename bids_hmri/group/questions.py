@@ -84,6 +84,12 @@ def _by_kind_of_change(
         hypotheses.append(hypothesis)
         if not split.is_within(hypothesis):
             continue
+        if not split.can_tell_apart(hypothesis):
+            raise UsageError(
+                f"The contrast '{hypothesis.name}' cannot be estimated within people, because covariates "
+                "change in step, as age and time do. Keep one of them, and give the other only its value at "
+                "the first visit."
+            )
         meaning = meanings[hypothesis.name]
         meanings[hypothesis.name] = _said_of(meaning, "within people")
         if between_too and (twin := split.between(hypothesis)):
@@ -126,7 +132,7 @@ def _notes(design: Design, rows: Sequence[Row], split: Sequence[str], settings: 
     if settings.longitudinal and any(
         scan.metrics.normalisation and not scan.metrics.midpoint for (scan,) in rows
     ):
-        yield "The sessions were warped one by one. --longitudinal at the participant level lowers their noise."
+        yield "The sessions were warped one by one. The participant level's --longitudinal adds less noise."
     if settings.tail != "two" and (undirected := [h.name for h in design.hypotheses if h.test == "F"]):
         yield f"An F test has no direction, so --tail does not apply to {listed(undirected)}."
     if settings.tail != "two" and settings.joint_maps:

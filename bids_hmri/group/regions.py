@@ -33,11 +33,11 @@ class RegionalTables:
         self._names: dict[int, tuple[str, Path]] = {}
         paths = {member.prefix: member.path("regions", ".tsv", seg=atlas) for member in members}
         self._tables = {prefix: self._read(path) for prefix, path in paths.items() if path.exists()}
-        if not self._tables:
+        if not self._names:
             tables = (path for m in members for path in m.folder.glob(f"{m.prefix}_seg-*_regions.tsv"))
-            known = sorted({parse_name(path.name).entities["seg"] for path in tables})
+            known = sorted({parse_name(path.name).entities["seg"] for path in tables} - {atlas})
             raise MissingInputError(
-                f"Nobody has a regional table of '{atlas}'. {suggest(atlas, known) if known else ''} The "
+                f"Nobody has a table with regions of '{atlas}'. {suggest(atlas, known) if known else ''} The "
                 "participant level makes one for each atlas that you give it with --derivatives NAME=PATH."
             )
 
@@ -47,7 +47,9 @@ class RegionalTables:
         def numbers(column: str) -> Array:
             cells = [row[column] for row in table.rows]
             for cell in (cell for cell in cells if cell is not None and parse_number(cell) is None):
-                raise BadDataError(f"{path} has '{cell}' as a {column}. Write a plain number, or n/a.")
+                raise BadDataError(
+                    f"{path} has '{cell}' in the column {column}. Write a plain number, or n/a."
+                )
             return np.array([parse_number(cell) for cell in cells], float)
 
         indices = numbers("index").astype(int)

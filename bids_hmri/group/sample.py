@@ -81,6 +81,7 @@ def choose_sample(
         questions=posed.questions,
         notes=(*covariates.notes, *(note for column in read.values() for note in column.notes), *posed.notes),
         doubts=tuple(doubt for column in read.values() for doubt in column.doubts),
+        of_regions=bool(settings.regions),
         variables=tuple(variables),
         blocks=blocks,
         split=posed.split,

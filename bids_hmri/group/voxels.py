@@ -68,7 +68,7 @@ class TissueMap:
         """Here 0 is a value. But tissue beyond the field of view is unknown, and must not count as lost."""
         density = self.space.read(member, "probseg", label=self.tissue, desc="modulated")
         unknown = ~np.isfinite(density)
-        if min((o.coverage or 1 for o in member.metrics.normalisation.values()), default=1) < 1:
+        if member.coverage < 1:
             for suffix in [s for s in MAP_SUFFIXES.values() if self.space.has(member, s)][:1]:
                 unknown |= (self.space.read(member, suffix) == 0) & ~(density > 0)
         values = self._smoothed(np.nan_to_num(density))

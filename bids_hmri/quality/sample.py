@@ -15,6 +15,7 @@ from bids_hmri.stats.designs.meaning import Meaning
 
 SIGNIFICANCE = 0.05
 CONFOUND_P = 0.05
+LEAST_COVERAGE = 0.99
 FEWEST_IN_LEVEL, FEWEST_FOR_PARAMETRIC, FEWEST_BLOCK_DOF = 3, 10, 4
 _HEAD_SIZE = re.compile(r"(?i)cranial|(?<![a-z])(e?tiv|icv|tbv)(?![a-z])|(brain|head|gm|wm).?(vol|size)")
 
@@ -206,6 +207,19 @@ def no_head_size(sample: Sample) -> Iterator[Message]:
             f"'{h.name}'" for h in sample.design.hypotheses if h.weights[:, np.logical_not(within)].any()
         ]:
             yield f"In volume, the test of {listed(names)} does not allow for the size of the head."
+
+
+@check(
+    "regions-cut-off",
+    limit=f"Regional volumes are analysed, and a scan covers under {LEAST_COVERAGE:.0%} of the brain.",
+    reason="A region that the field of view cuts off looks smaller.",
+    remedy="Disregard the regions at the edge of those scans, or leave those people out.",
+    on=review_sample,
+)
+def regions_cut_off(sample: Sample) -> Iterator[Message]:
+    cut = [scan.prefix for row in sample.rows for scan in row if scan.coverage < LEAST_COVERAGE]
+    if cut and sample.of_regions and VOLUME in sample.maps:
+        yield f"These scans do not cover the whole brain: {listed(cut, 10)}."
 
 
 @check(

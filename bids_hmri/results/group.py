@@ -66,6 +66,7 @@ class Sample:
     questions: tuple[Question, ...]
     notes: tuple[str, ...]  # on how the tables were read
     doubts: tuple[str, ...]  # on cells that may be mistakes
+    of_regions: bool
     variables: tuple[str, ...]  # the covariates of the model
     blocks: Array | None  # each row's person or family, by name, if rows are not independent
     split: tuple[str, ...]  # the columns that hold only the change within people

@@ -22,10 +22,11 @@ from distributed import Client, LocalCluster
 from bids_hmri.cli.app import main
 from bids_hmri.derivatives import files
 from bids_hmri.execution.resources import available_cpus, available_memory
-from tests.cohorts import write_cohort
+from tests.cohorts import AFFINE, SHAPE, save, write_cohort
 from tests.harness import Results
 from tests.processes import Job, kill_before_change
 from tests.tiny import B1, assert_true_maps
+from tests.visits import draw_visits
 
 OPTIONS = ["--no-anatomy", "--no-align", "--skip-bids-validation"]
 
@@ -192,22 +193,33 @@ def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(tiny, clu
     assert digests(tiny.output) == expected
 
     write_cohort(tmp_path / "cohort")
-    words, results = (
-        [
-            str(tmp_path / "cohort/bids"),
-            str(tmp_path / "cohort/out"),
-            "group",
-            "--formula",
-            "age",
-            "--permutations",
-            "200",
-        ],
-        [],
-    )
-    for extra in ([], ["--cluster", cluster.scheduler_address]):
-        assert main(words + extra) == 0
-        results.append(digests(tmp_path / "cohort/out", "group/model-*/*.nii.gz"))
-    assert results[0] == results[1]
+    draw_visits(14, np.random.default_rng(0), maps=2).write(tmp_path / "visits")
+    save(tmp_path / "mask.nii.gz", np.indices(SHAPE)[1] < 5, AFFINE)
+    for name, options in (
+        ("cohort", ["age"]),
+        (
+            "visits",
+            [
+                "time",
+                "--longitudinal",
+                "--joint-maps",
+                "--tfce",
+                "--set",
+                "group.tissues=GM",
+                "--mask",
+                tmp_path / "mask.nii.gz",
+            ],
+        ),
+    ):
+        words, results = (
+            [tmp_path / name / "bids", tmp_path / name / "out", "group", "--permutations", 200],
+            [],
+        )
+        for extra in ([], ["--cluster", cluster.scheduler_address]):
+            assert main([str(word) for word in (*words, "--formula", *options, *extra)]) == 0
+            results.append(digests(tmp_path / name / "out", "group/model-*/*.[nt]*[zv]"))
+        assert len(results[0]) > 20
+        assert results[0] == results[1]
 
 
 def test_too_little_memory_is_refused_at_the_start(tiny):

@@ -114,13 +114,20 @@ def test_covariates_of_visits(tmp_path, capsys):
     )
     twice = [path for path in sorted(study.source.glob("sub-*/*.tsv")) if "ses-2" in path.read_text()]
     for path in study.source.glob("sub-*/*.tsv"):
-        age = ("", "", "") if path == twice[0] else ("\tage", "\t50", "\t52")
+        age = (
+            ("", "", "")
+            if path == twice[0]
+            else ("\tage", f"\t{(born := int(path.parent.name[4:]))}", f"\t{born + 2}")
+        )
         dose = "\t1" if path == twice[1] else "\t0"
         path.write_text(
             f"session_id\tacq_time\tdose{age[0]}\nses-2\t2022-01-01T12:00:00\t0{age[2]}\nses-1\t2020-01-01{dose}{age[1]}\n"
         )
     text = study.run("--longitudinal", "--formula", "age", "--dry-run")
     assert f"only the one value of participants.tsv: {twice[0].parent.name}_ses-1" in text
+    others = [path.parent.name for path in study.source.glob("sub-*/*.tsv") if path != twice[0]]
+    words = ("--longitudinal", "--formula", "age + years", "--participant-label", *others)
+    assert "change in step" in study.run(*words, code=2)
     assert "changes in few people" in study.run("--longitudinal", "--formula", "dose", code=2)
     study.run("--longitudinal", "--formula", "years", "--time-varying", "pooled", "--permutations", 0)
     design = study.tsv("design.tsv")
@@ -160,6 +167,13 @@ def test_regions_equal_statsmodels_and_need_no_images(tmp_path, capsys):
     assert "in 12 regions of the atlas" in study.page()
 
     path = next(study.output.glob("sub-03/*/anat/*regions.tsv"))
+    for table in study.output.glob("sub-*/*/anat/*regions.tsv"):
+        table.write_text(table.read_text().replace("R2starmap_mean", "volume_ml"))
+    next(path.parent.glob("*metrics.json")).write_text(
+        json.dumps({"Normalisation": {MNI: {"Coverage": 0.95}}})
+    )
+    words = ("--formula", "age", "--regions", "mine", "--maps", "volume", "--weighting", "none", "--dry-run")
+    assert "do not cover the whole brain: sub-03" in study.run(*words)
     path.write_text(path.read_text().replace("area 1\t", "other\t"))
     assert "with the same atlas" in study.run("--formula", "age", "--regions", "mine", code=65)
 
@@ -169,6 +183,7 @@ def test_volume_is_the_smoothed_tissue_and_what_was_not_imaged_is_missing(cohort
     for n, image in enumerate(density):
         cut = np.arange(SHAPE[2]) >= 2 * (n == 0)
         metrics = {
+            "Settings": {"space.smoothing": 4},
             "IntracranialVolume": 1400 + 9 * (n % 11),
             "Normalisation": {MNI: {"Coverage": cut.mean()}},
         }
@@ -177,7 +192,9 @@ def test_volume_is_the_smoothed_tissue_and_what_was_not_imaged_is_missing(cohort
             cohort.output, f"sub-{n:02}", images, {"GM": image * cut}, AFFINE, cohort.indices[n], **metrics
         )
     assert "size of the head" in cohort.run("--formula", "age", "--maps", "volume", "--dry-run")
-    text = cohort.run("--formula", "age + intracranial_volume", "--contrast", "age", "--maps", "volume")
+    text = cohort.run(
+        "--formula", "age + intracranial_volume", "--contrast", "age", "--maps", "volume", "--smoothing", 7
+    )
     assert "size of the head" not in text
     effect, counts = (
         nib.load(cohort.file(f"stat-{name}_desc-volume_statmap.nii.gz")).get_fdata()
@@ -185,7 +202,7 @@ def test_volume_is_the_smoothed_tissue_and_what_was_not_imaged_is_missing(cohort
     )
     assert counts[4, 5].tolist()[:3] == [39] * 3
     assert counts[4, 5, 5] == 40
-    smoothed = ndimage.gaussian_filter(density.astype(float), (0, *[3 / 2.3548] * 3), mode="constant")
+    smoothed = ndimage.gaussian_filter(density.astype(float), (0, *[3.5 / 2.3548] * 3), mode="constant")
     data = cohort.table.assign(y=smoothed[:, 4, 5, 6], size=1400 + 9 * (np.arange(40) % 11))
     fit = smf.wls("y ~ age + size", data, weights=cohort.tsv("weights.tsv")["weight"]).fit()
     assert effect[4, 5, 6] == pytest.approx(fit.params["age"], rel=2e-3)

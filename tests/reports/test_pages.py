@@ -13,6 +13,7 @@ from bids_hmri.cli.app import main
 from bids_hmri.simulation.head import individual
 from tests.cohorts import AFFINE, write_cohort, write_member
 from tests.harness import Results, phantom, process, simulate
+from tests.visits import draw_visits
 
 MARKUP = "<img src=x onerror=alert(1)>$"
 LONG_REGION = "Right cerebral white matter near the supramarginal gyrus, posterior division"
@@ -60,11 +61,10 @@ def visit(browser):
 
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
-    """Two clean people, a wrong B1 scale, heavy motion, a brain that no warp fits, and an unreadable file."""
+    """A clean person, a wrong B1 scale, heavy motion, a brain that no warp fits, and an unreadable file."""
     root, rng = tmp_path_factory.mktemp("mixed"), np.random.default_rng(0)
     cases = {
         "clean1": {},
-        "clean2": {},
         "scale": {},
         "moved": {"scan_motion": (2, 2, 2)},
         "twisted": {},
@@ -166,6 +166,30 @@ def test_markup_in_a_file_name_stays_text(tiny, visit):
     tiny.standard().add(f"sub-01_acq-{MARKUP}_TB1AFI", np.ones((2, 2, 2)))
     assert tiny.call("--set", "transmit.source=TB1AFI") == 65
     expect(visit(tiny.output / "sub-01.html").locator("#verdict")).to_contain_text(MARKUP)
+
+
+def test_a_regional_finding_is_plotted_with_its_weights_and_fits_a_phone(tmp_path, visit):
+    study = draw_visits(20, np.random.default_rng(0), (3, 2, 2), most=1)
+    study.table["group"] = study.table["group"].replace("patient", MARKUP)
+    study.noise[0, :, 0, 0, 1] += 0.3 * study.table["age"] * (study.table["group"] == MARKUP)
+    study.write(tmp_path)
+    for path in tmp_path.glob("out/**/*regions.tsv"):
+        path.write_text(path.read_text().replace("area 1\t", f"{MARKUP}\t"))
+    settings = {"group.formula": "age * group", "group.contrasts": "age:group", "group.regions": "mine"}
+    process(tmp_path / "bids", tmp_path / "out", settings | {"group.permutations": 200}, "group")
+    page = visit(tmp_path / "out/group.html")
+    page.set_viewport_size({"width": 380, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    for part in ("figcaption", ".key"):
+        expect(page.locator(f".plots {part}")).to_contain_text(MARKUP)
+    dots = page.eval_on_selector_all(
+        ".plot circle",
+        "dots => dots.map(d => [d.textContent, ...['cx', 'cy', 'r'].map(a => d[a].baseVal.value)])",
+    )
+    x, y, radius = np.array([dot[1:] for dot in sorted(dots)]).T
+    values = pd.read_csv(next(tmp_path.glob("out/group/*/*values.tsv")), sep="\t").query("index == 11")
+    for drawn, column in ((x, "regressor"), (-y, "adjusted"), (radius**2, "weight")):
+        assert np.corrcoef(drawn, values[column])[0, 1] > 0.999
 
 
 def test_the_viewer_shows_the_maps_values(tmp_path, visit):

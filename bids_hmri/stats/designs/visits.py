@@ -14,6 +14,8 @@ from bids_hmri.arrays import Array
 from bids_hmri.stats.designs.design import Design, Hypothesis, Ingredient, Recipe
 from bids_hmri.stats.designs.reading import product
 
+_IN_STEP = 1e-4  # what is left of changes that differ only by rounding
+
 
 @dataclass(frozen=True)
 class Split:
@@ -26,6 +28,15 @@ class Split:
         """Whether it is about change, and does not only hold a changing covariate at some value."""
         used = np.flatnonzero(hypothesis.weights.any(0))
         return all(column in self.changing for column in used)
+
+    def can_tell_apart(self, hypothesis: Hypothesis) -> bool:
+        """Whether the changes alone give the contrast. Those of age and of time, for one, are the same."""
+        columns = self.design.matrix.T[list(self.changing)]
+        moves = np.column_stack([column - person_means(column, self.people) for column in columns])
+        norms = np.linalg.norm(moves, axis=0)
+        _, strengths, directions = np.linalg.svd(moves / norms, full_matrices=False)
+        seen, rows = directions[strengths > _IN_STEP], hypothesis.weights[:, self.changing] / norms
+        return bool(np.abs(rows - rows @ seen.T @ seen).max() <= 0.01 * np.abs(rows).max())
 
     def between(self, hypothesis: Hypothesis) -> Hypothesis | None:
         """The same contrast among the people's means, if they differ enough to give one."""
