@@ -16,7 +16,7 @@ review_session = Checklist[[SessionFit]]()
     "not-one-head",
     limit="With `--longitudinal`, a session's white matter overlaps every other's by a Dice under "
     f"{LEAST_OVERLAP}.",
-    reason="Rescans of one head reach 0.9, and different people stay under 0.7.",
+    reason="Simulated rescans of one head reach over 0.9, and different people about 0.7.",
     remedy="Check that the scans are of one person, and look at their segmentations. If the head has really "
     "changed so much, run this participant without --longitudinal. Until then, each session keeps its own "
     "warp.",
