@@ -54,7 +54,7 @@ class SharedAnatomy(Measured):
     stamp: str = ""  # which the sessions of one midpoint share
     scans: list[str] = Field(default_factory=list)
     motion: Motion = Field(default_factory=Motion)  # from the midpoint
-    overlap: Number = None  # the highest Dice of its white matter with another session's
+    overlap: Number = None  # the median Dice of its white matter with the other sessions'
     size: Number = None  # its lengths over the sessions' mean
 
 

@@ -80,6 +80,6 @@ def _channels(member: Member) -> Volume:
 
 
 def _overlap(masks: Sequence[Array], number: int) -> float:
-    """The Dice of one session's white matter with that of the session which is most like it."""
+    """The median Dice of one session's white matter with that of each other session."""
     (white, known), others = masks[number], [*masks[:number], *masks[number + 1 :]]
-    return max((dice(white & seen, other & known) for other, seen in others), default=1.0)
+    return float(np.median([dice(white & seen, other & known) for other, seen in others] or [1.0]))

@@ -14,7 +14,7 @@ review_session = Checklist[[SessionFit]]()
 
 @check(
     "not-one-head",
-    limit="With `--longitudinal`, a session's white matter overlaps every other's by a Dice under "
+    limit="With `--longitudinal`, a session's white matter overlaps the others' by a median Dice under "
     f"{LEAST_OVERLAP}.",
     reason="Simulated rescans of one head reach over 0.9, and different people about 0.7.",
     remedy="Check that the scans are of one person, and look at their segmentations. If the head has really "

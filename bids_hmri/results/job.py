@@ -90,7 +90,7 @@ class SessionFit:
     """How well a session agrees with the person's others, once they are aligned."""
 
     prefix: str
-    overlap: float  # the highest Dice of its white matter with another's
+    overlap: float  # the median Dice of its white matter with the others'
     size: float  # its lengths over their mean
 
 

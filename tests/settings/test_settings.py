@@ -69,7 +69,8 @@ def test_every_setting_is_documented_and_used():
     assert (ROOT / "docs/settings.md").read_text() == reference_page(), (
         "run `bids-hmri-tools settings --markdown > docs/settings.md`"
     )
-    source = "".join(path.read_text() for path in ROOT.glob("bids_hmri/**/*.py") if path.name != "schema.py")
+    declaring = {ROOT / f"bids_hmri/settings/{name}.py" for name in ("schema", "group")}
+    source = "".join(path.read_text() for path in set(ROOT.glob("bids_hmri/**/*.py")) - declaring)
     assert [key for key, _ in all_fields() if f".{key.split('.')[1]}" not in source] == []
 
 
