@@ -25,7 +25,8 @@ def criterion_of(model: dict[str, Any]) -> str:
 
 def size_of(model: dict[str, Any], noun: str = "people") -> str:
     people = model["Analyses"][0]["People"]
-    return f"{model['Scans']} scans of " * (model.get("Scans", people) != people) + f"{people} {noun}"
+    scans = model.get("Scans", people)
+    return f"{people} {noun}" if scans == people else f"{scans} scans of {people} {noun}"
 
 
 def model_methods(model: dict[str, Any], columns: Sequence[str]) -> str:
