@@ -4,6 +4,7 @@ from contextlib import ExitStack
 
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.description import check_folders
+from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.errors import MissingInputError
 from bids_hmri.execution import cluster
@@ -35,8 +36,10 @@ def run_group_level(request: Request, plan_only: bool = False) -> str:
     if plan_only:
         return _dry_run(request, model, cohort, journal)
     with ExitStack() as stack:
-        stack.enter_context(store.exclusive(request.output / "group"))
-        remote = cluster.mapper(stack.enter_context(cluster.connect(run.cluster))) if run.cluster else None
+        stack.enter_context(exclusive(request.output / "group"))
+        remote = (
+            stack.enter_context(cluster.connect(run.cluster, request.output)).map if run.cluster else None
+        )
         workers = Workers(
             lambda fixed, per_thread: use_threads(group_threads(run, fixed, per_thread)), remote
         )

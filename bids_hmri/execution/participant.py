@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.files import write_json, writing
+from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.spaces import parse_spaces, study_template_paths
 from bids_hmri.discovery.plan_text import describe_job
@@ -52,7 +53,7 @@ def run_participant(
     try:
         with (
             use_threads(threads),
-            store.exclusive(output / f"sub-{plan.label}"),
+            exclusive(output / f"sub-{plan.label}"),
             logging_to_file(output, plan.label),
         ):
             changed = False

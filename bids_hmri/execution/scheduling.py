@@ -15,7 +15,7 @@ from bids_hmri.results.plan import ParticipantPlan
 Task = Callable[[ParticipantPlan], Outcome]
 
 
-def lost(plan: ParticipantPlan) -> Outcome:
+def _lost(plan: ParticipantPlan) -> Outcome:
     return Outcome(
         plan.label,
         1,
@@ -37,7 +37,7 @@ def run_locally(task: Task, plans: Sequence[ParticipantPlan], workers: int) -> I
             try:
                 return process.submit(task, plan).result()
             except BrokenProcessPool:
-                return lost(plan)
+                return _lost(plan)
 
     listener, pool = QueueListener(queue, _Relay()), ThreadPoolExecutor(workers)
     listener.start()

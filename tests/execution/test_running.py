@@ -9,24 +9,20 @@ import pty
 import signal
 import subprocess
 import sys
-import threading
-import time
 from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 from bids_hmri.cli.app import main
 from bids_hmri.derivatives import files
 from bids_hmri.execution.resources import available_cpus, available_memory
-from tests.cohorts import AFFINE, SHAPE, save, write_cohort
+from tests.cohorts import write_cohort
 from tests.harness import Results
 from tests.processes import Job, kill_before_change
 from tests.tiny import B1, assert_true_maps
-from tests.visits import draw_visits
 
 OPTIONS = ["--no-anatomy", "--no-align", "--skip-bids-validation"]
 
@@ -157,69 +153,6 @@ def test_one_corrupt_participant_fails_alone(tiny):
     path.write_bytes(good)
     tiny.run()
     assert "Processing failed" not in (tiny.output / "sub-02.html").read_text()
-
-
-@pytest.fixture
-def cluster():
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "silence_logs": 60,
-        "memory_limit": 0,
-    }
-    with LocalCluster(**options) as started:
-        yield started
-
-
-def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(tiny, cluster, tmp_path):
-    people(tiny, 6).run()
-    expected, tiny.output, killed = digests(tiny.output), tmp_path / "on-cluster", []
-    with Client(cluster, set_as_default=False) as client:
-        victim = min(client.run(os.getpid).values())
-
-    def kill_when_busy():
-        deadline = time.monotonic() + 120
-        while time.monotonic() < deadline and len(list(tiny.output.glob("sub-*/log"))) < 2:
-            time.sleep(0.01)
-        os.kill(victim, signal.SIGKILL)
-        killed.append(len(list(tiny.output.glob("sub-*.html"))))
-
-    (killer := threading.Thread(target=kill_when_busy)).start()
-    tiny.run("--cluster", cluster.scheduler_address)
-    killer.join()
-    assert killed[0] < 6
-    assert digests(tiny.output) == expected
-
-    write_cohort(tmp_path / "cohort")
-    draw_visits(14, np.random.default_rng(0), maps=2).write(tmp_path / "visits")
-    save(tmp_path / "mask.nii.gz", np.indices(SHAPE)[1] < 5, AFFINE)
-    for name, options in (
-        ("cohort", ["age"]),
-        (
-            "visits",
-            [
-                "time",
-                "--longitudinal",
-                "--joint-maps",
-                "--tfce",
-                "--set",
-                "group.tissues=GM",
-                "--mask",
-                tmp_path / "mask.nii.gz",
-            ],
-        ),
-    ):
-        words, results = (
-            [tmp_path / name / "bids", tmp_path / name / "out", "group", "--permutations", 200],
-            [],
-        )
-        for extra in ([], ["--cluster", cluster.scheduler_address]):
-            assert main([str(word) for word in (*words, "--formula", *options, *extra)]) == 0
-            results.append(digests(tmp_path / name / "out", "group/model-*/*.[nt]*[zv]"))
-        assert len(results[0]) > 20
-        assert results[0] == results[1]
 
 
 def test_too_little_memory_is_refused_at_the_start(tiny):

@@ -1,0 +1,60 @@
+"""Keeping two jobs from writing to one folder, on any file system."""
+
+import errno
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
+
+from bids_hmri.derivatives.files import writing
+from bids_hmri.errors import CannotWriteError, help_on
+
+LONGEST_WAIT = 3600.0  # s
+LEASE = 30.0  # s without a sign of life, after which a lease's holder counts as dead
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """The system frees the lock of a killed job. Where it has no locks, a lease runs out instead."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = _acquired(FileLock(folder / ".lock", fallback_to_soft=False))
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
+            lock = _acquired(
+                SoftFileLease(folder / ".lease", lease_duration=LEASE, heartbeat_interval=LEASE / 10)
+            )
+    try:
+        yield
+    finally:
+        lock.release()
+    if isinstance(lock, SoftFileLease) and lock.compromise:
+        raise CannotWriteError(
+            f"This job lost {lock.lock_file}, perhaps while it was suspended, so another may have written to "
+            f"{folder} at the same time. When both have ended, run again with --overwrite."
+        )
+
+
+def _acquired(lock: BaseFileLock) -> BaseFileLock:
+    with suppress(Timeout):
+        lock.acquire(timeout=0)
+        return lock
+    logging.getLogger("bids_hmri").warning(
+        "Waiting for the job that holds %s.%s %s",
+        lock.lock_file,
+        f" If it was killed, this one goes on in {LEASE:g} s." * isinstance(lock, SoftFileLease),
+        help_on("waiting-for-lock"),
+    )
+    try:
+        lock.acquire(timeout=LONGEST_WAIT, poll_interval=0.2)
+    except Timeout:
+        raise CannotWriteError(
+            f"Another job has held {lock.lock_file} for an hour, and is still alive. Let it end or cancel "
+            "it, and run again."
+        ) from None
+    return lock

@@ -1,0 +1,192 @@
+"""Dask: by a scheduler's address, and through a queue whose commands are stand-ins."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from bids_hmri.cli.app import main
+from bids_hmri.errors import HmriError
+from bids_hmri.execution import cluster as clusters
+from bids_hmri.execution import job_queue
+from tests.cohorts import AFFINE, SHAPE, save, write_cohort
+from tests.execution.test_running import digests, people
+from tests.visits import draw_visits
+
+SBATCH = """#!/usr/bin/env bash
+cd "$(dirname "$0")"
+echo >>submitted
+script=$(mktemp -p .)
+cp "$1" "$script"
+setsid bash "$script" >>jobs.log 2>&1 &
+echo "Submitted batch job $!"
+"""
+SCANCEL = '#!/usr/bin/env bash\nkill -KILL -- "-$1"\n'
+QUEUE = """kind = "slurm"
+cores = 1
+memory = "4GB"
+nanny = false
+scheduler_options = { host = "127.0.0.1" }
+worker_extra_args = ["--host", "127.0.0.1", "--no-dashboard"]
+"""
+
+
+@pytest.fixture
+def cluster():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 60,
+        "memory_limit": 0,
+    }
+    with LocalCluster(**options) as started:
+        yield started
+
+
+def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(tiny, cluster, tmp_path):
+    people(tiny, 6).run()
+    expected, tiny.output, killed = digests(tiny.output), tmp_path / "on-cluster", []
+    with Client(cluster, set_as_default=False) as client:
+        victim = min(client.run(os.getpid).values())
+
+    def kill_when_busy():
+        deadline = time.monotonic() + 120
+        while time.monotonic() < deadline and len(list(tiny.output.glob("sub-*/log"))) < 2:
+            time.sleep(0.01)
+        os.kill(victim, signal.SIGKILL)
+        killed.append(len(list(tiny.output.glob("sub-*.html"))))
+
+    (killer := threading.Thread(target=kill_when_busy)).start()
+    tiny.run("--cluster", cluster.scheduler_address)
+    killer.join()
+    assert killed[0] < 6
+    assert digests(tiny.output) == expected
+
+    write_cohort(tmp_path / "cohort")
+    draw_visits(14, np.random.default_rng(0), maps=2).write(tmp_path / "visits")
+    save(tmp_path / "mask.nii.gz", np.indices(SHAPE)[1] < 5, AFFINE)
+    for name, options in (
+        ("cohort", ["age"]),
+        (
+            "visits",
+            [
+                "time",
+                "--longitudinal",
+                "--joint-maps",
+                "--tfce",
+                "--set",
+                "group.tissues=GM",
+                "--mask",
+                tmp_path / "mask.nii.gz",
+            ],
+        ),
+    ):
+        words, results = (
+            [tmp_path / name / "bids", tmp_path / name / "out", "group", "--permutations", 200],
+            [],
+        )
+        for extra in ([], ["--cluster", cluster.scheduler_address]):
+            assert main([str(word) for word in (*words, "--formula", *options, *extra)]) == 0
+            results.append(digests(tmp_path / name / "out", "group/model-*/*.[nt]*[zv]"))
+        assert len(results[0]) > 20
+        assert results[0] == results[1]
+
+
+class Queue:
+    def __init__(self, folder):
+        self.folder, self.file = folder, folder / "queue.toml"
+        for name, text in (("sbatch", SBATCH), ("scancel", SCANCEL)):
+            (folder / name).write_text(text)
+            (folder / name).chmod(0o755)
+
+    def described(self, extra=""):
+        self.file.write_text(QUEUE + extra)
+        return str(self.file)
+
+    @property
+    def submitted(self):
+        return (self.folder / "submitted").read_text().count("\n")
+
+
+@pytest.fixture
+def queue(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(job_queue, "RESTART", 0.2)
+    monkeypatch.setattr(clusters, "_POLL", 0.05)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+    return Queue(tmp_path)
+
+
+def expiring(tasks, how):
+    """Its job reaches the wall time during the task after `tasks`. Being local, it is sent by value."""
+
+    def square(number):
+        sys.done = getattr(sys, "done", 0) + 1
+        if sys.done > tasks:
+            os.killpg(0, how)
+            time.sleep(60)
+        return number**2
+
+    return square
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_expired_jobs_are_replaced_until_the_work_is_done(queue, tmp_path, how):
+    with clusters.connect(queue.described(), tmp_path) as cluster:
+        assert list(cluster.map(expiring(3, how), range(7))) == [n**2 for n in range(7)]
+    assert queue.submitted == 3
+    assert list((tmp_path / "logs").iterdir()) == []
+
+
+def test_a_task_that_outlasts_every_job_fails_with_the_remedy(queue, tmp_path):
+    with (
+        clusters.connect(queue.described(), tmp_path) as cluster,
+        pytest.raises(HmriError, match="wall time"),
+    ):
+        list(cluster.map(expiring(0, signal.SIGKILL), [1]))
+    assert queue.submitted == 3
+
+
+def test_jobs_whose_python_is_missing_stop_the_run(tiny, queue):
+    options = ["--cluster", queue.described('python = "/absent/python"')]
+    tiny.standard().stops("3 jobs in a row", "`python`", options=options, code=2)
+
+
+def test_a_long_wait_is_not_silent(queue, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(clusters, "REMINDER", 0.1)
+    with caplog.at_level(logging.WARNING), clusters.connect(queue.described(), tmp_path) as cluster:
+        assert list(cluster.map(abs, [-1])) == [1]
+    assert "Still waiting" in caplog.text
+
+
+def test_a_container_without_a_python_for_the_nodes_is_refused(tiny, queue, monkeypatch):
+    monkeypatch.setenv("APPTAINER_CONTAINER", "/images/ours.sif")
+    words = ("job array", 'python = "apptainer exec', "/images/ours.sif")
+    tiny.standard().stops(*words, options=["--cluster", queue.described()], code=2)
+    assert not (queue.folder / "submitted").exists()
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        ("jobs = 0", "jobs is 0"),
+        ('job_script_prologue = "x"', "a list"),
+        ("cors = 2", "refused these options"),
+    ],
+)
+def test_a_wrong_queue_file_is_explained(tiny, queue, extra, words):
+    tiny.standard().stops(words, options=["--cluster", queue.described(extra)], code=2)
+
+
+def test_a_refused_submission_is_reported(tiny, queue):
+    (queue.folder / "sbatch").write_text("#!/bin/sh\necho 'invalid account' >&2\nexit 1\n")
+    tiny.standard().stops("invalid account", options=["--cluster", queue.described()], code=2)
