@@ -11,6 +11,7 @@ from typing import Any
 
 from bids_hmri.errors import HmriError
 
+_BROKEN_PIPE = 141  # 128 + SIGPIPE, which Windows does not define
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -35,7 +36,7 @@ def exit_code_of(program: Callable[[], int]) -> int:
         return 128 + signal.SIGINT
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return _BROKEN_PIPE
 
 
 class _ProgressBar(logging.Handler):

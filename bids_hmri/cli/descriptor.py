@@ -9,11 +9,42 @@ from bids_hmri.settings.loading import all_fields
 from bids_hmri.version import __version__
 
 _FILES = ("bids_dir", "config_file", "input.filter_file", "group.model", "group.mask")
-_LEFT_OUT = ("help", "version", "bids_exec_spec")
+_SPECIFICATION = "0.1.0.dev"  # of the BIDS execution specification, which is a draft
+_RENAMED = {"help": "Help", "version": "ToolVersion"}
+# Its ids stand beside our own, which stored invocations use. An invocation may give either.
+_TWINS: dict[str, dict[str, Any]] = {
+    "bids_dir": {
+        "id": "InputDataset",
+        "description": "The dataset, as a list of one, so that order does not matter. It is only read.",
+        "list": True,
+        "max-list-entries": 1,
+    },
+    "output_dir": {"id": "OutputLocation"},
+    "analysis_level": {"id": "AnalysisLevel"},
+    "participant_label": {"id": "SubjectLabel"},
+    "session_label": {"id": "SessionLabel"},
+}
 
 
 def boutiques_descriptor(parser: argparse.ArgumentParser) -> str:
-    inputs = [_input(action) for action in parser._actions if action.dest not in _LEFT_OUT]
+    own = [_input(action) for action in parser._actions if action.dest != "bids_exec_spec"]
+    inputs: list[dict[str, Any]] = []
+    groups = []
+    for entry in own:
+        if twin := _TWINS.get(entry["id"]):
+            optional = entry | {"optional": True}
+            inputs += [optional | twin | {"value-key": f"[{twin['id']}]"}, optional]
+            groups.append(
+                {
+                    "id": f"either_{entry['id']}",
+                    "name": entry["name"],
+                    "members": [twin["id"], entry["id"]],
+                    "mutually-exclusive": True,
+                    "one-is-required": not entry["optional"],
+                }
+            )
+        else:
+            inputs.append(entry | {"id": _RENAMED.get(entry["id"], entry["id"])})
     descriptor = {
         "name": "bids-hmri",
         "tool-version": __version__,
@@ -21,11 +52,17 @@ def boutiques_descriptor(parser: argparse.ArgumentParser) -> str:
         "description": parser.description,
         "command-line": " ".join(["bids-hmri", *(entry["value-key"] for entry in inputs)]),
         "inputs": inputs,
-        "output-files": [{"id": "results", "name": "Results", "path-template": "[OUTPUT_DIR]"}],
+        "groups": groups,
+        "output-files": [
+            {"id": name, "name": "Results", "path-template": folder, "optional": True}
+            for name, folder in (("Derivatives", "[OutputLocation]"), ("results", "[OUTPUT_DIR]"))
+        ],
         "error-codes": [
             {"code": kind.exit_code, "description": kind.__doc__} for kind in HmriError.__subclasses__()
         ],
         "tags": {"domain": ["neuroinformatics", "mri"], "application-type": "bids"},
+        # The specification's table has the first name, and its text and example the second.
+        "custom": dict.fromkeys(("BIDSAppSpecVersion", "BIDSApplicationVersion"), _SPECIFICATION),
     }
     return json.dumps(descriptor, indent=2)
 
@@ -34,7 +71,7 @@ def _input(action: argparse.Action) -> dict[str, Any]:
     flag = next((option for option in action.option_strings if option.startswith("--")), None)
     name = flag[2:].replace("-", "_") if flag else action.dest
     field = dict(all_fields()).get(action.dest)
-    numeric = field is not None and action.metavar in ("N", "MM", "GB")
+    numeric = field is not None and action.metavar in ("N", "MM", "GB", "MB")
     entry: dict[str, Any] = {
         "id": name,
         "name": name.replace("_", " "),

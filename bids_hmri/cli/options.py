@@ -1,7 +1,9 @@
 """The options of `bids-hmri`. Those that set a setting are made from the settings tree."""
 
 import argparse
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,7 +17,12 @@ from bids_hmri.version import __version__
 
 _HEADINGS = {"input": "input", "space": "spaces", "group": "group level", "run": "running"}
 _AT_GROUP_LEVEL = {"anatomy.longitudinal": "group.longitudinal"}  # one option, with a setting for each level
-_ALIASES = {"--nprocs": ["--n-cpus"], "--skip-bids-validation": ["--skip-bids-validator"]}
+_ALIASES = {
+    "--nprocs": ["--n-cpus", "--nthreads"],
+    "--skip-bids-validation": ["--skip-bids-validator"],
+    "--work-dir": ["-w"],
+}
+_LEVELS = {"subject": "participant", "dataset": "group"}  # as the BIDS execution specification calls them
 
 
 class Parser(argparse.ArgumentParser):
@@ -75,8 +82,10 @@ def build_parser() -> Parser:
     parser.add_argument("output_dir", metavar="OUTPUT_DIR", type=Path, help="Where the derivatives go.")
     parser.add_argument(
         "analysis_level",
-        choices=["participant", "group"],
-        help="Maps, or statistics on the maps in OUTPUT_DIR.",
+        metavar="{participant,group}",
+        type=lambda word: _LEVELS.get(word, word),
+        choices=["participant", "group", *_LEVELS],
+        help="Maps, or statistics on the maps in OUTPUT_DIR. `subject` and `dataset` mean the same two.",
     )
     parser.add_argument("--version", action="version", version=f"bids-hmri {__version__}")
     groups = {
@@ -97,6 +106,9 @@ def build_parser() -> Parser:
         if option_of(field)["flag"] and key not in _AT_GROUP_LEVEL.values():
             _add_setting(groups[_HEADINGS.get(key.split(".")[0], "maps")], key, field)
     running = groups["running"]
+    running.add_argument(
+        "--mem-mb", dest="run.mem_gb", metavar="MB", type=_as_gigabytes, help="--mem-gb, in megabytes."
+    )
     running.add_argument("--dry-run", action="store_true", help="Print the checked plan, and write nothing.")
     running.add_argument(
         "--reports-only", action="store_true", help="Make the reports again from the derivatives."
@@ -107,6 +119,13 @@ def build_parser() -> Parser:
         "--bids-exec-spec", action="store_true", help="Print this program's Boutiques descriptor, and exit."
     )
     return parser
+
+
+def _as_gigabytes(megabytes: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(megabytes) < math.inf:
+            return float(megabytes) / 1000
+    raise argparse.ArgumentTypeError(f"{megabytes} is not a number of megabytes, such as 8000")
 
 
 def _add_setting(group: Any, key: str, field: FieldInfo) -> None:

@@ -51,6 +51,11 @@ def available_cpus(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path(
 def available_memory(
     root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> float:
+    if not hasattr(os, "sysconf"):
+        raise UsageError(
+            "bids-hmri is not tested on Windows, and cannot tell how much memory this machine has. Run it in "
+            "WSL 2 or in Docker. To try it here all the same, state the memory with --mem-gb."
+        )
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [int(value[0]) for value in _cgroup_values(name, root, membership)]

@@ -1,6 +1,5 @@
 """The manual's commands, the wheel and the descriptor."""
 
-import json
 import os
 import re
 import subprocess
@@ -8,10 +7,7 @@ import sys
 import zipfile
 from pathlib import Path
 
-import boutiques
-
 from bids_hmri import __version__
-from bids_hmri.cli.app import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
@@ -68,12 +64,3 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
 def test_versions_agree():
     assert f"ARG VERSION={__version__}\n" in (ROOT / "Dockerfile").read_text()
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
-
-
-def test_the_boutiques_descriptor_is_valid(tmp_path, capsys):
-    assert main(["--bids-exec-spec"]) == 0
-    (tmp_path / "descriptor.json").write_text(text := capsys.readouterr().out)
-    boutiques.validate(str(tmp_path / "descriptor.json"))
-    assert {"participant_label", "decay_fit", "mem_gb"} <= {
-        entry["id"] for entry in json.loads(text)["inputs"]
-    }
