@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+HELP_PAGE = "logs/troubleshooting.html"  # in the output folder
+
 
 class HmriError(Exception):
     """A fault whose message names the cause and the remedy, so that no traceback is needed."""
@@ -63,6 +65,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         return f"Did you mean '{by_case[nearest[0]]}'?"
     shown = list(by_case.values())
     return f"Choose from: {', '.join(shown[:20])}{', ...' if len(shown) > 20 else ''}."
+
+
+def help_on(code: str) -> str:
+    """The ending of a warning: where its entry stands on the troubleshooting page."""
+    return f"Help: {HELP_PAGE}#{code}"
 
 
 def error_for(exit_code: int) -> type[HmriError]:

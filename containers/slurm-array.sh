@@ -11,6 +11,11 @@ source=$(realpath "$1")
 mkdir -p "$2"
 output=$(realpath "$2")
 participants=("$source"/sub-*/)
-default=(apptainer run --cleanenv -B "$source:$source:ro" -B "$output" bids-hmri.sif)
+default=(apptainer run --cleanenv -B "$source:$source:ro" -B "$output")
+if [ -n "${TEMPLATEFLOW_HOME:-}" ]; then # --cleanenv would drop it
+    templates=$(realpath "$TEMPLATEFLOW_HOME")
+    default+=(--env "TEMPLATEFLOW_HOME=$templates" -B "$templates")
+fi
+default+=(bids-hmri.sif)
 exec "${BIDS_HMRI:-${default[@]}}" "$source" "$output" participant \
     --participant-label "$(basename "${participants[SLURM_ARRAY_TASK_ID - 1]}")" "${@:3}"

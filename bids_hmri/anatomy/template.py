@@ -37,16 +37,19 @@ class Template:
 
     def grid(self, resolution: float | None = None) -> Grid:
         """The template's own grid, or one of the same origin and extent with voxels of `resolution` mm."""
-        grid = self.tissues.grid
-        if resolution is None:
-            return grid
-        ratios = resolution / grid.spacing
-        shape = np.floor((np.array(grid.shape) - 1) / ratios + 1e-6).astype(int) + 1
-        return Grid(tuple(shape.tolist()), grid.affine @ np.diag([*ratios, 1]))
+        return self.tissues.grid if resolution is None else self.tissues.grid.resized(resolution)
 
     def on(self, grid: Grid) -> Volume:
         """The tissues as (3, x, y, z) on `grid`."""
         return resample(self.tissues, grid, 0.0)
+
+
+def with_csf(name: str, gm: Volume, wm: Volume, brain: Array) -> Template:
+    tissues = np.empty((3, *gm.data.shape), np.float32)
+    np.divide(gm.data, gm.data.max(), out=tissues[0])
+    np.divide(wm.data, wm.data.max(), out=tissues[1])
+    tissues[2] = np.maximum(brain - tissues[0] - tissues[1], 0)
+    return Template(name, gm.like(tissues))
 
 
 def tissues_from_t1w(image: Volume, brain: Array) -> Volume:

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.derivatives.files import write_file, write_json
+from bids_hmri.derivatives import pybids_config
+from bids_hmri.derivatives.files import to_json, write_file, write_json
 from bids_hmri.errors import UsageError
 from bids_hmri.text.decoding import read_text
 from bids_hmri.text.documents import read_json
@@ -19,6 +20,7 @@ _IGNORED = (
     "group",
     "*_statmap.*",
     "*_xfm.*",
+    pybids_config.NAME,
     "*_metrics.json",
     "*_regions.tsv",
     "*_MVFmap.*",
@@ -42,6 +44,7 @@ _DESCRIPTIONS = {
     "local": "The field of the sources in the brain",
     "synthetic": "Computed from the maps",
     "qc": "Quality metrics",
+    "sform": "A transform for tools that place an image by its sform",
 }
 
 
@@ -91,6 +94,7 @@ def describe_output(source: Path, output: Path) -> None:
         "descriptions.tsv": format_table(
             {"desc_id": f"desc-{key}", "description": text} for key, text in _DESCRIPTIONS.items()
         ),
+        pybids_config.NAME: to_json(pybids_config.CONFIG),
         "dseg.tsv": format_table({"index": n + 1, "name": name} for n, name in enumerate(TISSUES)),
     }
     for name, text in texts.items():

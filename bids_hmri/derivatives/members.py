@@ -15,6 +15,7 @@ from bids_hmri.derivatives.names import (
     parse_name,
     sidecar_of,
 )
+from bids_hmri.derivatives.transforms import own_transform
 from bids_hmri.errors import BadDataError
 from bids_hmri.images.nifti import Header, read_volume
 from bids_hmri.settings.schema import PUBLISHED, Space
@@ -47,6 +48,9 @@ class Member:
             if extension == ".nii.gz" and not path.exists() and path.with_suffix("").exists()
             else path
         )
+
+    def transform_to(self, space: str, ending: str) -> Path:
+        return own_transform(self.root, self.entities, self.metrics.reference, space, ending)
 
     @property
     def folder(self) -> Path:

@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from bids_hmri.derivatives.document import Document, Measured, Number
 from bids_hmri.derivatives.steps import Steps
+from bids_hmri.errors import help_on
 
 FORMAT_VERSION = 1  # of metrics and records
 
@@ -21,7 +22,7 @@ class Finding(Document):
     remedy: str = ""
 
     def __str__(self) -> str:
-        return f"{self.message} {self.remedy}"
+        return f"{self.message} {self.remedy} {help_on(self.code)}"
 
 
 class Motion(Measured):

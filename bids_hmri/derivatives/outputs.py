@@ -5,16 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bids_hmri.arrays import Array
-from bids_hmri.derivatives.files import to_json
-from bids_hmri.derivatives.names import output_path, sidecar_of, with_contrast
+from bids_hmri.derivatives.names import output_path, with_contrast
 from bids_hmri.derivatives.steps import NONE, Provenance, Steps
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.images.nifti import Header, encode_image
-from bids_hmri.spatial.itk import write_affine, write_warp
-from bids_hmri.spatial.warp import Warp
 from bids_hmri.text.tables import format_table
 
 UNITS = {
@@ -110,7 +105,7 @@ class Outputs:
         }
         if suffix == "mask":
             sidecar["Type"] = "Brain" if entities.get("desc") == "brain" else "ROI"
-        self.staging.add(sidecar_of(path), to_json(sidecar | self.sidecar))
+        self.staging.add_sidecar(path, self._beside_siblings(suffix, entities, sidecar | self.sidecar))
 
         def encode() -> list[bytes]:
             data = values() if callable(values) else values
@@ -118,6 +113,22 @@ class Outputs:
 
         self.staging.add(path, encode)
         return path
+
+    def _beside_siblings(self, suffix: str, entities: dict[str, str], own: dict[str, Any]) -> dict[str, Any]:
+        """pybids lets a plainer image's sidecar overrule that of an image in another space.
+
+        So this one repeats its values, and keeps its own description as `Variant`.
+        """
+        if "space" not in (entities := self.entities | entities):
+            return own
+        for dropped in (("space", "res"), ("space", "res", "desc"), ("desc",)):
+            plainer = entities | dict.fromkeys(dropped, "")
+            path = output_path(plainer, "anat", f"{suffix}.nii.gz")
+            if any(map(entities.get, dropped)) and (other := self.staging.sidecar(path)):
+                differs = other.get("Description", own["Description"]) != own["Description"]
+                variant = {"Variant": own["Description"]} if differs else {}
+                return {key: other.get(key, value) for key, value in own.items()} | variant
+        return own
 
     def _is_denoised(self) -> bool:
         return Steps.model_validate(self.sidecar.get("Steps", {})).denoising != NONE
@@ -133,23 +144,3 @@ class Outputs:
             output_path(self.entities | {"seg": name}, "anat", "regions.tsv"),
             format_table(rows, () if rows else ("index", "name", "volume_ml")),
         )
-
-    def transforms(self, source: str, target: str, mapping: Array | Warp) -> None:
-        """Both directions. `mapping` takes points of the `target` space to the `source`."""
-        for forward, (start, end) in ((True, (source, target)), (False, (target, source))):
-            ending = "xfm.h5" if isinstance(mapping, Warp) else "xfm.txt"
-
-            def write(path: Path, forward: bool = forward) -> None:
-                try:
-                    if isinstance(mapping, Warp):
-                        write_warp(mapping, path, forward)
-                    else:
-                        write_affine(mapping if forward else np.linalg.inv(mapping), path)
-                except RuntimeError:  # ITK reports a full disk in its own way
-                    raise OSError("ITK could not write it") from None
-
-            self.staging.add_with(transform_path(self.entities, start, end, ending), write)
-
-
-def transform_path(entities: dict[str, str], source: str, target: str, ending: str = "xfm.h5") -> Path:
-    return output_path(entities | {"from": source, "to": target, "mode": "image"}, "anat", ending)

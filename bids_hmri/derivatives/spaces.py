@@ -9,8 +9,9 @@ import numpy as np
 from bids_hmri.anatomy.template import TISSUES, Template
 from bids_hmri.derivatives.names import output_path
 from bids_hmri.errors import MissingInputError
-from bids_hmri.images.nifti import read_volume
-from bids_hmri.images.templates import default_template, from_templateflow
+from bids_hmri.images import templateflow
+from bids_hmri.images.nifti import Header, read_volume
+from bids_hmri.images.templates import default_template
 from bids_hmri.settings.schema import ACPC, DEFAULT_TEMPLATE, STUDY
 
 
@@ -25,9 +26,32 @@ class OutputSpace:
         """ACPC borrows the axes and the origin of the default template."""
         return DEFAULT_TEMPLATE if self.name == ACPC else self.name
 
+    def header(self, template: Template) -> Header:
+        """Of the images that are warped to this space."""
+        if is_from_templateflow(self.name):
+            return templateflow.output_header(self.name, self.resolution)
+        code = "mni" if self.name.startswith("MNI") else "aligned"
+        return Header.for_grid(template.grid(self.resolution), code)
+
     @property
     def entities(self) -> dict[str, str]:
         return {"space": self.name} | ({"res": self.res_label} if self.res_label else {})
+
+
+def is_from_templateflow(name: str) -> bool:
+    return name not in (DEFAULT_TEMPLATE, ACPC, STUDY)
+
+
+def templateflow_facts(specifications: Sequence[str], atlas_spaces: Sequence[str]) -> dict[str, list]:
+    """By template, all that results take from TemplateFlow: its images' content, and the output grids."""
+    facts: dict[str, list] = {
+        name: [templateflow.digest(name)]
+        for name in filter(is_from_templateflow, needed_templates(specifications, atlas_spaces))
+    }
+    for space in (space for space in parse_spaces(specifications) if space.name in facts):
+        header = templateflow.output_header(space.name, space.resolution)
+        facts[space.name] += [header.shape, (header.affine.round(3) + 0).tolist()]
+    return facts
 
 
 def parse_spaces(specifications: Sequence[str]) -> list[OutputSpace]:
@@ -64,4 +88,4 @@ def find_template(name: str, output: Path) -> Template:
             )
         volumes = [read_volume(path) for path in paths]
         return Template(name, volumes[0].like(np.stack([volume.data for volume in volumes])))
-    return default_template() if name in (DEFAULT_TEMPLATE, ACPC) else from_templateflow(name)
+    return default_template() if name in (DEFAULT_TEMPLATE, ACPC) else templateflow.from_templateflow(name)

@@ -7,18 +7,16 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from bids_hmri.derivatives.files import write_file, write_json, writing
+from bids_hmri.derivatives.files import to_json, write_file, write_json, writing
 from bids_hmri.derivatives.metrics import FORMAT_VERSION
-from bids_hmri.derivatives.names import output_path
-from bids_hmri.errors import CannotWriteError, HmriError
+from bids_hmri.derivatives.names import output_path, sidecar_of
+from bids_hmri.errors import HmriError
 from bids_hmri.text.documents import read_json
 from bids_hmri.threads import in_parallel
 from bids_hmri.version import __version__
@@ -55,26 +53,6 @@ def _recorded_files(record: Path) -> list[str]:
     return content.get("Files", [])[::-1] + content.get("Added", [])
 
 
-@contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Keep two jobs from writing to one folder. The system frees the lock of a job that is killed."""
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock")
-        try:
-            lock.acquire(timeout=3600)
-        except Timeout:
-            raise CannotWriteError(
-                f"Another job has been writing to {folder} for an hour. Let it end, and run again."
-            ) from None
-        except NotImplementedError:  # some cluster file systems have no locks
-            pass
-    try:
-        yield
-    finally:
-        lock.release()
-
-
 class Staging:
     """Files on their way to the output folder. A thread of their own encodes them, beside the computing."""
 
@@ -83,6 +61,7 @@ class Staging:
         self._pool = ThreadPoolExecutor(1)
         self._pending: list[tuple[Future, Callable[[], None]]] = []
         self.files: list[Path] = []
+        self._sidecars: dict[Path, dict[str, Any]] = {}
 
     def __enter__(self) -> "Staging":
         shutil.rmtree(self.folder, ignore_errors=True)  # what a killed run left
@@ -96,6 +75,14 @@ class Staging:
 
     def add(self, path: Path, content: Content | Callable[[], Content]) -> None:
         self.add_with(path, lambda staged: write_file(staged, content() if callable(content) else content))
+
+    def add_sidecar(self, image: Path, content: dict[str, Any]) -> None:
+        self._sidecars[image] = content
+        self.add(sidecar_of(image), to_json(content))
+
+    def sidecar(self, image: Path) -> dict[str, Any]:
+        """As it was added here, or else as it lies in the output folder; empty if there is none."""
+        return self._sidecars.get(image) or read_record(self.output / sidecar_of(image))
 
     def add_with(self, path: Path, write: Callable[[Path], None]) -> None:
         """For libraries that want to write the file themselves."""

@@ -6,14 +6,14 @@ from functools import partial
 
 from bids_hmri.derivatives.description import check_folders, describe_output
 from bids_hmri.derivatives.files import write_file
-from bids_hmri.derivatives.spaces import find_template, needed_templates
+from bids_hmri.derivatives.spaces import find_template, needed_templates, templateflow_facts
 from bids_hmri.derivatives.store import outlived
 from bids_hmri.discovery.index import select_participants
 from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.discovery.planning import plan_participant
 from bids_hmri.discovery.validation import validate_participants, validator_command
 from bids_hmri.errors import HmriError, NothingMatchedError, UsageError
-from bids_hmri.execution.cluster import connect, run_on_cluster
+from bids_hmri.execution.cluster import connect
 from bids_hmri.execution.participant import Outcome, report_failure, run_participant
 from bids_hmri.execution.resources import allocate, available_cpus
 from bids_hmri.execution.scheduling import run_locally
@@ -22,7 +22,7 @@ from bids_hmri.quality.journal import Journal, logger
 from bids_hmri.results.plan import ParticipantPlan
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
-from bids_hmri.settings.schema import DEFAULT_TEMPLATE, Settings
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE
 
 
 def plan_all(request: Request) -> tuple[list[ParticipantPlan], list[Outcome]]:
@@ -89,16 +89,15 @@ def _start(plans: Sequence[ParticipantPlan], request: Request) -> Iterator[Outco
     settings = request.settings
     task = partial(run_participant, output=request.output, settings=settings, command=request.command)
     if settings.run.cluster:
-        return _on_cluster(task, plans, settings)
+        return _on_cluster(task, plans, request)
     allocation = allocate([job for plan in plans for job in plan.jobs], len(plans), settings)
     return run_locally(partial(task, threads=allocation.threads), plans, allocation.workers)
 
 
-def _on_cluster(task: partial, plans: Sequence[ParticipantPlan], settings: Settings) -> Iterator[Outcome]:
-    with connect(str(settings.run.cluster)) as client:
-        yield from run_on_cluster(
-            client, partial(_with_worker_threads, task, settings.run.omp_nthreads), plans
-        )
+def _on_cluster(task: partial, plans: Sequence[ParticipantPlan], request: Request) -> Iterator[Outcome]:
+    run = request.settings.run
+    with connect(str(run.cluster), request.output) as cluster:
+        yield from cluster.run_participants(partial(_with_worker_threads, task, run.omp_nthreads), plans)
 
 
 def _with_worker_threads(task: partial, threads: int | None, plan: ParticipantPlan) -> Outcome:
@@ -111,6 +110,8 @@ def _check_templates(plans: Sequence[ParticipantPlan], request: Request) -> None
     names = {name for job in jobs for name in needed_templates(spaces, job.supplied.atlas_spaces)}
     for name in sorted(names - {DEFAULT_TEMPLATE}):
         find_template(name, request.output)
+    if jobs:
+        templateflow_facts(spaces, [])
 
 
 def _validate(request: Request, labels: Sequence[str]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from bids_hmri.derivatives.files import plain
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.names import sidecar_of
+from bids_hmri.derivatives.spaces import templateflow_facts
 from bids_hmri.derivatives.store import read_record, record_path
 from bids_hmri.results.plan import Job
 from bids_hmri.settings.loading import participant_settings
@@ -19,9 +20,7 @@ from bids_hmri.version import __version__
 def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) -> dict[str, Any]:
     def stamp(path: Path, facts: object = None) -> str:
         status = path.stat()
-        return hashlib.sha256(
-            json.dumps([status.st_size, status.st_mtime_ns, facts], sort_keys=True).encode()
-        ).hexdigest()[:16]
+        return _digest([status.st_size, status.st_mtime_ns, facts])
 
     inputs = {
         scan.relative + (f"[{scan.index}]" if scan.index else ""): stamp(scan.path, scan.metadata)
@@ -32,6 +31,9 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
     units = [sidecar_of(path) for path in job.diffusion.paths] if job.diffusion else []
     others = [*job.supplied.paths(), *templates, *(path for path in units if path.exists())]
     inputs |= {f"{n}:{path.name}": stamp(path) for n, path in enumerate(others)}
+    if job.anatomy:
+        fetched = templateflow_facts(settings.space.outputs, job.supplied.atlas_spaces)
+        inputs |= {f"tpl-{name}": _digest(facts) for name, facts in fetched.items()}
     # Sessions are joined after their jobs, so a finished one need not be fitted again for that.
     chosen = {
         key: value for key, value in participant_settings(settings).items() if key != "anatomy.longitudinal"
@@ -45,7 +47,10 @@ def midpoint_stamp(members: Sequence[Member]) -> str:
         read_record(member.root / record_path(member.entities)).get("Fingerprint") for member in members
     ]
     times = [member.path("probseg", label="GM").stat().st_mtime_ns for member in members]
-    facts = [__version__, [member.prefix for member in members], records, times]
+    return _digest([__version__, [member.prefix for member in members], records, times])
+
+
+def _digest(facts: object) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
 

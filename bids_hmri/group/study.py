@@ -11,7 +11,6 @@ from bids_hmri.anatomy.template import Template
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.members import Member
-from bids_hmri.derivatives.outputs import transform_path
 from bids_hmri.derivatives.spaces import OutputSpace, find_template, study_template_paths
 from bids_hmri.errors import MissingInputError
 from bids_hmri.group.cohort import smoothing_of
@@ -79,7 +78,7 @@ def _sharing_a_warp(members: Sequence[Member]) -> list[list[Member]]:
 
 def _warp(member: Member, template: Template) -> tuple[Head, Normalisation]:
     """Of the member's own head, or of the mean head at its midpoint."""
-    saved = member.root / transform_path(member.entities, member.metrics.reference, DEFAULT_TEMPLATE)
+    saved = member.transform_to(DEFAULT_TEMPLATE, "xfm.h5")
     head = read_midpoint(member) if member.metrics.midpoint else Head.read(member)
     affine = (
         np.linalg.inv(read_pose(member)) @ read_warp(saved).affine if saved.exists() else head.find_affine()

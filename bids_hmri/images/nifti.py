@@ -20,6 +20,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.compiled import kernel
 from bids_hmri.errors import BadDataError
 from bids_hmri.spatial.grid import Grid, Volume
+from bids_hmri.spatial.itk import placement_of
 from bids_hmri.text.decoding import check_fetched
 from bids_hmri.threads import blocks
 
@@ -51,11 +52,16 @@ class Header:
     has_singular_sform: bool = False  # as stored; here the qform has taken its place
 
     @classmethod
-    def for_grid(cls, grid: Grid, code: str = "aligned") -> "Header":
+    def for_grid(cls, grid: Grid, code: str = "aligned", orientation: Array | None = None) -> "Header":
+        """Its axes are stored in the `orientation` of another header, if one is given."""
+        shape, affine = grid.shape, grid.affine
+        if orientation is not None:
+            shape = tuple(grid.shape[int(axis)] for axis in orientation[:, 0])
+            affine = affine @ np.linalg.inv(nib.orientations.inv_ornt_aff(orientation, shape))
         nifti = nib.Nifti1Header()
-        nifti.set_data_shape(grid.shape)
-        nifti.set_qform(grid.affine, code)
-        nifti.set_sform(grid.affine, code)
+        nifti.set_data_shape(shape)
+        nifti.set_qform(affine, code)
+        nifti.set_sform(affine, code)
         return cls(nifti)
 
     @property
@@ -122,6 +128,14 @@ class Header:
         if not self.forms_differ:
             return np.eye(4)
         return self.affine @ np.linalg.inv(self._in_millimetres(self.nifti.get_qform()))
+
+    @cached_property
+    def to_itk(self) -> Array:
+        """The (4, 4) matrix from our world to the one in which ITK places this image, often the qform's."""
+        placed = placement_of(_bare_header(self, np.uint8))
+        if placed is None or np.allclose(placed, self.affine, atol=1e-3):
+            return np.eye(4)
+        return placed @ np.linalg.inv(self.affine)
 
     def direction(self, code: str) -> tuple[int, int]:
         """The axis in memory, and the sign along it, of a BIDS direction such as `j-`."""

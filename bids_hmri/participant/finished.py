@@ -74,8 +74,7 @@ def read_midpoint(member: Member) -> Head:
 
 def read_pose(member: Member) -> Array:
     """From the points of its midpoint, if it has one, to its own."""
-    path = member.path("xfm", ".txt", **{"from": member.metrics.reference, "to": MIDPOINT, "mode": "image"})
-    return read_affine(path) if member.metrics.midpoint else np.eye(4)
+    return read_affine(member.transform_to(MIDPOINT, "xfm.txt")) if member.metrics.midpoint else np.eye(4)
 
 
 def is_segmented(member: Member) -> bool:

@@ -13,7 +13,7 @@ from bids_hmri.derivatives.names import MAP_SUFFIXES, sidecar_of
 from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import read_volume
+from bids_hmri.images.nifti import Header, read_volume
 from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.results.job import Combination, ImageKey, NativeMaps, Normalisation, SpaceMaps
 from bids_hmri.results.plan import Job, RunPlan, provenance_of
@@ -90,15 +90,15 @@ def _move_rigidly(
     space: OutputSpace, normalisation: Normalisation, tissues: Volume, native: Sequence[NativeMaps]
 ) -> Iterator[SpaceMaps]:
     grid = normalisation.template.grid(space.resolution or round(float(tissues.grid.spacing.min()), 2))
-    matrix = rigid_part(normalisation.warp)
+    matrix, header = rigid_part(normalisation.warp), Header.for_grid(grid)
     for maps in native:
         coverage = resample(maps.region.volume(maps.valid).moved(matrix), grid, 0.0).data
         region = Region(grid, coverage >= 0.5)
         for key, values in maps.images.items():
             moved = sample(maps.region.volume(values).moved(matrix), region, 0.0) / coverage[region.mask]
-            yield SpaceMaps(maps, space, region, {key: moved})
+            yield SpaceMaps(maps, space, header, region, {key: moved})
         if maps is native[0]:
-            yield SpaceMaps(maps, space, region, {}, sample(tissues.moved(matrix), region, 0.0))
+            yield SpaceMaps(maps, space, header, region, {}, sample(tissues.moved(matrix), region, 0.0))
 
 
 def _warp(
@@ -108,8 +108,8 @@ def _warp(
     native: Sequence[NativeMaps],
     fwhm: float,
 ) -> Iterator[SpaceMaps]:
-    template = normalisation.template
-    normaliser = Normaliser(normalisation.warp, template, template.grid(space.resolution))
+    header = space.header(normalisation.template)
+    normaliser = Normaliser(normalisation.warp, normalisation.template, header.grid)
     modulated = normaliser.modulate(weights.tissues)
     healthy = normaliser.modulate(weights.shares) if weights.has_lesions else modulated[:2]
     for maps in native:
@@ -118,10 +118,10 @@ def _warp(
         for (suffix, desc), values in maps.images.items():
             image = {(suffix, desc): normaliser.warp_map(maps.region.volume(values), coverage)}
             if desc:  # not needed for smoothing, so it is written and freed at once
-                yield SpaceMaps(maps, space, normaliser.region, image)
+                yield SpaceMaps(maps, space, header, normaliser.region, image)
             else:
                 plain |= image
-        warped = SpaceMaps(maps, space, normaliser.region, plain)
+        warped = SpaceMaps(maps, space, header, normaliser.region, plain)
         yield replace(warped, tissues=modulated, priors=normaliser.priors) if maps is native[0] else warped
         if maps.analysed:
             smoothed = _smooth_in_tissues(normaliser, warped, weights, healthy * (coverage >= 0.5), fwhm)

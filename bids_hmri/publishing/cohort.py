@@ -8,10 +8,12 @@ from bids_hmri.anatomy.template import TISSUES
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.files import to_json
+from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import GroupSpace, Member
 from bids_hmri.derivatives.names import format_entities, output_path, parse_name
 from bids_hmri.derivatives.outputs import Outputs
-from bids_hmri.images.nifti import Header, read_volume
+from bids_hmri.derivatives.transforms import End, stage_transforms
+from bids_hmri.images.nifti import Header, read_header, read_volume
 from bids_hmri.publishing.spaces import publish_in_space
 from bids_hmri.quality.journal import Journal
 from bids_hmri.results.group import CohortImage, Table
@@ -100,12 +102,11 @@ def publish_study_template(output: Path, tissues: Volume, members: Sequence[Memb
 def publish_in_study_space(member: Member, warp: Warp, results: Iterable[SpaceMaps]) -> None:
     """Beside the member's own files."""
     with (
-        store.exclusive(member.root / member.person),
+        exclusive(member.root / member.person),
         store.Staging(member.root, Path(member.person, ".staging")) as staging,
     ):
-        Outputs(staging, member.entities, Header.for_grid(warp.field.grid)).transforms(
-            member.metrics.reference, STUDY, warp
-        )
+        own = End(member.metrics.reference, read_header(member.path("mask", desc="valid")))
+        stage_transforms(staging, member.entities, own, End(STUDY), warp)
         for maps in results:
-            publish_in_space(staging, maps, member.metrics.midpoint is not None)
+            publish_in_space(staging, member.entities, maps, member.metrics.midpoint is not None)
         staging.extend(store.record_path(member.entities))

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.derivatives.files import to_json
 from bids_hmri.derivatives.members import GroupSpace
-from bids_hmri.derivatives.names import sidecar_of
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.images.nifti import encode_image
@@ -122,6 +120,6 @@ class VoxelPublisher(ModelPublisher):
         }
         if question:
             sidecar |= in_words(question, isinstance(of, Target) and len(of.maps) > 1)
-        self.staging.add(sidecar_of(path), to_json(sidecar))
+        self.staging.add_sidecar(path, sidecar)
         filled = np.nan_to_num(values, nan=fill).astype(np.float32) + np.float32(0)  # turns -0 into 0
         self.staging.add(path, lambda: encode_image(region.volume(filled, fill).data, self.space.header))

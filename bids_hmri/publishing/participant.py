@@ -16,6 +16,7 @@ from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import NONE, Steps
 from bids_hmri.derivatives.store import Staging, metrics_path
+from bids_hmri.derivatives.transforms import End, stage_transforms
 from bids_hmri.physics.maps import map_snr
 from bids_hmri.publishing.previews import PreviewPicker, preview_template
 from bids_hmri.publishing.spaces import publish_in_space, publish_structures, publish_transforms
@@ -76,9 +77,9 @@ class Publisher:
                         "S0map", partial(_within, fit.rmse[c], valid), desc="rmse"
                     )
             if c or not first_run:
-                outputs.transforms(
-                    name, run.reference.name if first_run else "reference", aligned.to_contrast
-                )
+                source = End(name, aligned.contrast.echoes[0].header)
+                target = End(run.reference.name if first_run else "reference", run.reference.header)
+                stage_transforms(self.staging, outputs.entities, source, target, aligned.to_contrast)
         self._fields(outputs, run)
         return run.without_fit()
 
@@ -140,7 +141,7 @@ class Publisher:
     ) -> None:
         publish_transforms(self._of_job(reference), reference.name, space, warped.warp)
         for maps in results:
-            publish_in_space(self.staging, maps)
+            publish_in_space(self.staging, self.job.entities, maps)
             preview_template(self.previews.stored, maps)
 
     def overview(

@@ -14,6 +14,7 @@ from bids_hmri.derivatives.metrics import Finding, Motion, SharedAnatomy
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Previews, Slicer, previews_path
 from bids_hmri.derivatives.spaces import OutputSpace, parse_spaces
+from bids_hmri.derivatives.transforms import End, stage_transforms
 from bids_hmri.images.nifti import Header, read_header
 from bids_hmri.publishing.previews import preview_template
 from bids_hmri.publishing.spaces import publish_in_space, publish_structures, publish_transforms
@@ -67,7 +68,8 @@ class SessionPublisher:
         self.staging.__exit__()
 
     def midpoint(self, pose: Array, tissues: Volume) -> None:
-        self._outputs.transforms(self.reference, MIDPOINT, pose)
+        own = End(self.reference, self._outputs.header)
+        stage_transforms(self.staging, self.member.entities, own, End(MIDPOINT), pose)
         white = tissues.like(tissues.data[1]).moved(np.linalg.inv(pose))
         slicer = Slicer(self.main.region)
         suffix = next(
@@ -79,7 +81,7 @@ class SessionPublisher:
     def space(self, space: OutputSpace, warped: Normalisation, results: Iterable[SpaceMaps]) -> None:
         publish_transforms(self._outputs, self.reference, space, warped.warp)
         for maps in results:
-            publish_in_space(self.staging, maps, shared=True)
+            publish_in_space(self.staging, self.member.entities, maps, shared=True)
             preview_template(self._previews, maps)
 
     def structures(self, structures: Structures) -> None:

@@ -11,6 +11,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.derivatives.metrics import Metrics, RunMetrics, TemplateOverlap
 from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.images.nifti import Header
 from bids_hmri.results.b0 import Susceptibility
 from bids_hmri.results.run import MapSet, Placement
 from bids_hmri.spatial.grid import Region, Volume
@@ -159,6 +160,7 @@ class SpaceMaps:
 
     source: NativeMaps
     space: OutputSpace
+    header: Header
     region: Region
     images: Mapping[ImageKey, Array]
     tissues: Array | None = None  # (3, voxels), beside the main maps; modulated, unless the space is rigid

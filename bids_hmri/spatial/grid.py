@@ -41,6 +41,12 @@ class Grid:
         gaps = transform_points(self.affine, corners) - transform_points(other.affine, corners)
         return bool(np.abs(gaps).max() <= tolerance * self.spacing.min())
 
+    def resized(self, size: float) -> "Grid":
+        """With the same first voxel and extent, and voxels of `size` mm."""
+        ratios = size / self.spacing
+        shape = np.floor((np.array(self.shape) - 1) / ratios + 1e-6).astype(int) + 1
+        return Grid(tuple(shape.tolist()), self.affine @ np.diag([*ratios, 1]))
+
     def steps_for(self, spacing: float) -> Array:
         """The whole number of voxels along each axis that comes nearest to `spacing`."""
         return np.clip(np.floor(spacing / self.spacing + 0.45).astype(int), 1, self.shape)

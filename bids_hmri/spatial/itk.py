@@ -1,5 +1,6 @@
-"""Transforms as ITK files."""
+"""Transforms as ITK files, and where ITK places an image."""
 
+import tempfile
 import threading
 from pathlib import Path
 from typing import Any
@@ -21,12 +22,16 @@ def write_affine(matrix: Array, path: Path) -> None:
     sitk.WriteTransform(_itk_affine(matrix), str(path))
 
 
-def write_warp(warp: Warp, path: Path, to_template: bool) -> None:
-    """The composite transform that resamples images to the template, or from it."""
+def write_warp(warp: Warp, path: Path, to_template: bool, then: Array | None = None) -> None:
+    """The composite transform that resamples images to the template, or from it.
+
+    `then` takes the head's points on to another world.
+    """
+    affine = warp.affine if then is None else then @ warp.affine
     if to_template:
-        parts = [_itk_affine(warp.affine), _itk_field(warp.field)]
+        parts = [_itk_affine(affine), _itk_field(warp.field)]
     else:
-        parts = [_itk_field(warp.inverse_field), _itk_affine(np.linalg.inv(warp.affine))]
+        parts = [_itk_field(warp.inverse_field), _itk_affine(np.linalg.inv(affine))]
     with _HDF5:
         sitk.WriteTransform(sitk.CompositeTransform(parts), str(path))
 
@@ -36,9 +41,7 @@ def read_warp(path: Path) -> Warp:
     with _HDF5:
         composite = sitk.CompositeTransform(sitk.ReadTransform(str(path)))
     linear, field = composite.GetNthTransform(0).Downcast(), composite.GetNthTransform(1).Downcast()
-    placement, image = np.eye(4), field.GetDisplacementField()
-    placement[:3, :3] = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
-    placement[:3, 3] = image.GetOrigin()
+    placement = _placement(image := field.GetDisplacementField())
     voxels = sitk.GetArrayFromImage(image) @ np.linalg.inv(placement[:3, :3]).T
     return Warp(_matrix(linear), Volume(np.ascontiguousarray(voxels.T, np.float32), _LPS @ placement))
 
@@ -51,6 +54,28 @@ def read_affine(path: Path) -> Array:
         raise BadDataError(
             f"{path} is missing or damaged. Run the participant level with --overwrite."
         ) from None
+
+
+def placement_of(header: bytes) -> Array | None:
+    """The affine that ITK finds in a NIfTI header, or None if it refuses that. Its rules are intricate."""
+    sitk.ProcessObject.SetGlobalWarningDisplay(False)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "header.nii")).write_bytes(header)
+        reader = sitk.ImageFileReader()
+        reader.SetImageIO("NiftiImageIO")
+        reader.SetFileName(str(path))
+        try:
+            reader.ReadImageInformation()
+        except RuntimeError:
+            return None
+    return _LPS @ _placement(reader) if reader.GetDimension() == 3 else None
+
+
+def _placement(image: Any) -> Array:
+    placement = np.eye(4)
+    placement[:3, :3] = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
+    placement[:3, 3] = image.GetOrigin()
+    return placement
 
 
 def _matrix(linear: Any) -> Array:

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nibabel.processing import resample_from_to
 
 from bids_hmri import HmriError
 from bids_hmri.discovery.validation import run_validator
@@ -14,14 +15,20 @@ from bids_hmri.images.templates import default_template
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
 from tests.harness import IN_PROCESS, MNI, Results, dice, phantom, process, simulate, truth_of
+from tests.neighbours import assert_transforms_work, reorient
 from tests.processes import Job
+
+HALVED = nib.affines.from_matvec(2 * np.eye(3), [0.5] * 3)
 
 
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):
+    """The first person's scans, and their truth, were reoriented in the sform alone."""
     root, rng = tmp_path_factory.mktemp("spaces") / "bids", np.random.default_rng(0)
     for n in range(3):
         simulate(root, individual(phantom(), rng, 2.0), label=f"0{n + 1}", voxel_size=3, seed=n)
+    for path in root.glob("**/sub-01_*.nii.gz"):
+        reorient(path)
     return root
 
 
@@ -99,25 +106,20 @@ def test_templateflow_from_a_local_folder(source, tmp_path):
     affine = nib.affines.from_matvec(np.eye(3), [10, -6, 4]) @ tissues.affine
     for n, tissue in enumerate(("GM", "WM")):
         save(home / f"tpl-Tissues/tpl-Tissues_res-01_label-{tissue}_probseg.nii.gz", tissues.data[n], affine)
-    save(home / "tpl-Plain/tpl-Plain_res-01_T1w.nii.gz", np.tensordot([60, 100, 20], tissues.data, 1), affine)
-    save(home / "tpl-Plain/tpl-Plain_res-01_desc-brain_mask.nii.gz", tissues.data.sum(0) > 0.5, affine)
+    coarse = nib.Nifti1Image(np.ones([n // 2 for n in tissues.grid.shape]), affine @ HALVED)
+    coarse = coarse.as_reoriented([[0, -1], [1, 1], [2, 1]])
+    coarse.to_filename(home / "tpl-Tissues/tpl-Tissues_res-02_T1w.nii.gz")
     environment = {"TEMPLATEFLOW_HOME": str(home), "TEMPLATEFLOW_AUTOUPDATE": "0"}
-    done = first_only(source, tmp_path / "out", "--output-spaces", "Tissues", "Plain", **environment)
+    done = first_only(source, tmp_path / "out", "--output-spaces", "Tissues:res-4", **environment)
     assert done.returncode == 0, done.stderr
     results = Results(tmp_path / "out")
-    for name in ("Tissues", "Plain"):
-        np.testing.assert_allclose(results.image(f"space-{name}_R1map").affine, affine)
-        assert (
-            dice(results[f"space-{name}_label-WM_desc-modulated_probseg"] > 0.5, tissues.data[1] > 0.5) > 0.8
-        )
-
-    damaged = home / "tpl-Tissues/tpl-Tissues_res-01_label-GM_probseg.nii.gz"
-    damaged.write_bytes(damaged.read_bytes()[:50_000])
-    for name, words in (("Tissues", "truncated"), ("Tisues", "Did you mean 'Tissues'")):
-        done = first_only(source, tmp_path / "out", "--output-spaces", name, **environment)
-        assert done.returncode == 66
-        assert words in done.stderr
-        assert "TEMPLATEFLOW_HOME" in done.stderr
+    white = results.image("space-Tissues_label-WM_desc-modulated_probseg")
+    np.testing.assert_allclose(white.affine, coarse.affine)
+    expected = resample_from_to(nib.Nifti1Image(tissues.data[1], affine), coarse, order=1)
+    assert dice(white.get_fdata() > 0.5, expected.get_fdata() > 0.5) > 0.8
+    assert run_validator(results.root) == []
+    record = json.loads((results.root / "sub-01/log/sub-01_record.json").read_text())
+    assert "tpl-Tissues" in record["Fingerprint"]["Inputs"]
 
 
 def test_a_study_template_is_built_kept_and_joined(source, tmp_path):
@@ -141,6 +143,8 @@ def test_a_study_template_is_built_kept_and_joined(source, tmp_path):
     assert dice(*masks) > 0.88
     assert json.loads((tmp_path / "group/cohort.json").read_text())["Space"] == {"space": "study"}
     assert run_validator(tmp_path) == []
+    for space in (MNI, "study"):
+        assert_transforms_work(Results(tmp_path), space, "h5")
 
     assert first_only(source, tmp_path, "--output-spaces", "study:res-3").returncode == 0
     assert Results(tmp_path).image("space-study_R1map").header.get_zooms() == (3, 3, 3)

@@ -16,6 +16,7 @@ from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.settings.loading import FORMER_DEFAULTS
 from bids_hmri.spatial.itk import read_warp
+from tests.neighbours import misread_by_pybids
 from tests.releases import record
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
@@ -144,6 +145,7 @@ def test_every_output_name_is_still_written(tmp_path, monkeypatch, capsys, rng):
         copy_first_participant(f"sub-0{number}", rng)
     for command in group_levels:
         run(command)
+    assert misread_by_pybids(Path("out").absolute(), others=r"/sub-0[2-6]") == []
     for release in RELEASES:
         names = (release / "outputs.txt").read_text().split()
         assert [name for name in names if not Path("out", name).exists()] == [], release.name
