@@ -81,6 +81,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--runs", type=between(1, 20, int), help="Default: 1.")
     add("--echoes", type=between(1, 8, int), help="Default: 8, and 6 for MTw.")
     add("--phase", action="store_const", const=True, help="Write phase images too.")
+    add("--dicom", action="store_true", help="Write the scans as DICOM too, under sourcedata/dicom.")
     add("--seed", type=between(0, 2**31, int), help="Default: 0.")
     _add_lifelike_options(parser)
 
@@ -172,4 +173,5 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.head_image,
             Traits(arguments.lesions, arguments.thinning, scenario.seed) if arguments.lifelike else None,
             arguments.nuclei,
+            arguments.dicom,
         )

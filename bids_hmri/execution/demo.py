@@ -15,6 +15,7 @@ from bids_hmri.quality.journal import logger
 from bids_hmri.settings.loading import load_settings
 from bids_hmri.settings.request import Request
 from bids_hmri.simulation.cohort import EFFECT_CENTRE, EFFECT_RADIUS, simulate_cohort
+from bids_hmri.simulation.dicom import export_session, require_exportable
 from bids_hmri.simulation.head import Head, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from bids_hmri.simulation.session import Scenario
@@ -45,8 +46,11 @@ def simulate(
     image: Path | None = None,
     traits: Traits | None = None,
     nuclei: Path | None = None,
+    dicom: bool = False,
 ) -> None:
     """With `traits`, the head is lifelike."""
+    if dicom:
+        require_exportable(scenario)
     logger.info("Simulating %d participant(s)", size, extra={"total": size})
     with use_threads(available_cpus()):
         head = _head(scenario.voxel_size, labels, image, traits is not None)
@@ -54,6 +58,8 @@ def simulate(
             known = None if labels else template_nuclei(head.fractions.grid)
             head = make_lifelike(head, read_volume(nuclei) if nuclei else known, traits)
         for label in simulate_cohort(root, head, scenario, size, movers):
+            if dicom:
+                export_session(root, label)
             logger.info("sub-%s: simulated", label, extra={"advance": True})
 
 
