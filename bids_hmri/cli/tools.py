@@ -57,7 +57,7 @@ def _build_parser() -> Parser:
     )
     settings.add_argument("--markdown", action="store_true", help="Print the reference page instead.")
     add_settings_source(settings)
-    command("checks", _checks, "Print the reference page of the checks.")
+    command("checks", _checks, "Print the troubleshooting page, which explains every check.")
     return parser
 
 
@@ -181,6 +181,6 @@ def _settings(arguments: argparse.Namespace) -> None:
 
 
 def _checks(arguments: argparse.Namespace) -> None:
-    from bids_hmri.quality.reference import checks_page
+    from bids_hmri.quality.reference import troubleshooting_page
 
-    print(checks_page(), end="")
+    print(troubleshooting_page(), end="")

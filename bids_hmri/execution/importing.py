@@ -165,7 +165,8 @@ def warn_of_copies(results: Sequence[Imported], task: Import) -> list[str]:
     """A session that got a new label stays under its old one too."""
     new = {str(result.visit) for result in results if result.state.startswith("imported")}
     return [
-        f"Warning: {first} and {second} hold the same images. Remove the one that you do not need."
+        f"Warning: {first} and {second} hold the same images. Remove the one that you do not need. "
+        "Help: same-images, on the troubleshooting page that `bids-hmri-tools checks` prints."
         for first, second in (writing.find_copies(task.root) if new and not task.dry_run else ())
         if new & {first, second}
     ]

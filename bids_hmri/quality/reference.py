@@ -1,6 +1,7 @@
-"""The reference page of the checks."""
+"""The troubleshooting page: general advice, and an entry for every check."""
 
 import re
+from pathlib import Path
 
 from bids_hmri.quality import (
     alignment,
@@ -36,17 +37,6 @@ _TOPICS = (
     search_volume,
     model,
 )  # their docstrings are the headings
-_INTRODUCTION = f"""# Checks
-
-Written by `bids-hmri-tools checks`. Each check gives a warning, unless its row says that the run stops.
-Warnings go to the log and to the top of the report. Those about a participant's scans and maps also stand
-in the metrics, under their code. The limits are our own choices, and were tried on one real brain and on
-simulations. Files that cannot be read, and sidecars that contradict each other, stop the run with a message
-of their own.
-
-The group's quality table marks a value that lies more than {cohort.OUTLIER_LIMIT} robust standard
-deviations from the median of at least {cohort.FEWEST_FOR_OUTLIERS} scans.
-"""
 
 
 def all_checks() -> dict[str, list[Check]]:
@@ -61,13 +51,23 @@ def all_checks() -> dict[str, list[Check]]:
     }
 
 
-def checks_page() -> str:
-    lines = [_INTRODUCTION.rstrip()]
-    for topic, checks in all_checks().items():
-        lines += ["", f"## {topic}", "", "| Code | When | Why | What to do |", "|---|---|---|---|"]
-        for entry in checks:
-            when = entry.limit if entry.effect == WARNS else f"{entry.limit} **{entry.effect}**"
-            remedy = re.sub(r"\{(\w+)\}", lambda field: "the " + field[1].replace("_", " "), entry.remedy)
-            cells = (f"`{entry.code}`", when, entry.reason, remedy)
-            lines.append(f"| {' | '.join(cells)} |".replace("R2*", "R2\\*"))
-    return "\n".join(lines) + "\n"
+def troubleshooting_page() -> str:
+    advice = Path(__file__).with_name("troubleshooting.md").read_text(encoding="utf-8")
+    parts = [advice.format(outlier_limit=cohort.OUTLIER_LIMIT, fewest=cohort.FEWEST_FOR_OUTLIERS).rstrip()]
+    topics = all_checks()
+    cases: dict[str, list[Check]] = {}  # several checks may share a code
+    for entry in (entry for checks in topics.values() for entry in checks):
+        cases.setdefault(entry.code, []).append(entry)
+    for topic, checks in topics.items():
+        parts.append(f"## {topic}")
+        for code in dict.fromkeys(entry.code for entry in checks if entry.code in cases):
+            parts += [f"### {code}", *map(_describe, cases.pop(code))]
+    return "\n\n".join(parts) + "\n"
+
+
+def _describe(entry: Check) -> str:
+    when = entry.limit if entry.effect == WARNS else f"{entry.limit} **{entry.effect}**"
+    remedy = re.sub(r"\{(\w+)\}", lambda field: "the " + field[1].replace("_", " "), entry.remedy)
+    return f"**When:** {when}\n\n- **Why:** {entry.reason}\n- **What to do:** {remedy}".replace(
+        "R2*", "R2\\*"
+    )

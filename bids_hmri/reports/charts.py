@@ -96,8 +96,8 @@ def histograms(
     return chart
 
 
-def distribution(title: str, names: Sequence[str], values: Array, flagged: Array) -> Chart:
-    with _drawing(chart := Chart(title), title) as axes:
+def distribution(title: str, unit: str, names: Sequence[str], values: Array, flagged: Array) -> Chart:
+    with _drawing(chart := Chart(title), unit) as axes:
         heights = np.random.default_rng(0).uniform(0, 0.45, len(values))
         worst = [n for n in np.argsort(-np.abs(values - np.median(values))) if flagged[n]][:6]
         heights[worst] = 0.55 + 0.08 * np.arange(len(worst))

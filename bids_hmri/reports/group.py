@@ -9,6 +9,7 @@ import numpy as np
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.errors import NothingMatchedError
 from bids_hmri.reports import charts
+from bids_hmri.reports.measures import describe_measure
 from bids_hmri.reports.methods import participant_methods, write_citation
 from bids_hmri.reports.page import write_page
 from bids_hmri.reports.regions import RegionSection
@@ -42,7 +43,7 @@ def write_group_report(output: Path) -> None:
         {
             "person": row["participant_id"],
             "scan": row["scan"],
-            "warnings": (row["warnings"] or "").replace(",", ", "),
+            "warnings": row["warnings"].split(",") if row["warnings"] else [],
             "outlier_in": row["outlier_in"].split(",") if row["outlier_in"] else [],
             "cells": [parse_number(row[name]) for name in columns],
         }
@@ -63,6 +64,7 @@ def write_group_report(output: Path) -> None:
         title="Group",
         cohort=read_json(output / "group" / "cohort.json"),
         columns=columns,
+        measures={name: describe_measure(name) for name in columns},
         rows=rows,
         flagged=[row for row in rows if row["warnings"] or row["outlier_in"]],
         failed=sorted(path.name.split("_")[0] for path in output.glob("sub-*/log/*_failure.json")),
@@ -90,4 +92,5 @@ def _distribution(rows: list[dict[str, Any]], column: int, name: str) -> charts.
         np.array([row["cells"][column] for row in known]),
         np.array([name in row["outlier_in"] for row in known]),
     )
-    return charts.distribution(name, [row["scan"] for row in known], values, flagged)
+    title, unit = describe_measure(name)
+    return charts.distribution(title, unit, [row["scan"] for row in known], values, flagged)

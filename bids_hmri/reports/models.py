@@ -8,6 +8,7 @@ import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import model_path
+from bids_hmri.errors import help_on
 from bids_hmri.reports import charts
 from bids_hmri.reports.model_methods import criterion_of, model_methods, size_of
 from bids_hmri.reports.value_plots import ValueTable
@@ -18,7 +19,7 @@ from bids_hmri.text.tables import read_table
 _ROW_NAMES = ("participant_id", "scan_id", "block_id")
 _OUTDATED = (
     "The model {name} was made by version {version}, whose p-values are too small when groups differ in "
-    "their variance or cohorts are small. Run the group level for it again."
+    "their variance or cohorts are small. Run the group level for it again. " + help_on("outdated-model")
 )
 
 
@@ -76,7 +77,8 @@ class ModelSection(ABC):
         if analysis["Indices"]:
             index, axis = (
                 np.mean([people[name] for name in analysis["Indices"]], axis=0),
-                "mean of " + ", ".join(analysis["Indices"])[:42],
+                "motion index of "
+                + ", ".join(name.removeprefix("mdi_") for name in analysis["Indices"])[:30],
             )
             spreads = {
                 when: people[f"residual_variance_{when}"] / np.mean(people[f"residual_variance_{when}"])

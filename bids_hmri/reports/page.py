@@ -1,6 +1,7 @@
 """Filling the HTML templates. Every value is escaped."""
 
 import math
+import re
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -8,9 +9,11 @@ from typing import Any
 from urllib.parse import unquote, urlparse
 
 import jinja2
+from markdown_it import MarkdownIt
 
 from bids_hmri.derivatives.files import write_file
-from bids_hmri.errors import HmriError
+from bids_hmri.errors import HELP_PAGE, HmriError, help_on
+from bids_hmri.quality.reference import troubleshooting_page
 from bids_hmri.reports.references import cited_in, reference_lines
 from bids_hmri.text.documents import read_json
 from bids_hmri.version import __version__
@@ -49,7 +52,26 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["number"] = _number
+    environment.filters["split_at_help"] = _split_at_help
+    environment.globals["help_page"] = HELP_PAGE
     return environment
+
+
+def _split_at_help(message: str) -> list[tuple[str, str]]:
+    """Each stretch of text, with the code of the link that follows it."""
+    parts = re.split(re.escape(help_on("")) + r"([a-z0-9-]+)", str(message))
+    return list(zip(parts[::2], [*parts[1::2], ""], strict=True))
+
+
+@cache
+def _help_page() -> str:
+    text = MarkdownIt("js-default").render(troubleshooting_page().partition("\n")[2])
+    text = re.sub(r"<h3>([a-z0-9-]+)</h3>", r'<h3 id="\1">\1</h3>', text)
+    return (
+        _environment()
+        .get_template("help.html")
+        .render(title="Troubleshooting", version=__version__, text=text)
+    )
 
 
 def _dataset_name(output: Path) -> str:
@@ -76,4 +98,5 @@ def write_page(output: Path, name: str, template: str, paragraphs: Sequence[str]
         .get_template(template)
         .render(references=reference_lines(cited_in(" ".join(paragraphs))), **shared, **values)
     )
+    write_file(output / HELP_PAGE, _help_page())
     write_file(output / name, page)

@@ -19,9 +19,11 @@ from bids_hmri.reports import charts
 from bids_hmri.reports.methods import participant_methods, write_citation
 from bids_hmri.reports.page import TITLES, write_page
 from bids_hmri.reports.slices import CYAN, RED, YELLOW, Figure, Outline, Scale, three_planes
+from bids_hmri.reports.viewer import viewer_data
 from bids_hmri.text.decoding import read_text
 from bids_hmri.text.documents import read_json
 
+_LARGEST_PAGE, _VIEWER_TEXT = 7e6, 3e4  # bytes; the second is a viewer's share beside its slices
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "pybids", "SimpleITK")
 # Fixed upper ends. The next is taken only if white matter would not fit, as at 7 T.
 _RANGES = {
@@ -61,6 +63,10 @@ def write_participant_report(output: Path, label: str) -> None:
     paragraphs = [
         text for text in dict.fromkeys(participant_methods(member.metrics) for member in members) if text
     ]
+    jobs = [_job(member, size) for member in members]
+    room = (_LARGEST_PAGE - len(repr(jobs))) / max(len(jobs), 1)
+    for job, member in zip(jobs, members, strict=True):
+        job["viewer"] = viewer_data(member, job.pop("scales"), room - _VIEWER_TEXT)
     if paragraphs:
         write_citation(output, paragraphs)
     write_page(
@@ -71,7 +77,7 @@ def write_participant_report(output: Path, label: str) -> None:
         title=f"sub-{label}",
         failure=read_json(failure)["Message"] if failure.exists() else None,
         warnings=[(member.prefix, warning) for member in members for warning in member.metrics.warnings],
-        jobs=[_job(member, size) for member in members],
+        jobs=jobs,
         libraries=", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES),
     )
 
@@ -98,6 +104,7 @@ def _job(member: Member, size: int) -> dict[str, Any]:
             figures.draw("Synthetic T1w", f"synthetic/{n}", Scale(0, 1400))
             for n in figures.previews.names("synthetic")
         ],
+        "scales": {suffix: figures.scale(suffix) for suffix in figures.explored},
         "main_field": figures.of_main_field(),
         "errors": [figure for suffix in figures.suffixes for figure in figures.of_errors(suffix)],
         "charts": figures.charts(),
@@ -121,6 +128,11 @@ class _Figures:
     def __init__(self, previews: Previews, member: Member, size: int) -> None:
         self.previews, self.member, self.size = previews, member, size
         self.suffixes = [suffix for suffix in TITLES if suffix in previews.names("map")]
+        # MTsat shows the tissues best, so it comes first; MTR would add little to it.
+        self.explored = sorted(
+            (s for s in self.suffixes if s != "MTRmap" or "MTsat" not in self.suffixes),
+            key=lambda s: s != "MTsat",
+        )
         self.published = PUBLISHED.get(round(member.metrics.magnetic_field_strength or 0), {})
 
     def draw(

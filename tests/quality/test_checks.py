@@ -7,14 +7,26 @@ from bids_hmri.errors import BadDataError
 from bids_hmri.quality.check import STOPS, Checklist, check
 from bids_hmri.quality.cohort import find_outliers
 from bids_hmri.quality.journal import Journal
-from bids_hmri.quality.reference import all_checks, checks_page
+from bids_hmri.quality.reference import all_checks, troubleshooting_page
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_manuals_table_is_the_generated_one():
-    assert (ROOT / "docs/checks.md").read_text() == checks_page(), (
-        "run `bids-hmri-tools checks > docs/checks.md`"
+def test_the_manuals_page_is_the_generated_one():
+    assert (ROOT / "docs/troubleshooting.md").read_text() == troubleshooting_page(), (
+        "run `bids-hmri-tools checks > docs/troubleshooting.md`"
+    )
+
+
+def test_every_warning_leads_to_its_entry():
+    source = "".join(path.read_text() for path in ROOT.glob("bids_hmri/**/*.py"))
+    codes = {entry.code for topic in all_checks().values() for entry in topic}
+    codes |= set(re.findall(r'help_on\("([^"]+)"', source))
+    headings = re.findall(r"^### (.*)", troubleshooting_page(), re.M)
+    assert codes <= set(headings)
+    assert len(headings) == len(set(headings))
+    assert len(re.findall(r"\.warning\(", source)) == len(re.findall(r'^ .*help_on\("[a-z]', source, re.M)), (
+        "a warning that is no check needs a link of its own"
     )
 
 

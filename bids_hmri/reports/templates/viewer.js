@@ -7,15 +7,12 @@ async function pixelsOf(uri) {
   return context.getImageData(0, 0, image.width, image.height).data;
 }
 
-const transform = (matrix, point) => matrix.slice(0, 3).map((row) => point.reduce((sum, x, n) => sum + row[n] * x, row[3]));
-
 async function startViewer(root) {
   const data = JSON.parse(root.dataset.viewer);
   const { shape } = data;
   const background = await pixelsOf(data.background);
   const [layerChoice, threshold] = root.querySelectorAll("select");
   const canvases = [...root.querySelectorAll("canvas")];
-  const planes = [[1, 2], [0, 2], [0, 1]];
   const offset = ([x, y, z]) => 4 * ((x * shape[1] + y) * shape[2] + z);
   let cursor = [0, 0, 0];
   let layer = null;
@@ -24,12 +21,12 @@ async function startViewer(root) {
     const z = (layer[place] - 128) * data.step;
     const shown = threshold.value === "0" ? z !== 0 : layer[place + 1] & Number(threshold.value);
     if (!shown) return [background[place], background[place], background[place]];
-    return data.colours[Math.max(0, Math.min(255, Math.round(127.5 * (1 + z / data.limit))))];
+    return data.colours[clamp(Math.round(127.5 * (1 + z / data.limit)), 0, 255)];
   }
 
   function draw() {
     canvases.forEach((canvas, axis) => {
-      const [across, up] = planes[axis];
+      const [across, up] = PLANES[axis];
       const picture = new ImageData(shape[across], shape[up]);
       const voxel = [...cursor];
       for (voxel[up] = 0; voxel[up] < shape[up]; voxel[up]++) {
@@ -47,7 +44,7 @@ async function startViewer(root) {
   }
 
   function moveTo(voxel) {
-    cursor = voxel.map((x, axis) => Math.max(0, Math.min(shape[axis] - 1, Math.round(x))));
+    cursor = voxel.map((x, axis) => clamp(Math.round(x), 0, shape[axis] - 1));
     draw();
   }
 
@@ -57,28 +54,12 @@ async function startViewer(root) {
     moveTo(transform(data.inverse, place || data.layers[index].peak));
   }
 
-  canvases.forEach((canvas, axis) => {
-    const [across, up] = planes[axis];
-    const aspect = shape[across] * data.spacing[across] / (shape[up] * data.spacing[up]);
-    Object.assign(canvas, { width: shape[across], height: shape[up] });
-    canvas.style.aspectRatio = aspect;
-    canvas.parentNode.style.flex = 10 * aspect;
-    const follow = (event) => {
-      if (!event.buttons) return;
-      const voxel = [...cursor];
-      voxel[across] = event.offsetX / canvas.clientWidth * shape[across] - 0.5;
-      voxel[up] = (1 - event.offsetY / canvas.clientHeight) * shape[up] - 0.5;
-      moveTo(voxel);
-    };
-    canvas.addEventListener("pointerdown", follow);
-    canvas.addEventListener("pointermove", follow);
-    canvas.addEventListener("keydown", (event) => {
-      const move = { ArrowLeft: [across, -1], ArrowRight: [across, 1], ArrowDown: [up, -1], ArrowUp: [up, 1] }[event.key];
-      if (!move) return;
-      event.preventDefault();
-      moveTo(cursor.map((x, n) => x + (n === move[0] ? move[1] : 0)));
-    });
-  });
+  canvases.forEach((canvas, axis) => Object.assign(canvas, { width: shape[PLANES[axis][0]], height: shape[PLANES[axis][1]] }));
+  connectPlanes(
+    canvases, shape, data.spacing,
+    (axis, x, y, pressed) => pressed && moveTo(cursor.map((at, n) => (n === axis ? at : [x, y][PLANES[axis].indexOf(n)]))),
+    (_, along, direction) => moveTo(cursor.map((at, n) => at + (n === along) * direction)),
+  );
   layerChoice.addEventListener("change", () => show(layerChoice.selectedIndex));
   threshold.addEventListener("change", draw);
   for (const row of root.closest(".model").querySelectorAll("tr[data-place]")) {

@@ -1,0 +1,132 @@
+"""The slices of a participant's viewer, at full resolution and as close together as the page's size allows.
+
+Whole volumes would not fit. Each map is stored as bytes, with a table of the value that each byte means.
+"""
+
+import base64
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from isal import isal_zlib
+
+from bids_hmri.arrays import Array
+from bids_hmri.derivatives.members import Member
+from bids_hmri.images.nifti import read_volume
+from bids_hmri.reports.page import TITLES
+from bids_hmri.reports.slices import Scale
+from bids_hmri.results.plan import STRUCTURES
+from bids_hmri.spatial.grid import Grid, bounding_box
+from bids_hmri.text.tables import read_table
+from bids_hmri.threads import in_parallel
+
+_MARGIN, _SMALLEST_GAP = 12.0, 2.0  # mm, around the brain and between slices
+_BYTES_PER_VALUE = 0.7  # a first guess, once it is compressed and encoded
+_TISSUES, _LESION = ("", "grey matter", "white matter", "CSF", "lesion"), 4
+_EVEN_STEPS, _STEPS_BELOW = 200, 15  # over the colour scale, and below it; the other bytes lie above
+_GROWTH = 1.1  # of the steps beyond the scale
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """Byte 0 means no value. The first and the last level also stand for all that lies beyond them."""
+
+    values: Array
+    step: float
+
+    @classmethod
+    def of(cls, scale: Scale) -> "_Levels":
+        low = min(scale.low, 0)
+        step = (scale.high - low) / _EVEN_STEPS
+        beyond = step * np.cumsum(_GROWTH ** np.arange(1, 255 - _EVEN_STEPS - _STEPS_BELOW))
+        even = low + step * np.arange(_EVEN_STEPS + 1)
+        return cls(np.concatenate([low - beyond[:_STEPS_BELOW][::-1], even, scale.high + beyond]), step)
+
+    def encode(self, values: Array) -> Array:
+        nearest = np.searchsorted(((self.values[1:] + self.values[:-1]) / 2).astype(np.float32), values)
+        return ((nearest + 1) * (np.isfinite(values) & (values != 0))).astype(np.uint8)
+
+
+def viewer_data(member: Member, scales: Mapping[str, Scale], budget: float) -> dict[str, Any] | None:
+    """In at most `budget` bytes. None if the images are gone, or not even three slices fit."""
+    paths = {suffix: member.path(suffix) for suffix in scales}
+    paths |= {"tissue": member.path("dseg"), "structure": member.path("dseg", seg=STRUCTURES)}
+    paths |= {"lesion": member.path("probseg", label="L")} if member.metrics.lesion_volume else {}
+    paths = {name: path for name, path in paths.items() if path.exists()}
+    if not (suffixes := [suffix for suffix in scales if suffix in paths]):
+        return None
+    guide = read_volume(paths["tissue" if "tissue" in paths else suffixes[0]])
+    if not guide.data.any():
+        return None
+    box = bounding_box(guide.data != 0, int(_MARGIN / guide.grid.spacing.max()))
+    grid = guide.grid.crop(box)
+    images = dict(
+        zip(
+            paths,
+            in_parallel(lambda path: read_volume(path).data[box].copy(), list(paths.values())),
+            strict=True,
+        )
+    )
+    if (lesions := images.pop("lesion", None)) is not None and "tissue" in images:
+        images["tissue"][lesions >= 0.5] = _LESION
+    levels = {suffix: _Levels.of(scales[suffix]) for suffix in suffixes}
+
+    expected = 3 * math.prod(grid.shape) * len(suffixes) * _BYTES_PER_VALUE
+    if not (fitting := _fit(images, levels, grid, expected, budget)):
+        return None
+    places, packed = fitting
+    return {
+        "shape": grid.shape,
+        "affine": grid.affine.tolist(),
+        "spacing": grid.spacing.tolist(),
+        "slices": places,
+        "maps": [_describe(suffix, scales[suffix], levels[suffix], packed[suffix]) for suffix in suffixes],
+        "tissues": "tissue" in packed and {"names": _TISSUES, "bytes": packed["tissue"]},
+        "structures": "structure" in packed
+        and {"names": _structure_names(member), "bytes": packed["structure"]},
+    }
+
+
+def _fit(
+    images: Mapping[str, Array], levels: Mapping[str, _Levels], grid: Grid, expected: float, budget: float
+) -> tuple[list[list[int]], dict[str, str]] | None:
+    """The slices of each plane, and each image's bytes. `expected` guesses the size of all slices."""
+    if budget <= 0:
+        return None
+    gap = max(float(grid.spacing.min()) * expected / budget, _SMALLEST_GAP)  # mm
+    while True:
+        steps = np.ceil(gap / grid.spacing - 1e-3).astype(int).clip(1).tolist()
+        places = [list(range(n // 2 % step, n, step)) for n, step in zip(grid.shape, steps, strict=True)]
+        packed = in_parallel(partial(_pack, places), [(images[name], levels.get(name)) for name in images])
+        if (excess := sum(map(len, packed)) / budget) <= 1:
+            return places, dict(zip(images, packed, strict=True))
+        if max(map(len, places)) == 1:
+            return None
+        gap *= 1.05 * excess
+
+
+def _pack(places: list[list[int]], layer: tuple[Array, _Levels | None]) -> str:
+    """The sagittal slices, then the coronal and the axial ones."""
+    image, levels = layer
+    stacks = (np.moveaxis(image, axis, 0)[at].ravel() for axis, at in enumerate(places))
+    content = b"".join((levels.encode(s) if levels else s.astype(np.uint8)).tobytes() for s in stacks)
+    return base64.b64encode(isal_zlib.compress(content, 2)).decode()
+
+
+def _describe(suffix: str, scale: Scale, levels: _Levels, packed: str) -> dict[str, Any]:
+    return {
+        "title": TITLES[suffix],
+        "units": {"percent": "%", "1/s": "/s"}.get(scale.units, scale.units),
+        "range": [scale.low, scale.high],
+        "values": [float(f"{value:.5g}") for value in levels.values],
+        "decimals": max(0, int(np.ceil(-np.log10(levels.step)))),
+        "bytes": packed,
+    }
+
+
+def _structure_names(member: Member) -> dict[str, str | None]:
+    path = member.path("dseg", ".tsv", seg=STRUCTURES)
+    return {str(row["index"]): row["name"] for row in read_table(path, "index").rows} if path.exists() else {}
