@@ -23,7 +23,7 @@ from bids_hmri.reports.viewer import viewer_data
 from bids_hmri.text.decoding import read_text
 from bids_hmri.text.documents import read_json
 
-_LARGEST_PAGE, _VIEWER_TEXT = 7e6, 3e4  # bytes; the second is a viewer's share beside its slices
+_LARGEST_PAGE, _VIEWER_TEXT = 7.6e6, 3e4  # bytes; the second is a viewer's share beside its slices
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "pybids", "SimpleITK")
 # Fixed upper ends. The next is taken only if white matter would not fit, as at 7 T.
 _RANGES = {

@@ -104,10 +104,12 @@ def three_planes(
         for outline in outlines:
             inside = enlarged(_finite(outline.planes[axis]), Image.Resampling.BILINEAR) > 0.5
             picture[inside & ~ndimage.binary_erosion(inside, border_value=1)] = outline.colour
-        panels.append(
-            Panel(
-                encode(picture, "jpeg", quality=85, subsampling=0), float(pixels[0] / pixels[1]), _SIDES[axis]
-            )
+        # WebP takes half the bytes, but would wash the colour out of a thin line.
+        uri = (
+            encode(picture, "jpeg", quality=85, subsampling=0)
+            if outlines or overlay
+            else encode(picture, "webp", quality=80, method=0)
         )
+        panels.append(Panel(uri, float(pixels[0] / pixels[1]), _SIDES[axis]))
     shown = overlay[1] if overlay else scale if scale.units else None
     return Figure(title, panels, shown, [(outline.name, outline.colour) for outline in outlines])

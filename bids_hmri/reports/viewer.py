@@ -5,13 +5,13 @@ Whole volumes would not fit. Each map is stored as bytes, with a table of the va
 
 import base64
 import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from isal import isal_zlib
 
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.members import Member
@@ -24,7 +24,7 @@ from bids_hmri.text.tables import read_table
 from bids_hmri.threads import in_parallel
 
 _MARGIN, _SMALLEST_GAP = 12.0, 2.0  # mm, around the brain and between slices
-_BYTES_PER_VALUE = 0.7  # a first guess, once it is compressed and encoded
+_BYTES_PER_VALUE = 0.62  # a first guess, once it is compressed and encoded
 _TISSUES, _LESION = ("", "grey matter", "white matter", "CSF", "lesion"), 4
 _EVEN_STEPS, _STEPS_BELOW = 200, 15  # over the colour scale, and below it; the other bytes lie above
 _GROWTH = 1.1  # of the steps beyond the scale
@@ -109,11 +109,13 @@ def _fit(
 
 
 def _pack(places: list[list[int]], layer: tuple[Array, _Levels | None]) -> str:
-    """The sagittal slices, then the coronal and the axial ones."""
+    """The sagittal slices, then the coronal and the axial ones; each byte as its step from the one before."""
     image, levels = layer
     stacks = (np.moveaxis(image, axis, 0)[at].ravel() for axis, at in enumerate(places))
-    content = b"".join((levels.encode(s) if levels else s.astype(np.uint8)).tobytes() for s in stacks)
-    return base64.b64encode(isal_zlib.compress(content, 2)).decode()
+    content = np.concatenate([levels.encode(stack) if levels else stack.astype(np.uint8) for stack in stacks])
+    compressor = zlib.compressobj(strategy=zlib.Z_RLE)  # noise has no longer patterns to find
+    steps = np.diff(content, prepend=np.uint8(0))
+    return base64.b64encode(compressor.compress(steps.tobytes()) + compressor.flush()).decode()
 
 
 def _describe(suffix: str, scale: Scale, levels: _Levels, packed: str) -> dict[str, Any]:

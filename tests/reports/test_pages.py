@@ -1,6 +1,7 @@
 """The pages, in a real browser."""
 
 import json
+import re
 import shutil
 
 import nibabel as nib
@@ -10,6 +11,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from bids_hmri.cli.app import main
+from bids_hmri.derivatives.members import metrics_files, read_member
+from bids_hmri.reports.slices import Scale
+from bids_hmri.reports.viewer import viewer_data
 from bids_hmri.simulation.head import individual
 from tests.cohorts import AFFINE, write_cohort, write_member
 from tests.harness import Results, phantom, process, simulate
@@ -127,10 +131,91 @@ def test_the_motion_index_rises_with_motion(mixed):
 def test_the_table_sorts_and_links(mixed, visit):
     page = visit(mixed / "group.html")
     for expected in ("last", "first"):
-        page.get_by_role("button", name="transmit_median").click()
+        page.get_by_role("button", name="Median transmit field").click()
         expect(getattr(page.locator(".sortable tbody a"), expected)).to_have_text("sub-scale")
     page.locator(".sortable tbody a").first.click()
     expect(page.locator("h1")).to_have_text("sub-scale")
+
+
+def test_the_group_page_names_its_measures_in_words(mixed, visit):
+    page = visit(mixed / "group.html")
+    text = page.inner_text("#verdict") + page.inner_text("#quality")
+    assert "mSNR of R1 in WM" in text
+    raw = pd.read_csv(mixed / "group/desc-qc_metrics.tsv", sep="\t").columns
+    assert [name for name in raw if "_" in name and name in text] == []
+
+
+@pytest.mark.parametrize("name", ["sub-scale.html", "group.html"])
+def test_a_warning_leads_to_its_entry(mixed, visit, name):
+    page = visit(mixed / name)
+    page.locator("#verdict a", has_text="transmit-scale").click()
+    expect(page.locator(":target")).to_have_text("transmit-scale")
+    expect(page.locator(":target + p + ul")).to_contain_text("What to do")
+    assert (
+        "Help: logs/troubleshooting.html#transmit-scale"
+        in (mixed / "sub-scale/log/sub-scale_run.log").read_text()
+    )
+
+
+def assert_readout_is_true(page, results, tissues=True):
+    place, _, rest = page.locator(".head-viewer output").inner_text().partition(" mm: ")
+    inverse = np.linalg.inv(results.image("R1map").affine)
+    voxel = tuple(nib.affines.apply_affine(inverse, np.array(place.split(","), float)).round().astype(int))
+    shown = dict(re.findall(r"(\S+) (-?[\d.]+) [%/]", rest))
+    for title, name, tolerance in (
+        ("R1", "R1map", 0.005),
+        ("R2*", "R2starmap", 0.18),
+        ("MTsat", "MTsat", 0.012),
+    ):
+        assert float(shown[title]) == pytest.approx(results[name][voxel], abs=tolerance), title
+    if tissues:
+        assert ("", "grey matter", "white matter", "CSF")[results["dseg"][voxel]] in rest
+    return nib.affines.apply_affine(results.image("R1map").affine, voxel)
+
+
+def test_the_participants_viewer_shows_the_values_under_the_pointer(session, visit):
+    _, results = session
+    page = visit(results.root / "sub-01.html")
+    expect(page.locator(".head-viewer output")).to_contain_text("MTsat")
+    axial = page.locator(".head-viewer canvas").nth(2)
+    box, places = axial.bounding_box(), []
+    for x, y in ((0.35, 0.3), (0.65, 0.7)):
+        axial.hover(position={"x": x * box["width"], "y": y * box["height"]})
+        places.append(assert_readout_is_true(page, results))
+    assert (np.sign(places[0] - places[1]) == [-1, 1, 0]).all(), "the top left is left and anterior"
+    axial.click()
+    before = assert_readout_is_true(page, results)
+    axial.press("PageUp")
+    assert assert_readout_is_true(page, results)[2] > before[2]
+
+    pictures = set()
+    for choice, values in (
+        (".overlay", ["none", "tissues", "structures", "borders"]),
+        (".map", ["R1", "PD"]),
+    ):
+        for value in values:
+            page.locator(f".head-viewer {choice}").select_option(value)
+            pictures.add(axial.evaluate("(canvas) => canvas.toDataURL()"))
+    assert len(pictures) == 6
+    page.locator(".head-viewer .view").select_option("axial, large")
+    assert axial.bounding_box()["width"] > 1.2 * box["width"]
+
+
+def test_the_viewer_needs_no_anatomy_and_follows_any_axis_order(tiny, visit):
+    turned = [[2, -1], [0, 1], [1, -1]]
+    results = tiny.standard().rewrite("*", lambda image: image.as_reoriented(turned)).run()
+    page = visit(tiny.output / "sub-01.html")
+    expect(page.locator(".head-viewer output")).to_contain_text("MTsat")
+    page.locator(".head-viewer canvas").first.click(position={"x": 9, "y": 9})
+    assert assert_readout_is_true(page, results, tissues=False)[1:].tolist() == [-7, 6]
+
+
+@pytest.mark.parametrize("budget", [1e6, 1e5, 1e3, -1])
+def test_the_viewer_thins_its_slices_to_fit(session, budget):
+    root = session[1].root
+    data = viewer_data(read_member(root, metrics_files(root)[0]), {"R1map": Scale(0, 1.6)}, budget)
+    size = data and sum(len(layer["bytes"]) for layer in (*data["maps"], data["tissues"], data["structures"]))
+    assert data is None if budget < 1e4 else 0.4 * budget < size <= budget
 
 
 def test_a_full_page_fits_a_phone_and_is_small(session, visit):
@@ -253,7 +338,7 @@ def test_the_page_of_1500_people_sorts(tmp_path, visit):
     process(tmp_path / "bids", tmp_path / "out", level="group")
     assert (tmp_path / "out/group.html").stat().st_size < 3e6
     page = visit(tmp_path / "out/group.html")
-    page.get_by_role("button", name="mdi_PDw").click()
+    page.get_by_role("button", name="Motion index of PDw").click()
     column = [float(text) for text in page.locator(".sortable tbody td:nth-child(3)").all_inner_texts()]
     assert len(column) == 1500
     assert column == sorted(column)

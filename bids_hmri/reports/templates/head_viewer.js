@@ -3,7 +3,9 @@ const TISSUE_COLOURS = [null, [255, 220, 60], [60, 220, 255], [90, 110, 255], [2
 async function unpack(text) {
   const packed = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
   const stream = new Blob([packed]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new Uint8Array(await new Response(stream).arrayBuffer());
+  const bytes = new Uint8Array(await new Response(stream).arrayBuffer());
+  for (let n = 1; n < bytes.length; n++) bytes[n] += bytes[n - 1];
+  return bytes;
 }
 
 async function startHeadViewer(root) {
@@ -14,7 +16,7 @@ async function startHeadViewer(root) {
   const sliders = [...root.querySelectorAll("input[type=range]")];
   const areas = PLANES.map(([across, up]) => shape[across] * shape[up]);
   const starts = areas.map((_, axis) => areas.slice(0, axis).reduce((sum, area, n) => sum + area * slices[n].length, 0));
-  const shown = slices.map((places) => places.length >> 1);
+  const shown = slices.map((places, axis) => Math.floor(places.length * [0.43, 0.5, 0.55][axis])); // off the midline
   let cursor = shown.map((index, axis) => slices[axis][index]);
 
   const offset = (axis, x, y) => starts[axis] + shown[axis] * areas[axis] + x * shape[PLANES[axis][1]] + y;
