@@ -39,9 +39,10 @@ def is_registered(found: Registration, moving: Grid) -> bool:
 @check(
     "not-registered",
     limit=f"An image has under {FEWEST_SLICES} slices or no structure, or is a crop of under "
-    f"{LEAST_EXTENT:g} mm and {FEWEST_VOXELS:,} voxels. Or only one of two images is masked, and "
-    "its inside and its edge give different places.",
-    reason="In so little image, the differences between contrasts outweigh any motion.",
+    f"{LEAST_EXTENT:g} mm and {FEWEST_VOXELS:,} voxels. Or only one of two images is masked, and aligning "
+    "by the mask's edge gives another position than aligning by the anatomy inside it.",
+    reason="With so little to go on, registration would mistake the differences between contrasts for "
+    "motion. Any real movement stays uncorrected, and gives false values at tissue borders.",
     remedy="Make sure that nothing moved; --no-align accepts this.",
     effect="The scan is placed by its header.",
     on=review_placement,
@@ -55,9 +56,11 @@ def not_registered(placement: Placement) -> Iterator[Message]:
 
 @check(
     "registration-failed",
-    limit=f"Locally, one image explains under {LEAST_AGREEMENT:.0%} of the other's variance, or the result "
-    f"is uncertain by {MOST_UNCERTAINTY} voxels.",
-    reason="Such a result may lie further from the truth than the header does.",
+    limit="After registration, two images still match poorly: in small patches, one typically explains "
+    f"under {LEAST_AGREEMENT:.0%} of the other's variance. Or the position that was found is uncertain by "
+    f"{MOST_UNCERTAINTY} voxels or more.",
+    reason="Such a position may be further from the truth than the one in the header. If the head did "
+    "move, the maps combine signals from different places.",
     remedy="Check the alignment in the report, and that the scan is of the same head.",
     effect="The scan is placed by its header.",
     on=review_placement,
@@ -72,9 +75,11 @@ def registration_failed(placement: Placement) -> Iterator[Message]:
 
 @check(
     "mirrored",
-    limit=f"A contrast, or a transmit scan's anatomy, leaves {MOST_MIRROR_GAIN} times as much variance "
-    "unexplained as its mirror image does.",
-    reason="A head is nearly symmetric, so its mirror image can be registered, but its sulci do not match.",
+    limit="A contrast, or a transmit scan's anatomical image, matches the other scans better when it is "
+    f"mirrored. As it stands, it leaves over {MOST_MIRROR_GAIN} times as much variance unexplained as its "
+    "mirror image does.",
+    reason="One scan is probably flipped, so the maps mix the two sides of the brain. A head is symmetric "
+    "enough for a flipped scan to be registered, but its sulci do not match.",
     remedy="Do not use the maps. Convert both scans again from DICOM: one has the wrong orientation.",
     on=review_placement,
 )
@@ -88,9 +93,11 @@ def mirrored(placement: Placement) -> Iterator[Message]:
 
 @check(
     "unlike-shape",
-    limit=f"A contrast fits best when stretched by over {MOST_STRETCH:.1%}, which moves the rim by over "
-    f"{LEAST_STRETCH_VOXELS} voxels and {LEAST_STRETCH_ERRORS} standard errors.",
-    reason="A head keeps its shape. A lost slice, a wrong voxel size or a distortion correction changes it.",
+    limit=f"A contrast matches the first contrast best when it is stretched by over {MOST_STRETCH:.1%}. The "
+    f"stretch must also move the head's rim by over {LEAST_STRETCH_VOXELS} voxels, and exceed "
+    f"{LEAST_STRETCH_ERRORS} times its own standard error.",
+    reason="A head keeps its shape, so the cause is a lost slice, a wrong voxel size or a distortion "
+    "correction. The contrasts then cannot be aligned everywhere, and the maps are wrong at tissue borders.",
     remedy="Check that the converter found every slice, the voxel size, and the distortion correction.",
     on=review_contrast,
 )
@@ -111,7 +118,7 @@ def unlike_shape(aligned: AlignedContrast) -> Iterator[Message]:
 @check(
     "missing-slices",
     limit=f"A contrast has empty slices amid others, or its slices leave out over {MOST_LACKING:.0%} of the "
-    "reference's head.",
+    "head that the first contrast shows.",
     reason="No map can be made where one contrast has no data.",
     remedy="Convert the series again if slices were lost. Otherwise see the valid mask for what is left.",
     on=review_contrast,

@@ -53,9 +53,10 @@ def is_whole(normalisation: Normalisation) -> bool:
 
 @check(
     "supplied-tissues-elsewhere",
-    limit=f"Your tissue maps lie over {MOST_SHIFT_MM:g} mm and over {MOST_SHIFT_VOXELS} voxels from the "
-    "brain in the maps.",
-    reason="Those of another session or run would miscalibrate PD and misplace every normalised map.",
+    limit=f"Your tissue maps are shifted by over {MOST_SHIFT_MM:g} mm and over {MOST_SHIFT_VOXELS} voxels "
+    "against the brain in this run's maps.",
+    reason="They probably come from another session or run. PD would be scaled by the wrong voxels, and "
+    "every map in template space would be misplaced.",
     remedy="Register it to this run's PDw, or leave it out.",
     effect=STOPS,
 )
@@ -66,8 +67,10 @@ def supplied_tissues_elsewhere(path: Path, agreement: float, shift: float, voxel
 
 @check(
     "supplied-tissues",
-    limit=f"Locally, your tissue maps explain under {LEAST_AGREEMENT:.0%} of the sharpest map's variance.",
-    reason="Their position then cannot be checked.",
+    limit="Your tissue maps hardly resemble this run's maps. In small patches, they explain under "
+    f"{LEAST_AGREEMENT:.0%} of the variance of the map that shows the tissues best.",
+    reason="The program then cannot check that your tissue maps lie in the right place. If they do not, PD "
+    "and the maps in template space are wrong.",
     remedy="Check the segmentation's outline in the report.",
     on=review_segmentation,
 )
@@ -78,8 +81,10 @@ def supplied_tissues(found: Segmentation, job: Job) -> Iterator[Message]:
 
 @check(
     "supplied-mask",
-    limit=f"Your brain mask overlaps the tissue maps by a Dice under {LEAST_MASK_DICE}.",
-    reason="Two masks of one brain differ only at their rims.",
+    limit=f"Your brain mask overlaps the brain in the tissue maps by a Dice score under {LEAST_MASK_DICE}. "
+    "This score runs from 0 for no overlap to 1 for a perfect match.",
+    reason="Two masks of one brain differ only at their rims, so your mask is probably misplaced or from "
+    "another scan.",
     remedy="Check that it was made for this session's head position.",
     on=review_segmentation,
 )
@@ -94,7 +99,8 @@ def supplied_mask(found: Segmentation, job: Job) -> Iterator[Message]:
 @check(
     "supplied-lesions",
     limit=f"Over {MOST_STRAY_LESIONS:.0%} of your lesion mask lies outside the brain.",
-    reason="A mask from another scan's space would hide healthy tissue and leave the lesions in.",
+    reason="The mask was probably drawn on another scan. It would mark healthy tissue as lesion, and let "
+    "the true lesions count as healthy.",
     remedy="Register it to this run's PDw.",
     effect="Only the part in the brain counts as lesion.",
     on=review_segmentation,
@@ -106,8 +112,9 @@ def supplied_lesions(found: Segmentation, job: Job) -> Iterator[Message]:
 
 @check(
     "many-lesions",
-    limit=f"Our search finds over {MOST_LESIONS_ML} ml of lesions.",
-    reason="Of large lesions that reach the cortex or a nucleus, up to half is missed and counts as GM.",
+    limit=f"The program's own search finds over {MOST_LESIONS_ML} ml of lesions.",
+    reason="The search misses up to half of a large lesion that reaches the cortex or a deep nucleus. The "
+    "missed part counts as GM, and distorts its volume and values.",
     remedy="Look at the segmentation, and supply a mask of the lesions with --derivatives.",
     on=review_segmentation,
 )
@@ -122,7 +129,7 @@ def many_lesions(found: Segmentation, job: Job) -> Iterator[Message]:
 @check(
     "partial-brain",
     limit=f"Under {LEAST_WHOLE_COVERAGE:.0%} of the brain is imaged.",
-    reason="Volumes then say more about the field of view than about the head.",
+    reason="Tissue volumes then depend on how much was scanned, and not only on the size of the brain.",
     remedy="Do not compare this participant's volumes with those of others.",
     effect="No intracranial volume is given.",
     on=review_segmentation,
@@ -134,11 +141,14 @@ def partial_brain(found: Segmentation, job: Job) -> Iterator[Message]:
 
 @check(
     "segmentation-failed",
-    limit=f"The image correlates with the template by under {LEAST_POSE_CORRELATION}; or the warped tissues "
-    f"reach a Dice under {LEAST_BRAIN_DICE}; or under {LEAST_BRAIN_COVERAGE:.0%} of the brain is imaged; or "
-    f"WM over GM is outside {WHITE_OVER_GREY[0]} to {WHITE_OVER_GREY[1]}; or under {LEAST_WHITE_ML} ml are "
-    f"certain to be WM ({LEAST_SUPPLIED_WHITE_ML} ml of your own maps).",
-    reason="A mixture model finds three classes in anything, and PD would be calibrated on one of them.",
+    limit="The tissues that were found do not look like a whole human brain. The image correlates with the "
+    f"template by under {LEAST_POSE_CORRELATION}; or the warped tissues overlap the template's by a Dice "
+    f"score (1 is a perfect match) under {LEAST_BRAIN_DICE}; or under {LEAST_BRAIN_COVERAGE:.0%} of the "
+    f"brain is imaged; or WM's volume divided by GM's is outside {WHITE_OVER_GREY[0]} to "
+    f"{WHITE_OVER_GREY[1]}; or under {LEAST_WHITE_ML} ml are certain to be WM ({LEAST_SUPPLIED_WHITE_ML} ml "
+    "if you supply the tissue maps).",
+    reason="The segmentation finds three tissues in any image, even one that shows no brain. PD would then "
+    "be scaled by something that is not white matter.",
     remedy="For a phantom, an animal or a slab pass --no-anatomy. Otherwise look for heavy motion, or supply "
     "tissue maps with --derivatives.",
     effect="Only native maps are made.",
@@ -155,8 +165,11 @@ def segmentation_failed(found: Segmentation, job: Job) -> Iterator[Message]:
 
 @check(
     "normalisation-failed",
-    limit=f"The warped GM or WM overlaps the template's by a Dice under {LEAST_NORMALISED_DICE}.",
-    reason="An affine alone reaches about that, so the warp has not found the brain's shape.",
+    limit="The warped GM or WM overlaps the template's by a Dice score (1 is a perfect match) under "
+    f"{LEAST_NORMALISED_DICE}.",
+    reason="A voxel in template space would not show the same place as in other people. Merely moving, "
+    "turning and stretching the whole brain reaches about this score, so the warp has not found the "
+    "brain's shape.",
     remedy="Look at the segmentation and for lesions or artefacts. Group models leave this participant out.",
     effect="No maps are written in that space.",
     on=review_normalisation,
@@ -173,7 +186,7 @@ def normalisation_failed(warped: Normalisation) -> Iterator[Message]:
 @check(
     "atlas-skipped",
     limit="An atlas lies in a template's space, and there is no warp to that template.",
-    reason="Its regions cannot be found in the head.",
+    reason="Without the warp, the atlas's regions cannot be placed on this participant's brain.",
     remedy="Supply it in the participant's own space.",
     effect="Its table is not made.",
 )

@@ -42,7 +42,8 @@ def _lines_stay(faults: PhaseFaults) -> bool:
 @check(
     "empty-phase",
     limit=f"In over {1 - LEAST_USABLE:.0%} of the brain, the phase is the same in all echoes, or is noise.",
-    reason="Zeros and copies would pass for an even field.",
+    reason="Such phase says nothing about the main field. Images of zeros, or copies of one echo, would be "
+    "mistaken for a perfectly even field.",
     remedy="Convert the phase images again, and check that each echo has its own.",
     effect="That contrast's phase is not used.",
     on=review_phase,
@@ -57,10 +58,11 @@ def empty_phase(field: PhaseField) -> Iterator[Message]:
 
 @check(
     "filtered-phase",
-    limit=f"Over the brain, the smooth part of the field spreads less than {LEAST_TREND:g} times as far as "
-    "its details.",
-    reason="A head's own field has 3 to 5 times. The high-pass filter of susceptibility-weighted imaging "
-    "removes it, and most of the nuclei's contrast with it.",
+    limit="Over the brain, the smooth part of the B0 field that the phase shows varies less than "
+    f"{LEAST_TREND:g} times as much as its fine detail.",
+    reason="In unfiltered phase, the smooth part varies 3 to 5 times as much. The high-pass filter of "
+    "susceptibility-weighted imaging removes that part, and with it most of the susceptibility differences "
+    "of the deep nuclei.",
     remedy=_REMEDY,
     effect=_LEFT_OUT,
     on=review_phase,
@@ -75,11 +77,11 @@ def filtered_phase(field: PhaseField) -> Iterator[Message]:
 
 @check(
     "singular-phase",
-    limit=f"The phase makes a whole turn around a line in the brain. The line is over {LONGEST_LINE:g} mm "
-    f"long in the first echo and changes in the later ones, or it is over {LONGEST_LINE_IN_STEPS:g} mm long "
-    "in their differences.",
-    reason="Such open-ended fringes come from a coil combination. No field has them, and they cannot be "
-    "unwrapped.",
+    limit="The phase has a singularity: a line in the brain around which it makes a whole turn. The line "
+    f"is over {LONGEST_LINE:g} mm long in the first echo and changes in the later ones, or it is over "
+    f"{LONGEST_LINE_IN_STEPS:g} mm long in the differences between echoes.",
+    reason="No real field has singularities, so the field cannot be computed correctly around them. They "
+    "arise when the scanner combines the coil's channels in a way that is not meant for phase.",
     remedy=_REMEDY,
     effect=_LEFT_OUT,
     on=review_phase,
@@ -97,8 +99,9 @@ def singular_phase(field: PhaseField) -> Iterator[Message]:
 
 @check(
     "singular-phase",
-    limit="The first echo has such a line, and the later ones have it in the same place.",
-    reason="It cancels in the differences between echoes. But the signal is often weak around it.",
+    limit="The first echo has such a singularity, and the later echoes have it in the same place.",
+    reason="The singularity cancels in the differences between echoes, so the phase is used. But the "
+    "signal is often weak around it.",
     remedy="Look for streaks or a hole in the maps around it.",
     on=review_phase,
 )
@@ -112,9 +115,10 @@ def fixed_singularity(field: PhaseField) -> Iterator[Message]:
 
 @check(
     "inconsistent-phase",
-    limit=f"In a typical voxel of the brain, the echoes' phase misses a straight line by over {MOST_MISFIT} "
-    "radians.",
-    reason="Noise does that only below an SNR of 3.",
+    limit="In a typical voxel of the brain, the phase does not grow evenly with the echo time: it misses a "
+    f"straight line by over {MOST_MISFIT} radians.",
+    reason="The B0 field is computed from the slope of that line, so it would be unreliable. Noise alone "
+    "causes such a misfit only below a signal-to-noise ratio of 3.",
     remedy=f"Check each phase image's EchoTime and unit. {_REMEDY}",
     effect=_LEFT_OUT,
     on=review_phase,
@@ -130,8 +134,10 @@ def inconsistent_phase(field: PhaseField) -> Iterator[Message]:
 
 @check(
     "no-field-for-dephasing",
-    limit="Dephasing is to be corrected from phase, and no contrast's phase can be used.",
-    reason="Uncorrected maps among corrected ones would spoil a study.",
+    limit="`--dephasing-correction` is to take the B0 field from the echoes' phase, and no contrast's "
+    "phase can be used.",
+    reason="This participant's R2* would stay uncorrected, and could not be compared with the corrected "
+    "maps of others.",
     remedy="Use a B0 map with --set dephasing.source=b0-map, or drop --dephasing-correction.",
     effect=STOPS,
 )
@@ -141,9 +147,11 @@ def no_field_for_dephasing(fields: Sequence[PhaseField]) -> Iterator[Message]:
 
 @check(
     "dephasing-coverage",
-    limit=f"The field for the dephasing correction is known in under {LEAST_USABLE:.0%} of the brain.",
-    reason="Hardly anything would be corrected.",
-    remedy="Check where it lies.",
+    limit=f"The B0 field for the dephasing correction is known in under {LEAST_USABLE:.0%} of the brain.",
+    reason="Dephasing, the loss of signal where that field changes steeply, would stay uncorrected in most "
+    "of the brain.",
+    remedy="Check where it lies. The B0 map or phase images must cover the same part of the head as the "
+    "contrasts.",
     effect=STOPS,
 )
 def field_elsewhere(source: str, coverage: float) -> Iterator[Message]:
@@ -153,8 +161,8 @@ def field_elsewhere(source: str, coverage: float) -> Iterator[Message]:
 
 @check(
     "dephasing-coverage",
-    limit=f"That field is known in under {LEAST_KNOWN:.0%} of the brain.",
-    reason="Where it is unknown, nothing is corrected.",
+    limit=f"The B0 field for the dephasing correction is known in under {LEAST_KNOWN:.0%} of the brain.",
+    reason="Where the field is unknown, nothing is corrected, so R2* may stay too high there.",
     remedy="See in the report where R2* was corrected, and do not trust it beside air elsewhere.",
     on=review_dephasing,
 )
@@ -168,8 +176,10 @@ def dephasing_coverage(dephasing: Dephasing) -> Iterator[Message]:
 
 @check(
     "other-shim",
-    limit=f"The `ShimSetting` of the B0 map for dephasing differs from a contrast's by over {SAME_SHIM:.0%}.",
-    reason="The map then shows other gradients than the echoes felt.",
+    limit="The `ShimSetting` of the B0 map for dephasing differs from a contrast's by over "
+    f"{SAME_SHIM:.0%}. The shim is the scanner's adjustment that evens out the main field.",
+    reason="The B0 map then shows another field than the one in which the echoes were measured, so the "
+    "correction of R2* is wrong.",
     remedy="Prefer the echoes' own phase, or a B0 map with their shim.",
 )
 def other_shim(b0_map: OffResonanceScan, run: RunPlan) -> Iterator[Message]:
@@ -186,9 +196,11 @@ def other_shim(b0_map: OffResonanceScan, run: RunPlan) -> Iterator[Message]:
 
 @check(
     "widespread-dephasing",
-    limit=f"Without the correction, dephasing adds over {INFLATED:g} /s to R2* in over {MOST_INFLATED:.0%} "
-    "of the brain.",
-    reason="A few percent, above the sinuses and the ears, are normal. They get a note and a picture.",
+    limit=f"`--dephasing-correction` is off, and dephasing adds over {INFLATED:g} /s to R2* in over "
+    f"{MOST_INFLATED:.0%} of the brain. Dephasing is the loss of signal where the main field changes "
+    "steeply.",
+    reason="R2* there reflects the uneven field as well as the tissue. It is normal for a few percent of "
+    "the brain to be affected, above the sinuses and the ears, and that gives only a note and a picture.",
     remedy="Use --dephasing-correction. Check the shim.",
     on=review_dephasing,
 )
@@ -218,7 +230,8 @@ def not_shown(reason: str) -> str:
 @check(
     "unknown-field-direction",
     limit="Susceptibility is mapped, and the header has no orientation or only that of a template.",
-    reason="The field of a source depends on the direction of the main field, which we take from the header.",
+    reason="The susceptibility map depends on the direction of the main field, which is read from the "
+    "header. A wrong direction gives wrong values.",
     remedy="Convert the scans again, and do not register or reorient them.",
     effect="The header's third axis is taken as that direction.",
 )
@@ -230,7 +243,8 @@ def unknown_direction(scan: Scan) -> Iterator[Message]:
 @check(
     "no-susceptibility",
     limit="No contrast's phase can be used in enough of the brain.",
-    reason="The inversion needs a three-dimensional field.",
+    reason="Susceptibility is computed from the B0 field around each voxel, which must be known in all "
+    "three dimensions.",
     remedy="See the other warnings. A slab needs at least three slices.",
     effect="No Chimap is made.",
     on=review_susceptibility,
@@ -242,9 +256,12 @@ def no_susceptibility(found: Susceptibility) -> Iterator[Message]:
 
 @check(
     "phase-left-out",
-    limit=f"A contrast's local field correlates with the others' by under {LEAST_CORRELATION}, or covers "
-    f"under {LEAST_SHARE_OF_BEST:.0%} of what the best covers.",
-    reason="All contrasts see the same sources. The map reaches only as far as each that it uses.",
+    limit="A contrast's local field (the part of B0 that the brain itself causes) correlates with the "
+    f"other contrasts' by under {LEAST_CORRELATION}. Or it covers under {LEAST_SHARE_OF_BEST:.0%} as much "
+    "of the brain as the contrast that covers most.",
+    reason="All contrasts should show the same field, so one that disagrees is probably faulty. One that "
+    "covers less would shrink the susceptibility map (Chimap), which has values only where all its "
+    "contrasts do.",
     remedy="Check that its phase belongs to it, and was exported like the others'.",
     effect="That contrast is left out of the Chimap.",
     on=review_susceptibility,
@@ -258,8 +275,9 @@ def phase_left_out(found: Susceptibility) -> Iterator[Message]:
 
 @check(
     "phase-sign",
-    limit="Neither the setting, the data nor the vendor tells the sign of phase.",
-    reason="With the wrong sign, iron would look like calcium.",
+    limit="It is unknown whether the stored phase rises or falls with the field. `--phase-sign` is not "
+    "given, and neither the data nor the scanner's make settles it.",
+    reason="The wrong sign would invert the susceptibility map, so that iron would look like calcium.",
     remedy="Give --phase-sign positive or negative, and check that veins come out bright.",
     effect="No Chimap is made.",
     on=review_susceptibility,
@@ -271,9 +289,11 @@ def unknown_sign(found: Susceptibility) -> Iterator[Message]:
 
 @check(
     "phase-sign",
-    limit="The sign of phase rests on the vendor alone, or the data contradict your setting, or the "
-    "strongest sources contradict the vendor.",
-    reason="Sequences and converters can turn the sign, and a phantom may hold diamagnetic sources.",
+    limit="The sign of phase (whether it rises or falls with the field) is in doubt. Either the data "
+    "contradict your `--phase-sign`, or the sign is taken from the scanner's make alone, or the map's most "
+    "extreme values contradict the sign that is usual for that make.",
+    reason="The wrong sign inverts the susceptibility map. Sequences and converters can reverse the usual "
+    "sign, and in a phantom the most extreme values may truly be negative.",
     remedy="Check that veins and the pallidum are bright in the Chimap, and give --phase-sign.",
     on=review_susceptibility,
 )
@@ -289,9 +309,11 @@ def doubtful_sign(found: Susceptibility) -> Iterator[Message]:
 
 @check(
     "susceptibility-coverage",
-    limit=f"The Chimap has values in under {LEAST_COVERAGE:.0%} of the brain mask, or the image's border "
-    f"makes over {MOST_CUT:.0%} of that mask's surface.",
-    reason="A source's field reaches far. What is not measured of it lowers the source's value.",
+    limit=f"The susceptibility map (Chimap) has values in under {LEAST_COVERAGE:.0%} of the brain mask. Or "
+    f"the image cuts off the brain, so that over {MOST_CUT:.0%} of the mask's surface lies on the image's "
+    "border.",
+    reason="Each structure changes the B0 field far around itself. If a part of that field is not "
+    "measured, the structure's susceptibility comes out too weak.",
     remedy="Expect contrasts that are too low, and values relative to the mean of this part alone. Compare "
     "only maps of the same coverage.",
     on=review_susceptibility,
@@ -305,8 +327,10 @@ def susceptibility_coverage(found: Susceptibility) -> Iterator[Message]:
 
 @check(
     "susceptibility-mask",
-    limit=f"Without a segmentation, the brain mask that the magnitude gives holds over {LARGEST_BRAIN:g} ml.",
-    reason="It then includes scalp or neck, whose fat and air cause streaks.",
+    limit="There is no segmentation, and the brain mask that is estimated from the magnitude image holds "
+    f"over {LARGEST_BRAIN:g} ml.",
+    reason="A mask of that size includes scalp or neck, whose fat and air cause streaks in the "
+    "susceptibility map.",
     remedy="Look at the Chimap. Supply a brain mask with --derivatives.",
     on=review_susceptibility,
 )

@@ -54,7 +54,7 @@ def find_outliers(measures: Sequence[dict[str, float]]) -> list[list[str]]:
 @check(
     "unfinished",
     limit="A participant of the dataset has no finished result among the selected ones.",
-    reason="A group that is smaller than you think is easily overlooked.",
+    reason="The participant is left out, so the group may be smaller than you think.",
     remedy="If they belong in the group, run the participant level for them.",
     on=review_cohort,
 )
@@ -69,7 +69,7 @@ def unfinished(cohort: Cohort) -> Iterator[Message]:
 @check(
     "last-run-failed",
     limit="A participant's latest run failed, after an earlier one had finished.",
-    reason="The earlier results may come from other scans or settings.",
+    reason="The earlier results are used, and they may come from other scans or settings than you intend.",
     remedy="See their reports.",
     on=review_cohort,
 )
@@ -114,8 +114,9 @@ def unlike_processing(cohort: Cohort) -> Iterator[Message]:
 
 @check(
     "different-midpoints",
-    limit="A person's scans were not all warped from the same midpoint.",
-    reason="The difference between their warps would look like a change.",
+    limit="A person's scans were not all warped from the same midpoint, which is the average head position "
+    "that `--longitudinal` finds for their sessions.",
+    reason="The scans then have different warps, and that difference would look like a change in the brain.",
     remedy="Run the participant level for them again, with --longitudinal.",
     on=review_cohort,
 )
@@ -130,9 +131,10 @@ def different_midpoints(cohort: Cohort) -> Iterator[Message]:
 
 @check(
     "mixed-tissue-weights",
-    limit="The cohort's smoothed maps were not all made with the same `space.tissue_weights`. Maps that do "
-    "not say count as `published`.",
-    reason="The two differ by several percent in the cortex, which a model would take for an effect.",
+    limit="The cohort's smoothed maps were not all made with the same `space.tissue_weights`. Maps whose "
+    "sidecars do not give this setting count as `published`.",
+    reason="Maps made with `pure` and with `published` weights differ by several percent in the cortex, "
+    "which a model would take for an effect.",
     remedy="Run the participant level again for one of these groups, with --overwrite and with "
     "--set space.tissue_weights= that of the other; or select one group with --participant-label.",
     effect=STOPS,
@@ -149,8 +151,10 @@ def mixed_tissue_weights(members: Sequence[Member], space: GroupSpace) -> Iterat
 
 @check(
     "study-normalisation-failed",
-    limit=f"A head's warped GM or WM overlaps the study template's by a Dice under {LEAST_NORMALISED_DICE}.",
-    reason="The limit is that of any other template.",
+    limit="A head's warped GM or WM overlaps the study template's by a Dice score (1 is a perfect match) "
+    f"under {LEAST_NORMALISED_DICE}.",
+    reason="A voxel of this person's maps would not show the same place as in other people. The limit is "
+    "the same as for any other template.",
     remedy="Look at their segmentation.",
     effect="No maps are written in the study's space.",
 )
@@ -162,7 +166,7 @@ def study_normalisation_failed(prefixes: Sequence[str]) -> Iterator[Message]:
 @check(
     "supplied-map-gone",
     limit="A map that you supplied at the participant level is no longer where it was.",
-    reason="We keep no native copy of it to warp.",
+    reason="The program keeps no unwarped copy of your map, so it needs the original file for each new warp.",
     remedy="Put it back, and run with --overwrite.",
     effect="It is not warped anew, to a study template or from a midpoint.",
 )

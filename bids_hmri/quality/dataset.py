@@ -28,8 +28,9 @@ def no_description(source: Path) -> Iterator[Message]:
 @check(
     "validator-objects",
     limit="The BIDS validator reports an error for a selected participant.",
-    reason="Our own checks decide what can be read, but other tools rely on valid BIDS.",
-    remedy="What we can read without doubt is still processed.",
+    reason="The program's own checks decide what it can read, but other tools rely on valid BIDS.",
+    remedy="What we can read without doubt is still processed. Mend what the validator names before you "
+    "share the dataset.",
 )
 def validator_objects(objections: Sequence[str]) -> Iterator[Message]:
     for objection in objections:
@@ -39,7 +40,7 @@ def validator_objects(objections: Sequence[str]) -> Iterator[Message]:
 @check(
     "validator-failed",
     limit="The BIDS validator is installed, and gives no report.",
-    reason="Its silence must not pass for approval.",
+    reason="The dataset has not been validated, so it may hold errors that nobody has seen.",
     remedy="Run it yourself, or pass --skip-bids-validation.",
 )
 def validator_failed(error: OSError) -> Iterator[Message]:
@@ -48,8 +49,9 @@ def validator_failed(error: OSError) -> Iterator[Message]:
 
 @check(
     "no-scans",
-    limit="A participant has none of the scans that we read.",
-    reason="Datasets often hold people who had other protocols.",
+    limit="A participant has none of the kinds of scan that this program reads.",
+    reason="No maps can be made for this participant. It is only a warning, because datasets often hold "
+    "people who had other protocols.",
     remedy="If they should have some, check the files' suffixes.",
 )
 def no_scans(labels: Sequence[str], lack: str) -> Iterator[Message]:
@@ -60,7 +62,7 @@ def no_scans(labels: Sequence[str], lack: str) -> Iterator[Message]:
 @check(
     "withdrawn-scan",
     limit="Finished results were made from a scan that has left the dataset.",
-    reason="We delete no result unasked, so it would go on into group models.",
+    reason="The program deletes no result unless you ask, so group models would go on using these results.",
     remedy="If that scan was withdrawn, delete the files that {record} lists.",
 )
 def withdrawn_scan(scans_by_record: dict[Path, str]) -> Iterator[Message]:
@@ -82,7 +84,7 @@ def missing_image(orphans: Sequence[str]) -> Iterator[Message]:
 
 @check(
     "unused-metadata",
-    limit="The text of a `--metadata` option is in no file's name.",
+    limit="The TEXT of an option `--metadata TEXT:Key=value` is in none of a participant's file names.",
     reason="A misspelt correction would leave the wrong value in use.",
     remedy="Check its spelling.",
 )
@@ -93,8 +95,9 @@ def unused_metadata(text: str, key: str, scans: Sequence[Scan]) -> Iterator[Mess
 
 @check(
     "unjoined-contrasts",
-    limit="One session has sets of one contrast each, and those contrasts differ.",
-    reason="R1, PD and MTsat need their contrasts in one set.",
+    limit="The contrasts of one session fall into separate sets, with one contrast in each. A set is the "
+    "scans that are processed together.",
+    reason="R1, PD and MTsat each need several contrasts in one set, so these maps are not made.",
     remedy="Give those that belong together the same acq and run, or choose among them with "
     "--bids-filter-file.",
 )
@@ -108,8 +111,10 @@ def unjoined_contrasts(apart: bool) -> Iterator[Message]:
 
 @check(
     "echoes-as-runs",
-    limit="Runs of one echo each have three or more echo times, and repeat some of them.",
-    reason="They look like the echoes of several scans. Without repeats they are joined, with a note.",
+    limit="Several runs hold one echo each. Among them are three or more echo times, and some of these "
+    "occur more than once.",
+    reason="The files look like the echoes of several scans, but it is unclear which belong together, so "
+    "R2* is not fitted. If no echo time occurred twice, they would be joined into one scan, with a note.",
     remedy="Name the echoes with the echo entity, and keep run for the repeats.",
 )
 def echoes_as_runs(scan: Scan, runs: int) -> Iterator[Message]:
@@ -121,9 +126,10 @@ def echoes_as_runs(scan: Scan, runs: int) -> Iterator[Message]:
 
 @check(
     "map-not-made",
-    limit="R1 is not made from `MPM` or `VFA` scans, or beside a transmit scan; an MTw or `MTS` scans give "
-    "neither MTsat nor MTR; or several echoes give no R2*.",
-    reason="Such scans were meant for that map, so one of them is probably lost or misnamed.",
+    limit="The scans seem meant for a map that cannot be made from them. R1 is expected from `MPM` or "
+    "`VFA` scans or if there is a transmit scan, MTsat or MTR from an MTw or `MTS` scans, and R2* from "
+    "several echoes.",
+    reason="A scan that the map needs is probably lost or misnamed.",
     remedy="Look for scans that are missing or that the plan puts into another set. R2* from two or three "
     "echoes needs --set decay.min_echoes=2.",
 )
@@ -142,8 +148,10 @@ def map_not_made(run: RunPlan, has_transmit_scan: bool, settings: Settings) -> I
 
 @check(
     "label-contradicts-metadata",
-    limit="A file's `acq` label names another contrast than its sidecar describes.",
-    reason="One of the two is wrong, and the maps depend on the sidecar.",
+    limit="A file's `acq` label names one contrast, but the MT state, flip angle and TR in its sidecar "
+    "describe another.",
+    reason="Either the label or the sidecar is wrong. The maps are computed from the sidecar's values, so "
+    "an error there makes them wrong.",
     remedy="The metadata were followed; check them against the protocol.",
 )
 def label_contradicts_metadata(scan: Scan, label: str | None, role: str) -> Iterator[Message]:
@@ -154,8 +162,10 @@ def label_contradicts_metadata(scan: Scan, label: str | None, role: str) -> Iter
 @check(
     "dangling-target",
     limit="`IntendedFor` of a calibration scan names a file that is not there.",
-    reason="The scan is then matched by its name, and may serve the wrong images.",
-    remedy="Mend the sidecar, and check in the plan that the scan serves the right images.",
+    reason="The calibration scan is then matched by its file name, and may be used to correct the wrong "
+    "images.",
+    remedy="Mend the sidecar, and check in the plan that the scan serves the right images. --dry-run "
+    "prints the plan.",
 )
 def dangling_target(scan: Scan, targets: Sequence[str]) -> Iterator[Message]:
     if targets:
@@ -165,9 +175,10 @@ def dangling_target(scan: Scan, targets: Sequence[str]) -> Iterator[Message]:
 
 @check(
     "dangling-b0-source",
-    limit="`B0FieldSource` of an SE/STE scan is the `B0FieldIdentifier` of no B0 map in its session.",
+    limit="The `B0FieldSource` of an SE/STE transmit scan (`TB1EPI`) does not match the "
+    "`B0FieldIdentifier` of any B0 map in its session.",
     reason="The B0 map is then matched by `IntendedFor` and by name, and may be the wrong one.",
-    remedy="Mend the sidecars, and check in the plan which B0 map is used.",
+    remedy="Mend the sidecars, and check in the plan which B0 map is used. --dry-run prints the plan.",
 )
 def dangling_b0_source(scan: Scan, sources: Sequence[str]) -> Iterator[Message]:
     if sources:
@@ -176,8 +187,8 @@ def dangling_b0_source(scan: Scan, sources: Sequence[str]) -> Iterator[Message]:
 
 @check(
     "unused-receive-map",
-    limit="The dataset holds an `RB1map`.",
-    reason="A ready-made map cannot be registered to the head position of each contrast.",
+    limit="The dataset holds an `RB1map`, which is a ready-made map of the receive field.",
+    reason="Such a map cannot be registered to the head position of each contrast, so it is not used.",
     remedy="Add the calibration scans, or pass --receive none.",
 )
 def unused_receive_map(scan: Scan) -> Iterator[Message]:
@@ -187,7 +198,8 @@ def unused_receive_map(scan: Scan) -> Iterator[Message]:
 @check(
     "unused-receive-scan",
     limit="There is one head-coil scan, and no body-coil scan.",
-    reason="A receive field is a quotient of two images.",
+    reason="A receive field is found by dividing one calibration image by another. With only one image, no "
+    "receive correction is made.",
     remedy="Add its body-coil image or a head-coil image for each contrast, or pass --receive none.",
 )
 def unused_receive_scan(scan: Scan) -> Iterator[Message]:
@@ -196,8 +208,9 @@ def unused_receive_scan(scan: Scan) -> Iterator[Message]:
 
 @check(
     "no-b0-map",
-    limit="An SE/STE transmit scan has no B0 map.",
-    reason="Off resonance, echo-planar images are shifted by several millimetres.",
+    limit="An SE/STE transmit scan (`TB1EPI`) has no B0 map.",
+    reason="Where the main field is uneven, this scan's images are distorted by several millimetres. "
+    "Without a B0 map the distortion stays, and the transmit correction is misplaced there.",
     remedy="Add the field map if one was acquired; otherwise treat R1 near the sinuses with care.",
 )
 def no_b0_map(scan: Scan) -> Iterator[Message]:
@@ -206,8 +219,10 @@ def no_b0_map(scan: Scan) -> Iterator[Message]:
 
 @check(
     "no-transmit-field",
-    limit="R1 is made with neither a transmit scan nor anatomy.",
-    reason="A flip angle that is 10% off moves R1 by about 20%.",
+    limit="R1 is made without a transmit scan, and without the tissue maps from which the transmit field "
+    "could be estimated.",
+    reason="Errors of the flip angle then stay uncorrected. A flip angle that is 10% off moves R1 by about "
+    "20%.",
     remedy="Supply a transmit scan, or pass --transmit none to accept this.",
     on=review_plan,
 )
@@ -222,7 +237,8 @@ def no_transmit_field(run: RunPlan, settings: Settings) -> Iterator[Message]:
 @check(
     "no-orientation",
     limit="A contrast's header has neither a qform nor an sform.",
-    reason="A mirrored brain looks plausible.",
+    reason="Left and right may be swapped in the maps, and a mirrored brain looks too normal for you to "
+    "notice.",
     remedy="Convert the scans again if sides matter.",
     on=review_plan,
 )
@@ -241,9 +257,10 @@ def mtsat_constant_tesla(run: RunPlan, settings: Settings) -> int | None:
 
 @check(
     "mtsat-constant",
-    limit="MTsat's transmit correction uses its default constant, at another field strength than that "
-    "constant's.",
-    reason="The constant was measured for one MT pulse: at 3 T for `helms`, and at 7 T for `lipp`.",
+    limit="MTsat's transmit correction uses its default constant, but the scans are from a field strength "
+    "for which that constant was not measured.",
+    reason="A wrong constant leaves some of the transmit field's pattern in MTsat. The constant was "
+    "measured for one MT pulse: at 3 T for `helms`, and at 7 T for `lipp`.",
     remedy="Set maps.mtsat_model and maps.mtsat_constant for your MT pulse.",
     on=review_plan,
 )
@@ -259,7 +276,8 @@ def mtsat_constant(run: RunPlan, settings: Settings) -> Iterator[Message]:
 @check(
     "long-tr",
     limit=f"A TR exceeds {LONGEST_TR} s, and there are fewer than four contrasts.",
-    reason="The closed formulas take R1·TR to be small. A long TR is often the time of a whole volume.",
+    reason="The formulas for R1 and MTsat assume a short TR, and a long one biases these maps. Often the "
+    "sidecar gives the time for a whole volume, and not the time between excitations.",
     remedy="Check that the sidecars give the time between excitations.",
     on=review_plan,
 )
@@ -272,7 +290,8 @@ def long_tr(run: RunPlan, settings: Settings) -> Iterator[Message]:
 @check(
     "no-derivatives",
     limit="A path given with `--derivatives` holds no usable file of a participant.",
-    reason="Our own segmentation would then be used without your noticing.",
+    reason="The program would go on without your files, for example with its own segmentation, and you "
+    "might not notice.",
     remedy="Check the path and the file names.",
 )
 def no_derivatives(entry: str, found: Sequence[object]) -> Iterator[Message]:

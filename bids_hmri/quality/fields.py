@@ -42,8 +42,9 @@ def review_receive(receive: ReceiveFields, plan: ReceivePlan) -> list[Finding]:
 
 @check(
     "transmit-unsolved",
-    limit=f"A transmit scan's formula has no solution in over {MOST_DISCARDED:.0%} of the head.",
-    reason="Noise and distortion spoil only the rim. A supplied map may have gaps of any size.",
+    limit="The transmit field cannot be computed from a transmit scan's images in over "
+    f"{MOST_DISCARDED:.0%} of the head. A ready-made map may have gaps of any size, unless it is empty.",
+    reason="Noise and distortion spoil only the rim of the head, so something is wrong with the scan itself.",
     remedy=f"Its images may be swapped or empty, or their flip angles wrong. {WAY_OUT}",
     effect=STOPS,
 )
@@ -55,7 +56,8 @@ def transmit_unsolved(measured: Measurement, scan: TransmitScan, ready_made: boo
 @check(
     "transmit-impossible",
     limit="The transmit field's median lies outside the setting `transmit.median_limits`.",
-    reason="No scanner is calibrated so badly, so a unit or an angle is wrong.",
+    reason="No scanner is calibrated so badly, so a unit or a flip angle is wrong. Correcting with this "
+    "field would make the maps wrong too.",
     remedy=f"Check its FlipAngle and scale, and whether its images are swapped. {WAY_OUT}",
     effect=STOPS,
 )
@@ -73,7 +75,7 @@ def transmit_impossible(
 @check(
     "transmit-elsewhere",
     limit=f"The transmit scan covers under {LEAST_USABLE_COVERAGE:.0%} of the head.",
-    reason="Nearly the whole field would be a guess.",
+    reason="Nearly the whole transmit field would be a guess, and so would the correction of the maps.",
     remedy=f"Check its position. {WAY_OUT}",
     effect=STOPS,
 )
@@ -84,9 +86,11 @@ def transmit_elsewhere(coverage: float, scan: TransmitScan) -> Iterator[Message]
 
 @check(
     "transmit-scale",
-    limit=f"The transmit field's median lies outside {USUAL_MEDIAN[0]} to {USUAL_MEDIAN[1]}%. Above 4 T, and "
-    f"for field maps alone, the lower limit is {LEAST_MEDIAN_ABOVE_4T}%.",
-    reason="Scanners calibrate the field to about 100%. At 7 T it falls steeply away from the centre.",
+    limit=f"The transmit field's median lies outside {USUAL_MEDIAN[0]} to {USUAL_MEDIAN[1]}%. Above 4 T, or "
+    f"if there are only calibration scans, the lower limit is {LEAST_MEDIAN_ABOVE_4T}%.",
+    reason="Scanners calibrate the field to about 100%, so a median far from that suggests a wrong scale, "
+    "which would bias R1. At 7 T the median can be lower, because the field falls steeply away from the "
+    "head's centre.",
     remedy="Check the scale and FlipAngle of {scan}: R1 changes with the square of this field.",
     on=transmit_checks,
 )
@@ -104,8 +108,9 @@ def transmit_scale(transmit: TransmitField, job: Job) -> Iterator[Message]:
     "transmit-inverted",
     limit=f"In the middle of a human head, the transmit field is under {LEAST_CENTRE_OVER_RIM:.0%} of that "
     "further out.",
-    reason="A volume coil's field is strongest in the middle. Swapped images, reversed angles or a map of "
-    "the reciprocal turn it inside out, and keep its median.",
+    reason="The usual transmit coil gives a field that is strongest in the middle, and an inverted field "
+    "adds bias to the maps instead of removing it. Swapped images, reversed flip angles or a map of one "
+    "over the field invert the pattern, but leave the median plausible.",
     remedy="Check the order of its images and their FlipAngle. Only a local coil or RF shimming gives such "
     "a field.",
     on=transmit_checks,
@@ -120,9 +125,11 @@ def transmit_inverted(transmit: TransmitField, job: Job) -> Iterator[Message]:
 
 @check(
     "transmit-reoriented",
-    limit="A transmit scan is placed by its header, its contrast's sform differs from the qform, and the "
-    "scan's outline or grid does not show that it was reoriented too.",
-    reason="Tools that reorient images change the sform, and leave the scanner's position in the qform.",
+    limit="A contrast was reoriented after scanning (its sform differs from its qform), and nothing shows "
+    "that the transmit scan was reoriented too. This applies only to a transmit scan that is placed by its "
+    "header, and not by registration.",
+    reason="The transmit field would otherwise lie in the wrong place. Tools that reorient images change "
+    "the sform, and leave the scanner's position in the qform.",
     remedy="Check the field's position in the report. Better, reorient all scans of a session together.",
     effect="The scan is moved as the contrast was.",
     on=transmit_checks,
@@ -134,9 +141,11 @@ def transmit_reoriented(transmit: TransmitField, job: Job) -> Iterator[Message]:
 
 @check(
     "transmit-misplaced",
-    limit=f"Of a masked transmit map that is placed by its header, over {MOST_OVERHANG:.0%} lies beside the "
-    "head on one side, while as much of the head is bare on the other.",
-    reason="A map shows no anatomy to register, but its outline should fit the head.",
+    limit="A masked transmit map, placed by its header, is shifted against the head. Over "
+    f"{MOST_OVERHANG:.0%} of it lies in the air on one side, and as much of the head is uncovered on the "
+    "other.",
+    reason="A shifted field gives each voxel the wrong correction, which biases R1 and PD. The map shows "
+    "no anatomy to register, so only its outline can be checked.",
     remedy="Register the map to the contrasts, or supply the scans that it was made from.",
     on=transmit_checks,
 )
@@ -150,8 +159,9 @@ def transmit_misplaced(transmit: TransmitField, job: Job) -> Iterator[Message]:
 
 @check(
     "transmit-units",
-    limit="The `Units` of a `TB1map` say percent and its median is near 1, or the reverse.",
-    reason="No transmit field is off a hundredfold.",
+    limit="The `Units` of a `TB1map` say percent but its median is near 1, or they say ratio but its "
+    "values look like percentages.",
+    reason="No transmit field is off a hundredfold, so the stated unit must be wrong.",
     remedy="Mend Units in its sidecar.",
     effect="The values decide.",
     on=transmit_checks,
@@ -163,9 +173,10 @@ def transmit_units(transmit: TransmitField, job: Job) -> Iterator[Message]:
 
 @check(
     "phase-scale",
-    limit="A phase image wraps from one end of its range to the other, and that range is a whole turn in no "
-    "known unit.",
-    reason="Phase wraps after a whole turn, whatever slope the header has.",
+    limit="A phase image wraps (its values jump from one end of their range to the other), but that range "
+    "does not equal a whole turn in any known unit.",
+    reason="A wrong unit would scale the B0 field that is computed from the phase. Phase always wraps "
+    "after a whole turn, so the range shows the unit even if the header's scale factor (slope) is wrong.",
     remedy="Check the header's slope. --set transmit.phase_units gives the unit, or the value of a turn.",
     effect="The range is taken as a whole turn.",
 )
@@ -176,8 +187,10 @@ def phase_scale(name: str) -> Iterator[Message]:
 
 @check(
     "weak-excitation",
-    limit=f"UNICORT's field is under {WEAK_EXCITATION:.0%} in over {MOST_WEAK_SHARE:.0%} of the brain.",
-    reason="A transmit field at 3 T stays above that, but the profile of a slab does not.",
+    limit=f"The transmit field that UNICORT estimates from R1 is under {WEAK_EXCITATION:.0%} in over "
+    f"{MOST_WEAK_SHARE:.0%} of the brain.",
+    reason="MTsat is too high in those places, and R1 is uncertain. A transmit field at 3 T stays above "
+    "this limit, but the flip angle falls below it at the edges of a scanned slab.",
     remedy="See the transmit field in the report, and leave those regions out.",
     on=review_unicort,
 )
@@ -194,7 +207,8 @@ def weak_excitation(run: RunResult, anatomy: Anatomy) -> Iterator[Message]:
 @check(
     "receive-scan-moved",
     limit=f"The head moved by over {MOST_DRIFT:g} mm between a contrast and its own head-coil scan.",
-    reason="The correction assumes that both saw the same receive field.",
+    reason="The correction assumes that the head lay in the same place for both. After a movement it "
+    "removes the wrong shading, and some bias stays in the maps.",
     remedy="Check that each contrast has its own calibration scan; some receive bias remains in R1.",
     on=receive_checks,
 )
@@ -209,9 +223,10 @@ def receive_scan_moved(receive: ReceiveFields, plan: ReceivePlan) -> Iterator[Me
 
 @check(
     "receive-field-absent",
-    limit=f"The first contrast shows under {LEAST_PRESENCE:.0%} of a receive field from head- and body-coil "
-    "scans that varies at least twofold.",
-    reason="A contrast is shaded as its head-coil scan is, unless the scanner has evened it out.",
+    limit="The head- and body-coil scans give a receive field that varies at least twofold, but the first "
+    f"contrast shows under {LEAST_PRESENCE:.0%} of that shading.",
+    reason="Correcting for shading that is not there adds a bias to the maps. A contrast is shaded as its "
+    "head-coil scan is, unless the scanner has evened it out.",
     remedy="If the contrasts are prescan-normalised, pass --receive none. Otherwise check that the head- and "
     "body-coil scans are not swapped.",
     on=receive_checks,

@@ -17,8 +17,10 @@ review_myelin = Checklist[[Myelin, Array | None]]()  # with the white matter, ov
 
 @check(
     "request-not-met",
-    limit="One set of a participant's scans lacks what an option needs, and another set has it.",
-    reason="If no set has it, the run stops.",
+    limit="One set of a participant's scans lacks what an option needs, and another set has it. A set is "
+    "the scans that are processed together.",
+    reason="The option is skipped for the set that lacks it. If no set has what the option needs, the run "
+    "stops.",
     remedy="Nothing, if that set is not meant for it.",
 )
 def request_not_met(prefix: str, reasons: Mapping[str, str]) -> Iterator[Message]:
@@ -28,9 +30,11 @@ def request_not_met(prefix: str, reasons: Mapping[str, str]) -> Iterator[Message
 
 @check(
     "diffusion-misplaced",
-    limit=f"Registration to MTsat would move the diffusion map by over {MOST_DISPLACEMENT:g} mm, or finds no "
-    f"likeness; or under {LEAST_WHITE_COVERAGE:.0%} of white matter gets a g-ratio.",
-    reason="The g-ratio joins two maps voxel by voxel, and looks plausible even if they do not match.",
+    limit=f"Your diffusion map seems to lie over {MOST_DISPLACEMENT:g} mm from its place on MTsat, or "
+    f"resembles MTsat too little for its position to be checked. Or under {LEAST_WHITE_COVERAGE:.0%} of "
+    "white matter gets a g-ratio.",
+    reason="The g-ratio combines the two maps voxel by voxel. If they are not aligned, it is wrong but "
+    "still looks plausible.",
     remedy="Correct the diffusion data for distortion, and register them to the PDw. We use them where they "
     "lie.",
     on=review_myelin,
@@ -50,7 +54,8 @@ def diffusion_misplaced(myelin: Myelin, white: Array | None) -> Iterator[Message
     limit="The median myelin volume fraction of white matter lies outside {:g} to {:g}.".format(
         *WHITE_MYELIN
     ),
-    reason="Myelin fills roughly a third of it, and a wrong unit is off by a hundred.",
+    reason="Myelin fills roughly a third of white matter, so your calibration is probably wrong, and the "
+    "g-ratio with it. Confusing percent with a fraction puts it off by a factor of a hundred.",
     remedy="Check g_ratio.alpha. It multiplies MTsat in percent, and holds only for one MT pulse.",
     on=review_myelin,
 )
@@ -65,7 +70,8 @@ def implausible_myelin(myelin: Myelin, white: Array | None) -> Iterator[Message]
 @check(
     "implausible-myelin",
     limit="The median g-ratio lies outside {:g} to {:g}.".format(*USUAL_G_RATIO),
-    reason="Brains have about 0.6 to 0.8.",
+    reason="Brains have a g-ratio of about 0.6 to 0.8, so the calibration or the diffusion maps are "
+    "probably wrong.",
     remedy="Check g_ratio.alpha, and that the diffusion maps are the fractions that their names say.",
     on=review_myelin,
 )

@@ -56,8 +56,10 @@ def _echo_name(contrast: Contrast, index: int) -> str:
 
 @check(
     "no-magnitude",
-    limit="An echo is often negative, or leaps between neighbours over much of its range.",
-    reason="A magnitude is never negative, and its air is dark. Phase in the air takes every value.",
+    limit="An echo that should be a magnitude image has many negative values, or its values jump over much "
+    "of their range from one voxel to the next.",
+    reason="It is probably a phase image, which would give meaningless maps. A magnitude image is never "
+    "negative and is dark in the air, where phase takes every value.",
     remedy="Give it the right part entity, or remove it.",
     effect=STOPS,
 )
@@ -70,9 +72,10 @@ def shows_phase(scan: Scan, image: Array) -> Iterator[Message]:
 
 @check(
     "saturated",
-    limit=f"Over {MOST_SATURATED:.1%} of an image's signal lies at its highest value. Fewer such samples are "
-    "only counted.",
-    reason="The scanner or the converter cut the values off there.",
+    limit=f"Over {MOST_SATURATED:.1%} of an image's signal is saturated, which means that it lies at the "
+    "image's highest value. A smaller share is counted, but gives no warning.",
+    reason="The scanner or the converter cut off all higher values, so the true signal in those voxels is "
+    "unknown.",
     remedy="The maps are noisier there, or missing. Lower the scanner's image scaling, or export 16 bits.",
     effect="Saturated samples get no weight.",
 )
@@ -88,11 +91,14 @@ def saturated(images: Sequence[Saturation]) -> Iterator[Message]:
 
 @check(
     "echo-scale",
-    limit=f"In a train of four or more, an echo's noise in the air differs by over {MOST_NOISE_CHANGE:.0%} "
-    f"and its signal does likewise. Or, in one of {FEWEST_ECHOES_BY_DECAY} or more, it misses the others' "
-    f"decay by over {MOST_ECHO_OFFSET:.0%} (the first: {MOST_FIRST_ECHO_OFFSET:.0%}) and by "
-    f"{LEAST_PROMINENCE} times their own misfit.",
-    reason="Real echoes miss an exponential by up to 3%, and smoothly. Myelin water can lift the first.",
+    limit="In a contrast with four or more echoes, one echo's noise in the air differs from the others' by "
+    f"over {MOST_NOISE_CHANGE:.0%}, and its signal differs likewise. Or, with {FEWEST_ECHOES_BY_DECAY} or "
+    f"more echoes, one misses the decay curve of the others by over {MOST_ECHO_OFFSET:.0%} "
+    f"({MOST_FIRST_ECHO_OFFSET:.0%} for the first echo), and by {LEAST_PROMINENCE} times as much as they "
+    "miss it themselves.",
+    reason="An echo that is too bright or too dark biases R2* and the other maps. Real echoes miss an "
+    "exponential decay by up to 3%, and without sudden jumps. The first echo has a wider limit, because "
+    "the water in myelin can brighten it.",
     remedy="Check its EchoTime, and convert the series again: it probably has another intensity scale.",
     effect="The echo is left out.",
     on=echo_checks,
@@ -107,9 +113,11 @@ def echo_scale(found: Intensities) -> Iterator[Message]:
 
 @check(
     "echoes-disagree",
-    limit=f"An echo's noise in the air differs by over {MOST_NOISE_CHANGE:.0%} from the other echoes', or it "
-    f"typically misses the decay by over {MOST_RESIDUAL:.0%}, and no few echoes can be blamed.",
-    reason="The echoes of one train share the receiver, and so their noise and scale.",
+    limit=f"An echo's noise in the air differs by over {MOST_NOISE_CHANGE:.0%} from the other echoes', or "
+    f"its signal typically misses the decay curve by over {MOST_RESIDUAL:.0%}. The fault cannot be traced "
+    "to a few echoes that could be left out.",
+    reason="The echoes of one scan pass through the same receiver, so they should have the same noise and "
+    "intensity scale. If they do not, the fitted decay is wrong.",
     remedy="Do not trust R2*. Check the echo times, and that the echoes were exported on one intensity "
     "scale.",
     on=echo_checks,
@@ -149,11 +157,12 @@ def _cancel(noise: Ratio | None, level: float) -> bool:
 
 @check(
     "contrast-scale",
-    limit=f"A contrast's noise in the air differs from the first's by over {MOST_NOISE_CHANGE:.0%}, beyond "
-    "what ghosts could explain. It is not judged without air, or where matrix, bandwidth, averages or "
-    "acceleration are known to differ.",
-    reason="Noise comes from the receiver and the head, not from the contrast. A gain of 10% on the T1w "
-    "raises R1 by about 20%.",
+    limit="A contrast's noise in the air differs from the first contrast's by over "
+    f"{MOST_NOISE_CHANGE:.0%}, beyond what ghosts (faint, shifted copies of the head) could explain. The "
+    "check is skipped if the images hold no air, or are known to differ in matrix, bandwidth, averages or "
+    "acceleration.",
+    reason="All contrasts should have the same noise, so a difference suggests that one image was scaled "
+    "differently. A T1w that is 10% too bright raises R1 by about 20%.",
     remedy="Check the scanner's receiver gain and image scaling, and the conversion. If the protocols differ "
     "in bandwidth or averages, give PixelBandwidth or NumberOfAverages in the sidecars.",
     on=review_scales,
@@ -174,10 +183,11 @@ def contrast_scale(
 
 @check(
     "receive-scale",
-    limit=f"A contrast's RB1COR scans differ in level from the first's by over {MOST_LEVEL_CHANGE:.0%}, and "
-    "the contrast's noise does not show the same gain.",
-    reason="At one place in the coil, the same scan of the same head is as bright after a movement as "
-    "before.",
+    limit="A contrast's receive calibration scans (`RB1COR`) differ in brightness from the first "
+    f"contrast's by over {MOST_LEVEL_CHANGE:.0%}, and the contrast's own noise does not differ by the same "
+    "factor.",
+    reason="A movement of the head does not change the brightness at a given place in the coil, so these "
+    "scans were probably scaled differently. The receive correction passes that factor on to the maps.",
     remedy="Check the scanner's gain and the conversion of these scans, or pass --receive none.",
     on=review_scales,
 )
@@ -199,7 +209,8 @@ def receive_scale(
     "repeats-share-noise",
     limit=f"The noise of a contrast correlates by over {MOST_SHARED_NOISE} between two runs that are "
     "combined.",
-    reason="Two scans never share their noise. Two reconstructions or copies of one scan do.",
+    reason="Separate scans never share their noise, so these runs are copies or reconstructions of one "
+    "scan. Treating them as repeats would make the maps seem more precise than they are.",
     remedy="Keep one of them: name reconstructions with rec, or choose runs with --bids-filter-file.",
     effect="The two runs' errors are added as fully dependent, so combining them gains nothing.",
 )

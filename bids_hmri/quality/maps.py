@@ -42,8 +42,10 @@ def review_measures(measures: Measures) -> list[Finding]:
 
 @check(
     "poor-fit",
-    limit=f"The median residual of a contrast's decay exceeds {MOST_MISFIT:.0%} of its signal.",
-    reason="Noise alone does that only below an SNR of about 4.",
+    limit=f"In a typical voxel, a contrast's echoes miss the fitted decay curve by over {MOST_MISFIT:.0%} "
+    "of its signal.",
+    reason="R2* and the other maps rest on this fit, so they are unreliable. Noise alone causes such a "
+    "misfit only below a signal-to-noise ratio (SNR) of about 4.",
     remedy="Look for an echo with another scale or a wrong EchoTime, and at the SNR.",
     on=review_run,
 )
@@ -63,8 +65,10 @@ def poor_fit(run: RunResult, job: Job) -> Iterator[Message]:
 
 @check(
     "few-valid-voxels",
-    limit=f"Under {LEAST_VALID_SHARE:.0%} of the head's voxels have data and a physical solution.",
-    reason="Bone and air within the head account for much less than the rest.",
+    limit=f"Under {LEAST_VALID_SHARE:.0%} of the head's voxels are valid, which means that they have data "
+    "and give possible values, such as a positive R1.",
+    reason="The maps have no values in the other voxels. Bone and air within the head cannot explain so "
+    "large a loss.",
     remedy="Check that the contrasts cover the same volume, and their flip angles and intensity scales.",
     on=review_run,
 )
@@ -82,8 +86,10 @@ _EXTRAPOLATED = "The transmit field was measured in {:.0%} of the {}; elsewhere 
 
 
 @_coverage_check(
-    limit=f"Without anatomy, the transmit scan covers under {LEAST_HEAD_COVERAGE:.0%} of the head.",
-    reason="A transmit scan may well leave out the neck.",
+    limit=f"The anatomy step is off, and the transmit scan covers under {LEAST_HEAD_COVERAGE:.0%} of the "
+    "head.",
+    reason="Outside the scan, the transmit field is extrapolated, so the maps may be biased there. The "
+    "limit is low because a transmit scan may well leave out the neck.",
     on=review_run,
 )
 def transmit_misses_head(run: RunResult, job: Job) -> Iterator[Message]:
@@ -96,7 +102,8 @@ def transmit_misses_head(run: RunResult, job: Job) -> Iterator[Message]:
     "negative-map",
     limit=f"The median of R2* is under {LEAST_MEDIANS['R2star']:g} /s, or that of MTsat under "
     f"{LEAST_MEDIANS['MTsat']:g}%.",
-    reason="Water measures about 0 in both, and nothing measures less.",
+    reason="Both are about 0 in water and higher in tissue, so a negative median means that the images or "
+    "their sidecars are wrong.",
     remedy="Check the order of the echo times, the MT state, and that all images share one scale.",
     on=review_run,
 )
@@ -110,9 +117,10 @@ def negative_map(run: RunResult, job: Job) -> Iterator[Message]:
 
 @check(
     "uncorrected-motion",
-    limit=f"The head moved by over {MOST_UNCORRECTED_MOTION:g} mm between contrasts, which have no receive "
-    "fields of their own and are not prescan-normalised.",
-    reason="The coil stays while the head moves, so its field no longer cancels between the contrasts.",
+    limit=f"The head moved by over {MOST_UNCORRECTED_MOTION:g} mm between contrasts. They have neither a "
+    "head-coil scan each nor prescan normalisation (the scanner's own removal of receive shading).",
+    reason="The coil stays still while the head moves, so each contrast is shaded differently. The shading "
+    "then no longer cancels between the contrasts, and biases R1 and MTsat.",
     remedy="Expect smooth errors of several percent in R1 and MTsat. A quick head-coil scan before each "
     "contrast removes them.",
     on=review_run,
@@ -133,11 +141,12 @@ def uncorrected_motion(run: RunResult, job: Job) -> Iterator[Message]:
 
 @check(
     "motion",
-    limit="Beyond its noise, a contrast's R2* varies over white matter by more than "
-    f"{MOST_EXCESS_SPREAD:.0%} of its median.",
-    reason="Anatomy alone gives about 15%.",
+    limit=f"R2* from one contrast alone varies over white matter by more than {MOST_EXCESS_SPREAD:.0%} of "
+    "its median, after allowing for noise.",
+    reason="Motion during a scan leaves ghosts (faint, shifted copies of the head), which make the maps "
+    "uneven. True differences within white matter give only about 15%.",
     remedy="Look for ghosts in the maps. Rescan, combine repeats robustly, or let QUIQI weight this "
-    "participant down.",
+    "participant down. QUIQI is the default weighting of group models.",
     on=run_measure_checks,
 )
 def motion(run: RunMeasures) -> Iterator[Message]:
@@ -152,7 +161,8 @@ def motion(run: RunMeasures) -> Iterator[Message]:
 
 @_coverage_check(
     limit=f"The transmit scan covers under {LEAST_BRAIN_COVERAGE:.0%} of the brain.",
-    reason="A smooth field can be extended over a rim, but not over a lobe.",
+    reason="Outside the scan, the transmit field is extrapolated, so the maps may be biased there. "
+    "Extrapolation works for a thin rim of the brain, but not for a whole lobe.",
     on=run_measure_checks,
 )
 def transmit_misses_brain(run: RunMeasures) -> Iterator[Message]:
@@ -163,8 +173,9 @@ def transmit_misses_brain(run: RunMeasures) -> Iterator[Message]:
 
 @check(
     "pd-variation",
-    limit=f"PD varies by more than {MOST_PD_VARIATION:g}% in white matter (SD over mean).",
-    reason="Healthy white matter is more even than that, and PD is calibrated on it.",
+    limit=f"The standard deviation of PD in white matter is more than {MOST_PD_VARIATION:g}% of its mean.",
+    reason="Healthy white matter is more even than that, so the map probably holds an artefact. PD is "
+    "scaled by its mean in white matter, so an error there affects the whole map.",
     remedy="Look for receive bias, motion or heavy noise in the PD map.",
     on=metrics_checks,
 )
@@ -183,7 +194,8 @@ def _in_words(limits: dict[str, tuple[float, float]]) -> str:
     + "; ".join(f"{_in_words(limits)} at {tesla:g} T" for tesla, limits in WHITE_MATTER.items())
     + f"; {_in_words(WHITE_MATTER_AT_OTHER_FIELDS)} at other fields; "
     + "MTsat {:g} to {:g}%.".format(*WHITE_MATTER_MTSAT),
-    reason="These are wide enough for age and protocol, and narrow enough to catch a wrong scale.",
+    reason="Values outside these ranges suggest a wrong scale or wrong scan parameters. The ranges are "
+    "wide enough for differences in age and protocol.",
     remedy="Check the transmit field's scale, the flip angles and TRs, and that all contrasts share one "
     "intensity scale.",
     on=metrics_checks,

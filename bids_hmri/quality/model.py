@@ -30,7 +30,8 @@ def analysis_notes(analysis: Analysis, sample: Sample, settings: Group) -> Itera
 @check(
     "partial-coverage",
     limit=f"A person has data in under {LEAST_COVERAGE:.0%} of a tissue's mask.",
-    reason="A tight field of view loses only the brain's ends.",
+    reason="This person counts only in the voxels where they have data. A tight field of view loses only "
+    "the ends of the brain, so a loss this large suggests a partial scan or a failed warp.",
     remedy="Check their field of view and normalisation.",
     on=review_analysis,
 )
@@ -43,9 +44,10 @@ def partial_coverage(analysis: Analysis, sample: Sample) -> Iterator[Message]:
 
 @check(
     "uneven-residuals",
-    limit=f"After weighting, motion explains {MOST_TREND:.0%} more of the residual variances than chance "
-    f"would, at p < {TREND_P}.",
-    reason="The tests allow for that, but weights that fit would find more.",
+    limit="Even after weighting, people's noise depends on their motion. Motion explains over "
+    f"{MOST_TREND:.0%} more of the differences in their residual (unexplained) variance than chance would, "
+    f"at p < {TREND_P}.",
+    reason="The tests allow for unequal noise, but they may miss effects that better weights would reveal.",
     remedy="Use --weighting quiqi. If you do already, try --set group.max_power=auto, or exclude the worst "
     "scans.",
     on=review_analysis,

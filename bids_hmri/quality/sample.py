@@ -24,9 +24,10 @@ review_sample = Checklist[[Sample]]()
 
 @check(
     "left-out",
-    limit="A person lacks a session, a map, a covariate or a motion index, or is among the worst that you "
-    "exclude.",
-    reason="Who is missing can matter as much as who is there.",
+    limit="A person lacks a session, a map, a covariate or a motion index, or is among those whom "
+    "`group.exclude_worst` leaves out.",
+    reason="The sample is smaller, and the result can be biased if those who are left out differ from the "
+    "rest.",
     remedy="Supply what is missing, or report their exclusion.",
     effect="They are left out of the model.",
     on=review_sample,
@@ -39,10 +40,11 @@ def left_out(sample: Sample) -> Iterator[Message]:
 
 @check(
     "doubtful-cells",
-    limit="A rare level is spelt nearly like a common one, dates or a few numbers serve as levels, or a "
-    "number such as 999 lies far from all others.",
-    reason="A slip of the keyboard makes a level of its own, and a code for a missing value dominates a "
-    "slope.",
+    limit="A column that the model uses seems to hold a mistake. A rare level (category) is spelt nearly "
+    "like a common one, dates or a few numbers are read as categories, or a number such as 999 lies far "
+    "from all others.",
+    reason="A typing error becomes a group of its own. A code for a missing value is taken as a real "
+    "number, and can decide the fitted slope.",
     remedy="If that is not meant, mend the cells, and write n/a where a value is missing.",
     on=review_sample,
 )
@@ -64,9 +66,10 @@ def _members_by_level(design: Design) -> Mapping[str, Mapping[str, Array]]:
 
 @check(
     "tiny-level",
-    limit=f"A level of a factor holds fewer than {FEWEST_IN_LEVEL} people.",
-    reason="They cannot show their own variance, and whatever else sets them apart looks like the level's "
-    "effect.",
+    limit="A level of a factor (a category, such as one site or diagnosis) holds fewer than "
+    f"{FEWEST_IN_LEVEL} people.",
+    reason="So few people cannot show how much their group varies. Anything else that sets them apart "
+    "looks like an effect of that group.",
     remedy="A test of such a level describes those people, not a population, and assumes that they would "
     "otherwise vary as the others do. Check the spelling, or merge levels.",
     on=review_sample,
@@ -89,8 +92,8 @@ def _pointer(meaning: Meaning) -> dict[str, object]:
 
 @check(
     "outside-range",
-    limit="A contrast holds a covariate at a value beyond everyone's, as a main effect under an interaction "
-    "with age does at age 0.",
+    limit="A contrast of the model tests an effect at a covariate value outside the sample's range. In "
+    "`age * group`, for example, `group` tests the difference between the groups at age 0.",
     reason="The result is an extrapolation, and can have the opposite sign of the effect in every person.",
     remedy="Read {alternative} instead, or centre the covariate.",
     effect="The contrast at the covariate's mean is added.",
@@ -109,8 +112,9 @@ def outside_range(sample: Sample) -> Iterator[Message]:
 
 @check(
     "raw-mean",
-    limit="A contrast tests whether the map itself is 0.",
-    reason="No map is 0 in the brain, so every voxel passes.",
+    limit="A contrast of the model tests whether the map itself is 0, as `Intercept` or a single group's "
+    "mean does.",
+    reason="No map is 0 in the brain, so every voxel comes out significant, which tells you nothing.",
     remedy="Read {alternative} instead.",
     effect="The difference between the factor's levels is added, if there is a factor.",
     on=review_sample,
@@ -126,9 +130,11 @@ def raw_mean(sample: Sample) -> Iterator[Message]:
 
 @check(
     "motion-confound",
-    limit=f"The mean motion index, or its ranks, passes the contrast's own test at p < {CONFOUND_P}, and the "
-    "model holds no motion index.",
-    reason="Weights allow for the noise that motion adds, but not for its bias.",
+    limit="Motion goes with what you test, as when patients moved more, and the model holds no motion "
+    "index. To find this, the contrast is tested on people's mean motion index and on its ranks, and one "
+    f"of them gives p < {CONFOUND_P}.",
+    reason="An effect that you find may come from motion. Weighting allows for the noise that motion adds, "
+    "but not for a systematic shift of the values.",
     remedy="Motion can bias the maps, and weighting does not remove that. Add {index} to the model as a "
     "covariate, and see whether the result stays.",
     on=review_sample,
@@ -145,8 +151,10 @@ def motion_confound(sample: Sample) -> Iterator[Message]:
 
 @check(
     "small-groups",
-    limit=f"A contrast compares a level of fewer than {FEWEST_FOR_PARAMETRIC} people, or rests on as few.",
-    reason="Their variance in one voxel is too uncertain for small p-values.",
+    limit=f"A contrast of the model compares a group of fewer than {FEWEST_FOR_PARAMETRIC} people, or in "
+    "effect depends on that few.",
+    reason="The variance of so few people in one voxel is too uncertain, so small uncorrected p-values are "
+    "not exact.",
     remedy="Trust the family-wise p-values, which come from resampling. Take the uncorrected p, z and FDR "
     "maps only as a description. If the groups differ in size, also confirm a finding with "
     "--set group.resampling=relabel.",
@@ -176,9 +184,11 @@ def _resting_on_few(sample: Sample, units: Array, least_dof: float) -> list[str]
 
 @check(
     "few-blocks",
-    limit=f"With visits or families, a contrast compares a level of fewer than {FEWEST_FOR_PARAMETRIC} "
-    f"blocks, or has fewer than {FEWEST_BLOCK_DOF} degrees of freedom.",
-    reason="Only people with several visits show a change, and those with the longest follow-up count most.",
+    limit="With repeated visits or families, a contrast compares a group of fewer than "
+    f"{FEWEST_FOR_PARAMETRIC} blocks, or has fewer than {FEWEST_BLOCK_DOF} degrees of freedom. A block is "
+    "one person's scans, or the people who share a value of `--blocks`.",
+    reason="Scans within a block are not independent, so many scans may still give little evidence. Only "
+    "people with several visits show a change, and those with the longest follow-up count most.",
     remedy="Such a test finds only large effects. If the small group is also the more variable one, its "
     "family-wise p-values are somewhat too small, so distrust those near the limit.",
     on=review_sample,
@@ -192,7 +202,8 @@ def few_blocks(sample: Sample) -> Iterator[Message]:
     "no-head-size",
     limit="Volume is compared between people, and the model holds no measure of the head's or the brain's "
     "size.",
-    reason="Larger heads have more tissue everywhere, and men's are about a tenth larger than women's.",
+    reason="A difference in head size would look like a local effect. Larger heads have more tissue "
+    "everywhere, and men's are about a tenth larger than women's.",
     remedy="Unless you mean absolute volumes, add intracranial_volume to the model.",
     on=review_sample,
 )
@@ -224,8 +235,9 @@ def regions_cut_off(sample: Sample) -> Iterator[Message]:
 
 @check(
     "cannot-be-significant",
-    limit=f"No outcome of a contrast can give a family-wise p under {SIGNIFICANCE}.",
-    reason="A p-value cannot be less than one over the number of distinct resamplings.",
+    limit=f"However strong the effect is, a contrast cannot reach a family-wise p under {SIGNIFICANCE}.",
+    reason="This p-value comes from rearranging the data many times, and cannot be less than one over the "
+    "number of distinct rearrangements. With few people or few permutations, there are too few of them.",
     remedy="Do not read that as the absence of an effect. Raise {number_of_people_or_permutations}.",
     on=review_sample,
 )

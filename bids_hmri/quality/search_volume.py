@@ -27,7 +27,8 @@ def search_notes(search: SearchVolume, masks: Mapping[str, Array], space: GroupS
 @check(
     "graded-mask",
     limit="The image of `--mask` holds several values other than 0.",
-    reason="It may be a map of probabilities or an atlas, of which only a part is meant.",
+    reason="Every voxel that is not 0 is tested. If the image is a map of probabilities or an atlas, that "
+    "may be far more than you meant.",
     remedy="If that is not meant, threshold it, or keep only the labels that you want.",
     on=review_search_volume,
 )
@@ -38,8 +39,9 @@ def graded_mask(search: SearchVolume) -> Iterator[Message]:
 
 @check(
     "mask-in-other-space",
-    limit="The name of the image of `--mask` states another space than that of the maps.",
-    reason="Templates differ by millimetres, and the mask is placed by its header alone.",
+    limit="The file name of the `--mask` image states another space than that of the maps.",
+    reason="Templates differ by millimetres, and the mask is placed by its header alone. It may therefore "
+    "miss a part of the region that you mean.",
     remedy="Look at it on the cohort's mean map, or warp it to the maps' space.",
     on=review_search_volume,
 )
@@ -63,7 +65,8 @@ def search_misses_tissues(search: SearchVolume, masks: Mapping[str, Array]) -> I
 @check(
     "mask-outside-brain",
     limit=f"Under {LEAST_IN_BRAIN:.0%} of the image of `--mask` lies in the cohort's GM and WM.",
-    reason="A mask from one person's own space, or with a wrong header, overlaps the brain only by chance.",
+    reason="The mask is probably misplaced, so the wrong voxels would be tested. That happens if it is in "
+    "one person's own space, or has a wrong header.",
     remedy="Look at it on the cohort's mean map.",
 )
 def search_outside_brain(search: SearchVolume, masks: Mapping[str, Array]) -> Iterator[Message]:

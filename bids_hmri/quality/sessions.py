@@ -14,9 +14,10 @@ review_session = Checklist[[SessionFit]]()
 
 @check(
     "not-one-head",
-    limit="With `--longitudinal`, a session's white matter overlaps the others' by a median Dice under "
-    f"{LEAST_OVERLAP}.",
-    reason="Simulated rescans of one head reach over 0.9, and different people about 0.7.",
+    limit="With `--longitudinal`, a session's white matter overlaps that of the person's other sessions by "
+    f"a median Dice score (1 is a perfect match) under {LEAST_OVERLAP}.",
+    reason="The scans may show different people, who cannot share one warp. Simulated rescans of one head "
+    "reach over 0.9, and different people about 0.7.",
     remedy="Check that the scans are of one person, and look at their segmentations. If the head has really "
     "changed so much, run this participant without --longitudinal. Until then, each session keeps its own "
     "warp.",
@@ -30,9 +31,9 @@ def not_one_head(fits: Sequence[SessionFit]) -> Iterator[Message]:
 @check(
     "head-size-changed",
     limit=f"With `--longitudinal`, a session's brain is over {MOST_GROWTH:.1%} longer or shorter than the "
-    "mean.",
-    reason="Sessions are aligned rigidly, so the cortex then lies half a millimetre from where the warp "
-    "expects it.",
+    "mean of the person's sessions.",
+    reason="Sessions are aligned without a change of size, and share one warp. At this limit the cortex "
+    "lies half a millimetre from where the warp expects it, which can look like a change in the maps.",
     remedy="For a growing child, or after a change of scanner or of its distortion correction, compare with "
     "a run without --longitudinal.",
     on=review_session,
@@ -44,9 +45,10 @@ def head_size_changed(fit: SessionFit) -> Iterator[Message]:
 
 @check(
     "shared-warp-failed",
-    limit="The sessions' mean GM or WM, warped, overlaps the template's by a Dice under "
-    f"{LEAST_NORMALISED_DICE}.",
-    reason="The limit is that of a single session.",
+    limit="The mean GM or WM of a person's sessions, once warped, overlaps the template's by a Dice score "
+    f"(1 is a perfect match) under {LEAST_NORMALISED_DICE}.",
+    reason="All sessions would share this poor warp, and be misplaced in template space. The limit is the "
+    "same as for a single session.",
     remedy="Look at the segmentations. Until then, each session keeps the warp that it had.",
     effect=STOPS,
 )

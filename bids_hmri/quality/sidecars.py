@@ -53,9 +53,10 @@ def _firsts(run: RunPlan) -> list[Scan]:
 
 @check(
     "wrong-image-kind",
-    limit="`ImageType`, `ImageTypeText`, `ComplexImageComponent` or `Units` contradicts the use of an image "
-    "as magnitude or as phase.",
-    reason="Scanners write phase, real parts and maps as further series with the same timing.",
+    limit="An image is named as a magnitude or a phase image, but its `ImageType`, `ImageTypeText`, "
+    "`ComplexImageComponent` or `Units` says that it is something else.",
+    reason="The wrong kind of image would give meaningless maps. The kinds are easily mixed up, because "
+    "scanners write phase, real parts and maps as further series with the same timing.",
     remedy="Give it the right part entity, or leave it out. If the sidecar is wrong, mend {field} there or "
     "with --metadata.",
     effect=STOPS,
@@ -70,9 +71,11 @@ def wrong_kind(scans: Sequence[Scan], expected: str) -> Iterator[Message]:
 
 @check(
     "unlike-images",
-    limit="The echoes of a contrast, or the images of a transmit scan, differ in prescan normalisation, "
-    "distortion correction or `TxRefAmp`.",
-    reason="They come from different scans or reconstructions, and their ratio is taken voxel by voxel.",
+    limit="The echoes of a contrast, or the images of a transmit scan, differ in prescan normalisation "
+    "(the scanner's own removal of receive shading), distortion correction or `TxRefAmp` (the "
+    "transmitter's reference voltage).",
+    reason="The images come from different scans or reconstructions. They are compared voxel by voxel, so "
+    "that difference would end up in the maps.",
     remedy="Take all its images from one reconstruction of one scan.",
     effect=STOPS,
 )
@@ -89,10 +92,12 @@ def unlike_images(scans: Sequence[Scan], what: str) -> Iterator[Message]:
 
 @check(
     "prescan-normalisation",
-    limit="`ImageType` or `ImageTypeText` holds `NORM` for some contrasts or echoes and not for others, and "
-    "they have no head-coil scans to match. With field maps alone, the head-coil scans are compared.",
-    reason="The maps come from ratios of images, in which only a shared receive field cancels.",
-    remedy="Export all contrasts with it, or all without.",
+    limit="Only some contrasts or echoes have `NORM` in `ImageType` or `ImageTypeText`, and no matching "
+    "head-coil scans make up for it. `NORM` marks prescan normalisation, the scanner's own removal of "
+    "receive shading. If there are only calibration scans, the head-coil scans are compared.",
+    reason="The maps come from ratios of images. Receive shading cancels in a ratio only if both images "
+    "have it, and otherwise biases the maps.",
+    remedy="Export all contrasts with prescan normalisation, or all without.",
     on=review_sidecars,
 )
 def prescan_normalisation(run: RunPlan) -> Iterator[Message]:
@@ -112,10 +117,12 @@ def prescan_normalisation(run: RunPlan) -> Iterator[Message]:
 
 @check(
     "receive-scans-unlike-contrasts",
-    limit="Of a contrast and its head-coil scan, only one is prescan-normalised. If all contrasts are, and "
-    "`--receive` is `auto`, this is only a note.",
-    reason="The scan does not show that contrast's field. Dividing by it could correct the field twice.",
-    remedy="Export contrasts and RB1COR scans in the same way, best without it.",
+    limit="A contrast has prescan normalisation (the scanner's own removal of receive shading) and its "
+    "head-coil scan does not, or the reverse. If all contrasts have it, and `--receive` is `auto`, this is "
+    "only a note.",
+    reason="The head-coil scan does not show the shading that the contrast has. Dividing by it could "
+    "remove the shading twice, and so bias the maps.",
+    remedy="Export contrasts and RB1COR scans in the same way, best without prescan normalisation.",
     effect="No receive correction is made.",
 )
 def receive_scans_unlike_contrasts(contrast: Scan, head_coil: Scan) -> Iterator[Message]:
@@ -129,8 +136,9 @@ def receive_scans_unlike_contrasts(contrast: Scan, head_coil: Scan) -> Iterator[
 @check(
     "distortion-correction",
     limit="`ImageType`, `ImageTypeText` or `NonlinearGradientCorrection` shows a distortion correction on "
-    "some scans and none on others. Between contrasts, 2D and 3D differ as well.",
-    reason="It moves the rim of the head by millimetres, which no rigid alignment undoes.",
+    "some scans and none on others. A 2D correction on one contrast and a 3D one on another also count.",
+    reason="The correction moves the rim of the head by millimetres, which alignment cannot undo. The maps "
+    "then combine signals from different places.",
     remedy="Export all scans with the same distortion correction. Siemens names the plain series _ND.",
     on=review_sidecars,
 )
@@ -142,9 +150,11 @@ def distortion_correction(run: RunPlan) -> Iterator[Message]:
 
 @check(
     "voltage-changed",
-    limit=f"`TxRefAmp` differs by over {MOST_VOLTAGE_CHANGE:.0%} between contrasts, or from the transmit "
-    "scan's of the same session. Smaller changes are corrected with a note.",
-    reason="Every flip angle grows with this voltage, unless the head's load on the coil changed too.",
+    limit=f"`TxRefAmp`, the transmitter's reference voltage, differs by over {MOST_VOLTAGE_CHANGE:.0%} "
+    "between contrasts, or between a contrast and the transmit scan of the same session. Smaller changes "
+    "are corrected with a note.",
+    reason="Every flip angle grows with this voltage, so an uncorrected change would bias the maps. The "
+    "correction is wrong if the scanner changed the voltage to make up for a new position of the head.",
     remedy="If the scanner adjusted itself because the participant was put in anew, give both the same "
     "TxRefAmp with --metadata.",
     effect="The transmit field is scaled by the ratio.",
@@ -158,7 +168,7 @@ def voltage_changed(scan: Scan, measured_with: Scan) -> Iterator[Message]:
     "unlike-coil-or-scanner",
     limit="`ReceiveCoilName` differs between contrasts and head-coil scans, `MagneticFieldStrength` between "
     "any scans, or `TxRefAmp` between RB1COR scans.",
-    reason="Their intensities then have no common scale.",
+    reason="These images then have no common intensity scale, so the maps that combine them may be wrong.",
     remedy="Check that these scans belong together, and that head and body are not swapped.",
     on=review_sidecars,
 )
@@ -180,9 +190,10 @@ def unlike_coil_or_scanner(run: RunPlan) -> Iterator[Message]:
 
 @check(
     "philips-display-values",
-    limit="Of Philips images from several series, a sidecar neither says that they hold floating-point "
-    "values nor gives the slopes that lead there.",
-    reason="The scanner scales each series anew for display.",
+    limit="Philips images from several series are combined, and a sidecar neither says that its image "
+    "holds floating-point values nor gives the scale factors to compute them.",
+    reason="The image may hold display values, which the scanner scales differently for each series. "
+    "Ratios between the series, and so the maps, would then be wrong.",
     remedy="Convert them with `dcm2niix -p y`, which records UsePhilipsFloatNotDisplayScaling = 1.",
     on=review_sidecars,
 )
@@ -203,8 +214,10 @@ def philips_display_values(run: RunPlan) -> Iterator[Message]:
 
 @check(
     "unlike-voxels",
-    limit=f"A contrast's voxel size differs from the reference's by over {MOST_VOXEL_DIFFERENCE:.0%}.",
-    reason="Edges then differ in sharpness, and scanners may scale such images differently.",
+    limit="A contrast's voxel size differs from that of the first contrast (usually the PDw) by over "
+    f"{MOST_VOXEL_DIFFERENCE:.0%}.",
+    reason="Edges are then sharper in one contrast than in another, which gives false values at tissue "
+    "borders. Scanners may also scale such images differently.",
     remedy="Distrust the maps at tissue borders, and check their values in white matter.",
     on=review_sidecars,
 )
@@ -221,9 +234,11 @@ def unlike_voxels(run: RunPlan) -> Iterator[Message]:
 
 @check(
     "length-unit",
-    limit=f"In its header's unit, an image is longer than {nifti.LONGEST_IMAGE / 1000:g} m, or shorter than "
-    f"{nifti.SMALLEST_IMAGE:g} mm with voxels under {1000 * nifti.FINEST_VOXEL:g} µm.",
-    reason="No scanner makes such an image, and NIfTI has only three units of length.",
+    limit="In the unit of length that its header states, an image is longer than "
+    f"{nifti.LONGEST_IMAGE / 1000:g} m, or shorter than {nifti.SMALLEST_IMAGE:g} mm with voxels under "
+    f"{1000 * nifti.FINEST_VOXEL:g} µm.",
+    reason="No scanner makes such an image, so the unit must be wrong. NIfTI has only three units of "
+    "length, so the right one can be told from the size.",
     remedy="Mend xyzt_units in the headers, so that other tools read them rightly too.",
     effect="The unit that gives a possible size is used, and written to the outputs.",
     on=review_sidecars,

@@ -8,58 +8,67 @@ from bids_hmri.settings.sections import Count, Number, Section, setting
 
 
 class Dephasing(Section):
-    """Signal loss in gradients of the main field."""
+    """Dephasing: the loss of signal where the main field (B0) changes steeply, which inflates R2*."""
 
     enabled: bool = setting(
         False,
-        "Correct R2* and the intercepts for dephasing, with the echoes' phase or a B0 map.",
+        "Correct R2* and the signals at TE = 0 for the signal that is lost where B0 changes steeply. This "
+        "needs the echoes' phase or a B0 map.",
         "--dephasing-correction",
     )
     source: Literal["auto", "phase", "b0-map"] = setting(
-        "auto", "Where the field comes from. `auto` prefers the echoes' phase."
+        "auto", "Where the B0 field comes from. `auto` prefers the echoes' phase."
     )
     response: Literal["measured", "box"] = setting(
         "measured",
-        "How a voxel answers a gradient: as the decay curves show it, or as a box. The box overcorrects most "
-        "3D scans.",
+        "How the loss of signal is predicted: `measured` learns it from the scan's own decay curves, and "
+        "`box` assumes box-shaped voxels. `box` overcorrects most 3D scans.",
     )
 
 
 class Susceptibility(Section):
-    """Susceptibility."""
+    """Magnetic susceptibility: how strongly tissue is magnetised in the main field."""
 
     enabled: bool = setting(False, "Map magnetic susceptibility from the echoes' phase.", "--susceptibility")
     phase_sign: Literal["auto", "positive", "negative"] = setting(
         "auto",
-        "`positive` if the stored phase grows where the field is higher. `auto` asks the data, and then the "
-        "vendor.",
+        "`positive` if the stored phase grows where the field is higher. `auto` decides from the data or, "
+        "failing that, from the scanner's make.",
         "--phase-sign",
     )
     penalty: Number | None = setting(
         None,
-        "Weight of the total variation, in ppm; more gives a smoother map. Unset: 0.12 times the noise of "
-        "the field, and at least 0.0002.",
+        "Weight, in ppm, of the penalty on differences between neighbouring voxels (total variation); more "
+        "gives a smoother map. Unset: 0.12 times the noise of the field, and at least 0.0002.",
         ge=1e-6,
         le=1e-2,
     )
     trust_phase: bool = setting(
-        False, "Use phase that seems filtered or damaged, here and for dephasing. The warning stays."
+        False,
+        "Use phase even if it seems filtered or damaged, both for susceptibility and for dephasing. You "
+        "still get the warning.",
     )
 
 
 class Synthetic(Section):
-    """The synthetic T1w, and the MPRAGE that it imitates."""
+    """The synthetic T1w, and the timing of the MPRAGE (the usual anatomical scan) that it imitates."""
 
     enabled: bool = setting(
-        False, "Make a T1w with the contrast of an MPRAGE, and without its bias.", "--synthetic-t1w"
+        False,
+        "Compute an image from the maps that looks like an MPRAGE (the usual anatomical T1w), but lacks "
+        "its shading.",
+        "--synthetic-t1w",
     )
     repetition_time: Number = setting(2.3, "Seconds from one inversion to the next.", ge=0.5, le=10)
     inversion_time: Number = setting(
-        0.9, "Seconds from the inversion to the middle of k-space.", ge=0.1, le=5
+        0.9,
+        "Seconds from the inversion to the middle of the excitations that follow it (the centre of k-space).",
+        ge=0.1,
+        le=5,
     )
-    flip_angle: Number = setting(9.0, "Degrees.", ge=1, le=30)
+    flip_angle: Number = setting(9.0, "Flip angle of the excitations, in degrees.", ge=1, le=30)
     echo_spacing: Number = setting(0.007, "Seconds from one excitation to the next.", ge=0.001, le=0.05)
-    lines: Count = setting(176, "Excitations after each inversion.", ge=1, le=1000)
+    lines: Count = setting(176, "Number of excitations after each inversion.", ge=1, le=1000)
 
     @model_validator(mode="after")
     def _fits(self) -> "Synthetic":

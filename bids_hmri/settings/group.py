@@ -12,20 +12,29 @@ VOLUME, JOINT = "volume", "joint"  # what is analysed like a map, but is none
 class Group(Section):
     """Group statistics."""
 
-    model: str | None = setting(None, "A BIDS Stats Model with one Dataset node.", "--model", "FILE")
+    model: str | None = setting(
+        None,
+        "A file that describes the model, in place of `--formula`: a BIDS Stats Model with one Dataset node.",
+        "--model",
+        "FILE",
+    )
     formula: str | None = setting(
-        None, "The design, such as 'age + I(age**2) + sex'.", "--formula", "FORMULA"
+        None,
+        "The table columns that should explain the maps, such as 'age + I(age**2) + sex'.",
+        "--formula",
+        "FORMULA",
     )
     contrasts: tuple[str, ...] = setting(
         (),
-        "A term, several terms joined by commas, or a weighted sum such as 'sex[M] - sex[F]'; NAME=… names "
-        "it. Unset: each term.",
+        "What to test: a term of the formula, several terms joined by commas, or a weighted sum such as "
+        "'sex[M] - sex[F]'. Put NAME= in front to name the test. Unset: each term.",
         "--contrast",
         "CONTRAST",
     )
     reference_levels: tuple[Annotated[str, Field(pattern=r"^[^=]+=.+$")], ...] = setting(
         (),
-        "The level that a factor's other levels are compared with. Unset: the first in the alphabet.",
+        "The category with which a column's other categories are compared, as in group=control. Unset: the "
+        "first in the alphabet.",
         "--reference-level",
         "COLUMN=LEVEL",
     )
@@ -36,8 +45,8 @@ class Group(Section):
     )
     maps: tuple[Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")], ...] = setting(
         (),
-        "Maps to analyse. Unset: each of R1map, R2starmap, MTsat, PDmap and our Chimap that is there. "
-        "`volume` is the amount of tissue.",
+        "Maps to analyse. Unset: whichever exist of R1map, R2starmap, MTsat, PDmap and a Chimap that this "
+        "program made. `volume` is the amount of tissue.",
         "--maps",
         "MAP",
     )
@@ -57,7 +66,7 @@ class Group(Section):
         None, "Analyse the second session minus the first.", "--session-change", "SESSION"
     )
     longitudinal: bool = setting(
-        False, "Give each of a person's scans a row of its own in the model.", "--longitudinal"
+        False, "Analyse all of each person's scans, as repeated measurements.", "--longitudinal"
     )
     blocks: str | None = setting(
         None,
@@ -67,55 +76,107 @@ class Group(Section):
     )
     time_varying: Literal["within", "both", "pooled"] = setting(
         "within",
-        "For a covariate that changes between visits: test its change within people, also test the "
-        "differences between their means, or pool both in one coefficient.",
+        "How to treat a covariate that changes between visits, such as age. `within` tests its change "
+        "within people, `both` also tests the differences between people's means, and `pooled` fits one "
+        "slope to both.",
         "--time-varying",
     )
     pooled_covariates: tuple[str, ...] = setting(
-        (), "Covariates that are pooled, whatever `time_varying` says."
+        (),
+        "Covariates that get one slope for changes within and differences between people, whatever "
+        "`time_varying` says.",
     )
     weighting: Literal["quiqi", "voxelwise", "none"] = setting(
         "quiqi",
-        "Weight people by their motion indices, also by their local errors, or equally.",
+        "How people with noisier maps are made to count less. `quiqi` weights them by their motion "
+        "indices, `voxelwise` also by their standard errors in each voxel, and `none` weights everyone "
+        "equally.",
         "--weighting",
     )
     max_power: Annotated[Count, Field(ge=0, le=6)] | Literal["auto"] = setting(
-        4, "Highest power of the motion indices in the noise model, or `auto`."
+        4,
+        "Highest power in the noise model, the polynomial that predicts a person's variance from their "
+        "motion indices. `auto` chooses it from the data.",
     )
-    positive: bool = setting(False, "Keep the noise model's coefficients from being negative.")
-    variance_groups: str | None = setting(None, "A column whose levels each get a noise model of their own.")
+    positive: bool = setting(
+        False,
+        "Keep the noise model's coefficients from being negative, so that more motion never gives more "
+        "weight.",
+    )
+    variance_groups: str | None = setting(
+        None, "A column of categories, such as the site, each of which gets a noise model of its own."
+    )
     quality_columns: tuple[str, ...] = setting(
-        (), "Columns that replace the motion indices; higher means worse."
+        (),
+        "Columns of your own quality measures, to use in place of the motion indices. Higher values must "
+        "mean worse scans.",
     )
     exclude_worst: Number = setting(
-        0.0, "Percentage of people to leave out, by mean motion index.", ge=0, le=90
+        0.0, "Percentage of people to leave out, starting with the highest mean motion index.", ge=0, le=90
     )
-    min_coverage: Number = setting(0.8, "Share of people who must have data in a voxel.", gt=0, le=1)
+    min_coverage: Number = setting(
+        0.8, "Share of people who must have data in a voxel for it to be tested.", gt=0, le=1
+    )
     mask_threshold: Number = setting(
-        0.2, "Least mean smoothed tissue density in a tissue's mask.", gt=0, lt=1
+        0.2,
+        "A voxel belongs to a tissue's mask only if the smoothed amount of that tissue, averaged over "
+        "people, exceeds this.",
+        gt=0,
+        lt=1,
     )
     permutations: Count = setting(
-        5000, "Resamplings for family-wise error; 0 skips them.", "--permutations", "N", ge=0, le=1_000_000
+        5000,
+        "How many times the data are resampled (rearranged at random) to find family-wise p-values; 0 "
+        "skips this.",
+        "--permutations",
+        "N",
+        ge=0,
+        le=1_000_000,
     )
     resampling: Literal["auto", "relabel"] = setting(
         "auto",
-        "`relabel` flips signs only to test a mean. It holds for skewed values, but not for variances "
-        "that differ in a part of the mask.",
+        "`auto` usually flips the signs of people's residuals, and `relabel` shuffles the tested values "
+        "among people instead, unless a mean is tested. Relabelling stays valid for skewed values, but not "
+        "if a group is noisier in only a part of the mask.",
     )
     criterion: Literal["voxel", "cluster", "tfce"] = setting(
-        "voxel", "Whose family-wise p decides what is significant. Choose before you look.", "--criterion"
+        "voxel",
+        "Whether the family-wise p of voxels, of clusters or of TFCE scores decides what is significant. "
+        "Choose before you look at the results.",
+        "--criterion",
     )
     tfce: bool = setting(
-        False, "Threshold-free cluster enhancement. It is the criterion, unless you choose another.", "--tfce"
+        False,
+        "Use threshold-free cluster enhancement (TFCE), which scores each voxel by its own statistic and "
+        "by the cluster around it. It decides what is significant, unless you choose another `--criterion`.",
+        "--tfce",
     )
     tail: Literal["two", "positive", "negative"] = setting(
-        "two", "The direction in which t contrasts are tested. Choose before you look.", "--tail"
+        "two",
+        "Whether t tests look for effects in both directions or in only one. Choose before you look at the "
+        "results.",
+        "--tail",
     )
     cluster_p: Number = setting(
-        0.001, "Cluster-forming p (for t, in the tails that are tested).", gt=0, le=0.05
+        0.001,
+        "Neighbouring voxels whose uncorrected p is under this form a cluster. For a t test, this p is "
+        "one- or two-sided as `tail` says.",
+        gt=0,
+        le=0.05,
     )
-    arch_lag: Count = setting(40, "Lag of the ARCH test; lowered for small cohorts.", ge=1)
-    random_seed: Count = setting(0, "Seed of the resamplings.", "--random-seed", "N", ge=0)
+    arch_lag: Count = setting(
+        40,
+        "How many other people each person's residual is compared with in the ARCH test, a diagnostic for "
+        "unequal noise. It is lowered for small cohorts.",
+        ge=1,
+    )
+    random_seed: Count = setting(
+        0,
+        "Seed of the random resamplings. The same seed gives the same p-values.",
+        "--random-seed",
+        "N",
+        ge=0,
+    )
 
     @property
     def uses_tfce(self) -> bool:

@@ -10,9 +10,13 @@ from bids_hmri.settings.schema import Settings
 
 _INTRODUCTION = """# Settings
 
-Written by `bids-hmri-tools settings --markdown`. A value comes from `--config-file`, overruled by
-`--set section.key=value`, overruled by its own option. `bids-hmri-tools settings` prints the defaults.
-The option of a switch turns it away from its default.
+This page lists every setting, and is written by `bids-hmri-tools settings --markdown`. You can give a
+setting in a file with `--config-file`, as `--set section.key=value` (such as `--set decay.min_echoes=2`), or
+with its own option if it has one. If you give it in several ways, the option overrules `--set`, and `--set`
+overrules the file. `bids-hmri-tools settings` prints the defaults.
+
+The option of a true-or-false setting takes no value, and selects the opposite of the default. So
+`--no-align` sets `align.enabled` to false. The [glossary](glossary.md) explains the basic terms.
 """
 
 

@@ -16,7 +16,7 @@ PURE, PUBLISHED = "pure", "published"  # the tissue weights of smoothing
 
 
 class Input(Section):
-    """What is read."""
+    """Which files are read, and corrections to their sidecars."""
 
     metadata: tuple[str, ...] = setting(
         (),
@@ -25,7 +25,10 @@ class Input(Section):
         "TEXT:Key=value",
     )
     filter_file: str | None = setting(
-        None, "JSON file that selects scans by their entities.", "--bids-filter-file", "FILE"
+        None,
+        "JSON file that selects scans by the entities in their names, such as `acq` or `run`.",
+        "--bids-filter-file",
+        "FILE",
     )
     derivatives: tuple[str, ...] = setting(
         (),
@@ -57,22 +60,24 @@ class Input(Section):
 
 
 class Scans(Section):
-    """What is otherwise found from the images."""
+    """Properties of the scans that are measured from the images unless you set them."""
 
     object_scale: Number | None = setting(
         None,
-        "The object's size over a human head's, by which default lengths are multiplied. Unset: measured, "
-        "and 1 for anything over 9 cm.",
+        "The scanned object's size divided by that of a human head. Default lengths, such as the smoothing "
+        "of the fields, are multiplied by it. Unset: measured, and 1 for anything over 9 cm.",
         gt=0,
         le=4,
     )
     saturation: Literal["auto", "none"] | Annotated[Number, Field(gt=0)] = setting(
-        "auto", "Value from which samples count as saturated; `auto` looks for a pile at an image's maximum."
+        "auto",
+        "Image values at or above this one count as saturated (cut off), and are ignored. `auto` looks for "
+        "values that pile up at an image's maximum, and `none` keeps all values.",
     )
 
 
 class Align(Section):
-    """Rigid alignment."""
+    """Alignment of the scans with each other, by shifts and rotations."""
 
     enabled: bool = setting(
         True,
@@ -88,39 +93,72 @@ class Denoise(Section):
 
     enabled: bool = setting(False, "Denoise the maps, with the help of neighbouring voxels.", "--denoise")
     method: Literal["spatial", "mppca"] = setting(
-        "spatial", "Shrinkage of local cosines, or Marchenko-Pastur PCA over the echoes."
+        "spatial",
+        "`spatial` removes weak, noise-like patterns from small cubes of the images. `mppca` "
+        "(Marchenko-Pastur principal component analysis) uses only what the echoes have in common, and "
+        "removes less noise.",
     )
-    width: Count = setting(6, "Edge of a cube of `mppca`, in voxels.", ge=4, le=12)
+    width: Count = setting(6, "Edge length, in voxels, of the cubes in which `mppca` works.", ge=4, le=12)
 
 
 class Decay(Section):
-    """The decay fit."""
+    """The fit of the signal's decay over the echoes. It gives R2* and the intercepts (signals at TE = 0)."""
 
     fit: Literal["ols", "wls", "nlls", "rician", "robust"] = setting(
-        "wls", "Estimator of R2* and the intercepts.", "--decay-fit"
+        "wls",
+        "How the decay is fitted. `ols` and `wls` are ordinary and weighted least squares on the signal's "
+        "logarithm, `nlls` fits the signal itself, `rician` allows for noise raising weak signals, and "
+        "`robust` gives corrupted echoes less weight.",
+        "--decay-fit",
     )
-    wls_passes: Count = setting(1, "Reweighting passes of `wls` and `robust`.", ge=1, le=20)
-    min_echoes: Count = setting(4, "R2* is fitted if a contrast has this many echoes.", ge=2)
+    wls_passes: Count = setting(
+        1, "How many times `wls` and `robust` update the echoes' weights and fit again.", ge=1, le=20
+    )
+    min_echoes: Count = setting(4, "R2* is fitted only if some contrast has at least this many echoes.", ge=2)
     signal: Literal["intercept", "average"] = setting(
-        "intercept", "Compute the maps from the signal at TE = 0, or from the mean of the common echoes."
+        "intercept",
+        "Compute the maps from the signal at TE = 0 (`intercept`), or from the mean over the echo times "
+        "that all contrasts share (`average`).",
     )
 
 
 class Maps(Section):
-    """R1, amplitude and MTsat."""
+    """R1, MTsat and the amplitude, which is PD before its calibration."""
 
     angle_model: Literal["rational", "small-angle"] = setting(
-        "rational", "Approximation of the Ernst equation."
+        "rational",
+        "Which approximation of the signal equation gives R1 and the amplitude. `small-angle` assumes "
+        "small flip angles, and `rational` also holds for larger ones.",
     )
-    mtsat_model: Literal["helms", "lipp"] = setting("helms", "Transmit correction of MTsat.")
+    mtsat_model: Literal["helms", "lipp"] = setting(
+        "helms",
+        "The formula that corrects MTsat for the transmit field. `helms` was calibrated at 3 T, and `lipp` "
+        "at 7 T.",
+    )
     mtsat_constant: Number | None = setting(
-        None, "C of that model. Unset: 0.4 for `helms` and 1.2 for `lipp`.", gt=-5, lt=5
+        None,
+        "The constant C in the formula of `mtsat_model`, which depends on the MT pulse. Unset: 0.4 for "
+        "`helms` and 1.2 for `lipp`.",
+        gt=-5,
+        lt=5,
     )
-    errors: bool = setting(True, "Write residual, published-error and mSNR maps.")
-    standard_errors: bool = setting(True, "Write standard errors and their degrees of freedom.")
+    errors: bool = setting(
+        True,
+        "Write the maps that show artefacts: the decay fit's residuals, the published error that follows "
+        "from them, and mSNR (a map divided by that error).",
+    )
+    standard_errors: bool = setting(
+        True,
+        "Write each map's standard error (its uncertainty from noise), and the degrees of freedom that a "
+        "confidence interval needs.",
+    )
     r1_limits: Limits | None = setting(None, "Voxels with R1 (1/s) outside [low, high] are marked invalid.")
-    r2star_limits: Limits | None = setting(None, "The same for R2* (1/s).")
-    mtsat_limits: Limits | None = setting(None, "The same for MTsat (percent).")
+    r2star_limits: Limits | None = setting(
+        None, "Voxels with R2* (1/s) outside [low, high] are marked invalid."
+    )
+    mtsat_limits: Limits | None = setting(
+        None, "Voxels with MTsat (percent) outside [low, high] are marked invalid."
+    )
     mask_air: bool = setting(True, "Leave the air around the head out of the maps.")
 
     @model_validator(mode="after")
@@ -138,34 +176,67 @@ class Transmit(Section):
     """The transmit field."""
 
     method: Literal["auto", "unicort", "none"] = setting(
-        "auto", "`auto` takes the session's transmit scan, else UNICORT for a human brain.", "--transmit"
+        "auto",
+        "Where the transmit field comes from. `auto` takes the session's transmit scan or, for a human "
+        "brain without one, estimates the field from R1 (UNICORT).",
+        "--transmit",
     )
     source: Literal[TRANSMIT_METHODS] | None = setting(  # type: ignore[valid-type]
         None, "Consider only this kind of transmit scan."
     )
     fwhm: Number | None = setting(
-        None, "Smoothing, mm. Unset: 8, less for a small object, and 0 for a supplied TB1map.", ge=0, le=100
+        None,
+        "FWHM, in mm, of the transmit field's smoothing. Unset: 8, less for a small object, and 0 for a "
+        "supplied TB1map.",
+        ge=0,
+        le=100,
     )
     scale: Literal["auto", "ratio", "percent"] | Annotated[Number, Field(gt=0)] = setting(
         "auto",
-        "Unit of a supplied TB1map, or its value at the nominal angle. `auto` follows `Units`, else a median "
-        "near 1 or 100.",
+        "Unit of a supplied TB1map, or the value in it that means the flip angle set on the scanner. "
+        "`auto` follows the sidecar's `Units`, or else sees whether the median is near 1 or 100.",
     )
     median_limits: Limits = setting(
         (50.0, 150.0), "A field whose median (percent) lies outside these stops the run."
     )
     epi_t1: Number | None = setting(
-        None, "T1 (s) assumed by SE/STE. Unset: 1.192 at 3 T and 1.633 at 7 T.", gt=0.01, le=10
+        None,
+        "The brain's T1, in seconds, that is assumed for an SE/STE transmit scan (`TB1EPI`). Unset: 1.192 "
+        "at 3 T and 1.633 at 7 T.",
+        gt=0.01,
+        le=10,
     )
-    epi_pairs: Count = setting(5, "SE/STE pairs used in each voxel: those with the most signal.", ge=2, le=8)
-    epi_branches: Count = setting(2, "Candidate angles of a pair: φ, π − φ and, with 3, π + φ.", ge=2, le=3)
-    epi_max_deviation: Number = setting(5.0, "Discard voxels whose pairs disagree by more (percent).", gt=0)
-    epi_max_offset: Number = setting(110.0, "Discard voxels further off resonance (Hz).", gt=0)
+    epi_pairs: Count = setting(
+        5,
+        "How many of that scan's pairs of spin echo (SE) and stimulated echo (STE) are used in each voxel. "
+        "Those with the most signal are taken.",
+        ge=2,
+        le=8,
+    )
+    epi_branches: Count = setting(
+        2,
+        "How many solutions are tried for the flip angle φ of an SE/STE pair: φ, π − φ and, with 3, also π "
+        "+ φ.",
+        ge=2,
+        le=3,
+    )
+    epi_max_deviation: Number = setting(
+        5.0,
+        "Discard voxels where the transmit fields from the SE/STE pairs have a standard deviation above "
+        "this, in percent.",
+        gt=0,
+    )
+    epi_max_offset: Number = setting(
+        110.0,
+        "Discard voxels of an SE/STE scan where the B0 map shows a larger frequency offset than this, in Hz.",
+        gt=0,
+    )
     phase_units: (
         Literal["auto", "radians", "milliradians", "4096", "degrees"] | Annotated[Number, Field(gt=0)]
     ) = setting(
         "auto",
-        "Unit of phase images, or the value of a whole turn; `4096` is ±4096 or 0..4095 for a full turn.",
+        "Unit of the phase images, or the number that stands for a whole turn in them. `4096` means that a "
+        "whole turn spans ±4096 or 0..4095.",
     )
     mt_pulse: str | None = setting(
         None,
@@ -175,8 +246,10 @@ class Transmit(Section):
         "TEXT",
         min_length=1,
     )
-    unicort_pd: bool = setting(False, "Use UNICORT's field for the amplitude too.")
-    unicort_mtsat: bool = setting(False, "Use UNICORT's field for MTsat too.")
+    unicort_pd: bool = setting(
+        False, "Correct the amplitude, and so PD, with UNICORT's estimate of the transmit field."
+    )
+    unicort_mtsat: bool = setting(False, "Correct MTsat with UNICORT's estimate of the transmit field.")
 
     @field_validator("phase_units", mode="before")
     @classmethod
@@ -188,48 +261,78 @@ class Receive(Section):
     """The receive field."""
 
     method: Literal["auto", "joint", "body", "ratio", "generative", "none"] = setting(
-        "auto", "Correction from head- and body-coil calibration scans.", "--receive"
+        "auto",
+        "How the receive field is found from the calibration scans. `body` divides head-coil by body-coil "
+        "images, `ratio` divides each contrast's head-coil image by the PDw's, `joint` fits a smooth "
+        "function to that ratio, and `generative` fits one model to all the images.",
+        "--receive",
     )
     auto: Literal["joint", "ratio"] = setting(
-        "joint", "What `auto` takes when each contrast has a head-coil scan."
+        "joint", "The method that `--receive auto` uses when each contrast has a head-coil scan."
     )
     fwhm: Number = setting(
         12.0,
-        "Smoothing of `ratio` and of body-coil quotients, mm. Only the default shrinks for a small object.",
+        "FWHM, in mm, of the smoothing for `ratio` and for dividing by a body-coil image. The default "
+        "shrinks for a small object, but any other value does not.",
         ge=0,
         le=100,
     )
-    rounds: Count = setting(15, "Rounds of `generative`.", ge=1, le=200)
-    lambda_array: Number = setting(1e3, "Bending penalty of `generative` on head-coil images.", gt=0)
-    lambda_body: Number = setting(1e8, "The same on body-coil images.", gt=0)
+    rounds: Count = setting(15, "Number of iterations of the `generative` method.", ge=1, le=200)
+    lambda_array: Number = setting(
+        1e3, "How smooth `generative` makes the fields of head-coil images. Higher is smoother.", gt=0
+    )
+    lambda_body: Number = setting(
+        1e8, "How smooth `generative` makes the fields of body-coil images. Higher is smoother.", gt=0
+    )
 
 
 class Spoiling(Section):
-    """Imperfect spoiling."""
+    """Imperfect spoiling: signal that survives from one pulse to the next, and biases R1."""
 
     enabled: bool = setting(False, "Correct R1 for imperfect spoiling.", "--spoiling-correction")
     a_ms: tuple[Number, Number, Number] | None = setting(
-        None, "Coefficients given outright: a(f) in ms, highest power first."
+        None,
+        "Your own coefficients for the correction T1 = a(f) + b(f) · uncorrected T1, where f is the "
+        "transmit field. Give the three of a(f), in ms, highest power first.",
     )
-    b: tuple[Number, Number, Number] | None = setting(None, "And b(f).")
+    b: tuple[Number, Number, Number] | None = setting(
+        None,
+        "The three coefficients of b(f), highest power first. Without `a_ms` and `b`, both come from a "
+        "simulation that uses the settings below.",
+    )
     phase_increment_deg: Number | None = setting(
-        None, "RF phase increment. Unset: `SpoilingRFPhaseIncrement`.", ge=0, le=360
+        None,
+        "The sequence's phase increment for RF spoiling, in degrees. Unset: the sidecar's "
+        "`SpoilingRFPhaseIncrement`.",
+        ge=0,
+        le=360,
     )
     gradient_ms: tuple[Number, ...] | None = setting(
         None,
-        "Durations of the gradient lobes that end each TR. Unset: `SpoilingGradientDuration`.",
+        "Durations, in ms, of the spoiler gradients that end each TR. Unset: the sidecar's "
+        "`SpoilingGradientDuration`.",
         min_length=1,
     )
     gradient_mt_per_m: tuple[Number, ...] | None = setting(
-        None, "Their amplitudes. Unset: from `SpoilingGradientMoment`.", min_length=1
+        None,
+        "Amplitudes of those gradients, in mT/m. Unset: from the sidecar's `SpoilingGradientMoment`.",
+        min_length=1,
     )
-    t2_ms: Number | None = setting(None, "T2 of the tissue. Unset: 70 at 3 T and 40 at 7 T.", ge=1, le=3000)
-    diffusivity_um2_per_ms: Number = setting(0.8, "Diffusivity of the tissue.", ge=0, le=5)
+    t2_ms: Number | None = setting(
+        None, "T2 of the simulated tissue, in ms. Unset: 70 at 3 T and 40 at 7 T.", ge=1, le=3000
+    )
+    diffusivity_um2_per_ms: Number = setting(
+        0.8, "Diffusivity of the simulated tissue, in µm²/ms.", ge=0, le=5
+    )
     t1_ms: tuple[Annotated[Number, Field(ge=50, le=10000)], ...] = setting(
-        tuple(float(t) for t in range(500, 2001, 100)), "T1 values of the simulation.", min_length=2
+        tuple(float(t) for t in range(500, 2001, 100)),
+        "The T1 values that are simulated, in ms.",
+        min_length=2,
     )
     b1_percent: tuple[Annotated[Number, Field(ge=5, le=300)], ...] | None = setting(
-        None, "Transmit values of the simulation. Unset: 70 to 130, and 40 to 160 above 4 T.", min_length=3
+        None,
+        "The transmit fields that are simulated, in percent. Unset: 70 to 130, and 40 to 160 above 4 T.",
+        min_length=3,
     )
 
     @model_validator(mode="after")
@@ -245,9 +348,18 @@ class Repeats(Section):
     """Repeated runs."""
 
     combine: Literal["robust", "mean"] | None = setting(
-        None, "Combine the runs of a session. Unset: each run stands alone.", "--combine-repeats"
+        None,
+        "Combine the runs of a session. `mean` averages them, and `robust` favours the run with the "
+        "smaller error in each voxel. Unset: each run stands alone.",
+        "--combine-repeats",
     )
-    k: Number = setting(0.1, "Width of the robust weights' transition, as a fraction.", gt=0, le=10)
+    k: Number = setting(
+        0.1,
+        "How gradually `robust` takes weight from a run as its error exceeds the others'. A smaller value "
+        "favours the better run more strongly.",
+        gt=0,
+        le=10,
+    )
 
 
 class Anatomy(Section):
@@ -255,22 +367,32 @@ class Anatomy(Section):
 
     enabled: bool = setting(
         True,
-        "Segment, calibrate PD and normalise. Switch off for phantoms, animals and slabs.",
+        "Segment the brain, calibrate PD and warp the maps to the template. Switch off for phantoms, "
+        "animals and slabs (scans of a part of the brain).",
         "--no-anatomy",
         flag_help="Skip segmentation, PD calibration and normalisation, as phantoms, animals and slabs need.",
     )
-    remove_bias: bool = setting(True, "Remove the remaining receive bias from the amplitude.")
-    calibrate: bool = setting(True, "Scale the amplitude to PD.")
+    remove_bias: bool = setting(
+        True, "Remove the smooth shading that the receive field leaves in the amplitude (uncalibrated PD)."
+    )
+    calibrate: bool = setting(
+        True, "Turn the amplitude into PD, by scaling it so that white matter averages `white_matter_pd`."
+    )
     find_lesions: bool = setting(True, "Search white matter for lesions, unless you supply a mask of them.")
     longitudinal: bool = setting(
         False,
-        "Register a person's sessions to their midpoint, and give them one anatomy and one warp to the "
-        "template.",
+        "Register a person's sessions to their average head position (the midpoint), and give them one "
+        "anatomy and one warp to the template.",
         "--longitudinal",
     )
-    white_matter_pd: Number = setting(69.0, "PD of white matter, percent.", gt=1, le=100)
+    white_matter_pd: Number = setting(
+        69.0, "The PD that white matter is assumed to have, in percent.", gt=1, le=100
+    )
     white_matter_threshold: Number = setting(
-        0.95, "Least probability of the white matter used for PD and the motion index.", ge=0.5, le=1
+        0.95,
+        "The share of white matter that a voxel needs to be used for PD's calibration and the motion index.",
+        ge=0.5,
+        le=1,
     )
 
 
@@ -279,17 +401,26 @@ class Space(Section):
 
     outputs: tuple[str, ...] = setting(
         (f"{DEFAULT_TEMPLATE}:res-1",),
-        "Spaces beside the native one: a TemplateFlow name, `ACPC` or `study`, each with an optional "
-        "`:res-MM`; or `none`.",
+        "The spaces in which maps are written, besides the scan's own: a template's TemplateFlow name, "
+        "`ACPC` (the head in a standard position, without a warp), `study` (your cohort's own template), "
+        "or `none`. Add `:res-MM` to a space to set its voxel size.",
         "--output-spaces",
         "SPACE",
         min_length=1,
     )
-    smoothing: Number = setting(6.0, "FWHM of tissue-weighted smoothing.", "--smoothing", "MM", ge=0, le=50)
+    smoothing: Number = setting(
+        6.0,
+        "FWHM, in mm, of the smoothing of the maps within GM and within WM.",
+        "--smoothing",
+        "MM",
+        ge=0,
+        le=50,
+    )
     tissue_weights: Literal["pure", "published"] = setting(
         "pure",
-        "What a smoothed map averages. `pure` prefers the voxels that hold no other tissue, so that atrophy "
-        "hardly moves it. `published` weights each voxel by its share of the tissue, as the toolbox does.",
+        "Which voxels count in a smoothed map. `pure` prefers the voxels that hold no other tissue, so "
+        "that atrophy hardly changes the result. `published` weights each voxel by its share of the "
+        "tissue, as the hMRI toolbox does.",
     )
 
     @field_validator("outputs")
@@ -325,7 +456,8 @@ class Run(Section):
     )
     cluster: str | None = setting(
         None,
-        "A Dask scheduler's address, or a TOML file that describes a job queue.",
+        "Run on a computing cluster. Give a Dask scheduler's address, or a TOML file that describes a job "
+        "queue.",
         "--cluster",
         "ADDRESS|FILE",
     )
