@@ -142,7 +142,7 @@ def _import(arguments: argparse.Namespace) -> None:
         raise UsageError("With --study, the folders' names give the participants. Drop --participant-label.")
     else:
         visits = find_visits(source, corrections, arguments.session_label)
-    task = importing.Import(arguments.bids_dir, corrections, arguments.dry_run, arguments.study)
+    task = importing.Import(arguments.bids_dir.absolute(), corrections, arguments.dry_run, arguments.study)
     with showing_progress(quiet=not arguments.study):
         results = importing.import_sessions(visits, task, arguments.nprocs)
     for result in (result for result in results if result.lines):

@@ -2,10 +2,12 @@
 
 import gzip
 import json
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
+from bids_hmri.cli import tools
 from bids_hmri.discovery.validation import run_validator
 from tests.harness import NATIVE_ONLY, process, simulate
 from tests.importer.converted import write
@@ -81,6 +83,23 @@ def test_dicom_gives_the_same_maps_as_bids(tiny, run, tmp_path):
         np.testing.assert_array_equal(
             nib.as_closest_canonical(imported.image(name)).get_fdata(), direct[name]
         )
+
+
+def test_the_simulators_dicom_is_imported_by_relative_paths(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    simulation = ["simulate", "practice", "--voxel-size", "6", "--echoes", "2", "--dicom"]
+    assert tools.main(simulation) == 2
+    assert tools.main([*simulation, "--transmit", "TB1AFI", "--receive", "head"]) == 0
+    Path("fix.toml").write_text('[series."afi_b1map"]\nRepetitionTimeExcitation = [0.02, 0.1]')
+    assert tools.main(["import", "practice/sourcedata/dicom/01", "study", "--corrections", "fix.toml"]) == 0
+    assert "Transmit field: TB1AFI" in capsys.readouterr().out
+    for path in Path("practice").glob("sub-01/*/*.nii.gz"):
+        original, imported = (
+            nib.load(path),
+            nib.as_closest_canonical(nib.load("study" / Path(*path.parts[1:]))),
+        )
+        np.testing.assert_allclose(imported.affine, original.affine, atol=1e-3)
+        np.testing.assert_allclose(imported.get_fdata(), original.get_fdata(), atol=0.5)
 
 
 def test_the_toolboxs_files(tiny, run, tmp_path):
