@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks atlas lock
+.PHONY: demo test lint docs pictures benchmarks atlas lock
 
 demo: $(VENV)/.app
 	$(BIN)/bids-hmri-tools demo demo
@@ -24,6 +24,13 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# A broken link, or a page that is not in the menu, fails the build.
+docs: $(VENV)/.test
+	$(BIN)/mkdocs build
+
+pictures: $(VENV)/.test
+	$(BIN)/python -m benchmarks.pictures
 
 benchmarks: $(VENV)/.test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
