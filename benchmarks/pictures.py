@@ -4,7 +4,6 @@ import shutil
 
 import matplotlib.pyplot as plt
 import numpy as np
-from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.measure import with_anatomy
@@ -50,11 +49,6 @@ def photograph(output):
                 "height": last["y"] + last["height"] + 8 - first["y"],
             }
             page.screenshot(path=PICTURES / f"{name}.png", full_page=True, clip=clip)
-    for name in (*SHOTS, "figure"):
-        path = PICTURES / f"{name}.png"
-        Image.open(path).convert("RGB").quantize(
-            256, Image.Quantize.FASTOCTREE if name == "warnings" else None
-        ).save(path, optimize=True)
 
 
 def maps(scratch):

@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from bids_hmri.cli.app import main
 from bids_hmri.participant import align
-from bids_hmri.reports import charts, participant
+from bids_hmri.reports import participant
 from tests.harness import Results, process, simulate
 from tests.tiny import Tiny
 
@@ -54,7 +54,6 @@ def remembered():
 
     with pytest.MonkeyPatch.context() as patch:
         for module, names in (
-            (charts, ("decay", "residuals", "histograms")),
             (participant, ("three_planes",)),
             (align, ("register_rigid",)),
         ):

@@ -15,7 +15,7 @@ _CONTEXT.set_forkserver_preload(
         "bids_hmri.execution.levels",
         "bids_hmri.execution.group_level",
         "bids",
-        "matplotlib.figure",
+        "matplotlib",
         "numba.np.arraymath",
     ]
 )

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -57,6 +58,7 @@ class Outline:
 
 @cache
 def colour_table(name: str) -> Array:
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it remarks on a missing home
     from matplotlib import colormaps
 
     return colormaps[name](np.arange(256), bytes=True)[:, :3]

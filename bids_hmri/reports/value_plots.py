@@ -1,7 +1,7 @@
 """The people's values in a cluster or region, against the tested regressor.
 
-A page can hold hundreds of these plots. So their template draws them, which is smaller and far quicker than a
-chart. This module finds the coordinates, within that template's axes.
+Their template draws them within the page, where a dot can show its person's name. This module finds the
+coordinates, within that template's axes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +16,7 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.reports.charts import COLOURS
+from bids_hmri.reports.drawing import spanned, ticks
 from bids_hmri.reports.page import TITLES
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.text.decoding import parse_number
@@ -117,16 +118,12 @@ def _numbers(rows: Sequence[Cells], column: str) -> Array:
 
 def _axis(values: Array, ends: tuple[float, float]) -> tuple[Callable[[Array], Array], Ticks]:
     """From values to coordinates, and the ticks."""
-    from matplotlib.ticker import MaxNLocator
-
-    locator = MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3)
-    low, high = locator.nonsingular(values.min(), values.max())
+    low, high = spanned([values], 0)
 
     def place(numbers: Array) -> Array:
         return np.round(ends[0] + (numbers - low) / (high - low) * (ends[1] - ends[0]), 1)
 
-    ticks = [tick for tick in np.round(locator.tick_values(low, high), 12) + 0.0 if low <= tick <= high]
-    return place, [(float(place(tick)), f"{tick:g}") for tick in ticks]
+    return place, [(float(place(np.array(value))), label) for value, label in ticks((low, high))]
 
 
 def _columns(texts: Sequence[str], levels: Array) -> tuple[Array, float, Ticks]:
@@ -134,10 +131,10 @@ def _columns(texts: Sequence[str], levels: Array) -> tuple[Array, float, Ticks]:
     names, places = np.unique(texts, return_inverse=True)
     width, count = (_ACROSS[1] - _ACROSS[0]) / len(names), levels.max() + 1
     middles, each = _ACROSS[0] + width * (np.arange(len(names)) + 0.5), min(0.8 * width / count, 60)
-    ticks = [
+    marks = [
         (round(x, 1), str(name)[: max(int(width / 6), 1)]) for x, name in zip(middles, names, strict=True)
     ]
-    return middles[places] + each * (levels - (count - 1) / 2), 0.45 * each, ticks
+    return middles[places] + each * (levels - (count - 1) / 2), 0.45 * each, marks
 
 
 def _fit(xs: Array, ys: Array, reach: float) -> str:
