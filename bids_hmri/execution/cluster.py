@@ -91,9 +91,15 @@ class Cluster:
             raise HmriError(
                 "The Dask scheduler no longer answers. Finished work is kept: start it, and run again."
             ) from None
+        # A worker that is short of memory pauses, and starts no task until that changes.
+        working = {
+            address: worker
+            for address, worker in workers.items()
+            if worker["status"] == "running" or worker["metrics"].get("task_counts", {}).get("executing")
+        }
         if self._queue:
-            self._queue.replenish({worker["name"] for worker in workers.values()}, tasks)
-        return {address: worker["nthreads"] for address, worker in workers.items()}
+            self._queue.replenish({worker["name"] for worker in working.values()}, tasks)
+        return {address: w["nthreads"] * (w["status"] == "running") for address, w in working.items()}
 
 
 class _Reminder:
@@ -108,7 +114,7 @@ class _Reminder:
         elif (waited := time.monotonic() - self._since) > self._patience:
             self._patience *= 2
             logger.warning(
-                "No worker has been there for %.0f min. Still waiting: see whether your jobs or workers have "
+                "No worker has been ready for %.0f min. Still waiting: see whether your jobs or workers have "
                 "started. %s",
                 waited / 60,
                 help_on("no-worker"),

@@ -16,6 +16,7 @@ from bids_hmri.quality.cohort import review_cohort
 from bids_hmri.quality.dataset import withdrawn_scan
 from bids_hmri.quality.journal import Journal, logger
 from bids_hmri.reports.group import write_group_report
+from bids_hmri.reports.page import write_help
 from bids_hmri.results.group import Cohort
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
@@ -37,6 +38,7 @@ def run_group_level(request: Request, plan_only: bool = False) -> str:
         return _dry_run(request, model, cohort, journal)
     with ExitStack() as stack:
         stack.enter_context(exclusive(request.output / "group"))
+        write_help(request.output)
         remote = (
             stack.enter_context(cluster.connect(run.cluster, request.output)).map if run.cluster else None
         )

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bids_hmri.errors import HmriError, NothingMatchedError, error_for
+from bids_hmri.errors import HELP_PAGE, HmriError, NothingMatchedError, error_for
 from bids_hmri.execution.participant import Outcome
 from bids_hmri.execution.participant_level import dry_run, run_participant_level
+from bids_hmri.quality.journal import logger
 from bids_hmri.settings.request import Request
 
 
@@ -25,6 +26,10 @@ def run_level(request: Request, level: str, plan_only: bool = False, reports_onl
     if reports_only:
         _remake_reports(request, level)
         return Result()
+    if plan_only:
+        logger.info(
+            "A dry run writes nothing, not even %s. `bids-hmri-tools checks` prints that page.", HELP_PAGE
+        )
     if level == "group":
         from bids_hmri.execution.group_level import run_group_level
 

@@ -19,6 +19,7 @@ from bids_hmri.execution.resources import allocate, available_cpus
 from bids_hmri.execution.scheduling import run_locally
 from bids_hmri.quality import dataset
 from bids_hmri.quality.journal import Journal, logger
+from bids_hmri.reports.page import write_help
 from bids_hmri.results.plan import ParticipantPlan
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
@@ -73,6 +74,7 @@ def run_participant_level(request: Request) -> list[Outcome]:
         _check_templates(plans, request)
         running = _start(plans, request) if plans else iter(())
         describe_output(source, output)
+        write_help(output)
         write_file(output / "logs" / "settings.toml", settings_to_toml(settings))
         for failure in outcomes:
             report_failure(failure, output, request.sessions)

@@ -154,9 +154,12 @@ class _Resolutions:
             for label, paths in self._images.items()
             for path in list(filter(_is_fetched, paths))[:1]
         }
-        self.labels = sorted(
-            self._images.keys() | self._stated.keys(), key=lambda r: (r not in self._images, r)
-        )
+        self.labels = sorted(self._images)
+        # Some resolutions have only atlases, and some only a mask of the face.
+        if whole := self._stated.get(self.labels[0]):
+            self.labels += [
+                r for r, grid in self._stated.items() if r not in self._images and _spans(grid, whole)
+            ]
 
     def size(self, label: str) -> Array:
         if label in self._stated and label not in self._fetched:
@@ -177,6 +180,11 @@ class _Resolutions:
             label in self._stated and header.grid.matches(self._stated[label])
             for label, header in self._fetched.items()
         )
+
+
+def _spans(grid: Grid, whole: Grid) -> bool:
+    slack = 2 * grid.spacing.max()
+    return bool(np.abs([grid.centre - whole.centre, grid.extent - whole.extent]).max() < slack)
 
 
 def _index(label: str) -> str:

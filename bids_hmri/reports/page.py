@@ -86,6 +86,10 @@ def _dataset_name(output: Path) -> str:
         return str(name)
 
 
+def write_help(output: Path) -> None:
+    write_file(output / HELP_PAGE, _help_page())
+
+
 def write_page(output: Path, name: str, template: str, paragraphs: Sequence[str], **values: Any) -> None:
     shared = {
         "dataset": _dataset_name(output),
@@ -98,5 +102,5 @@ def write_page(output: Path, name: str, template: str, paragraphs: Sequence[str]
         .get_template(template)
         .render(references=reference_lines(cited_in(" ".join(paragraphs))), **shared, **values)
     )
-    write_file(output / HELP_PAGE, _help_page())
+    write_help(output)
     write_file(output / name, page)

@@ -1,5 +1,6 @@
 """A participant's page."""
 
+from contextlib import suppress
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -13,6 +14,7 @@ from bids_hmri.derivatives.names import output_path
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.previews import Previews, previews_path
 from bids_hmri.derivatives.store import failure_path, record_path
+from bids_hmri.errors import HmriError
 from bids_hmri.physics.tissues import PUBLISHED
 from bids_hmri.quality.b0 import INFLATED
 from bids_hmri.reports import charts
@@ -59,14 +61,15 @@ _COLOURS = {
 def write_participant_report(output: Path, label: str) -> None:
     members = [read_member(output, path) for path in metrics_files(output, label)]
     failure = output / failure_path(label)
-    size = int(300 * min(1, (1.8 / max(len(members), 1)) ** 0.65))  # many sessions share the page's size
+    size = int(300 / max(len(members), 1) ** 0.53)  # many sessions share the page's size
     paragraphs = [
         text for text in dict.fromkeys(participant_methods(member.metrics) for member in members) if text
     ]
     jobs = [_job(member, size) for member in members]
     room = (_LARGEST_PAGE - len(repr(jobs))) / max(len(jobs), 1)
     for job, member in zip(jobs, members, strict=True):
-        job["viewer"] = viewer_data(member, job.pop("scales"), room - _VIEWER_TEXT)
+        with suppress(HmriError):  # the rest of the page needs no image, so they may be unfetched
+            job["viewer"] = viewer_data(member, job["scales"], room - _VIEWER_TEXT)
     if paragraphs:
         write_citation(output, paragraphs)
     write_page(

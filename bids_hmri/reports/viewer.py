@@ -1,4 +1,4 @@
-"""The slices of a participant's viewer, at full resolution and as close together as the page's size allows.
+"""The slices of a participant's viewer, as fine and as close together as the page's size allows.
 
 Whole volumes would not fit. Each map is stored as bytes, with a table of the value that each byte means.
 """
@@ -23,7 +23,8 @@ from bids_hmri.spatial.grid import Grid, bounding_box
 from bids_hmri.text.tables import read_table
 from bids_hmri.threads import in_parallel
 
-_MARGIN, _SMALLEST_GAP = 12.0, 2.0  # mm, around the brain and between slices
+_MARGIN = 12.0  # mm around the brain
+_SMALLEST_GAP, _WIDEST_GAP = 2.0, 20.0  # mm between slices
 _BYTES_PER_VALUE = 0.62  # a first guess, once it is compressed and encoded
 _TISSUES, _LESION = ("", "grey matter", "white matter", "CSF", "lesion"), 4
 _EVEN_STEPS, _STEPS_BELOW = 200, 15  # over the colour scale, and below it; the other bytes lie above
@@ -56,26 +57,21 @@ def viewer_data(member: Member, scales: Mapping[str, Scale], budget: float) -> d
     paths |= {"tissue": member.path("dseg"), "structure": member.path("dseg", seg=STRUCTURES)}
     paths |= {"lesion": member.path("probseg", label="L")} if member.metrics.lesion_volume else {}
     paths = {name: path for name, path in paths.items() if path.exists()}
-    if not (suffixes := [suffix for suffix in scales if suffix in paths]):
+    if budget <= 0 or not (suffixes := [suffix for suffix in scales if suffix in paths]):
         return None
     guide = read_volume(paths["tissue" if "tissue" in paths else suffixes[0]])
     if not guide.data.any():
         return None
     box = bounding_box(guide.data != 0, int(_MARGIN / guide.grid.spacing.max()))
-    grid = guide.grid.crop(box)
-    images = dict(
-        zip(
-            paths,
-            in_parallel(lambda path: read_volume(path).data[box].copy(), list(paths.values())),
-            strict=True,
-        )
-    )
+    steps = _thinning(guide.grid.crop(box), len(suffixes), budget)
+    grid = guide.grid.crop(box).every(steps)
+    read = in_parallel(lambda path: read_volume(path).crop(box).every(steps).data, list(paths.values()))
+    images = dict(zip(paths, read, strict=True))
     if (lesions := images.pop("lesion", None)) is not None and "tissue" in images:
         images["tissue"][lesions >= 0.5] = _LESION
     levels = {suffix: _Levels.of(scales[suffix]) for suffix in suffixes}
 
-    expected = 3 * math.prod(grid.shape) * len(suffixes) * _BYTES_PER_VALUE
-    if not (fitting := _fit(images, levels, grid, expected, budget)):
+    if not (fitting := _fit(images, levels, grid, budget)):
         return None
     places, packed = fitting
     return {
@@ -83,6 +79,7 @@ def viewer_data(member: Member, scales: Mapping[str, Scale], budget: float) -> d
         "affine": grid.affine.tolist(),
         "spacing": grid.spacing.tolist(),
         "slices": places,
+        "thinned": bool(steps.max() > 1),
         "maps": [_describe(suffix, scales[suffix], levels[suffix], packed[suffix]) for suffix in suffixes],
         "tissues": "tissue" in packed and {"names": _TISSUES, "bytes": packed["tissue"]},
         "structures": "structure" in packed
@@ -90,13 +87,25 @@ def viewer_data(member: Member, scales: Mapping[str, Scale], budget: float) -> d
     }
 
 
+def _likely_gap(grid: Grid, maps: int, budget: float) -> float:
+    """In mm, between the slices that fit."""
+    return float(grid.spacing.min()) * 3 * math.prod(grid.shape) * maps * _BYTES_PER_VALUE / budget
+
+
+def _thinning(grid: Grid, maps: int, budget: float) -> Array:
+    """Where the slices would lie too far apart, they keep only every second or third voxel."""
+    for factor in (1, 2, 3):
+        steps = grid.steps_for(factor * float(grid.spacing.min()))
+        if _likely_gap(grid.every(steps), maps, budget) <= _WIDEST_GAP:
+            break
+    return steps
+
+
 def _fit(
-    images: Mapping[str, Array], levels: Mapping[str, _Levels], grid: Grid, expected: float, budget: float
+    images: Mapping[str, Array], levels: Mapping[str, _Levels], grid: Grid, budget: float
 ) -> tuple[list[list[int]], dict[str, str]] | None:
-    """The slices of each plane, and each image's bytes. `expected` guesses the size of all slices."""
-    if budget <= 0:
-        return None
-    gap = max(float(grid.spacing.min()) * expected / budget, _SMALLEST_GAP)  # mm
+    """The slices of each plane, and each image's bytes."""
+    gap = max(_likely_gap(grid, len(levels), budget), _SMALLEST_GAP)
     while True:
         steps = np.ceil(gap / grid.spacing - 1e-3).astype(int).clip(1).tolist()
         places = [list(range(n // 2 % step, n, step)) for n, step in zip(grid.shape, steps, strict=True)]

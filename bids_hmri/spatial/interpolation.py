@@ -4,6 +4,7 @@ import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.compiled import inlined, kernel, lean_kernel
+from bids_hmri.spatial.quads import dot, load, weighted
 
 _POLE = np.sqrt(3) - 2
 
@@ -68,20 +69,31 @@ def _mirrored(place: int, size: int) -> np.uint32:
 
 
 @inlined
+def _spline_weights(t: np.float32) -> tuple[tuple, tuple]:
+    """The weights and slopes of the four cubic B-spline taps, at `t` beyond the second."""
+    single = np.float32
+    s, half, sixth = single(1) - t, single(0.5), single(1 / 6)
+    tt, ss = t * t, s * s
+    return (
+        (
+            sixth * ss * s,
+            single(2 / 3) - tt * (single(1) - half * t),
+            single(2 / 3) - ss * (single(1) - half * s),
+            sixth * tt * t,
+        ),
+        (-half * ss, single(1.5) * tt - t - t, s + s - single(1.5) * ss, half * tt),
+    )
+
+
+@inlined
 def _spline_taps(x: float, size: int) -> tuple[tuple, tuple, tuple]:
-    """The places, weights and slopes of the four cubic B-spline taps around `x`, mirrored at the edges."""
+    """The places, weights and slopes of the four taps around `x`, mirrored at the edges."""
     low = int(np.floor(x))
-    t = x - low
-    s, single = 1 - t, np.float32
+    weights, slopes = _spline_weights(np.float32(x - low))
     return (
         (_mirrored(low - 1, size), _mirrored(low, size), _mirrored(low + 1, size), _mirrored(low + 2, size)),
-        (
-            single(s * s * s / 6),
-            single(2 / 3 - t * t * (1 - t / 2)),
-            single(2 / 3 - s * s * (1 - s / 2)),
-            single(t * t * t / 6),
-        ),
-        (single(-s * s / 2), single(t * (1.5 * t - 2)), single(s * (2 - 1.5 * s)), single(t * t / 2)),
+        weights,
+        slopes,
     )
 
 
@@ -150,8 +162,16 @@ def smooth_with_gradient(data: Array, points: Array, matrix: Array) -> Array:
     from drifting towards half-voxel shifts.
     """
     out = np.full((4, len(points)), np.nan, np.float32)
-    _smooth_with_gradient(data.reshape(-1), data.shape, points, matrix, out)
+    _smooth_with_gradient(np.ascontiguousarray(data, np.float32).reshape(-1), data.shape, points, matrix, out)
     return out
+
+
+@inlined
+def _across_lines(flat: Array, start: int, stride: int, weights: tuple, slopes: tuple) -> tuple:
+    """The value and the slope across four lines, for four taps along them."""
+    a, b = load(flat, start), load(flat, start + stride)
+    c, d = load(flat, start + 2 * stride), load(flat, start + 3 * stride)
+    return weighted(weights, a, b, c, d), weighted(slopes, a, b, c, d)
 
 
 @lean_kernel
@@ -160,7 +180,20 @@ def _smooth_with_gradient(flat: Array, shape: tuple, points: Array, matrix: Arra
     for n in range(len(points)):
         x, y = _coordinate(matrix, points, n, 0), _coordinate(matrix, points, n, 1)
         z = _coordinate(matrix, points, n, 2)
-        if _inside(x, nx) & _inside(y, ny) & _inside(z, nz):
+        if (1 <= x < nx - 2) & (1 <= y < ny - 2) & (1 <= z < nz - 2):  # no tap is mirrored
+            x_weights, x_slopes = _spline_weights(np.float32(x - int(x)))
+            y_weights, y_slopes = _spline_weights(np.float32(y - int(y)))
+            z_weights, z_slopes = _spline_weights(np.float32(z - int(z)))
+            first, plane = ((int(x) - 1) * ny + int(y) - 1) * nz + int(z) - 1, ny * nz
+            a, a_rise = _across_lines(flat, first, nz, y_weights, y_slopes)
+            b, b_rise = _across_lines(flat, first + plane, nz, y_weights, y_slopes)
+            c, c_rise = _across_lines(flat, first + 2 * plane, nz, y_weights, y_slopes)
+            d, d_rise = _across_lines(flat, first + 3 * plane, nz, y_weights, y_slopes)
+            level = weighted(x_weights, a, b, c, d)
+            out[0, n], out[3, n] = dot(z_weights, level), dot(z_slopes, level)
+            out[1, n] = dot(z_weights, weighted(x_slopes, a, b, c, d))
+            out[2, n] = dot(z_weights, weighted(x_weights, a_rise, b_rise, c_rise, d_rise))
+        elif _inside(x, nx) & _inside(y, ny) & _inside(z, nz):
             xs, x_weights, x_slopes = _spline_taps(x, nx)
             ys, y_weights, y_slopes = _spline_taps(y, ny)
             zs, z_weights, z_slopes = _spline_taps(z, nz)

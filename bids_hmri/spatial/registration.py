@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_hmri.arrays import Array
+from bids_hmri.compiled import kernel
 from bids_hmri.spatial.grid import Volume, rigid, transform_points, translation
 from bids_hmri.spatial.interpolation import smooth_with_gradient
 from bids_hmri.spatial.resampling import sample_nearest
@@ -112,18 +113,12 @@ def _linearise(
     to_voxels = np.linalg.inv(moving.affine) @ matrix
     sampled = smooth_with_gradient(moving.data, cubes.points.reshape(-1, 3), to_voxels)
     sampled[1:] = to_voxels[:3, :3].T.astype(np.float32) @ sampled[1:]
-    values, *gradient = sampled.reshape(4, *cubes.points.shape[:2])
-    if affine:
-        turning = [g * arm for g in gradient for arm in arms]
-    else:
-        turning = [arms[a] * gradient[b] - arms[b] * gradient[a] for a, b in ((1, 2), (2, 0), (0, 1))]
-    rows = np.stack([values, *gradient, *turning], axis=1)
-    rows -= rows.mean(-1, keepdims=True)
-    inner = (rows @ rows.transpose(0, 2, 1)).astype(float)
-    fitted = rows @ cubes.basis.transpose(0, 2, 1)
-    left = inner - fitted @ fitted.transpose(0, 2, 1)
-    usable = inner[:, 0, 0] > 1e-8 * (values**2).sum(1) + 1e-20
-    inner, left = (m[usable] / inner[usable, :1, :1] for m in (inner, left))
+    count = 13 if affine else 7
+    inner, left = np.empty((2, len(cubes.points), count, count))
+    sampled = sampled.reshape(4, *cubes.points.shape[:2])
+    _products(sampled, arms, cubes.basis, inner, left)
+    usable = inner[:, 0, 0] > 1e-8 * np.einsum("cs,cs->c", sampled[0], sampled[0]) + 1e-20
+    inner, left = (m[usable] / inner[usable, :1, :1] for m in (inner[:, :1], left))
 
     # Derivatives of the residual of the cube's values after scaling them to unit length.
     unexplained, along, cross = left[:, 0, 0], inner[:, 0, 1:], left[:, 0, 1:]
@@ -132,3 +127,44 @@ def _linearise(
     mixed = (weight[:, None] * along).T @ (cross - unexplained[:, None] * along / 2)
     hessian = np.einsum("c,cij->ij", weight, left[:, 1:, 1:]) - mixed - mixed.T
     return 1 - unexplained, scores, hessian
+
+
+@kernel
+def _products(sampled: Array, arms: Array, basis: Array, inner: Array, left: Array) -> None:
+    """For each cube, the products of its centred rows; and what its `basis` leaves of those.
+
+    The rows are the values, and their derivatives by each of the 6 or 12 parameters.
+    """
+    count, regressors, samples = inner.shape[1], basis.shape[1], basis.shape[2]
+    rows, fitted = np.empty((count, samples), np.float32), np.empty((count, regressors), np.float32)
+    for c in range(len(inner)):
+        for r in range(count):
+            if r < 4:
+                for s in range(samples):
+                    rows[r, s] = sampled[r, c, s]
+            elif count == 13:
+                along, arm = 1 + (r - 4) // 3, (r - 4) % 3
+                for s in range(samples):
+                    rows[r, s] = sampled[along, c, s] * arms[arm, c, s]
+            else:
+                a, b = r % 3, (r + 1) % 3
+                for s in range(samples):
+                    rows[r, s] = arms[a, c, s] * sampled[1 + b, c, s] - arms[b, c, s] * sampled[1 + a, c, s]
+            total = np.float32(0)
+            for s in range(samples):
+                total += rows[r, s]
+            for s in range(samples):
+                rows[r, s] -= total / np.float32(samples)
+            for k in range(regressors):
+                total = np.float32(0)
+                for s in range(samples):
+                    total += rows[r, s] * basis[c, k, s]
+                fitted[r, k] = total
+            for q in range(r + 1):
+                total, explained = np.float32(0), 0.0
+                for s in range(samples):
+                    total += rows[r, s] * rows[q, s]
+                for k in range(regressors):
+                    explained += fitted[r, k] * fitted[q, k]
+                inner[c, r, q] = inner[c, q, r] = total
+                left[c, r, q] = left[c, q, r] = total - explained

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 from bids_hmri.cli.app import main
 from bids_hmri.errors import HmriError
@@ -38,7 +38,7 @@ worker_extra_args = ["--host", "127.0.0.1", "--no-dashboard"]
 """
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def cluster():
     options = {
         "n_workers": 2,
@@ -101,6 +101,16 @@ def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(tiny, clu
         assert results[0] == results[1]
 
 
+def test_a_paused_worker_gets_no_task(cluster, tmp_path):
+    def pause(dask_worker):
+        dask_worker.status = Status.paused
+
+    with Client(cluster, set_as_default=False) as client:
+        client.run(pause, workers=[min(client.nthreads())])
+    with clusters.connect(cluster.scheduler_address, tmp_path) as connected:
+        assert list(connected.map(abs, range(-4, 0))) == [4, 3, 2, 1]
+
+
 class Queue:
     def __init__(self, folder):
         self.folder, self.file = folder, folder / "queue.toml"
@@ -159,6 +169,7 @@ def test_a_task_that_outlasts_every_job_fails_with_the_remedy(queue, tmp_path):
 def test_jobs_whose_python_is_missing_stop_the_run(tiny, queue):
     options = ["--cluster", queue.described('python = "/absent/python"')]
     tiny.standard().stops("3 jobs in a row", "`python`", options=options, code=2)
+    assert 'id="worker-never-connected"' in (tiny.output / "logs/troubleshooting.html").read_text()
 
 
 def test_a_long_wait_is_not_silent(queue, tmp_path, monkeypatch, caplog):

@@ -43,6 +43,8 @@ class Home:
             label: {"shape": shape, "zooms": [size] * 3, "origin": [x + error for x in origin]}
             for label, (shape, size, origin) in GRIDS.items()
         }
+        stated["03"] = {"shape": [7, 9, 7], "zooms": [3] * 3, "origin": [-9, -12, -7]}
+        stated["face"] = {"shape": [5, 2, 5], "zooms": [4] * 3, "origin": [-9, 9, -20]}
         (self.folder / "template_description.json").write_text(json.dumps({"res": stated}))
         for function in (templateflow.from_templateflow, templateflow.output_header, templateflow.digest):
             function.cache_clear()
@@ -82,6 +84,7 @@ def test_the_grid_is_the_templates_own_whatever_is_cached(home, cached):
     np.testing.assert_allclose(
         templateflow.output_header("Own", 4.0).affine, affine_of("01") @ np.diag([4, 4, 4, 1])
     )
+    assert templateflow.output_header("Own", 3.0).affine[:3, 3].tolist() == [-9, -12, -7]
     assert len(home.fetched) == (0 if cached else 3)
 
 

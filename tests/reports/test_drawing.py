@@ -31,7 +31,7 @@ def test_a_dot_lies_at_the_ticks_of_its_values():
     places = {
         text.text: (float(text.get("x")), float(text.get("y")) - 3) for text in chart.iter(f"{SVG}text")
     }
-    dots = chart.find(f"{SVG}path").get("d").replace("h0", "").split("M")[1:]
+    dots = chart.findall(f"{SVG}path")[-1].get("d").replace("h0", "").split("M")[1:]
     expected = [(places["10"][0], places["1"][1]), (places["30"][0], places["4"][1])]
     np.testing.assert_allclose([[float(x) for x in dot.split()] for dot in dots], expected, atol=0.11)
 

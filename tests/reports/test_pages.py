@@ -210,12 +210,18 @@ def test_the_viewer_needs_no_anatomy_and_follows_any_axis_order(tiny, visit):
     assert assert_readout_is_true(page, results, tissues=False)[1:].tolist() == [-7, 6]
 
 
-@pytest.mark.parametrize("budget", [1e6, 1e5, 1e3, -1])
+def test_a_report_is_made_without_its_viewer_if_a_map_is_not_fetched(tiny):
+    tiny.standard().run().path("R1map.nii.gz").write_text("/annex/objects/MD5E-s1--0.nii.gz")
+    tiny.run("--reports-only")
+    assert "There is no slice viewer" in (tiny.output / "sub-01.html").read_text()
+
+
+@pytest.mark.parametrize("budget", [1e6, 1e5, 1e2, -1])
 def test_the_viewer_thins_its_slices_to_fit(session, budget):
     root = session[1].root
     data = viewer_data(read_member(root, metrics_files(root)[0]), {"R1map": Scale(0, 1.6)}, budget)
     size = data and sum(len(layer["bytes"]) for layer in (*data["maps"], data["tissues"], data["structures"]))
-    assert data is None if budget < 1e4 else 0.4 * budget < size <= budget
+    assert data is None if budget < 1e3 else 0.4 * budget < size <= budget
 
 
 def test_a_full_page_fits_a_phone_and_is_small(session, visit):
