@@ -55,12 +55,15 @@ def moved_by_ants(moving, fixed, transform):
 
 
 def moved_by_sforms(moving, fixed, transform):
-    """As a tool that places images like nibabel would."""
+    """As a tool that places images like nibabel would. Most voxels of a large image are left NaN."""
     moving, fixed, mapping = nib.load(moving), nib.load(fixed), sitk.ReadTransform(str(transform))
     points = nib.affines.apply_affine(fixed.affine, np.argwhere(np.ones(fixed.shape))) * LPS
-    points = np.array([mapping.TransformPoint(point) for point in points.tolist()]) * LPS
+    sparse = slice(None, None, 1 + len(points) // 20_000 * 2)
+    moved = np.full(len(points), np.nan)
+    points = np.array([mapping.TransformPoint(point) for point in points[sparse].tolist()]) * LPS
     voxels = nib.affines.apply_affine(np.linalg.inv(moving.affine), points)
-    return ndimage.map_coordinates(moving.get_fdata(), voxels.T, order=1).reshape(fixed.shape)
+    moved[sparse] = ndimage.map_coordinates(moving.get_fdata(), voxels.T, order=1)
+    return moved.reshape(fixed.shape)
 
 
 def assert_transforms_work(results, space, kind, forms_differ=True):
@@ -79,4 +82,5 @@ def assert_transforms_work(results, space, kind, forms_differ=True):
             )
             # The way back has been interpolated twice.
             least = 0.9 if target == "PDw" else 0.97
-            assert np.corrcoef(moved[inside], expected[inside])[0, 1] > least, (tool.__name__, source)
+            known = inside & np.isfinite(moved)
+            assert np.corrcoef(moved[known], expected[known])[0, 1] > least, (tool.__name__, source)

@@ -14,7 +14,6 @@ _CONTEXT.set_forkserver_preload(
         "bids_hmri.cli.app",
         "bids_hmri.execution.levels",
         "bids_hmri.execution.group_level",
-        "bids",
         "matplotlib",
         "numba.np.arraymath",
     ]

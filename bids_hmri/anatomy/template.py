@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
+import scipy
 
 from bids_hmri.arrays import Array
 from bids_hmri.spatial.filters import shrink
@@ -56,7 +56,9 @@ def tissues_from_t1w(image: Volume, brain: Array) -> Volume:
     """Soft tissue classes of a bias-free T1-weighted template that ships without them."""
     values = image.data[brain].astype(float)
     start = np.percentile(values, [5, 45, 90])
-    csf, gm, wm = np.sort(kmeans2(values[:: max(1, len(values) // 100_000)], start, minit="matrix")[0])
+    csf, gm, wm = np.sort(
+        scipy.cluster.vq.kmeans2(values[:: max(1, len(values) // 100_000)], start, minit="matrix")[0]
+    )
     fractions = [
         np.interp(image.data, [csf, gm, wm], row) * brain for row in ([0, 1, 0], [0, 0, 1], [1, 0, 0])
     ]

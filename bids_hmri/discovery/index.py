@@ -1,6 +1,7 @@
 """Listing a dataset's participants and scans, with the metadata that each scan inherits."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -188,13 +189,8 @@ def _orphans(files: Sequence[Path]) -> list[str]:
 
 
 def list_files(folder: Path) -> list[Path]:
-    """Index one participant's folder alone, so that the cost does not grow with the cohort."""
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer
-
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[])
-    # Only the names are wanted, and storing the entities' patterns would be most of the work.
-    layout = BIDSLayout(folder, validate=False, indexer=indexer, config={"name": "files", "entities": []})
-    paths = (Path(name) for name in layout.get(return_type="filename"))
+    """Of one participant alone, so that the cost does not grow with the cohort. Broken links count."""
+    paths = (Path(parent, name) for parent, _, names in os.walk(folder, followlinks=True) for name in names)
     return sorted((path for path in paths if path.name.startswith("sub-")), key=lambda p: natural_key(str(p)))
 
 

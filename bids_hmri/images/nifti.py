@@ -7,7 +7,7 @@ which a file stores them.
 import logging
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -105,7 +105,7 @@ class Header:
 
     @cached_property
     def orientation(self) -> Array:
-        return nib.io_orientation(self.affine)
+        return _orientation(self.affine.tobytes())
 
     @cached_property
     def grid(self) -> Grid:
@@ -141,6 +141,12 @@ class Header:
         """The axis in memory, and the sign along it, of a BIDS direction such as `j-`."""
         axis, sign = self.orientation["ijk".index(code[0])]
         return int(axis), int(sign) * (-1 if code.endswith("-") else 1)
+
+
+@lru_cache(64)
+def _orientation(affine: bytes) -> Array:
+    """A session's many images share a few affines."""
+    return nib.io_orientation(np.frombuffer(affine).reshape(4, 4))
 
 
 def read_header(path: Path) -> Header:

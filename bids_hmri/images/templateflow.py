@@ -67,7 +67,10 @@ def reference_image(name: str) -> Path:
 def digest(name: str) -> str:
     """Of the content, because each node of a cluster may have a copy of its own."""
     with _asking_for(name) as api:
-        return hashlib.sha256(b"".join(p.read_bytes() for p in _sources(api, name).values())).hexdigest()
+        images = [read_volume(path) for path in _sources(api, name).values()]
+    return hashlib.sha256(
+        b"".join(image.affine.tobytes() + image.data.tobytes() for image in images)
+    ).hexdigest()
 
 
 @contextmanager

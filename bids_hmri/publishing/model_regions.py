@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import model_path
@@ -51,7 +51,7 @@ def _rows(result: ContrastResult, verdict: Verdict, in_blocks: bool) -> Iterator
     target, found, measured = result.target, result.regional, result.values.measured[0]
     gaps, single = 0 * found["p"], len(target.maps) == 1
     effect, error, nothing = found.get("effect", gaps * np.nan), found.get("stderr", np.nan), gaps * np.nan
-    reach = stats.t.isf(0.025, found["dof"]) * error
+    reach = scipy.stats.t.isf(0.025, found["dof"]) * error
     with warnings.catch_warnings(action="ignore"):  # about regions without data
         means = np.nanmean(measured, axis=0) if single else nothing
     columns = {

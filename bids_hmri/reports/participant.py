@@ -26,7 +26,7 @@ from bids_hmri.text.decoding import read_text
 from bids_hmri.text.documents import read_json
 
 _LARGEST_PAGE, _VIEWER_TEXT = 7.6e6, 3e4  # bytes; the second is a viewer's share beside its slices
-_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "pybids", "SimpleITK")
+_LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "SimpleITK")
 # Fixed upper ends. The next is taken only if white matter would not fit, as at 7 T.
 _RANGES = {
     "R1map": (1.6, 3.2, 8),

@@ -102,6 +102,10 @@ def three_planes(
         if overlay:
             top = _finite(overlay[0][axis])
             picture[top != 0] = overlay[1].paint(top[top != 0])
+        if not outlines and (3 * np.array(plane.shape) <= pixels).all():  # the page enlarges it
+            uri = encode(np.ascontiguousarray(picture.swapaxes(0, 1)[::-1]), "png", compress_level=1)
+            panels.append(Panel(uri, float(pixels[0] / pixels[1]), _SIDES[axis]))
+            continue
         picture = enlarged(picture, Image.Resampling.NEAREST)
         for outline in outlines:
             inside = enlarged(_finite(outline.planes[axis]), Image.Resampling.BILINEAR) > 0.5

@@ -42,13 +42,19 @@ class _Levels:
     def of(cls, scale: Scale) -> "_Levels":
         low = min(scale.low, 0)
         step = (scale.high - low) / _EVEN_STEPS
-        beyond = step * np.cumsum(_GROWTH ** np.arange(1, 255 - _EVEN_STEPS - _STEPS_BELOW))
+        beyond = step * np.cumsum(_GROWTH ** np.arange(1, 255 - _EVEN_STEPS - _STEPS_BELOW)).round()
         even = low + step * np.arange(_EVEN_STEPS + 1)
         return cls(np.concatenate([low - beyond[:_STEPS_BELOW][::-1], even, scale.high + beyond]), step)
 
     def encode(self, values: Array) -> Array:
-        nearest = np.searchsorted(((self.values[1:] + self.values[:-1]) / 2).astype(np.float32), values)
-        return ((nearest + 1) * (np.isfinite(values) & (values != 0))).astype(np.uint8)
+        """Through a table with an entry for each quarter step, which is far quicker than a search."""
+        first, fine = self.values[0], self.step / 4
+        places = first + fine * (np.arange(int((self.values[-1] - first) / fine) + 1) + 0.5)
+        table = 1 + np.searchsorted((self.values[1:] + self.values[:-1]) / 2, places).astype(np.uint8)
+        entries = np.nan_to_num((values - np.float32(first)) / np.float32(fine), copy=False).clip(
+            0, len(table) - 1
+        )
+        return table[entries.astype(np.int16)] * (np.isfinite(values) & (values != 0))
 
 
 def viewer_data(member: Member, scales: Mapping[str, Scale], budget: float) -> dict[str, Any] | None:

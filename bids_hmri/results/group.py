@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.members import Member
@@ -17,6 +17,9 @@ from bids_hmri.stats.designs.meaning import Meaning
 from bids_hmri.stats.families import Evidence
 from bids_hmri.stats.schemes import Scheme
 from bids_hmri.stats.voxelwise import Weighting
+
+if TYPE_CHECKING:  # the participant level imports this module, and needs no pandas
+    import pandas as pd
 
 Row = tuple[Member, ...]  # one scan, or the two whose difference is analysed
 Table = list[dict[str, object]]
@@ -60,7 +63,7 @@ class Sample:
     rows: tuple[Row, ...]
     maps: tuple[str, ...]
     design: Design
-    indices: pd.DataFrame  # motion indices, or the user's quality columns
+    indices: "pd.DataFrame"  # motion indices, or the user's quality columns
     groups: Array | None  # levels with a noise model of their own
     excluded: dict[str, str]  # reasons, by prefix
     questions: tuple[Question, ...]
@@ -115,7 +118,7 @@ class Analysis:
     region: Region | None  # the whole tissue, whatever is searched
     counts: Array  # of the people in each voxel
     coverage: Array  # each person's share of the voxels
-    indices: pd.DataFrame  # those of the contrasts that make this map
+    indices: "pd.DataFrame"  # those of the contrasts that make this map
     noise: Noise
     before: Residuals  # with equal weights
     after: Residuals

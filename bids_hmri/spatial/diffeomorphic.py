@@ -6,7 +6,7 @@ A displacement field is (3, x, y, z), in voxels of its grid.
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.compiled import lean_kernel
+from bids_hmri.compiled import inlined, kernel, lean_kernel
 from bids_hmri.spatial.filters import apply_separable, gaussian_matrix
 from bids_hmri.spatial.grid import Grid
 from bids_hmri.spatial.interpolation import blend, cell
@@ -87,7 +87,9 @@ def _pinned(field: Array) -> Array:
 
 def _blur(data: Array, sigma: float, step: int = 1) -> Array:
     matrices = [gaussian_matrix(size, sigma, step, keep_mean=True) for size in data.shape[1:]]
-    return np.stack(in_parallel(lambda channel: apply_separable(channel, matrices), data))
+    out = np.empty((len(data), *map(len, matrices)), np.float32)
+    in_parallel(lambda c: apply_separable(data[c], matrices, out[c]), range(len(data)))
+    return out
 
 
 def _over_slabs(function: object, *arrays: Array) -> None:
@@ -129,65 +131,77 @@ def _invert(field: Array, out: Array, start: int, stop: int) -> None:
                 out[0, x, y, z], out[1, x, y, z], out[2, x, y, z] = a, b, c
 
 
-@lean_kernel
+@inlined
+def _gap_and_slopes(fixed: Array, warped: Array, c: int, x: int, y: int, z: np.uint64) -> tuple:
+    """With the sum of both images' central differences."""
+    one = np.uint64(1)
+    return (
+        fixed[c, x, y, z] - warped[c, x, y, z],
+        fixed[c, x + 1, y, z] - fixed[c, x - 1, y, z] + warped[c, x + 1, y, z] - warped[c, x - 1, y, z],
+        fixed[c, x, y + 1, z] - fixed[c, x, y - 1, z] + warped[c, x, y + 1, z] - warped[c, x, y - 1, z],
+        fixed[c, x, y, z + one]
+        - fixed[c, x, y, z - one]
+        + warped[c, x, y, z + one]
+        - warped[c, x, y, z - one],
+    )
+
+
+@kernel
 def _demons_force(fixed: Array, warped: Array, out: Array, start: int, stop: int) -> None:
+    """The innermost loops run along z and write to scratch lines, so that they use vector instructions."""
     channels, nx, ny, nz = fixed.shape
-    quarter = np.float32(0.25)
+    quarter, inner = np.float32(0.25), (np.uint64(1), np.uint64(max(nz - 1, 1)))
+    fx, fy, fz, norm = (
+        np.empty(nz, np.float32),
+        np.empty(nz, np.float32),
+        np.empty(nz, np.float32),
+        np.empty(nz, np.float32),
+    )
     for x in range(max(start, 1), min(stop, nx - 1)):
         for y in range(1, ny - 1):
-            for z in range(1, nz - 1):
-                fx = fy = fz = np.float32(0)
-                norm = np.float32(0.01)
-                for c in range(channels):
-                    gap = fixed[c, x, y, z] - warped[c, x, y, z]
-                    gx = (
-                        fixed[c, x + 1, y, z]
-                        - fixed[c, x - 1, y, z]
-                        + warped[c, x + 1, y, z]
-                        - warped[c, x - 1, y, z]
-                    )
-                    gy = (
-                        fixed[c, x, y + 1, z]
-                        - fixed[c, x, y - 1, z]
-                        + warped[c, x, y + 1, z]
-                        - warped[c, x, y - 1, z]
-                    )
-                    gz = (
-                        fixed[c, x, y, z + 1]
-                        - fixed[c, x, y, z - 1]
-                        + warped[c, x, y, z + 1]
-                        - warped[c, x, y, z - 1]
-                    )
-                    fx, fy, fz = fx + gap * gx, fy + gap * gy, fz + gap * gz
-                    norm += quarter * quarter * (gx * gx + gy * gy + gz * gz) + gap * gap
+            for z in range(nz):
+                fx[z] = fy[z] = fz[z] = 0
+                norm[z] = 0.01
+            for c in range(channels):
+                for k in range(*inner):
+                    gap, gx, gy, gz = _gap_and_slopes(fixed, warped, c, x, y, k)
+                    fx[k] += gap * gx
+                    fy[k] += gap * gy
+                    fz[k] += gap * gz
+                    norm[k] += quarter * quarter * (gx * gx + gy * gy + gz * gz) + gap * gap
+            for z in range(nz):
                 known = max(np.float32(5) * warped[channels, x, y, z] - np.float32(4), np.float32(0))
-                scale = np.float32(_STEP_GAIN) * quarter * known / norm
-                out[0, x, y, z], out[1, x, y, z], out[2, x, y, z] = scale * fx, scale * fy, scale * fz
+                scale = np.float32(_STEP_GAIN) * quarter * known / norm[z]
+                out[0, x, y, z], out[1, x, y, z], out[2, x, y, z] = (
+                    scale * fx[z],
+                    scale * fy[z],
+                    scale * fz[z],
+                )
 
 
-@lean_kernel
+@inlined
+def _edges(u: Array, c: int, x: int, y: int, z: np.uint64, i: int, j: int, k: np.uint64) -> tuple:
+    """How component `c` changes along the edges of cell (x, y, z) that meet at its corner (i, j, k)."""
+    return (
+        u[c, x + 1, j, k] - u[c, x, j, k],
+        u[c, i, y + 1, k] - u[c, i, y, k],
+        u[c, i, j, z + np.uint64(1)] - u[c, i, j, z],
+    )
+
+
+@kernel
 def _least_jacobian(u: Array, out: Array, start: int, stop: int) -> None:
     _, nx, ny, nz = u.shape
+    line, one = np.empty(nz, np.float32), np.float32(1)
     for x in range(start, min(stop, nx - 1)):
         for y in range(ny - 1):
-            for z in range(nz - 1):
-                least = np.inf
-                for corner in range(8):
-                    i, j, k = x + (corner & 1), y + (corner >> 1 & 1), z + (corner >> 2)
-                    a, b, c = (
-                        u[0, x + 1, j, k] - u[0, x, j, k] + 1,
-                        u[0, i, y + 1, k] - u[0, i, y, k],
-                        u[0, i, j, z + 1] - u[0, i, j, z],
-                    )
-                    d, e, f = (
-                        u[1, x + 1, j, k] - u[1, x, j, k],
-                        u[1, i, y + 1, k] - u[1, i, y, k] + 1,
-                        u[1, i, j, z + 1] - u[1, i, j, z],
-                    )
-                    g, h, m = (
-                        u[2, x + 1, j, k] - u[2, x, j, k],
-                        u[2, i, y + 1, k] - u[2, i, y, k],
-                        u[2, i, j, z + 1] - u[2, i, j, z] + 1,
-                    )
-                    least = min(least, a * (e * m - f * h) - b * (d * m - f * g) + c * (d * h - e * g))
-                out[0, x, y, z] = least
+            for corner in range(8):
+                i, j, up = x + (corner & 1), y + (corner >> 1 & 1), np.uint64(corner >> 2)
+                for z in range(np.uint64(nz - 1)):
+                    a, b, c = _edges(u, 0, x, y, z, i, j, z + up)
+                    d, e, f = _edges(u, 1, x, y, z, i, j, z + up)
+                    g, h, m = _edges(u, 2, x, y, z, i, j, z + up)
+                    a, e, m = a + one, e + one, m + one
+                    line[z] = a * (e * m - f * h) - b * (d * m - f * g) + c * (d * h - e * g)
+                for z in range(np.uint64(nz - 1)):
+                    out[0, x, y, z] = min(out[0, x, y, z], line[z]) if corner else line[z]

@@ -1,24 +1,28 @@
 """Gaussian smoothing, plain and weighted. Widths are FWHM in millimetres.
 
-Each axis is filtered by a matrix product: BLAS does that several times faster than a convolution loop, and
-a rectangular matrix shrinks the image in the same pass.
+Each axis is filtered by a matrix product. For all but narrow filters BLAS does that faster than a convolution
+loop, and a rectangular matrix shrinks the image in the same pass.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.spatial.grid import Volume
+from bids_hmri.spatial.narrow_filter import diagonals, filter_narrow
 from bids_hmri.threads import blocks
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
+@lru_cache(256)
 def gaussian_matrix(size: int, sigma: float, step: int = 1, keep_mean: bool = False) -> Array:
     """The (size/step, size) matrix that blurs one axis by `sigma` voxels.
 
     Beyond the edge lies zero; with `keep_mean`, the weights inside are renormalised instead.
+    Callers share the result.
     """
     if sigma < 0.15:
         return np.eye(size, dtype=np.float32)[::step]
@@ -29,33 +33,39 @@ def gaussian_matrix(size: int, sigma: float, step: int = 1, keep_mean: bool = Fa
     return (weights / (weights.sum(1, keepdims=True) if keep_mean else whole)).astype(np.float32)
 
 
-def apply_separable(data: Array, matrices: Sequence[Array]) -> Array:
-    """Multiply the last three axes of finite `data` by one matrix each."""
+def apply_separable(data: Array, matrices: Sequence[Array], out: Array | None = None) -> Array:
+    """Multiply the last three axes of finite `data` by one matrix each. An `out` must be contiguous."""
     first, second, third = matrices
+    if out is None:
+        out = np.empty((*data.shape[:-3], *map(len, matrices)), np.result_type(third, data))
+    if out.dtype == data.dtype == np.float32 and out.shape == data.shape and (bands := diagonals(matrices)):
+        for index in np.ndindex(data.shape[:-3]):
+            filter_narrow(np.ascontiguousarray(data[index]), *bands, out[index])
+        return out
     lead, (nx, ny, nz) = data.shape[:-3], data.shape[-3:]
     data = _banded_product(first, data.reshape(*lead, nx, ny * nz)).reshape(*lead, len(first), ny, nz)
     data = _banded_product(second, data)
-    rows = data.reshape(-1, nz)
-    out = np.empty((len(rows), len(third)), np.result_type(third, rows))
+    rows, results = data.reshape(-1, nz), out.reshape(-1, len(third))
     bands = [
-        (outputs, inputs, np.ascontiguousarray(third[outputs, inputs].T)) for outputs, inputs in _bands(third)
+        (outputs, inputs, np.ascontiguousarray(third[outputs, inputs].T))
+        for outputs, inputs in _bands(third, 32)
     ]
     for part in blocks(len(rows), 512):
         for outputs, inputs, band in bands:
-            np.matmul(rows[part, inputs], band, out=out[part, outputs])
-    return out.reshape(*data.shape[:-1], len(third))
+            np.matmul(rows[part, inputs], band, out=results[part, outputs])
+    return out
 
 
 def _banded_product(matrix: Array, data: Array) -> Array:
     out = np.empty((*data.shape[:-2], len(matrix), data.shape[-1]), np.result_type(matrix, data))
-    for outputs, inputs in _bands(matrix):
+    for outputs, inputs in _bands(matrix, 16):
         np.matmul(matrix[outputs, inputs], data[..., inputs, :], out=out[..., outputs, :])
     return out
 
 
-def _bands(matrix: Array) -> list[tuple[slice, slice]]:
+def _bands(matrix: Array, height: int) -> list[tuple[slice, slice]]:
     """Groups of rows, each with the columns in which it is not zero."""
-    used = [(rows, np.flatnonzero(matrix[rows].any(0))) for rows in blocks(len(matrix), 32)]
+    used = [(rows, np.flatnonzero(matrix[rows].any(0))) for rows in blocks(len(matrix), height)]
     return [
         (rows, slice(columns[0], columns[-1] + 1) if len(columns) else slice(0, 1)) for rows, columns in used
     ]

@@ -115,9 +115,11 @@ class Region:
     @cached_property
     def voxels(self) -> Array:
         """The (voxels, 3) indices along the axes."""
-        voxels = np.empty((len(self.indices), 3), np.int16)
-        rest, voxels[:, 2] = np.divmod(self.indices, self.grid.shape[2])
-        voxels[:, 0], voxels[:, 1] = np.divmod(rest, self.grid.shape[1])
+        (nx, ny, nz), counts = self.grid.shape, np.count_nonzero(self.mask, axis=2)
+        voxels = np.empty((counts.sum(), 3), np.int16)
+        voxels[:, 0] = np.arange(nx, dtype=np.int16).repeat(counts.sum(1))
+        voxels[:, 1] = np.tile(np.arange(ny, dtype=np.int16), nx).repeat(counts.ravel())
+        voxels[:, 2] = np.broadcast_to(np.arange(nz, dtype=np.int16), self.grid.shape)[self.mask]
         return voxels
 
     def volume(self, values: Array, fill: float = 0) -> Volume:

@@ -9,7 +9,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
+from bids_hmri.errors import BadDataError, CannotWriteError
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.spatial.warp import Warp
 
@@ -59,15 +59,20 @@ def read_affine(path: Path) -> Array:
 def placement_of(header: bytes) -> Array | None:
     """The affine that ITK finds in a NIfTI header, or None if it refuses that. Its rules are intricate."""
     sitk.ProcessObject.SetGlobalWarningDisplay(False)
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "header.nii")).write_bytes(header)
-        reader = sitk.ImageFileReader()
-        reader.SetImageIO("NiftiImageIO")
-        reader.SetFileName(str(path))
-        try:
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO("NiftiImageIO")
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "header.nii")).write_bytes(header)
+            reader.SetFileName(str(path))
             reader.ReadImageInformation()
-        except RuntimeError:
-            return None
+    except RuntimeError:
+        return None
+    except OSError as error:
+        raise CannotWriteError(
+            f"A temporary file cannot be written: {error}. Free some space, or point TMPDIR at a writable "
+            "folder."
+        ) from None
     return _LPS @ _placement(reader) if reader.GetDimension() == 3 else None
 
 

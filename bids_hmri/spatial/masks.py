@@ -8,18 +8,25 @@ from bids_hmri.spatial.filters import apply_separable, smooth
 from bids_hmri.spatial.grid import Grid, Volume
 
 _SLAB_VOXELS = 6_000_000
+_LONGEST_SHIFT = 8  # voxels
 
 
 def dilate(mask: Array, radius: float, spacing: Array) -> Array:
     """The (x, y, z) `mask` grown by a ball; `spacing` holds the three voxel sizes."""
     reach = (radius / spacing + 1e-3).astype(int)
-    if reach.max() > 3:
+    if reach.max() > _LONGEST_SHIFT:
         return _dilate_by_distance(mask, radius, spacing, int(reach[0]))
-    # For a small ball, shifted copies are far quicker than scipy's general routine.
-    padded, out = np.pad(mask, [(r, r) for r in reach]), np.zeros_like(mask)
-    for offset in np.ndindex(*(2 * reach + 1)):
-        if np.linalg.norm((offset - reach) * spacing) <= radius + 1e-3:
-            out |= padded[tuple(slice(o, o + n) for o, n in zip(offset, mask.shape, strict=True))]
+    # Shifted copies are far quicker than scipy's general routine. The ball is made of rods along z.
+    (nx, ny, nz), out = mask.shape, np.zeros_like(mask)
+    padded = np.pad(mask, [(r, r) for r in reach])
+    offsets = np.moveaxis(np.indices(2 * reach + 1), 0, -1) - reach
+    lengths = (np.linalg.norm(offsets * spacing, axis=-1) <= radius + 1e-3).sum(2)
+    rod = np.zeros((*padded.shape[:2], nz), mask.dtype)
+    for half in range(reach[2] + 1):
+        for start in {reach[2] - half, reach[2] + half}:
+            rod |= padded[:, :, start : start + nz]
+        for x, y in np.argwhere(lengths == 2 * half + 1):
+            out |= rod[x : x + nx, y : y + ny]
     return out
 
 

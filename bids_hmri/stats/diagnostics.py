@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bids_hmri.arrays import Array
 from bids_hmri.compiled import kernel
@@ -31,7 +31,7 @@ def variance_trend(spatial_variance: Array, indices: Array) -> Trend:
     if size == 1 or not spatial_variance.var():
         return Trend(0.0, 0.0, 1.0, fitted)
     r_squared = float(1 - np.var(spatial_variance - fitted) / spatial_variance.var())
-    p = float(stats.beta.sf(r_squared, (size - 1) / 2, (people - size) / 2))
+    p = float(scipy.stats.beta.sf(r_squared, (size - 1) / 2, (people - size) / 2))
     return Trend(r_squared, (size - 1) / (people - 1), p, fitted)
 
 
@@ -42,7 +42,7 @@ def arch_lag(people: int, wanted: int) -> int:
 
 def arch_test(residuals: Array, present: Array, lag: int) -> Array:
     """Engle's p-value in each voxel, for (people, voxels) residuals in the order to be tested."""
-    return stats.chi2.sf(
+    return scipy.stats.chi2.sf(
         _arch_statistics(np.ascontiguousarray(residuals.T), np.ascontiguousarray(present.T), lag), lag
     )
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bids_hmri.arrays import Array
 
@@ -100,7 +101,7 @@ def contrast_statistics(fit: Fit, rows: Array, test: str) -> dict[str, Array]:
 
 def p_and_z(f: Array, tested: int, dof: Array, signs: Array | None) -> dict[str, Array]:
     """The tail probability of F, and its normal deviate. With `signs`, F is t² and p is two-sided."""
-    p = np.maximum(stats.f.sf(f, tested, dof), 1e-300)
+    p = np.maximum(scipy.stats.f.sf(f, tested, dof), 1e-300)
     z = -special.ndtri(np.minimum(p, 1 - 1e-16)) if signs is None else -signs * special.ndtri(p / 2)
     return {"z": z, "p": p}
 
@@ -109,5 +110,5 @@ def false_discovery(p: Array) -> Array:
     """Benjamini-Hochberg adjusted p-values; NaN stays NaN."""
     adjusted, known = np.full(len(p), np.nan), np.isfinite(p)
     if known.any():
-        adjusted[known] = stats.false_discovery_control(p[known].clip(0, 1))
+        adjusted[known] = scipy.stats.false_discovery_control(p[known].clip(0, 1))
     return adjusted

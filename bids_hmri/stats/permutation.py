@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bids_hmri.arrays import Array
 from bids_hmri.compiled import kernel
@@ -61,7 +61,7 @@ class Search:
         if self.cluster_p is None:
             return np.full(len(dof), np.inf)
         distinct, places = np.unique(dof, return_inverse=True)
-        return stats.f.isf(self.cluster_p * (1 + abs(self.tail)), self.tested, distinct)[places]
+        return scipy.stats.f.isf(self.cluster_p * (1 + abs(self.tail)), self.tested, distinct)[places]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ Satterthwaite's rule. Each `basis` here is (people, p), with the `tested` column
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
+from scipy import optimize
 
 from bids_hmri.arrays import Array
 from bids_hmri.stats.glm import Fit, whitened_bases
@@ -108,7 +109,9 @@ def dof_correction(basis: Array, tested: int, modelled: Array, measured: Array) 
     limit = np.quantile(np.concatenate(walds), 1 - _TAIL)
 
     def misfit(candidate: float) -> float:
-        return abs(float(stats.f.logsf(as_f(limit, tested, candidate), tested, candidate)) - np.log(_TAIL))
+        return abs(
+            float(scipy.stats.f.logsf(as_f(limit, tested, candidate), tested, candidate)) - np.log(_TAIL)
+        )
 
     if misfit(dof) < np.log(_TOLERATED):
         return 1.0

@@ -22,7 +22,7 @@ from tests.releases import record
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 
 
-@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
 def release(request):
     return request.param
 
@@ -32,12 +32,18 @@ def promised(release):
     return json.loads((release / "interface.json").read_text())
 
 
-@pytest.fixture
-def stored(release, tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def unpacked(release, tmp_path_factory):
     with tarfile.open(release / "stored.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path / "out"
+        archive.extractall(folder := tmp_path_factory.mktemp("release"), filter="data")
+    return folder
+
+
+@pytest.fixture
+def stored(unpacked, monkeypatch):
+    """The tests of a release share it, so the one that replaces a model comes last."""
+    monkeypatch.chdir(unpacked)
+    return unpacked / "out"
 
 
 def run(command):

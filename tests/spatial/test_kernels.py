@@ -5,7 +5,7 @@ import pytest
 import SimpleITK as sitk
 from scipy import ndimage
 
-from bids_hmri.spatial import diffeomorphic, masks
+from bids_hmri.spatial import diffeomorphic, masks, registration
 from bids_hmri.spatial.filters import FWHM_PER_SIGMA, smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, rigid, transform_points
 from bids_hmri.spatial.interpolation import smooth_with_gradient
@@ -58,6 +58,28 @@ def test_spline_and_gradient_equal_scipy(rng):
         *((plain(points + step) - plain(points - step)) / 2e-4 for step in 1e-4 * np.eye(3)),
     ]
     np.testing.assert_allclose(smooth_with_gradient(data, points, np.eye(4)), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [SHAPE, (1, 2, 30), (3, 1, 1)])
+@pytest.mark.parametrize("sigma", [0.3, 0.6, 1.1])
+def test_narrow_filters_equal_scipy(rng, shape, sigma):
+    volume = Volume(rng.random((2, *shape)).astype(np.float32), np.eye(4))
+    expected = ndimage.gaussian_filter(volume.data, (0, sigma, sigma, sigma), mode="constant")
+    np.testing.assert_allclose(smooth(volume, sigma * FWHM_PER_SIGMA).data, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("affine", [False, True])
+def test_the_products_of_a_registration_equal_numpy(rng, affine):
+    sampled, arms = (rng.standard_normal((n, 5, 64)).astype(np.float32) for n in (4, 3))
+    basis = np.ascontiguousarray(np.linalg.qr(rng.standard_normal((5, 64, 3)))[0].swapaxes(1, 2), np.float32)
+    gradient = sampled[1:]
+    turning = (gradient[:, None] * arms).reshape(9, 5, 64) if affine else np.cross(arms, gradient, axis=0)
+    rows = np.concatenate([sampled, turning]).swapaxes(0, 1)
+    rows = rows - rows.mean(-1, keepdims=True)
+    rest = rows - rows @ basis.swapaxes(1, 2) @ basis
+    found = np.empty((2, 5, rows.shape[1], rows.shape[1]))
+    registration._products(sampled, arms, basis, *found)
+    np.testing.assert_allclose(found, [m @ m.swapaxes(1, 2) for m in (rows, rest)], atol=1e-3)
 
 
 def test_smoothing_and_morphology_equal_scipy(rng):

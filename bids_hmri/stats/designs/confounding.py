@@ -1,7 +1,7 @@
 """Whether a quality index goes with what a contrast tests."""
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from bids_hmri.arrays import Array
 from bids_hmri.stats.clustered import clustered
@@ -19,11 +19,11 @@ def association_p(design: Design, hypothesis: Hypothesis, index: Array, blocks: 
     left = index - basis @ (basis.T @ index)
     if np.linalg.norm(left) <= 1e-8 * np.linalg.norm(index):
         return 1.0
-    signed_ranks = np.sign(index) * stats.rankdata(np.abs(index))
-    ranks = signed_ranks if design.tests_mean(hypothesis) else stats.rankdata(index)
+    signed_ranks = np.sign(index) * scipy.stats.rankdata(np.abs(index))
+    ranks = signed_ranks if design.tests_mean(hypothesis) else scipy.stats.rankdata(index)
     fit = fit_glm(basis, np.column_stack([index, ranks]), np.ones(len(index)))
     f, dof = contrast_statistics(fit, np.eye(basis.shape[1])[-tested:], "F")["F"], fit.dof
     if blocks is not None:
         test = clustered(basis, tested, np.ones(len(index)), [fit], blocks)
         f, dof = test.f, test.dof
-    return float(np.nan_to_num(stats.f.sf(f, tested, dof), nan=1).min())
+    return float(np.nan_to_num(scipy.stats.f.sf(f, tested, dof), nan=1).min())
