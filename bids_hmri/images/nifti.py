@@ -287,7 +287,13 @@ def encode_image(data: Array, header: Header) -> list[bytes]:
     back = nib.orientations.ornt_transform(nib.orientations.axcodes2ornt("RAS"), header.orientation)
     stored = nib.orientations.apply_orientation(data.view(np.uint8) if data.dtype == bool else data, back)
     compressor = isal_zlib.compressobj(1, wbits=31)
-    parts = [compressor.compress(_bare_header(header, dtype))]
+    start = _bare_header(header, dtype)
+    # Unless its first block is tiny, isal's choice of matches depends on where it lies in memory.
+    parts = [
+        compressor.compress(start[:16]),
+        compressor.flush(zlib.Z_SYNC_FLUSH),
+        compressor.compress(start[16:]),
+    ]
     for slab in blocks(header.shape[2], 16):  # small enough to be compressed while still in the cache
         parts.append(compressor.compress(_in_c_order(stored.T[slab], dtype).reshape(-1).view(np.uint8)))
     return [*parts, compressor.flush()]

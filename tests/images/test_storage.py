@@ -8,8 +8,10 @@ import pytest
 from nibabel.processing import resample_from_to
 
 from bids_hmri.errors import BadDataError
+from bids_hmri.images.nifti import Header, encode_image
 from bids_hmri.images.phase import read_phase
 from bids_hmri.images.scans import Scan
+from bids_hmri.spatial.grid import Grid
 from tests.harness import process
 from tests.tiny import AFFINE, B1, R1, R2STAR, SHAPE, assert_true_maps
 
@@ -173,3 +175,12 @@ def test_a_dangling_link_says_to_fetch_it(tiny):
     path.unlink()
     path.symlink_to("../../.git/annex/objects/gone")
     tiny.stops(path.name, "Fetch its content", code=66)
+
+
+def test_compressed_bytes_do_not_depend_on_the_state_of_memory(rng):
+    data = np.round(np.indices((40, 40, 8)).sum(0) / 7 + rng.random((40, 40, 8)), 1).astype(np.float32)
+    header, held, files = Header.for_grid(Grid(data.shape, np.eye(4))), [], set()
+    for size in rng.integers(1, 30_000, 3000):
+        held.append(bytes(int(size)))  # moves the next compressor to another address
+        files.add(b"".join(encode_image(data, header)))
+    assert len(files) == 1
