@@ -1,5 +1,6 @@
 """The top level of the output folder."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from bids_hmri.anatomy.template import TISSUES
@@ -71,8 +72,8 @@ def is_ours(output: Path) -> bool:
     )
 
 
-def describe_output(source: Path, output: Path) -> None:
-    """What the user added to these files stays."""
+def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] = ()) -> None:
+    """What the user added to these files stays. BIDS may not know the suffixes of the user's own maps."""
     path = output / "dataset_description.json"
     if not path.exists() or is_ours(output):
         before = read_json(path) if path.exists() else {}
@@ -85,6 +86,7 @@ def describe_output(source: Path, output: Path) -> None:
         write_json(path, {"Name": "Multi-parameter maps"} | before | required)
     ignore = output / ".bidsignore"
     lines = read_text(ignore).split("\n") if ignore.exists() else []
+    lines += [f"*_space-*_{suffix}.*" for suffix in sorted(set(foreign_suffixes)) if suffix.isalnum()]
     write_file(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED]) if line))
     texts = {
         "README": (

@@ -148,7 +148,7 @@ def _open_cluster(path: Path) -> tuple[Any, int]:
     options |= {
         "processes": 1,
         "worker_extra_args": [*options.get("worker_extra_args", []), "--nthreads", "1"],
-        "scheduler_options": {"dashboard": False, "dashboard_address": None}
+        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
         | options.get("scheduler_options", {}),
     }
     try:

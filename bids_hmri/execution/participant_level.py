@@ -73,7 +73,7 @@ def run_participant_level(request: Request) -> list[Outcome]:
             logger.error("sub-%s cannot be processed. %s", failure.label, failure.message)
         _check_templates(plans, request)
         running = _start(plans, request) if plans else iter(())
-        describe_output(source, output)
+        describe_output(source, output, (s for plan in plans for job in plan.jobs for s in job.supplied.maps))
         write_help(output)
         write_file(output / "logs" / "settings.toml", settings_to_toml(settings))
         for failure in outcomes:

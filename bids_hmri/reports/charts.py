@@ -50,7 +50,7 @@ def histograms(
 ) -> Chart:
     drawing = Drawing(spanned(limits, 0.02), (0, 1.05))
     for (tissue, values), colour in zip(samples.items(), cycle(COLOURS)):
-        counts, edges = np.histogram(values, 80, sorted(limits))
+        counts, edges = np.histogram(values, 80, (min(limits), max(limits)))
         drawing.line(edges.repeat(2), np.pad(counts.repeat(2), 1) / max(counts.max(), 1), colour, 1)
         drawing.explain(tissue, colour)
         if tissue in published:

@@ -17,7 +17,8 @@ _FINEST = 1e-9  # of a range, relative to its values
 
 def spanned(values: Iterable[Array | float], margin: float = 0.05) -> Limits:
     """The range of the finite values and a margin, which is never empty."""
-    finite = (known := np.concatenate([np.ravel(part) for part in values] or [[]]))[np.isfinite(known)]
+    known = np.concatenate([np.empty(0), *map(np.ravel, values)])
+    finite = known[np.isfinite(known)]
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
     spare = margin * (high - low) if high - low > _FINEST * abs(high) else 0.05 * abs(high) or 0.5
     return low - spare, high + spare

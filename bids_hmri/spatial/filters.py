@@ -38,9 +38,9 @@ def apply_separable(data: Array, matrices: Sequence[Array], out: Array | None = 
     first, second, third = matrices
     if out is None:
         out = np.empty((*data.shape[:-3], *map(len, matrices)), np.result_type(third, data))
-    if out.dtype == data.dtype == np.float32 and out.shape == data.shape and (bands := diagonals(matrices)):
+    if out.dtype == data.dtype == np.float32 and out.shape == data.shape and (taps := diagonals(matrices)):
         for index in np.ndindex(data.shape[:-3]):
-            filter_narrow(np.ascontiguousarray(data[index]), *bands, out[index])
+            filter_narrow(np.ascontiguousarray(data[index]), *taps, out[index])
         return out
     lead, (nx, ny, nz) = data.shape[:-3], data.shape[-3:]
     data = _banded_product(first, data.reshape(*lead, nx, ny * nz)).reshape(*lead, len(first), ny, nz)

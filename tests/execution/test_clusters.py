@@ -18,6 +18,8 @@ from bids_hmri.execution import cluster as clusters
 from bids_hmri.execution import job_queue
 from tests.cohorts import AFFINE, SHAPE, save, write_cohort
 from tests.execution.test_running import digests, people
+from tests.harness import Results
+from tests.tiny import assert_true_maps
 from tests.visits import draw_visits
 
 SBATCH = """#!/usr/bin/env bash
@@ -136,25 +138,33 @@ def queue(tmp_path, monkeypatch):
     return Queue(tmp_path)
 
 
-def expiring(tasks, how):
+def expiring(tasks):
     """Its job reaches the wall time during the task after `tasks`. Being local, it is sent by value."""
 
     def square(number):
         sys.done = getattr(sys, "done", 0) + 1
         if sys.done > tasks:
-            os.killpg(0, how)
+            os.killpg(0, signal.SIGKILL)
             time.sleep(60)
         return number**2
 
     return square
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
-def test_expired_jobs_are_replaced_until_the_work_is_done(queue, tmp_path, how):
+def test_expired_jobs_are_replaced_until_the_work_is_done(queue, tmp_path):
     with clusters.connect(queue.described(), tmp_path) as cluster:
-        assert list(cluster.map(expiring(3, how), range(7))) == [n**2 for n in range(7)]
+        assert list(cluster.map(expiring(3), range(7))) == [n**2 for n in range(7)]
     assert queue.submitted == 3
     assert list((tmp_path / "logs").iterdir()) == []
+
+
+def test_the_command_outlives_a_job_that_expires_in_its_second_participant(tiny, queue):
+    wall_time = "mkdir first && (until [ -e out/sub-02/log ]; do sleep 0.01; done; kill -TERM 0) &"
+    people(tiny, 3).run("--cluster", queue.described(f'job_script_prologue = ["{wall_time}"]'))
+    assert queue.submitted == 2
+    assert "perhaps at its wall time" in tiny.text
+    for label in ("01", "02", "03"):
+        assert_true_maps(Results(tiny.output, label))
 
 
 def test_a_task_that_outlasts_every_job_fails_with_the_remedy(queue, tmp_path):
@@ -162,7 +172,7 @@ def test_a_task_that_outlasts_every_job_fails_with_the_remedy(queue, tmp_path):
         clusters.connect(queue.described(), tmp_path) as cluster,
         pytest.raises(HmriError, match="wall time"),
     ):
-        list(cluster.map(expiring(0, signal.SIGKILL), [1]))
+        list(cluster.map(expiring(0), [1]))
     assert queue.submitted == 3
 
 

@@ -26,6 +26,7 @@ from bids_hmri.spatial.grid import Volume, mean_displacement, rigid, scaling
 from bids_hmri.spatial.resampling import resample
 from tests.cohorts import save
 from tests.harness import IN_PROCESS, MNI, Results, phantom, process, simulate_visit
+from tests.neighbours import assert_transforms_work, misread_by_pybids, reorient
 
 ALONE = IN_PROCESS | {"space.outputs": "res-4"}
 TOGETHER = ALONE | {"anatomy.longitudinal": True}
@@ -86,6 +87,8 @@ def test_sessions_share_one_warp(tmp_path):
     head = individual(phantom(), np.random.default_rng(0), 2.0)
     for seed, session in enumerate("ab"):
         simulate_visit(source, session, head, voxel_size=3, seed=seed, offset=(6, 6))
+    for path in source.glob("sub-01/ses-b/*/*.nii.gz"):
+        reorient(path)
     save(tmp_path / "left.nii.gz", (grid.points()[:, 0] < -20).reshape(grid.shape), grid.affine)
     atlas = {"input.derivatives": f"left={tmp_path}/left.nii.gz"}
     process(source, output, ALONE | atlas)
@@ -132,6 +135,8 @@ def test_sessions_share_one_warp(tmp_path):
         assert np.nanmedian(after["R1map_mean"] / before["R1map_mean"]) == pytest.approx(1, abs=0.03)
     assert "registered rigidly to their midpoint" in (output / "sub-01.html").read_text()
     assert run_validator(output) == []
+    assert misread_by_pybids(output) == []
+    assert_transforms_work(second, "study", "h5")
 
     joined = first.path(f"{NAMES[0]}.nii.gz").stat().st_mtime_ns
     process(source, output, TOGETHER | atlas)

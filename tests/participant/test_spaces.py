@@ -15,7 +15,7 @@ from bids_hmri.images.templates import default_template
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
 from tests.harness import IN_PROCESS, MNI, Results, dice, phantom, process, simulate, truth_of
-from tests.neighbours import assert_transforms_work, reorient
+from tests.neighbours import assert_transforms_work, misread_by_pybids, reorient
 from tests.processes import Job
 
 HALVED = nib.affines.from_matvec(2 * np.eye(3), [0.5] * 3)
@@ -73,6 +73,8 @@ def test_supplied_tissues_maps_and_atlases(source, tmp_path):
     np.testing.assert_array_equal(results["desc-brain_mask"], mask)
     assert "supplied-lesions" in results.warnings
     assert pd.read_csv(results.path("seg-empty_regions.tsv"), sep="\t").columns[0] == "index"
+    assert run_validator(results.root) == []
+    assert misread_by_pybids(results.root) == []
     smoothed = results[f"space-{MNI}_res-4_desc-smoothWM_FA"]
     np.testing.assert_allclose(smoothed[np.isfinite(smoothed)], 0.45, rtol=1e-5)
     regions = pd.read_csv(results.path("seg-own_regions.tsv"), sep="\t", index_col=0)
