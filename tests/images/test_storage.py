@@ -1,10 +1,12 @@
 """The forms that images take."""
 
 import gzip
+from collections import deque
 
 import nibabel as nib
 import numpy as np
 import pytest
+from isal import isal_zlib
 from nibabel.processing import resample_from_to
 
 from bids_hmri.errors import BadDataError
@@ -178,9 +180,10 @@ def test_a_dangling_link_says_to_fetch_it(tiny):
 
 
 def test_compressed_bytes_do_not_depend_on_the_state_of_memory(rng):
-    data = np.round(np.indices((40, 40, 8)).sum(0) / 7 + rng.random((40, 40, 8)), 1).astype(np.float32)
-    header, held, files = Header.for_grid(Grid(data.shape, np.eye(4))), [], set()
+    x, y, z = np.indices((40, 40, 16))
+    data = np.float32(100 + 0.37 * x + np.sin(y / 9) + 0.011 * z) * (np.hypot(x - 20, y - 20) < 15)
+    header, held, files = Header.for_grid(Grid(data.shape, np.eye(4))), deque(maxlen=300), set()
     for size in rng.integers(1, 30_000, 3000):
-        held.append(bytes(int(size)))  # moves the next compressor to another address
+        held.append((isal_zlib.compressobj(1), bytes(int(size))))  # moves the next one to another address
         files.add(b"".join(encode_image(data, header)))
     assert len(files) == 1
