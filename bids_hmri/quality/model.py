@@ -18,8 +18,9 @@ def analysis_notes(analysis: Analysis, sample: Sample, settings: Group) -> Itera
     wanted, power = settings.max_power, analysis.noise.power
     if settings.weighting != "none" and wanted != "auto" and power < wanted:
         yield (
-            f"{sample.size} cannot identify the power {wanted} for {analysis.suffix}; it is "
-            f"lowered to {power}."
+            f"{sample.size} cannot identify the power {wanted} for {analysis.suffix}; it is lowered to "
+            f"{power}. So the weights follow a simpler curve of the motion indices, as is usual in a small "
+            "study."
         )
     if settings.weighting == "voxelwise" and (
         settings.regions or settings.joint_maps or VOLUME in sample.maps

@@ -182,7 +182,7 @@ def test_a_dangling_link_says_to_fetch_it(tiny):
 def test_compressed_bytes_do_not_depend_on_the_state_of_memory(rng):
     x, y, z = np.indices((40, 40, 16))
     data = np.float32(100 + 0.37 * x + np.sin(y / 9) + 0.011 * z) * (np.hypot(x - 20, y - 20) < 15)
-    header, held, files = Header.for_grid(Grid(data.shape, np.eye(4))), deque(maxlen=300), set()
+    header, held, files = Header.for_grid(Grid(data.shape, np.eye(4))), deque(maxlen=1000), set()
     for size in rng.integers(1, 30_000, 3000):
         held.append((isal_zlib.compressobj(1), bytes(int(size))))  # moves the next one to another address
         files.add(b"".join(encode_image(data, header)))

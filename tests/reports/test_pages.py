@@ -330,10 +330,10 @@ def test_the_viewer_shows_the_maps_values(tmp_path, visit):
     assert readout()[0] == peak
 
     page.locator(".clusters td.text").first.evaluate("(cell, name) => cell.textContent = name", LONG_REGION)
-    for width in (800, 1100, 1280):
+    for width in (380, 800, 1100, 1280):
         page.set_viewport_size({"width": width, "height": 800})
         table = page.locator(".clusters").first
-        assert table.evaluate("(table) => table.offsetWidth <= table.parentNode.clientWidth"), width
+        assert table.evaluate("(table) => table.scrollWidth <= table.parentNode.clientWidth"), width
 
 
 def test_the_page_of_1500_people_sorts(tmp_path, visit):
