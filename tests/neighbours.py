@@ -5,6 +5,7 @@ import re
 
 import nibabel as nib
 import numpy as np
+import pytest
 import SimpleITK as sitk
 from bids import BIDSLayout, BIDSLayoutIndexer
 from scipy import ndimage
@@ -48,8 +49,7 @@ def moved_by_simpleitk(moving, fixed, transform):
 
 
 def moved_by_ants(moving, fixed, transform):
-    import ants
-
+    ants = pytest.importorskip("ants")
     images = (ants.image_read(str(path)) for path in (fixed, moving))
     return ants.apply_transforms(*images, [str(transform)]).numpy()
 

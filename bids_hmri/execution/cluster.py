@@ -74,12 +74,8 @@ class Cluster:
             free = Counter(workers) - Counter(worker for _, worker in running.values())
             for worker in list(free.elements())[: len(waiting)]:
                 n = waiting.popleft()
-                running[
-                    self._client.submit(operator.call, shared, items[n], workers=[worker], pure=False)
-                ] = (
-                    n,
-                    worker,
-                )
+                future = self._client.submit(operator.call, shared, items[n], workers=[worker], pure=False)
+                running[future] = n, worker
             with self._client.as_current():
                 _wait_for_one(list(running), bool(waiting))
 

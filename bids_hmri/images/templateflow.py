@@ -49,15 +49,16 @@ def output_header(name: str, size: float | None) -> Header:
     """Of the template's own images with voxels of `size` mm, or else of its first ones, resized."""
     with _asking_for(name) as api:
         resolutions = _Resolutions(api, name)
-        first = resolutions.labels[0]
         fitting = (
             r for r in resolutions.labels if size and np.allclose(resolutions.size(r), size, atol=1e-3)
         )
-        own = resolutions.header(label := next(fitting, first))
-        grid = own.grid.resized(size) if size and label == first else own.grid
+        label = next(fitting, None)
+        own = resolutions.header(resolutions.labels[0] if label is None else label)
+        grid = own.grid.resized(size) if size and label is None else own.grid
         return Header.for_grid(grid, "mni" if name.startswith("MNI") else "aligned", own.orientation)
 
 
+@cache
 def reference_image(name: str) -> Path:
     with _asking_for(name) as api:
         return next(iter(_sources(api, name).values()))

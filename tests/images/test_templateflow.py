@@ -88,6 +88,12 @@ def test_the_grid_is_the_templates_own_whatever_is_cached(home, cached):
     assert len(home.fetched) == (0 if cached else 3)
 
 
+def test_a_voxel_size_that_floats_cannot_hold_loses_no_slice(home, monkeypatch):
+    monkeypatch.setitem(GRIDS, "01", ((260, 3, 3), 0.7, (-10, -12, -8)))
+    home.fill(["01"])
+    assert templateflow.output_header("Own", 0.7).shape == (260, 3, 3)
+
+
 def test_a_wrong_description_is_not_trusted(home):
     home.fill(["01"], error=2)
     np.testing.assert_allclose(templateflow.output_header("Own", 2.0).affine, affine_of("02"))
