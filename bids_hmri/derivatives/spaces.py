@@ -88,4 +88,4 @@ def find_template(name: str, output: Path) -> Template:
             )
         volumes = [read_volume(path) for path in paths]
         return Template(name, volumes[0].like(np.stack([volume.data for volume in volumes])))
-    return default_template() if name in (DEFAULT_TEMPLATE, ACPC) else templateflow.from_templateflow(name)
+    return templateflow.from_templateflow(name) if is_from_templateflow(name) else default_template()

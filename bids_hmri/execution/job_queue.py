@@ -80,7 +80,8 @@ class JobQueue:
     def _has_ended(self, name: str, is_connected: bool, marks: Collection[str]) -> bool:
         job, now = self._jobs[name], time.monotonic()
         if is_connected:
-            self._failures *= job.has_worked
+            if not job.has_worked:  # a new worker ends the row of failures
+                self._failures = 0
             job.deadline, job.has_worked = now + RESTART, True
             return False
         if job.deadline is None and f"{name}.started" in marks:

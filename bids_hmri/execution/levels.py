@@ -7,6 +7,7 @@ from bids_hmri.errors import HELP_PAGE, HmriError, NothingMatchedError, error_fo
 from bids_hmri.execution.participant import Outcome
 from bids_hmri.execution.participant_level import dry_run, run_participant_level
 from bids_hmri.quality.journal import logger
+from bids_hmri.reports.page import write_help
 from bids_hmri.settings.request import Request
 
 
@@ -25,6 +26,7 @@ class Result:
 def run_level(request: Request, level: str, plan_only: bool = False, reports_only: bool = False) -> Result:
     if reports_only:
         _remake_reports(request, level)
+        write_help(request.output)
         return Result()
     if plan_only:
         logger.info(

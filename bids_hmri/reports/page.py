@@ -63,17 +63,6 @@ def _split_at_help(message: str) -> list[tuple[str, str]]:
     return list(zip(parts[::2], [*parts[1::2], ""], strict=True))
 
 
-@cache
-def _help_page() -> str:
-    text = MarkdownIt("js-default").render(troubleshooting_page().partition("\n")[2])
-    text = re.sub(r"<h3>([a-z0-9-]+)</h3>", r'<h3 id="\1">\1</h3>', text)
-    return (
-        _environment()
-        .get_template("help.html")
-        .render(title="Troubleshooting", version=__version__, text=text)
-    )
-
-
 def _dataset_name(output: Path) -> str:
     """The input's name if it is still in reach, and else the derivatives' own."""
     name = ""
@@ -87,7 +76,10 @@ def _dataset_name(output: Path) -> str:
 
 
 def write_help(output: Path) -> None:
-    write_file(output / HELP_PAGE, _help_page())
+    text = MarkdownIt("js-default").render(troubleshooting_page().partition("\n")[2])
+    text = re.sub(r"<h3>([a-z0-9-]+)</h3>", r'<h3 id="\1">\1</h3>', text)
+    page = _environment().get_template("help.html")
+    write_file(output / HELP_PAGE, page.render(title="Troubleshooting", version=__version__, text=text))
 
 
 def write_page(output: Path, name: str, template: str, paragraphs: Sequence[str], **values: Any) -> None:
@@ -102,5 +94,4 @@ def write_page(output: Path, name: str, template: str, paragraphs: Sequence[str]
         .get_template(template)
         .render(references=reference_lines(cited_in(" ".join(paragraphs))), **shared, **values)
     )
-    write_help(output)
     write_file(output / name, page)

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -65,14 +66,17 @@ def viewer_data(member: Member, scales: Mapping[str, Scale], budget: float) -> d
     paths = {name: path for name, path in paths.items() if path.exists()}
     if budget <= 0 or not (suffixes := [suffix for suffix in scales if suffix in paths]):
         return None
-    guide = read_volume(paths["tissue" if "tissue" in paths else suffixes[0]])
+    guide = read_volume(guide_path := paths["tissue" if "tissue" in paths else suffixes[0]])
     if not guide.data.any():
         return None
     box = bounding_box(guide.data != 0, int(_MARGIN / guide.grid.spacing.max()))
     steps = _thinning(guide.grid.crop(box), len(suffixes), budget)
     grid = guide.grid.crop(box).every(steps)
-    read = in_parallel(lambda path: read_volume(path).crop(box).every(steps).data, list(paths.values()))
-    images = dict(zip(paths, read, strict=True))
+
+    def read(path: Path) -> Array:
+        return (guide if path == guide_path else read_volume(path)).crop(box).every(steps).data
+
+    images = dict(zip(paths, in_parallel(read, paths.values()), strict=True))
     if (lesions := images.pop("lesion", None)) is not None and "tissue" in images:
         images["tissue"][lesions >= 0.5] = _LESION
     levels = {suffix: _Levels.of(scales[suffix]) for suffix in suffixes}
