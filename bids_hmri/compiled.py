@@ -1,5 +1,6 @@
 """The decorator of numba kernels, with a cache that survives a read-only install."""
 
+import logging
 import os
 import shutil
 import tempfile
@@ -9,9 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 # Reordering lets loops use vector instructions; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+_COMPILING = "Compiling numerical code for this processor, which adds some 10 to 30 s."
+_ONCE = f"{_COMPILING} It is needed only the first time that a step runs after an installation."
+_ALWAYS = f"{_COMPILING} To spare later runs that time, point NUMBA_CACHE_DIR at a writable folder."
 
 
 def kernel(function: Callable[..., Any], **options: bool) -> Any:
@@ -27,8 +38,28 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For the helpers of a lean kernel."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    """For helpers that allocate nothing, and that only kernels call. numba's own inlining compiles slowly."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    """Says once why a run takes longer than the next will."""
+
+    has_spoken = False
+
+    def on_start(self, started: Any) -> None:
+        function = started.data["dispatcher"].py_func
+        if not self.has_spoken and function.__module__.startswith("bids_hmri."):
+            self.has_spoken = True
+            logging.getLogger("bids_hmri").info(
+                _ONCE if started.data["dispatcher"].stats.cache_path else _ALWAYS
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def _adopt_shipped_cache(shipped: str) -> None:

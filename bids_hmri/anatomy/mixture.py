@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_hmri.arrays import Array
+from bids_hmri.compiled import lean_kernel
 from bids_hmri.threads import blocks, in_parallel
 
 GM, WM, CSF, OTHER = range(4)
@@ -41,13 +42,10 @@ class Mixture:
         terms = np.column_stack(
             [(linear * self.means).sum(1), -2 * linear, precisions.reshape(len(linear), -1)]
         )
-        distances = (terms / _TAIL).astype(np.float32) @ _moments(features)
-        closeness = 1 / (1 + np.clip(distances, 0, 1e4, out=distances))
-        closeness *= closeness
+        density = (terms / _TAIL).astype(np.float32) @ _moments(features)
         heights = self.shares / np.sqrt(np.linalg.det(self.covariances))
-        density = closeness * closeness * closeness * (heights / heights.max()).astype(np.float32)[:, None]
-        density *= priors[OWNER]
-        density /= density.sum(0)
+        relative, total = (heights / heights.max()).astype(np.float32), np.zeros_like(density[0])
+        _to_shares(density, relative, np.ascontiguousarray(priors, np.float32), total)
         return density
 
     def posteriors(self, features: Array, priors: Array) -> Array:
@@ -60,9 +58,28 @@ class Mixture:
         return np.concatenate(parts, axis=1)
 
 
+@lean_kernel
+def _to_shares(distances: Array, heights: Array, priors: Array, total: Array) -> None:
+    """In place, from each component's squared distance to its share of the density."""
+    for k in range(len(distances)):
+        row, prior, height = distances[k], priors[OWNER[k]], heights[k]
+        for v in range(len(row)):
+            closeness = np.float32(1) / (np.float32(1) + min(max(row[v], np.float32(0)), np.float32(1e4)))
+            closeness *= closeness
+            row[v] = closeness * closeness * closeness * height * prior[v]
+            total[v] += row[v]
+    for k in range(len(distances)):
+        for v in range(len(total)):
+            distances[k, v] /= total[v]
+
+
 def _moments(features: Array) -> Array:
-    squares = (features[:, None] * features).reshape(-1, features.shape[1])
-    return np.concatenate([np.ones_like(features[:1]), features, squares])
+    channels = len(features)
+    moments = np.empty((1 + channels + channels**2, features.shape[1]), np.float32)
+    moments[0], moments[1 : 1 + channels] = 1, features
+    plain = moments[1 : 1 + channels]
+    np.multiply(plain[:, None], plain, out=moments[1 + channels :].reshape(channels, channels, -1))
+    return moments
 
 
 def estimate(features: Array, responsibilities: Array, noise: float) -> Mixture:

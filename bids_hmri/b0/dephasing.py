@@ -9,7 +9,7 @@ of the decay curves. Each voxel keeps its own level and R2* in that, so nothing 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from operator import itemgetter
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy import optimize
 
 from bids_hmri.arrays import Array
 from bids_hmri.b0.voxel_spread import Window, gathered
+from bids_hmri.threads import in_parallel
 
 LEAST_KEPT = 0.3  # the share of its signal that an echo needs in order to be used
 _MOST_KEPT = 1.5  # just before an echo leaves k-space, ripples raise it
@@ -45,20 +46,23 @@ class Field:
     def gradients(self) -> Array:
         """Hz per voxel along each axis, as (3, voxels); 0 where unknown."""
         slopes = np.zeros((3, *self.hertz.shape), np.float32)
-        for axis, whole in enumerate(slopes):
-            steps, out = np.diff(np.moveaxis(self.hertz, axis, 0), axis=0), np.moveaxis(whole, axis, 0)
+
+        def fill(axis: int) -> None:
+            steps, out = np.diff(np.moveaxis(self.hertz, axis, 0), axis=0), np.moveaxis(slopes[axis], axis, 0)
             known, count = np.isfinite(steps), np.zeros_like(out, np.int8)
             steps[~known] = 0
             for side in (slice(1, None), slice(None, -1)):
                 out[side] += steps
                 count[side] += known
             out /= np.maximum(count, 1)
+
+        in_parallel(fill, range(3))
         return slopes.reshape(3, -1)
 
     @cached_property
     def steepest(self) -> Array:
         """The (voxels,) size of the largest of those."""
-        return np.abs(self.gradients).max(0)
+        return reduce(np.maximum, map(np.abs, self.gradients))
 
     def log_box(self, voxels: Array, times: Sequence[float]) -> Array:
         """The (echoes, voxels) log of what box-shaped voxels keep."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from bids_hmri.arrays import Array
+from bids_hmri.physics.echo_sums import error_sums, line_sums
 from bids_hmri.physics.rician import bessel_ratio
 from bids_hmri.threads import blocks, in_parallel
 
@@ -95,7 +96,7 @@ def fit_decay(
                 fit.select(block),
             )
 
-    in_parallel(fit_block, blocks(count, BLOCK))
+    in_parallel(fit_block, blocks(count, 2 * BLOCK))
     return fit
 
 
@@ -133,23 +134,18 @@ def single_contrast_r2star(signal: Array, echo_times: Sequence[float]) -> Array:
 def _regress(values: Sequence[Array], weights: Sequence[Array], times: Sequence[Array]) -> _Line:
     line = _Line(np.zeros_like(values[0][0]), [], [], [], [])
     for value, weight, time in zip(values, weights, times, strict=True):
-        total = weight.sum(0)
-        divisor = np.where(total > 0, total, 1)
-        mean_time = (time[:, 0] @ weight) / divisor
-        mean = _dot(weight, value) / divisor
-        offset = time - mean_time
-        lever = weight * offset
-        line.rate -= _dot(lever, value - mean)
+        total, mean_time, mean, spread, slope = line_sums(value, weight, time)
+        line.rate -= slope
         line.means.append(mean)
         line.mean_times.append(mean_time)
         line.totals.append(total)
-        line.spreads.append(_dot(lever, offset))
+        line.spreads.append(spread)
     line.rate /= sum(line.spreads)
     return line
 
 
-def _dot(first: Array, second: Array) -> Array:
-    return np.einsum("ev,ev->v", first, second)
+def _or(values: Array, usable: Array, instead: float) -> Array:
+    return values if usable.all() else np.where(usable, values, instead)
 
 
 def _fit_block(
@@ -164,8 +160,8 @@ def _fit_block(
 ) -> None:
     usable = [(s > 0) & (s < np.inf) for s in signals]
     # Dividing by the voxel's own peak makes the fit blind to the scale of the images.
-    peak = np.max([s.max(0, where=ok, initial=0) for s, ok in zip(signals, usable, strict=True)], axis=0)
-    scaled = [np.where(ok, s / peak, 1) for s, ok in zip(signals, usable, strict=True)]
+    peak = np.max([_or(s, ok, 0).max(0) for s, ok in zip(signals, usable, strict=True)], axis=0)
+    scaled = [_or(s / peak, ok, 1) for s, ok in zip(signals, usable, strict=True)]
     logs = [np.log(s) for s in scaled]
     present = [ok.astype(peak.dtype) for ok in usable]
     if trust is not None:
@@ -244,13 +240,13 @@ def _summarise(
         residual = signals[c] - fitted
         if kept is not None:  # back to the scale on which all echoes have the same noise
             residual, fitted = residual * kept[c], fitted * kept[c]
-        squares[c] = _dot(residual * present[c], residual)
-        total, offset = line.totals[c], times[c] - line.mean_times[c]
-        influence = weights[c] / fitted  # the log signal's noise is sigma / signal
-        lever = influence * offset
-        out.mean_variance[c] = _dot(influence, influence) / total**2
-        out.covariance[c] = 0 if exact_weights else -_dot(influence, lever) / (total * spread)
-        out.rate_variance[c] = np.where(total > 0, _dot(lever, lever) / spread**2, 0)
+        total, influence = line.totals[c], weights[c] / fitted  # the log signal's noise is sigma / signal
+        squares[c], level, mixed, rate = error_sums(
+            residual, present[c], influence, times[c], line.mean_times[c]
+        )
+        out.mean_variance[c] = level / total**2
+        out.covariance[c] = 0 if exact_weights else -mixed / (total * spread)
+        out.rate_variance[c] = np.where(total > 0, rate / spread**2, 0)
         out.dof[c] = np.maximum(counts[c] - 1 - line.spreads[c] / spread, 0)
         out.mean_time[c] = line.mean_times[c]
         intercept = np.exp(line.means[c] + line.rate * line.mean_times[c])

@@ -11,6 +11,7 @@ from bids_hmri.spatial.filters import shrink, smooth_weighted
 from bids_hmri.spatial.grid import Volume, mean_displacement, rigid, translation
 from bids_hmri.spatial.masks import head_mask, is_masked
 from bids_hmri.spatial.registration import Cubes, Registration, choose_cubes, refine
+from bids_hmri.threads import in_parallel
 
 _LEAST_MOVEMENT = 0.12  # voxels; contrasts place their edges differently by up to 0.09
 _LEAST_INNER_MOVEMENT = 0.2  # without the skull to go by
@@ -53,7 +54,8 @@ def register_rigid(
     finest = max(voxel, min(2 * voxel, extent / 100))
     spacings = [s for s in (4 * finest, 2 * finest) if s <= extent / 20] + [finest]
 
-    levels, least = _levels(_pyramid(fixed, spacings), _pyramid(moving, spacings), mask), _LEAST_MOVEMENT
+    targets, sources = in_parallel(lambda image: _pyramid(image, spacings), (fixed, moving))
+    levels, least = _levels(targets, sources, mask), _LEAST_MOVEMENT
     found = _descend(levels)
     if any(masked := [is_masked(image.data) for image in (fixed, moving)]):
         if all(masked):
@@ -86,10 +88,8 @@ def _share_mask(fixed: Volume, moving: Volume) -> bool:
 
 
 def _levels(targets: Sequence[Volume], sources: Sequence[Volume], mask: Volume) -> list[_Level]:
-    return [
-        _Level(choose_cubes(target, mask, 3000 if target is targets[-1] else 600), target, source)
-        for target, source in zip(targets, sources, strict=True)
-    ]
+    cubes = in_parallel(lambda t: choose_cubes(t, mask, 3000 if t is targets[-1] else 600), targets[::-1])
+    return list(map(_Level, cubes[::-1], targets, sources))
 
 
 def _descend(levels: Sequence[_Level], start: Array | None = None) -> Registration:
@@ -140,8 +140,11 @@ def _merit(trial: Registration) -> float:
 
 
 def _normalised(image: Volume) -> Volume:
-    data = np.nan_to_num(image.data, nan=0, posinf=0, neginf=0).astype(np.float32, copy=False)
-    return image.like(data / np.float32(max(np.abs(data).mean(), 1e-30)))
+    data = image.data.astype(np.float32, copy=False)
+    if not np.isfinite(level := np.abs(data).mean()):
+        data = np.nan_to_num(data, nan=0, posinf=0, neginf=0)
+        level = np.abs(data).mean()
+    return image.like(data / np.float32(max(level, 1e-30)))
 
 
 def _pyramid(image: Volume, spacings: Sequence[float], masked: bool = False) -> list[Volume]:

@@ -6,15 +6,17 @@ loop, and a rectangular matrix shrinks the image in the same pass.
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.spatial.narrow_filter import diagonals, filter_narrow
-from bids_hmri.threads import blocks
+from bids_hmri.threads import blocks, in_parallel
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+_SMALL, _LARGE = 1 << 18, 1 << 21  # voxels that fit the cache, and that are worth threads
 
 
 @lru_cache(256)
@@ -40,26 +42,29 @@ def apply_separable(data: Array, matrices: Sequence[Array], out: Array | None = 
         out = np.empty((*data.shape[:-3], *map(len, matrices)), np.result_type(third, data))
     if out.dtype == data.dtype == np.float32 and out.shape == data.shape and (taps := diagonals(matrices)):
         for index in np.ndindex(data.shape[:-3]):
-            filter_narrow(np.ascontiguousarray(data[index]), *taps, out[index])
+            filter_narrow(np.ascontiguousarray(data[index]), taps, out[index])
         return out
-    lead, (nx, ny, nz) = data.shape[:-3], data.shape[-3:]
-    data = _banded_product(first, data.reshape(*lead, nx, ny * nz)).reshape(*lead, len(first), ny, nz)
-    data = _banded_product(second, data)
-    rows, results = data.reshape(-1, nz), out.reshape(-1, len(third))
-    bands = [
-        (outputs, inputs, np.ascontiguousarray(third[outputs, inputs].T))
-        for outputs, inputs in _bands(third, 32)
-    ]
-    for part in blocks(len(rows), 512):
-        for outputs, inputs, band in bands:
-            np.matmul(rows[part, inputs], band, out=results[part, outputs])
-    return out
+    nx, ny, nz = data.shape[-3:]
+    bands_y = _bands(second, 16)
+    bands_z = [(rows, used, np.ascontiguousarray(third[rows, used].T)) for rows, used in _bands(third, 32)]
 
+    def fill(task: tuple[tuple[int, ...], tuple[slice, slice]]) -> None:
+        """A few planes at a time, which stay in the cache from one axis to the next."""
+        channel, (planes, used) = task
+        along_x = (first[planes, used] @ data[channel][used].reshape(-1, ny * nz)).reshape(-1, ny, nz)
+        along_y = np.empty((len(along_x), len(second), nz), np.result_type(second, along_x))
+        for outputs, inputs in bands_y:
+            np.matmul(second[outputs, inputs], along_x[:, inputs], out=along_y[:, outputs])
+        lines, results = along_y.reshape(-1, nz), out[channel][planes].reshape(-1, len(third))
+        for outputs, inputs, band in bands_z:
+            np.matmul(lines[:, inputs], band, out=results[:, outputs])
 
-def _banded_product(matrix: Array, data: Array) -> Array:
-    out = np.empty((*data.shape[:-2], len(matrix), data.shape[-1]), np.result_type(matrix, data))
-    for outputs, inputs in _bands(matrix, 16):
-        np.matmul(matrix[outputs, inputs], data[..., inputs, :], out=out[..., outputs, :])
+    tasks = product(np.ndindex(data.shape[:-3]), _bands(first, 16 if nx * ny * nz > _SMALL else 64))
+    if max(data.size, out.size) > _LARGE:
+        in_parallel(fill, tasks)
+    else:
+        for task in tasks:
+            fill(task)
     return out
 
 

@@ -134,7 +134,10 @@ class Region:
 def transform_points(matrix: Array, points: Array) -> Array:
     """Apply a (4, 4) `matrix` to (..., 3) `points`."""
     dtype = np.float32 if points.dtype in (np.float32, np.int16) else np.float64
-    return points @ matrix[:3, :3].T.astype(dtype) + matrix[:3, 3].astype(dtype)
+    moved = points.astype(dtype, copy=False) @ matrix[:3, :3].T.astype(dtype)
+    for axis in range(3):  # numpy is slow to broadcast over rows of three
+        moved[..., axis] += dtype(matrix[axis, 3])
+    return moved
 
 
 def scaling(factor: float) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.compiled import inlined, kernel
+from bids_hmri.compiled import lean_kernel
 
 _REACH = 4
 
@@ -23,35 +23,54 @@ def diagonals(matrices: Sequence[Array]) -> list[Array] | None:
     return bands
 
 
-@inlined
+def filter_narrow(data: Array, bands: Sequence[Array], out: Array) -> None:
+    """`bands` are the result of `diagonals`."""
+    (nx, ny, nz), reach = data.shape, len(bands[2]) // 2
+    plane, padded = np.empty((ny, nz), np.float32), np.zeros(nz + 2 * reach, np.float32)
+    scratch = plane.reshape(-1), plane, padded[reach : reach + nz], padded
+    _filter_planes(data.reshape(nx, -1), *bands, *scratch, out)
+
+
+@lean_kernel
 def _mix_lines(lines: Array, band: Array, index: int, out: Array) -> None:
     """The weighted sum of the (n, length) `lines` around line `index`."""
     reach, last = len(band) // 2, len(lines) - 1
+    for k in range(len(out)):
+        out[k] = 0
     for tap in range(0, len(band), 3):
         n = index + tap - reach
         a, b, c = min(max(n, 0), last), min(max(n + 1, 0), last), min(max(n + 2, 0), last)
         u, v, w = band[tap, index], band[tap + 1, index], band[tap + 2, index]
-        for k in range(lines.shape[1]):
-            total = u * lines[a, k] + v * lines[b, k] + w * lines[c, k]
-            out[k] = out[k] + total if tap else total
+        for k in range(len(out)):
+            out[k] += u * lines[a, k] + v * lines[b, k] + w * lines[c, k]
 
 
-@kernel
-def filter_narrow(data: Array, along_x: Array, along_y: Array, along_z: Array, out: Array) -> None:
-    nx, ny, nz = data.shape
-    reach, one, two = len(along_z) // 2, np.uint64(1), np.uint64(2)
-    plane, padded = np.empty(ny * nz, np.float32), np.zeros(nz + 2 * reach, np.float32)
-    planes, lines, line = data.reshape(nx, ny * nz), plane.reshape(ny, nz), padded[reach : reach + nz]
+@lean_kernel
+def _filter_planes(
+    planes: Array,
+    along_x: Array,
+    along_y: Array,
+    along_z: Array,
+    plane: Array,
+    lines: Array,
+    line: Array,
+    padded: Array,
+    out: Array,
+) -> None:
+    """`lines` are a view of `plane`, and `line` is the middle of `padded`."""
+    nx, ny, nz = out.shape
+    one, two = np.uint64(1), np.uint64(2)
     for x in range(nx):
         _mix_lines(planes, along_x, x, plane)
         for y in range(ny):
             _mix_lines(lines, along_y, y, line)
+            for z in range(nz):
+                out[x, y, z] = 0
             for tap in range(0, len(along_z), 3):
                 first = np.uint64(tap)
                 for z in range(np.uint64(nz)):
-                    total = (
+                    out[x, y, z] += (
                         along_z[tap, z] * padded[first + z]
                         + along_z[tap + 1, z] * padded[first + z + one]
                         + along_z[tap + 2, z] * padded[first + z + two]
                     )
-                    out[x, y, z] = out[x, y, z] + total if tap else total

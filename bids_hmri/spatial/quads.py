@@ -6,7 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-_VECTOR = ir.VectorType(ir.FloatType(), 4)
+LANES = 4
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _FLAGS = ("contract", "reassoc")
 
 
@@ -31,17 +32,23 @@ def _packed(builder: Any, values: list[Any]) -> Any:
     return vector
 
 
+def _is_plain(flat: Any) -> bool:
+    return bool(flat.dtype == types.float32 and flat.layout == "C")
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
 @intrinsic
 def load(_: Any, flat: Any, start: Any) -> Any:
     """flat[start : start + 4] of a contiguous float32 array. The bounds are not checked."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        place = builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
-        return builder.load(place, align=4, typ=_VECTOR)
+        return builder.load(_address(context, builder, signature, arguments), align=4, typ=_VECTOR)
 
-    is_plain = flat.dtype == types.float32 and flat.layout == "C"
-    return (_QUAD(flat, types.intp), build) if is_plain else None
+    return (_QUAD(flat, types.intp), build) if _is_plain(flat) else None
 
 
 @intrinsic
@@ -58,6 +65,17 @@ def weighted(_: Any, weights: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         return total
 
     return _QUAD(types.UniTuple(types.float32, 4), _QUAD, _QUAD, _QUAD, _QUAD), build
+
+
+@intrinsic
+def store(_: Any, flat: Any, start: Any, quad: Any) -> Any:
+    """The inverse of `load`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        return context.get_dummy_value()
+
+    return (types.none(flat, types.intp, _QUAD), build) if _is_plain(flat) else None
 
 
 @intrinsic

@@ -7,10 +7,10 @@ import numpy as np
 from bids_hmri.arrays import Array
 from bids_hmri.spatial import interpolation
 from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points
+from bids_hmri.spatial.quads import LANES
 from bids_hmri.threads import blocks, in_parallel
 
-_BLOCK = 1 << 17
-_LANES = 8
+_BLOCK, _PART = 1 << 18, 1 << 16  # points for one thread, and for the cache
 
 
 def sample(volume: Volume, where: Region | Array, outside: float | None = None) -> Array:
@@ -25,14 +25,17 @@ def sample(volume: Volume, where: Region | Array, outside: float | None = None) 
         points = np.ascontiguousarray(where, np.float32)
     data = np.ascontiguousarray(volume.data, np.float32).reshape(-1, *volume.grid.shape)
     out = np.empty((len(data), len(points)), np.float32)
-
-    def fill(block: slice) -> None:
-        interpolation.linear(
-            data, points, to_voxels, float(outside or 0), outside is None, out, block.start, block.stop
-        )
-
-    in_parallel(fill, blocks(len(points), _BLOCK))
+    in_parallel(
+        lambda block: interpolation.linear(data, points[block], to_voxels, outside, out, block.start),
+        blocks(len(points), _BLOCK),
+    )
     return out.reshape(*volume.data.shape[:-3], -1)
+
+
+def sample_covered(image: Volume, where: Region | Array, coverage: Array) -> Array:
+    """`image` is 0 where invalid; dividing by the valid mask's `coverage` keeps those zeros out."""
+    values = sample(image, where, 0.0)
+    return np.divide(values, coverage, out=np.zeros_like(values), where=coverage >= 0.5)
 
 
 def resample(volume: Volume, grid: Grid, outside: float | None = None) -> Volume:
@@ -45,10 +48,15 @@ def resample(volume: Volume, grid: Grid, outside: float | None = None) -> Volume
 
 def sample_nearest(volume: Volume, points: Array) -> Array:
     """Labels at (n, 3) world points, and 0 beyond the image."""
-    voxels = np.floor(transform_points(np.linalg.inv(volume.affine), points) + 0.5).astype(np.int32)
-    inside = ((voxels >= 0) & (voxels < volume.grid.shape)).all(1)
-    values = np.zeros(len(points), volume.data.dtype)
-    values[inside] = volume.data[tuple(voxels[inside].T)]
+    to_voxels, flat = np.linalg.inv(volume.affine), volume.data.ravel()
+    values = np.empty(len(points), flat.dtype)
+    for part in blocks(len(points), _PART):
+        voxels = np.floor(transform_points(to_voxels, points[part]) + 0.5).astype(np.int32)
+        places, inside = np.zeros(len(voxels), np.intp), np.ones(len(voxels), bool)
+        for along, size in zip(voxels.T, volume.grid.shape, strict=True):
+            places = places * size + along
+            inside &= along.view(np.uint32) < size
+        values[part] = np.where(inside, flat.take(places, mode="clip"), flat.dtype.type(0))
     return values
 
 
@@ -65,30 +73,30 @@ def sample_echoes(echoes: Sequence[Array], affine: Array, region: Region) -> Arr
 
         in_parallel(copy, range(len(echoes)))
         return out
-    for lanes in blocks(len(echoes), _LANES):
+    for lanes in blocks(len(echoes), LANES):
         _interpolate(echoes[lanes], np.linalg.inv(affine) @ region.grid.affine, region.voxels, out[lanes])
     return out
 
 
 def _interpolate(echoes: Sequence[Array], to_voxels: Array, voxels: Array, out: Array) -> None:
     nx, ny, nz = echoes[0].shape
-    stack, missing = (
-        np.zeros((nx, ny, nz, _LANES if len(echoes) > 4 else len(echoes)), np.float32),
-        np.zeros((nx, ny, nz), np.uint8),
-    )
+    stack, missing = np.empty((nx, ny, nz, LANES), np.float32), np.zeros((nx, ny, nz), np.uint8)
 
-    def prepare_plane(x: int) -> None:
-        for lane, echo in enumerate(echoes):
-            interpolation.interleave(echo, lane, x, stack, missing)
-        interpolation.prefilter(stack[x])
-        interpolation.prefilter(stack[x].reshape(1, ny, -1))
+    def prepare_planes(block: slice) -> None:
+        # Each filter runs across long rows of memory, so z comes first while it is filtered.
+        plane, voxel = np.zeros((nz, ny, LANES), np.float32), f"V{4 * LANES}"
+        for x in range(block.start, block.stop):
+            for lane, echo in enumerate(echoes):
+                interpolation.mend_plane(echo, x, lane, plane, missing)
+            interpolation.prefilter(plane.reshape(1, nz, -1))
+            stack[x].view(voxel)[..., 0] = plane.view(voxel)[..., 0].T
+            interpolation.prefilter(stack[x].reshape(1, ny, -1))
 
     def fill(block: slice) -> None:
-        sums = np.empty(4 * stack.shape[3], np.float32)
-        interpolation.cubic_echoes(
-            stack.reshape(-1), missing, voxels, to_voxels, sums, out, block.start, block.stop
-        )
+        values = np.empty((block.stop - block.start, LANES), np.float32)
+        interpolation.cubic_echoes(stack.ravel(), missing, voxels[block].ravel(), to_voxels, values.ravel())
+        out[:, block] = values.T[: len(out)]
 
-    in_parallel(prepare_plane, range(nx))
+    in_parallel(prepare_planes, blocks(nx, 8))
     interpolation.prefilter(stack.reshape(1, nx, -1))
-    in_parallel(fill, blocks(len(voxels), _BLOCK))
+    in_parallel(fill, blocks(len(voxels), _PART))
