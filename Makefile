@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs pictures benchmarks atlas lock
 
 demo: $(VENV)/.app
-	$(BIN)/bids-hmri-tools demo demo
+	$(BIN)/bids-hmri-tools demo demo --participants 12 --voxel-size 3
 
 # By default glibc hands every large array back to the system, which costs the tests a sixth of their time.
 test: export MALLOC_TRIM_THRESHOLD_ = 1000000000

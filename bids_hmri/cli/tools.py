@@ -37,6 +37,7 @@ def _build_parser() -> Parser:
     demo = command("demo", _demo, "Simulate a small cohort with an age effect, and run both levels on it.")
     demo.add_argument("folder", type=Path, nargs="?", default=Path("demo"), help="Default: demo.")
     demo.add_argument("--participants", type=between(6, 200, int), default=20, help="Default: 20.")
+    demo.add_argument("--voxel-size", type=between(1, 4, float), default=2.0, help="In mm. Default: 2.")
     simulating.add_options(
         command(
             "simulate",
@@ -122,7 +123,7 @@ def _demo(arguments: argparse.Namespace) -> None:
     from bids_hmri.execution.demo import run_demo
 
     with showing_progress():
-        summary = run_demo(arguments.folder.absolute(), arguments.participants)
+        summary = run_demo(arguments.folder.absolute(), arguments.participants, arguments.voxel_size)
     print(summary)
 
 

@@ -2,6 +2,7 @@
 
 import shlex
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,19 +23,16 @@ from bids_hmri.simulation.session import Scenario
 from bids_hmri.text.tables import read_table
 from bids_hmri.threads import use_threads
 
-_DEMO = Scenario(voxel_size=2.0, transmit="TB1AFI", receive="head", motion=(2.0, 1.5), receive_contrast=2.0)
-_LEVELS: dict[str, tuple[str, dict[str, object]]] = {
-    "participant": ("--output-spaces res-2", {"space.outputs": "res-2"}),
-    "group": (
-        "--formula 'age + sex' --contrast age --criterion cluster --permutations 2000",
-        {
-            "group.formula": "age + sex",
-            "group.contrasts": "age",
-            "group.criterion": "cluster",
-            "group.permutations": 2000,
-        },
-    ),
-}
+_DEMO = Scenario(transmit="TB1AFI", receive="head", motion=(2.0, 1.5), receive_contrast=2.0)
+_MODEL = (
+    "--formula 'age + sex' --contrast age --criterion cluster --permutations 2000",
+    {
+        "group.formula": "age + sex",
+        "group.contrasts": "age",
+        "group.criterion": "cluster",
+        "group.permutations": 2000,
+    },
+)
 
 
 def simulate(
@@ -71,17 +69,22 @@ def _head(voxel_size: float, labels: Path | None, image: Path | None, lifelike: 
     return head_from_labels(read_volume(labels), read_volume(image) if image else None)
 
 
-def run_demo(folder: Path, size: int) -> str:
+def run_demo(folder: Path, size: int, voxel_size: float = 2.0) -> str:
     source, output = folder / "bids", folder / "derivatives"
     if not source.exists():
         partial = folder / ".bids-partial"
         shutil.rmtree(partial, ignore_errors=True)
-        simulate(partial, _DEMO, size, movers=max(1, size // 7))
+        simulate(partial, replace(_DEMO, voxel_size=voxel_size), size, movers=max(1, size // 7))
         with writing(source):
             partial.rename(source)
     elif not (source / "derivatives" / "truth").exists() or len(list(source.glob("sub-*"))) != size:
-        raise UsageError(f"{source} is not a demo of {size} participants. Give another folder.")
-    for level, (options, values) in _LEVELS.items():
+        raise UsageError(f"{source} is not a demo of {size} participants. Remove it, or give another folder.")
+    space = f"res-{voxel_size:g}"
+    levels: dict[str, tuple[str, dict]] = {
+        "participant": (f"--output-spaces {space}", {"space.outputs": space}),
+        "group": _MODEL,
+    }
+    for level, (options, values) in levels.items():
         command = ["bids-hmri", str(source), str(output), level, *shlex.split(options)]
         logger.info("%s", shlex.join(command))
         run_level(
