@@ -1,63 +1,78 @@
 """The whole participant job beside the yardstick: python -m benchmarks.speed [SECTION ...]"""
 
 import json
+import os
 import sys
-import time
+from unittest.mock import patch
 
 import numpy as np
-from isal import igzip
 
 from benchmarks.heads import simulate
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
-from bids_hmri.threads import in_parallel
+from bids_hmri import load_settings
+from bids_hmri.discovery.planning import plan_participant
+from bids_hmri.execution.resources import memory_needed
 
 SESSION = {"transmit": "TB1EPI", "receive": "body", "motion": (2, 2)}
 
 
-def floor(source, output):
-    """Decompressing the inputs and compressing the outputs, and nothing else."""
-    start = time.perf_counter()
-    in_parallel(lambda path: len(igzip.decompress(path.read_bytes())), source.glob("sub-01/*/*.gz"))
-    seconds = time.perf_counter() - start
-    paths = sorted(output.glob("sub-01/*/*.gz"))
-    for first in range(0, len(paths), 8):
-        contents = [igzip.decompress(path.read_bytes()) for path in paths[first : first + 8]]
-        start = time.perf_counter()
-        in_parallel(lambda content: len(igzip.compress(content, 1)), contents)
-        seconds += time.perf_counter() - start
-    return seconds
+def megabytes(folder):
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
 
 
-def ratio(scratch):
-    """the default run at 1 mm, with the validator and the report; mean of two, kernels compiled"""
-    source, output = simulate(scratch / "bids", voxel_size=1, **SESSION), scratch / "out"
+def estimate(source, **values):
+    """The gigabytes that the program expects to need."""
+    settings = load_settings(values=values)
+    return memory_needed(plan_participant(source, "01", (), settings).jobs[0], settings) / 1e9
+
+
+def beside_yardstick(source, scratch, pairs):
+    """Returns the command, and its mean seconds."""
+    output = scratch / "out"
     product = (*APP, source, output, "participant", "-q", "--overwrite")
-    measure(*product)
-    runs = [
-        (
-            measure(sys.executable, "-m", "benchmarks.yardstick", source / "sub-01/anat", scratch),
-            measure(*product),
-        )
-        for _ in range(2)
-    ]
+    yardstick = (sys.executable, "-m", "benchmarks.yardstick", source / "sub-01/anat", scratch)
+    runs = [(measure(*yardstick), measure(*product)) for _ in range(pairs)]
     plain, ours = np.mean(runs, axis=0)
     for name, (wall, cpu, peak) in (("yardstick", plain), ("bids-hmri", ours)):
         print(f"{name}: {wall:.1f} s, {cpu:.1f} CPU s, {peak:.2f} GB")
-    print(f"ratio {ours[0] / plain[0]:.2f}; floor {floor(source, output):.1f} s")
+    print(f"ratio {ours[0] / plain[0]:.2f}; estimate {estimate(source):.2f} GB")
     stages = json.loads((output / "sub-01/log/sub-01_record.json").read_text())["Seconds"]
     print(
         ", ".join(f"{name} {seconds:.1f}" for name, seconds in stages.items()),
         f"; start-up, planning and report {runs[-1][1][0] - sum(stages.values()):.1f}",
     )
     print(f"finished already: {measure(*product[:-1])[0]:.1f} s")
+    print(f"{megabytes(source / 'sub-01'):.0f} MB of scans give {megabytes(output):.0f} MB")
+    wall, _, peak = measure(*product, "--output-level", "minimal")
+    print(f"minimal: {megabytes(output):.0f} MB, {wall:.1f} s, {peak:.2f} GB")
+    return product, ours[0]
+
+
+def ratio(scratch):
+    """the default run at 1 mm, with the validator and the report; mean of two, after a first that compiles"""
+    source = simulate(scratch / "bids", voxel_size=1, **SESSION)
+    with patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "kernels")):
+        first = measure(*APP, source, scratch / "out", "participant", "-q")[0]
+        product, warm = beside_yardstick(source, scratch, 2)
+        print(f"first run: {first:.1f} s, which is {first - warm:.1f} s more")
+        measure(*product, "--set", "output.precision=full")
+    print(f"full precision: {megabytes(scratch / 'out'):.0f} MB")
+
+
+def large_head(scratch):
+    """as `ratio`, once, for a head with a face and a neck"""
+    source = simulate(scratch / "bids", neck=True, voxel_size=1, **SESSION)
+    beside_yardstick(source, scratch, 1)
+    peak = measure(*APP, source, scratch / "out", "participant", "-q", "--set", "maps.mask_air=false")[2]
+    print(f"with the air: {peak:.2f} GB; estimate {estimate(source, **{'maps.mask_air': False}):.2f} GB")
 
 
 def high_resolution(scratch):
     """0.5 mm, eight times the voxels, with --mem-gb 12"""
     source = simulate(scratch / "bids", voxel_size=0.5, **SESSION)
     wall, cpu, peak = measure(*APP, source, scratch / "out", "participant", "-q", "--mem-gb", "12")
-    print(f"{wall:.0f} s, {cpu:.0f} CPU s, {peak:.1f} GB")
+    print(f"{wall:.0f} s, {cpu:.0f} CPU s, {peak:.1f} GB; estimate {estimate(source):.1f} GB")
 
 
 def start_up(scratch):
@@ -88,4 +103,4 @@ def start_up(scratch):
 
 
 if __name__ == "__main__":
-    main(ratio, high_resolution, start_up)
+    main(ratio, large_head, high_resolution, start_up)

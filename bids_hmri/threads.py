@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
@@ -37,6 +37,12 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
         return [function(item) for item in work]
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(function, work))
+
+
+def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """For two steps that cannot fill the threads alone. If both fail, the first one's error is raised."""
+    one, other = in_parallel(lambda step: step(), (first, second))
+    return cast(Item, one), cast(Result, other)
 
 
 def blocks(length: int, size: int) -> list[slice]:

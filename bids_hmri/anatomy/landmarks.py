@@ -1,13 +1,14 @@
 """What the atlas knows about each place in the default template's brain."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage
 
 from bids_hmri.anatomy.atlas import DEEP, NUCLEI, VENTRICLE, StructureAtlas
 from bids_hmri.anatomy.template import Template
+from bids_hmri.arrays import Array
 from bids_hmri.spatial import masks
 from bids_hmri.spatial.filters import shrink
 from bids_hmri.spatial.grid import Volume, transform_points
@@ -39,17 +40,15 @@ class Landmarks:
 
     def painted(self, template: Template, to_default: Warp | None) -> Template:
         """Any `template` with GM in its nuclei. `to_default` takes its points to the default template's."""
-        tissues, chance = template.tissues, self.nuclei.like(self.nuclei.data.sum(0))
-        reach = np.abs(np.linalg.inv(tissues.affine)[:3, :3]).sum(1) * _NUCLEI_REACH
-        centre = transform_points(np.linalg.inv(tissues.affine), template.centre)
-        low, high = np.maximum(centre - reach, 0), np.minimum(centre + reach, tissues.grid.shape)
+        grid, chance = template.grid(), self.nuclei.like(self.nuclei.data.sum(0))
+        reach = np.abs(np.linalg.inv(grid.affine)[:3, :3]).sum(1) * _NUCLEI_REACH
+        centre = transform_points(np.linalg.inv(grid.affine), template.centre)
+        low, high = np.maximum(centre - reach, 0), np.minimum(centre + reach, grid.shape)
         box = tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
-        points, data = tissues.grid.crop(box).points(), tissues.data.copy()
+        points = grid.crop(box).points()
         inside = sample(chance, to_default.to_head(points) if to_default else points, 0.0)
-        claimed = data[1][box] * np.clip(2 * inside - 0.5, 0, 1).reshape(data[1][box].shape)
-        data[0][box] += claimed
-        data[1][box] -= claimed
-        return Template(template.name, tissues.like(data))
+        share = np.clip(2 * inside - 0.5, 0, 1).reshape(grid.crop(box).shape)
+        return Template(template.name, partial(_with_white_as_grey, template, box, share))
 
     @cached_property
     def ventricles(self) -> Volume:
@@ -66,3 +65,12 @@ class Landmarks:
         grey |= self._deep.data[len(NUCLEI) : DEEP.index(VENTRICLE)].sum(0) > 0.3
         inside = (working.data[1] > 0.2) | walls | (self._deep.data.sum(0) > 0.05)
         return working.like(ndimage.distance_transform_edt(inside & ~grey, working.grid.spacing))
+
+
+def _with_white_as_grey(template: Template, box: tuple[slice, ...], share: Array) -> Volume:
+    tissues = template.tissues
+    data = tissues.data.copy() if tissues is template.source else tissues.data
+    claimed = data[1][box] * share
+    data[0][box] += claimed
+    data[1][box] -= claimed
+    return tissues.like(data)

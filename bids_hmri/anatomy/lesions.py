@@ -47,8 +47,10 @@ def find_lesions(brightness: Brightness, depth: Array, open_to: Array, central: 
 
 def without_lesions(tissues: Volume, lesions: Array) -> Volume:
     """GM, and the part of WM that is no lesion."""
-    healthy = tissues.data[:2].copy()
-    healthy[1] -= np.minimum(lesions, healthy[1])
+    healthy = tissues.data[:2]
+    if (inside := lesions > 0).any():
+        healthy = healthy.copy()
+        healthy[1][inside] -= np.minimum(lesions[inside], healthy[1][inside])
     return tissues.like(healthy)
 
 

@@ -1,6 +1,6 @@
 """Maps in a template's space: warped, modulated and smoothed within tissues."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.spatial.filters import smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box, transform_points, translation
 from bids_hmri.spatial.masks import dilate
-from bids_hmri.spatial.resampling import resample, sample
+from bids_hmri.spatial.resampling import resample, sample, sample_covered
 from bids_hmri.spatial.warp import Warp
 
 SMOOTHING_THRESHOLD = 0.05
@@ -22,10 +22,10 @@ class Normaliser:
         working = template.working
         near = working.like(dilate(working.data.sum(0) > 0.3, MARGIN, working.grid.spacing))
         self.region = Region(grid, resample(near, grid, 0.0).data > 0.5)
+        self.priors = sample(template.tissues, self.region, 0.0)[:2].copy()
         self.box = bounding_box(self.region.mask)
         self.compact = Region(grid.crop(self.box), self.region.mask[self.box])
         self.points = warp.to_head(transform_points(grid.affine, self.region.voxels))
-        self.priors = sample(template.tissues.like(template.tissues.data[:2]), self.region, 0.0)
         self.jacobian = sample(warp.jacobian(), self.region)
 
     def coverage(self, valid: Volume) -> Array:
@@ -33,20 +33,13 @@ class Normaliser:
         return sample(valid, self.points, 0.0)
 
     def warp_map(self, image: Volume, coverage: Array) -> Array:
-        """`image` is 0 where invalid; dividing by the `coverage` keeps those zeros out of the result."""
-        values = sample(image, self.points, 0.0)
-        return np.divide(values, coverage, out=np.zeros_like(values), where=coverage >= 0.5)
+        return sample_covered(image, self.points, coverage)
 
     def modulate(self, tissues: Volume) -> Array:
         """The head's (channels, x, y, z) `tissues` times the Jacobian determinant, as (channels, voxels)."""
-        return (
-            sample(
-                smooth(tissues, blur) if (blur := self.anti_alias(tissues.grid)) else tissues,
-                self.points,
-                0.0,
-            )
-            * self.jacobian
-        )
+        blur = self.anti_alias(tissues.grid)
+        values = sample(smooth(tissues, blur) if blur else tissues, self.points, 0.0)
+        return np.multiply(values, self.jacobian, out=values)
 
     def anti_alias(self, native: Grid) -> float:
         """The blur that lets every native voxel count on this grid; 0 unless it is clearly coarser."""
@@ -54,7 +47,7 @@ class Normaliser:
         return float(np.sqrt(target**2 - source**2)) if target > 1.3 * source else 0.0
 
     def smooth_in_tissue(
-        self, weighted: Sequence[Array], weights: Array, tissue: int, fwhm: float, amount: Array | None = None
+        self, weighted: Iterable[Array], weights: Array, tissue: int, fwhm: float, amount: Array | None = None
     ) -> list[Array]:
         """G*(w·map)/G*w for each `weighted` w·map (Draganski 2011), with a Gaussian G of `fwhm` mm.
 
@@ -68,6 +61,7 @@ class Normaliser:
         total = blur(weights)
         present = total if amount is None else blur(amount) * (total > 1e-12)
         total[(present <= SMOOTHING_THRESHOLD) | (self.priors[tissue] <= SMOOTHING_THRESHOLD)] = np.nan
+        del present
         return [blur(values) / total for values in weighted]
 
 
@@ -78,9 +72,10 @@ def without_blow_ups(weights: Array, maps: Sequence[Array]) -> Array:
     """
     typical = np.flatnonzero(weights > 0.5 * min(weights.max(), 1))
     typical = typical[:: 1 + len(typical) // 20_000]
+    sound = np.ones(len(weights), bool)
     for values in maps if len(typical) else ():
-        weights = np.where(np.abs(values) <= 10 * np.percentile(np.abs(values[typical]), 90), weights, 0)
-    return weights
+        sound &= np.abs(values) <= 10 * np.percentile(np.abs(values[typical]), 90)
+    return weights * sound
 
 
 def rigid_part(warp: Warp) -> Array:

@@ -34,7 +34,7 @@ class SegmentationError(Exception):
 
 @dataclass(frozen=True)
 class Segmentation:
-    tissues: Volume  # GM, WM and CSF, on the maps' grid
+    classes: Array  # the chances of GM, WM and CSF in `box`
     brain: Array
     warp: Warp  # a first, coarse one
     agreement: float
@@ -71,16 +71,33 @@ def segment(
     warp = fit_warp(tissues_for_warp(tissues, work.known, template, affine), template, affine, (20, 20, 0))
     points = warp.to_template(work.volume.grid.points())
     tissues = work.classify(sample(_priors(template, 4.0, 6.0), points, 0.0), rounds=3)
-    full, brain = work.at_full_resolution([*maps, signal], tissues)
+    chances, placed, brain = work.at_full_resolution([*maps, signal], tissues)
     if lesions.any():
         brain |= lesions & (resample(work.volume.like(work.expected), signal.grid, 0.0).data > 0.5)
     brain &= known
     box = bounding_box(brain, signal.grid.steps_for(WIDEST_FLUID))
-    gains = resample(work.volume.like(work.gains), signal.grid.crop(box))
-    flat = _features(np.array([image.data[box] for image in (*maps, signal)]), gains.data)
+    gains = resample(work.volume.like(work.gains.copy()), signal.grid.crop(box))
+    flat = gains.data
+    for image, channel in zip((*maps, signal), flat, strict=True):
+        channel[:] = _features(image.data[box], channel)
     fluid = resample(work.volume.like(work.fluid), gains.grid, 0.0).data > 0.5
     volume = intracranial_volume(gains.like(brain[box]), fluid, flat[-1])
-    return Segmentation(full, brain, warp, pose.agreement, box, gains.like(flat[:-1]), volume)
+    return Segmentation(
+        _moved(chances, placed, box), brain, warp, pose.agreement, box, gains.like(flat[:-1]), volume
+    )
+
+
+def _moved(data: Array, source: tuple[slice, ...], target: tuple[slice, ...]) -> Array:
+    """(channels, x, y, z) `data` that fill one box of a grid, in another box."""
+    out = np.zeros((len(data), *(side.stop - side.start for side in target)), data.dtype)
+    shared = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(source, target, strict=True)]
+
+    def within(box: tuple[slice, ...]) -> tuple[slice, ...]:
+        sides = zip(shared, box, strict=True)
+        return (slice(None), *(slice(low - s.start, max(high, low) - s.start) for (low, high), s in sides))
+
+    out[within(target)] = data[within(source)]
+    return out
 
 
 def _priors(template: Template, fwhm: float, slack: float) -> Volume:
@@ -225,7 +242,10 @@ class _Working:
         self.core = masks.fill_holes(masks.close(bulk, max(5.9, 2 * spacing.min()), spacing))
         self.hull = masks.dilate(self.core, max(2.0, spacing.min()), spacing)
 
-    def at_full_resolution(self, images: Sequence[Volume], tissues: Volume) -> tuple[Volume, Array]:
+    def at_full_resolution(
+        self, images: Sequence[Volume], tissues: Volume
+    ) -> tuple[Array, tuple[slice, ...], Array]:
+        """GM, WM and CSF in a box; that box; and the brain's mask on the whole grid."""
         assert self.model is not None
         grid = images[-1].grid
         steps = grid.steps_for(WORKING_SPACING)
@@ -248,14 +268,15 @@ class _Working:
         posteriors[:3] *= (features[:-1] < _CEILING).all(0)  # a vessel or a blown-up fit is no tissue
         kept, inside = _within_brain(posteriors, core[region.mask] >= 0.5, np.ones(len(values[0]), bool))
 
-        full, brain = np.zeros((3, *grid.shape), np.float32), np.zeros(grid.shape, bool)
+        brain = np.zeros(grid.shape, bool)
         brain[fine] = masks.fill_holes(region.volume(inside).data | (core > 0.99))
-        full[(slice(None), *fine)] = region.volume(kept).data * brain[fine]
-        return Volume(full, grid.affine), brain
+        return region.volume(kept * brain[fine][region.mask]).data, fine, brain
 
 
 def _features(values: Array, gains: Array) -> Array:
-    return np.clip(np.nan_to_num(values / gains), -0.5, _CEILING)
+    features = np.clip(values / gains, -0.5, _CEILING)
+    features[np.isnan(features)] = 0
+    return features
 
 
 def _within_brain(posteriors: Array, core: Array, hull: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Templates as tissue probabilities."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,15 +20,24 @@ MARGIN = 10.0  # mm around the template's brain within which warps are estimated
 @dataclass(frozen=True, eq=False)
 class Template:
     name: str
-    tissues: Volume  # GM, WM and CSF
+    source: Volume | Callable[[], Volume]  # a function spares 100 MB, since the fine image is seldom needed
+
+    @property
+    def tissues(self) -> Volume:
+        """GM, WM and CSF."""
+        return self.source() if callable(self.source) else self.source
 
     @cached_property
-    def working(self) -> Volume:
-        """The tissues around the brain, at the resolution of the warps."""
-        coarse = shrink(self.tissues, WORKING_SPACING)
+    def _grids(self) -> tuple[Grid, Volume]:
+        coarse = shrink(tissues := self.tissues, WORKING_SPACING)
         box = bounding_box(coarse.data.sum(0) > 0.1)
         pad = np.ceil(MARGIN / coarse.grid.spacing).astype(int)
-        return coarse.crop(box).padded(pad)
+        return tissues.grid, coarse.crop(box).padded(pad)
+
+    @property
+    def working(self) -> Volume:
+        """The tissues around the brain, at the resolution of the warps."""
+        return self._grids[1]
 
     @property
     def centre(self) -> Array:
@@ -37,19 +47,21 @@ class Template:
 
     def grid(self, resolution: float | None = None) -> Grid:
         """The template's own grid, or one of the same origin and extent with voxels of `resolution` mm."""
-        return self.tissues.grid if resolution is None else self.tissues.grid.resized(resolution)
+        return self._grids[0] if resolution is None else self._grids[0].resized(resolution)
 
     def on(self, grid: Grid) -> Volume:
         """The tissues as (3, x, y, z) on `grid`."""
         return resample(self.tissues, grid, 0.0)
 
 
-def with_csf(name: str, gm: Volume, wm: Volume, brain: Array) -> Template:
+def with_csf(gm: Volume, wm: Volume, brain: Array) -> Volume:
     tissues = np.empty((3, *gm.data.shape), np.float32)
-    np.divide(gm.data, gm.data.max(), out=tissues[0])
-    np.divide(wm.data, wm.data.max(), out=tissues[1])
-    tissues[2] = np.maximum(brain - tissues[0] - tissues[1], 0)
-    return Template(name, gm.like(tissues))
+    np.divide(gm.data, gm.data.max(), out=tissues[0], dtype=np.float32)
+    np.divide(wm.data, wm.data.max(), out=tissues[1], dtype=np.float32)
+    fluid = np.subtract(brain, tissues[0], out=tissues[2])
+    fluid -= tissues[1]
+    np.maximum(fluid, 0, out=fluid)
+    return gm.like(tissues)
 
 
 def tissues_from_t1w(image: Volume, brain: Array) -> Volume:

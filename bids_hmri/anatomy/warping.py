@@ -11,6 +11,7 @@ from bids_hmri.spatial.grid import Region, Volume, translation
 from bids_hmri.spatial.masks import dice, dilate, enlarge
 from bids_hmri.spatial.resampling import resample
 from bids_hmri.spatial.warp import Warp
+from bids_hmri.threads import in_parallel
 
 
 def measured_voxels(region: Region, valid: Array) -> Array:
@@ -29,8 +30,11 @@ def measured_voxels(region: Region, valid: Array) -> Array:
 
 def tissues_for_warp(tissues: Volume, known: Array, template: Template, affine: Array) -> Array:
     """GM, WM and where there are data, as (3, x, y, z), moved by `affine` to the template's working grid."""
-    channels = tissues.like(np.concatenate([tissues.data[:2], known[None].astype(np.float32)]))
-    coarse = shrink(channels, WORKING_SPACING, 1.25 * WORKING_SPACING)
+    channels = in_parallel(
+        lambda data: shrink(tissues.like(data), WORKING_SPACING, 1.25 * WORKING_SPACING),
+        (*tissues.data[:2], known),
+    )
+    coarse = channels[0].like(np.array([channel.data for channel in channels]))
     return resample(coarse.moved(affine), template.working.grid, 0.0).data
 
 

@@ -1,17 +1,19 @@
 """What the user sees: a progress bar on a terminal, plain lines in a log, errors without a traceback."""
 
+import ctypes
 import io
 import logging
 import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from bids_hmri.errors import HmriError
 
 _BROKEN_PIPE = 141  # 128 + SIGPIPE, which Windows does not define
+_M_ARENA_MAX = -8
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -24,6 +26,7 @@ _THREAD_VARIABLES = (
 def exit_code_of(program: Callable[[], int]) -> int:
     # Our own threads share out the CPUs; the libraries must not add theirs.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    _share_one_heap()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a degree sign
     try:
@@ -37,6 +40,14 @@ def exit_code_of(program: Callable[[], int]) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap of its own, and they would hold a fifth more memory."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        os.environ["MALLOC_ARENA_MAX"] = "1"  # for the participants' processes
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 class _ProgressBar(logging.Handler):

@@ -15,6 +15,7 @@ from bids_hmri.derivatives.names import (
     parse_name,
     sidecar_of,
 )
+from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.transforms import own_transform
 from bids_hmri.errors import BadDataError
 from bids_hmri.images.nifti import Header, read_volume
@@ -77,6 +78,10 @@ class Member:
     def tissue_weights(self) -> str:
         """Those of the participant level. Versions that had no such setting used the published ones."""
         return str(self.metrics.settings.get("space.tissue_weights", PUBLISHED))
+
+    @property
+    def storage(self) -> Storage:
+        return Storage.of(self.metrics.settings)
 
     @property
     def output_spaces(self) -> list[str]:

@@ -8,8 +8,11 @@ from typing import Any
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import output_path, with_contrast
 from bids_hmri.derivatives.steps import NONE, Provenance, Steps
+from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.images.nifti import Header, encode_image
+from bids_hmri.images.encoding import encode_image
+from bids_hmri.images.nifti import Header
+from bids_hmri.spatial.grid import Region
 from bids_hmri.text.tables import format_table
 
 UNITS = {
@@ -78,7 +81,9 @@ class Outputs:
     staging: Staging
     entities: dict[str, str]
     header: Header
-    lay_out: Callable[[Array], Array] = lambda data: data  # from the values given to a full 3D array
+    region: Region | None = None  # of the values that come as vectors
+    storage: Storage = field(default_factory=Storage)
+    fill: float = 0  # around that region
     sidecar: dict[str, Any] = field(default_factory=dict)
 
     def of_contrast(self, contrast: str) -> "Outputs":
@@ -94,6 +99,8 @@ class Outputs:
             "fmap" if suffix.endswith(("B1map", "fieldmap")) else "anat",
             f"{suffix}.nii.gz",
         )
+        if not self.storage.keeps(suffix, self.entities | entities):
+            return path
         title = _STATISTICS.get(entities.get("stat", "")) or _TITLES.get(suffix, suffix)
         variant = _VARIANTS.get(entities.get("desc", ""))
         if variant and entities["desc"] in ("error", "stderr") and self._is_denoised():
@@ -109,7 +116,7 @@ class Outputs:
 
         def encode() -> list[bytes]:
             data = values() if callable(values) else values
-            return encode_image(data if data.ndim == 3 else self.lay_out(data), self.header)
+            return encode_image(data, self.header, self.region, self.fill, self.storage.bits(entities))
 
         self.staging.add(path, encode)
         return path

@@ -1,12 +1,15 @@
 """Slices and curves that a job stores for its report, which then needs no volume."""
 
 import io
+import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import output_path
+from bids_hmri.derivatives.storage import Storage
+from bids_hmri.images.encoding import rounded
 from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points
 from bids_hmri.spatial.resampling import sample
 
@@ -77,7 +80,11 @@ class Previews:
     def planes(self, name: str) -> list[Array]:
         return [self.arrays[f"{name}/{plane}"] for plane in PLANES]
 
-    def encode(self) -> bytes:
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **self.arrays)
+    def encode(self, storage: Storage) -> bytes:
+        """As numpy's .npz, whose own compression takes several times as long."""
+        buffer, bits = io.BytesIO(), storage.bits({})
+        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for name, array in self.arrays.items():
+                with archive.open(f"{name}.npy", "w") as file:
+                    np.save(file, rounded(array, bits) if bits and name.endswith(PLANES) else array, False)
         return buffer.getvalue()

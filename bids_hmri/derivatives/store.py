@@ -59,7 +59,8 @@ class Staging:
     def __init__(self, output: Path, folder: Path) -> None:
         self.output, self.folder = output, output / folder
         self._pool = ThreadPoolExecutor(1)
-        self._pending: list[tuple[Future, Callable[[], None]]] = []
+        self._pending: dict[Future, Callable[[], None]] = {}
+        self._submitted: list[Future] = []
         self.files: list[Path] = []
         self._sidecars: dict[Path, dict[str, Any]] = {}
 
@@ -94,10 +95,11 @@ class Staging:
             with writing(self.output / path):
                 write(self._staged(path))
 
-        for done in [future for future, _ in self._pending if future.done()]:
-            done.result()
-        self._pending = [pair for pair in self._pending if not pair[0].done()]
-        self._pending.append((self._pool.submit(task), task))
+        while self._submitted and self._submitted[0].done():
+            self._submitted.pop(0).result()
+        self._submitted.append(future := self._pool.submit(task))
+        self._pending[future] = task
+        future.add_done_callback(self._pending.pop)  # frees the task's arrays at once
 
     def _staged(self, path: Path) -> Path:
         # The name differs from the final one, so that no search for outputs finds a staged file.
@@ -107,9 +109,11 @@ class Staging:
 
     def wait(self) -> None:
         """Finish the queue with all threads."""
-        pending, self._pending = self._pending, []
-        in_parallel(lambda task: task(), [task for future, task in pending if future.cancel()])
-        for future, _ in pending:
+        submitted, self._submitted = self._submitted, []
+        in_parallel(
+            lambda task: task(), [task for future, task in self._pending.copy().items() if future.cancel()]
+        )
+        for future in submitted:
             if not future.cancelled():
                 future.result()
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import output_path
+from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.images.nifti import Header
 from bids_hmri.spatial.itk import write_affine, write_warp
 from bids_hmri.spatial.warp import Warp
 
 _SFORM = {"desc": "sform"}
+_WARP_STEP = 2.0**-8  # mm, to which a warp's displacements are rounded
 
 
 @dataclass(frozen=True)
@@ -40,16 +42,25 @@ def own_transform(output: Path, entities: dict[str, str], source: str, target: s
 
 
 def stage_transforms(
-    staging: Staging, entities: dict[str, str], source: End, target: End, mapping: Array | Warp
+    staging: Staging,
+    entities: dict[str, str],
+    source: End,
+    target: End,
+    mapping: Array | Warp,
+    storage: Storage | None = None,
 ) -> None:
     """Both directions. `mapping` takes points of the `target` to the `source`."""
+    step = _WARP_STEP if storage and storage.rounded else None
     worlds = [(entities, source.to_itk, target.to_itk)]
     if not all(np.array_equal(end.to_itk, np.eye(4)) for end in (source, target)):
         worlds.append((entities | _SFORM, np.eye(4), np.eye(4)))
     for named, at_source, at_target in worlds:
         for forward, (start, end) in ((True, (source, target)), (False, (target, source))):
             if isinstance(mapping, Warp):
-                ending, write = "xfm.h5", partial(write_warp, mapping, to_template=forward, then=at_source)
+                ending, write = (
+                    "xfm.h5",
+                    partial(write_warp, mapping, to_template=forward, then=at_source, step=step),
+                )
             else:
                 matrix = at_source @ mapping @ np.linalg.inv(at_target)
                 ending, write = "xfm.txt", partial(write_affine, matrix if forward else np.linalg.inv(matrix))

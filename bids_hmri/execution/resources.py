@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_hmri.derivatives.spaces import parse_spaces
-from bids_hmri.errors import UsageError
+from bids_hmri.errors import BadDataError, UsageError
 from bids_hmri.results.plan import Job
 from bids_hmri.settings.schema import Run, Settings
+from bids_hmri.spatial.masks import head_mask
 
 GIGABYTE = 1e9
+LARGEST_HEAD = 5.5e6  # mm³, with its face and neck
 
 
 @dataclass(frozen=True)
@@ -66,34 +68,51 @@ def memory_limit(settings: Run) -> float:
     return settings.mem_gb * GIGABYTE if settings.mem_gb else available_memory()
 
 
-def memory_needed(job: Job, settings: Settings) -> float:
-    """An upper estimate of a job's peak, in bytes.
+def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> float:
+    """An upper estimate of a job's peak in bytes, for a `head` of that many mm³.
 
-    It was fitted to benchmarks/speed.py, for a head that fills half of the image.
+    It was fitted to benchmarks/speed.py. The peak lies in the decay fit, or else in the anatomy.
     """
     if job.fields_only:
         return 0.5 * GIGABYTE
     run = job.runs[0]
-    voxels = max(math.prod(contrast.echoes[0].header.shape) for contrast in run.contrasts)
-    echoes = sum(len(contrast.echoes) for contrast in run.contrasts)
-    per_voxel = 60 + 2.6 * echoes + 110 * (len(job.runs) - 1)
-    by_echo = {"mppca": (5, 16), "spatial": (0, 2.5)}[settings.denoise.method][bool(run.contrasts[0].phases)]
-    per_voxel += echoes * (settings.denoise.enabled * by_echo + 1.5 * (settings.decay.fit == "robust"))
-    per_voxel += 10 * settings.denoise.enabled
-    per_voxel += 50 * bool(job.megahertz) + (10 + 1.5 * echoes) * run.main_field.corrects
+    grid = max(
+        (contrast.echoes[0].header.grid for contrast in run.contrasts), key=lambda g: math.prod(g.shape)
+    )
+    voxels, echoes = math.prod(grid.shape), sum(len(contrast.echoes) for contrast in run.contrasts)
+    inside = min(max(head / grid.voxel_volume, voxels / 3), voxels) if settings.maps.mask_air else voxels
+
+    denoising = {"mppca": (10, 32), "spatial": (0, 5)}[settings.denoise.method][bool(run.contrasts[0].phases)]
+    by_echo = 7.6 + settings.denoise.enabled * denoising + 3 * (settings.decay.fit == "robust")
+    by_voxel = (
+        60 + echoes * by_echo + 20 * settings.denoise.enabled + (20 + 3 * echoes) * run.main_field.corrects
+    )
+    fit = 0.4 * GIGABYTE + 25 * voxels + inside * by_voxel
     finest = min((space.resolution or 1.0 for space in parse_spaces(settings.space.outputs)), default=2.0)
-    return GIGABYTE * (0.45 + job.anatomy * (0.55 + 0.5 / finest**3)) + voxels * per_voxel
+    anatomy = job.anatomy * ((0.55 + 0.3 / finest**3) * GIGABYTE + 55 * voxels + 110 * inside)
+    return max(fit, anatomy) + inside * (220 * (len(job.runs) - 1) + 100 * bool(job.megahertz))
+
+
+def _memory_within(limit: float, job: Job, settings: Settings) -> float:
+    """Where the largest head would not fit, this one is measured. That takes a second."""
+    if (need := memory_needed(job, settings)) <= limit or memory_needed(job, settings, 0) > limit:
+        return need
+    try:
+        image = job.runs[0].contrasts[0].echoes[0].read()
+    except BadDataError:  # the participant will fail on it, and need not stop the others
+        return memory_needed(job, settings, 0)
+    return memory_needed(job, settings, 1.05 * head_mask(image).sum() * image.grid.voxel_volume)
 
 
 def allocate(jobs: list[Job], participants: int, settings: Settings) -> Allocation:
-    cpus, limit = settings.run.nprocs or available_cpus(), memory_limit(settings.run)
-    largest = max(jobs, key=lambda job: memory_needed(job, settings))
-    if (need := memory_needed(largest, settings)) > limit:
-        source = "--mem-gb allows" if settings.run.mem_gb else "this job was given"
-        raise UsageError(
-            f"{largest.prefix} needs about {need / GIGABYTE:.1f} GB of memory, and {source} "
-            f"{limit / GIGABYTE:.1f} GB. Allow more."
-        )
+    cpus, limit, need = settings.run.nprocs or available_cpus(), memory_limit(settings.run), 0.0
+    for job in jobs:
+        if (need := max(need, _memory_within(limit, job, settings))) > limit:
+            source = "--mem-gb allows" if settings.run.mem_gb else "this job was given"
+            raise UsageError(
+                f"{job.prefix} needs about {need / GIGABYTE:.1f} GB of memory, and {source} "
+                f"{limit / GIGABYTE:.1f} GB. Allow more."
+            )
     workers = max(1, min(participants, cpus // (settings.run.omp_nthreads or 1), int(limit // need)))
     return Allocation(workers, min(settings.run.omp_nthreads or cpus // workers, cpus))
 

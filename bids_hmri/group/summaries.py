@@ -108,7 +108,8 @@ def map_moments(
     ]
     for ending, needed, what, read in kinds:
         owners = [member for member in members if space.has(member, suffix, desc=needed)]
-        if not owners and not ending:
+        others = [] if ending else set(members) - set(owners)
+        if any(suffix in space.smoothed_maps(member) for member in others):
             owners = [member for member in members if suffix in space.smoothed_maps(member)]
             what, read = "tissue-smoothed maps, each in its tissue's mask", from_smoothed
         if owners:

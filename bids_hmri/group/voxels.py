@@ -13,6 +13,7 @@ from bids_hmri.derivatives.names import MAP_SUFFIXES
 from bids_hmri.errors import BadDataError, MissingInputError
 from bids_hmri.group.scratch import ScratchFile, StoredCohort
 from bids_hmri.group.sources import People, least_rows, name_of
+from bids_hmri.participant.finished import warp_stored
 from bids_hmri.results.group import Row, Sample, Target
 from bids_hmri.settings.group import VOLUME, Group
 from bids_hmri.spatial.filters import smooth, smooth_weighted
@@ -69,8 +70,8 @@ class TissueMap:
         density = self.space.read(member, "probseg", label=self.tissue, desc="modulated")
         unknown = ~np.isfinite(density)
         if member.coverage < 1:
-            for suffix in [s for s in MAP_SUFFIXES.values() if self.space.has(member, s)][:1]:
-                unknown |= (self.space.read(member, suffix) == 0) & ~(density > 0)
+            for suffix in [s for s in MAP_SUFFIXES.values() if self._has(member, s)][:1]:
+                unknown |= (self._read(member, suffix, self.region.mask) == 0) & ~(density > 0)
         values = self._smoothed(np.nan_to_num(density))
         if (unknown := unknown & self.region.mask).any():
             values[self._smoothed(unknown) > (1 - _LEAST_IMAGED) * self._smoothed_mask] = np.nan
@@ -87,18 +88,30 @@ class TissueMap:
         """The squared standard error, smoothed as the map was."""
         total = np.zeros(len(self.region.indices), np.float32)
         for member in row:
-            if not self.space.has(member, self.suffix, desc="stderr"):
+            if not self._has(member, self.suffix, desc="stderr"):
                 raise MissingInputError(
                     f"{member.prefix} has no standard error of {self.suffix} in template space. Use "
                     "--weighting quiqi."
                 )
-            error = self.space.read(member, self.suffix, desc="stderr")
             density = np.nan_to_num(self.space.read(member, "probseg", label=self.tissue, desc="modulated"))
+            error = self._read(member, self.suffix, density > 0, desc="stderr")
             smoothed = smooth_weighted(
                 Volume(error**2, self.region.grid.affine), density * (error > 0), self.fwhm
             )
             total += smoothed.data[self.region.mask]
         return total
+
+    def _has(self, member: Member, suffix: str, desc: str = "") -> bool:
+        if member.storage.minimal:
+            return member.path(suffix, desc=desc).exists()
+        return self.space.has(member, suffix, desc=desc)
+
+    def _read(self, member: Member, suffix: str, needed: Array, desc: str = "") -> Array:
+        """An unsmoothed image. Minimal outputs lack it, so the native one is warped where `needed`."""
+        if not member.storage.minimal:
+            return self.space.read(member, suffix, desc=desc)
+        region = Region(self.region.grid, needed)
+        return region.volume(warp_stored(member, suffix, desc, self.space.entities["space"], region)).data
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The one reader, check and encoder of NIfTI images.
+"""The one reader and check of NIfTI images.
 
 In memory every image is float32 with its axes nearest to RAS, so that no result depends on the order in
 which a file stores them.
@@ -17,7 +17,6 @@ from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
 
 from bids_hmri.arrays import Array
-from bids_hmri.compiled import kernel
 from bids_hmri.errors import BadDataError
 from bids_hmri.spatial.grid import Grid, Volume
 from bids_hmri.spatial.itk import placement_of
@@ -132,7 +131,7 @@ class Header:
     @cached_property
     def to_itk(self) -> Array:
         """The (4, 4) matrix from our world to the one in which ITK places this image, often the qform's."""
-        placed = placement_of(_bare_header(self, np.uint8))
+        placed = placement_of(bare_header(self, np.uint8))
         if placed is None or np.allclose(placed, self.affine, atol=1e-3):
             return np.eye(4)
         return placed @ np.linalg.inv(self.affine)
@@ -236,7 +235,9 @@ def read_stored(path: Path, header: Header, index: int | None) -> Array:
     try:
         with _open(path) as file:
             file.seek(_offset(header) + (index or 0) * count * dtype.itemsize)
-            raw = np.frombuffer(file.read(count * dtype.itemsize), dtype, count)
+            raw = np.empty(count, dtype)
+            if file.readinto(raw.view(np.uint8)) < raw.nbytes:
+                raise EOFError("it ends before its last voxel")
             if (index or 0) == header.volumes - 1:
                 file.read(1 << 16)  # reaching the end verifies the checksum
     except _UNREADABLE as error:
@@ -245,11 +246,9 @@ def read_stored(path: Path, header: Header, index: int | None) -> Array:
 
 
 def _as_volume(raw: Array, header: Header) -> Volume:
-    if not raw.dtype.isnative or raw.dtype not in (np.int16, np.float32):
-        with np.errstate(over="ignore"):
-            raw = raw.astype(np.float32)
     stored = nib.orientations.apply_orientation(raw.reshape(header.shape, order="F"), header.orientation)
-    data = _in_c_order(stored, np.float32)
+    with np.errstate(over="ignore"):
+        data = in_c_order(stored, np.float32)
     slope, intercept = header.nifti.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0):
         data *= np.float32(slope)
@@ -257,7 +256,7 @@ def _as_volume(raw: Array, header: Header) -> Volume:
     return Volume(data, header.grid.affine)
 
 
-def _bare_header(header: Header, dtype: Any, slope: float = 1, intercept: float = 0) -> bytes:
+def bare_header(header: Header, dtype: Any, slope: float = 1, intercept: float = 0) -> bytes:
     """The geometry alone: descriptions and header extensions can hold a name."""
     nifti = nib.Nifti1Header()
     nifti.set_data_shape(header.shape)
@@ -273,50 +272,10 @@ def _bare_header(header: Header, dtype: Any, slope: float = 1, intercept: float 
     return bytes(nifti.binaryblock + bytes(4))
 
 
-def copy_image(path: Path, header: Header, index: int) -> bytes:
-    """One volume as a .nii.gz file, with its stored values and their slope."""
-    values, (slope, intercept) = read_stored(path, header, index), header.nifti.get_slope_inter()
-    values = values.astype(values.dtype.newbyteorder("="), copy=False)
-    start = _bare_header(header, values.dtype, slope or 1, intercept or 0)
-    return isal_zlib.compress(start + values.tobytes(), 1, wbits=31)
-
-
-def encode_image(data: Array, header: Header) -> list[bytes]:
-    """The parts of a .nii.gz file: masks and labels as uint8, all else as float32."""
-    dtype = np.uint8 if data.dtype in (bool, np.uint8) else np.float32
-    back = nib.orientations.ornt_transform(nib.orientations.axcodes2ornt("RAS"), header.orientation)
-    stored = nib.orientations.apply_orientation(data.view(np.uint8) if data.dtype == bool else data, back)
-    compressor = isal_zlib.compressobj(1, wbits=31)
-    start = _bare_header(header, dtype)
-    # Unless its first block is tiny, isal's choice of matches depends on where it lies in memory.
-    parts = [
-        compressor.compress(start[:16]),
-        compressor.flush(zlib.Z_SYNC_FLUSH),
-        compressor.compress(start[16:]),
-    ]
-    for slab in blocks(header.shape[2], 16):  # small enough to be compressed while still in the cache
-        parts.append(compressor.compress(_in_c_order(stored.T[slab], dtype).reshape(-1).view(np.uint8)))
-    return [*parts, compressor.flush()]
-
-
-def _in_c_order(view: Array, dtype: type) -> Array:
-    """A copy of a flipped and transposed view, made in tiles: numpy's own walks the memory out of order."""
-    if view.dtype not in (np.int16, np.float32, np.uint8) or abs(view.strides[2]) == view.itemsize:
-        return np.array(view, dtype, order="C")
+def in_c_order(view: Array, dtype: type) -> Array:
+    """A copy of a flipped and transposed view, made in sheets that fit the cache."""
     out: Array = np.empty(view.shape, dtype)
-    inner = int(np.argmin(np.abs(view.strides[:2])))
-    flips = tuple(slice(None, None, -1 if stride < 0 else 1) for stride in view.strides)
-    source, target = view[flips].transpose(1 - inner, 2, inner), out[flips].transpose(1 - inner, 2, inner)
-    source.flags.writeable = False  # one compiled version serves both kinds of input
-    _copy_tiles(source, target)
+    across = int(np.argmax(np.abs(view.strides[:2])))  # along which neither array's neighbours lie
+    for sheet in blocks(view.shape[across], 4):
+        out.swapaxes(0, across)[sheet] = view.swapaxes(0, across)[sheet]
     return out
-
-
-@kernel
-def _copy_tiles(source: Array, target: Array) -> None:
-    outer, rows, columns = source.shape
-    for o in range(outer):
-        for first in range(0, rows, 16):
-            for column in range(columns):
-                for row in range(first, min(first + 16, rows)):
-                    target[o, row, column] = source[o, row, column]

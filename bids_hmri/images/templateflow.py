@@ -41,7 +41,7 @@ def from_templateflow(name: str) -> Template:
         gm, wm = first, resample(images["WM"], first.grid, 0.0)
         if brain is None:
             brain = fill_holes(gm.data / gm.data.max() + wm.data / wm.data.max() > 0.3)
-        return with_csf(name, gm, wm, brain)
+        return Template(name, with_csf(gm, wm, brain))
 
 
 @cache

@@ -1,8 +1,10 @@
 """The standard templates: the installed one, and how others relate to it."""
 
 import importlib.util
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+
+import numpy as np
 
 from bids_hmri.anatomy.landmarks import Landmarks
 from bids_hmri.anatomy.template import Template, with_csf
@@ -23,8 +25,9 @@ def default_template_image(kind: str) -> Volume:
 
 @cache
 def default_template() -> Template:
-    t1w, gm, wm = (default_template_image(kind) for kind in ("t1", "gm", "wm"))
-    return with_csf(DEFAULT_TEMPLATE, gm, wm, t1w.data > 0)
+    images = map(default_template_image, ("t1", "gm", "wm"))
+    t1w, gm, wm = (image.like(image.data.astype(np.uint8)) for image in images)  # as stored
+    return Template(DEFAULT_TEMPLATE, partial(with_csf, gm, wm, t1w.data > 0))
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import Any
 from bids_hmri.derivatives.files import to_json, write_file, write_json, writing
 from bids_hmri.derivatives.names import sidecar_of
 from bids_hmri.errors import BadDataError, CannotWriteError
-from bids_hmri.images.nifti import copy_image
+from bids_hmri.images.encoding import copy_image
 from bids_hmri.importer.items import Item
 from bids_hmri.importer.sources import list_files
 from bids_hmri.importer.study import Visit

@@ -92,13 +92,20 @@ def assess_dephasing(
             "dephasing.response=box."
         )
     steep = _is_steep(field, voxels, times)
-    kept = response.kept(field, voxels[steep], times)
-    inflation, weights = np.zeros(len(region.indices), np.float32), np.minimum(kept, 1) ** 2 + 1e-6
+    inflation = np.zeros(len(region.indices), np.float32)
     if len(times) > 1:
-        inflation[members[steep]] = -line_of(np.log(kept), np.array(times, np.float32), weights)[1]
+        inflation[members[steep]] = _added_rate(response, field, voxels[steep], times)
     count = max(int(in_brain.sum()), 1)
     inflated = np.count_nonzero(inflation[members[in_brain]] > INFLATED) / count
     return Dephasing(source.name, response, inflation, float(inflated), settings.dephasing.enabled, coverage)
+
+
+def _added_rate(response: Response, field: Field, voxels: Array, times: Sequence[float]) -> Array:
+    def of_block(block: slice) -> Array:
+        kept = response.kept(field, voxels[block], times)
+        return -line_of(np.log(kept), np.array(times, np.float32), np.minimum(kept, 1) ** 2 + 1e-6)[1]
+
+    return np.concatenate(in_parallel(of_block, blocks(len(voxels), 1 << 15) or [slice(0, 0)]))
 
 
 def _coverage(hertz: Volume, reference: Reference) -> float:

@@ -21,8 +21,9 @@ from bids_hmri.participant.segment import warp_to_template
 from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.results.job import NativeMaps, Normalisation
 from bids_hmri.settings.schema import MIDPOINT
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.spatial.itk import read_affine
+from bids_hmri.spatial.grid import Region, Volume, transform_points
+from bids_hmri.spatial.itk import read_affine, read_warp
+from bids_hmri.spatial.resampling import sample, sample_covered
 from bids_hmri.text.documents import read_json
 
 
@@ -86,12 +87,20 @@ def read_native_maps(member: Member) -> Iterator[NativeMaps]:
     yield (main := _read_maps(member, ("", "error", "stderr"), analysed=True))
     if any(member.path(suffix, desc="mean").exists() for suffix in MAP_SUFFIXES.values()):
         yield _read_maps(member, ("mean",))
-    yield from (_read_maps(run, ("",)) for run in member.runs)
+    yield from (_read_maps(run, ("",)) for run in member.runs if not member.storage.minimal)
     yield from (_read_further(member, suffix, main.region) for suffix in member.further_maps)
     paths = {
         suffix: Path(path) for suffix, path in member.metrics.supplied_maps.items() if Path(path).exists()
     }
     yield from read_supplied_maps(paths, member.entities, Provenance(), main.region)
+
+
+def warp_stored(member: Member, suffix: str, desc: str, space: str, region: Region) -> Array:
+    """A native image over a `region` of a space to which the job was warped."""
+    warp = read_warp(member.transform_to(space, "xfm.h5"))
+    points = warp.to_head(transform_points(region.grid.affine, region.voxels))
+    coverage = sample(read_volume(member.path("mask", desc="valid")), points, 0.0)
+    return sample_covered(read_volume(member.path(suffix, desc=desc)), points, coverage)
 
 
 def _read_maps(member: Member, descs: Sequence[str], analysed: bool = False) -> NativeMaps:

@@ -12,6 +12,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import MAP_SUFFIXES, sidecar_of
 from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.derivatives.storage import Storage
 from bids_hmri.errors import BadDataError
 from bids_hmri.images.nifti import Header, read_volume
 from bids_hmri.participant.weights import TissueWeights
@@ -22,7 +23,6 @@ from bids_hmri.settings.schema import ACPC, PURE, Maps
 from bids_hmri.spatial.grid import Region, Volume
 from bids_hmri.spatial.resampling import resample, sample
 from bids_hmri.text.documents import read_json
-from bids_hmri.threads import in_parallel
 
 
 def gather_native_maps(
@@ -72,6 +72,23 @@ def read_supplied_maps(
     return maps
 
 
+def to_be_stored(native: Sequence[NativeMaps], space: OutputSpace, storage: Storage) -> list[NativeMaps]:
+    """Without what would be carried to the space in vain."""
+    if not storage.minimal:
+        return list(native)
+
+    def needed(maps: NativeMaps) -> dict[ImageKey, Array]:
+        suffixes = [suffix for suffix, _ in maps.images]
+        return {
+            (suffix, desc): values
+            for (suffix, desc), values in maps.images.items()
+            if storage.keeps_map(suffix, suffixes)
+            and (not desc or storage.keeps(suffix, space.entities | {"desc": desc}))
+        }
+
+    return [replace(maps, images=needed(maps)) for maps in native if maps.analysed]
+
+
 def to_space(
     space: OutputSpace,
     normalisation: Normalisation,
@@ -112,49 +129,56 @@ def _warp(
     normaliser = Normaliser(normalisation.warp, normalisation.template, header.grid)
     modulated = normaliser.modulate(weights.tissues)
     healthy = normaliser.modulate(weights.shares) if weights.has_lesions else modulated[:2]
+    is_direct = weights.kind != PURE and not normaliser.anti_alias(weights.tissues.grid)
     for maps in native:
         coverage = normaliser.coverage(maps.region.volume(maps.valid))
+        empty = SpaceMaps(maps, space, header, normaliser.region, {})
         plain: dict[ImageKey, Array] = {}
         for (suffix, desc), values in maps.images.items():
             image = {(suffix, desc): normaliser.warp_map(maps.region.volume(values), coverage)}
             if desc:  # not needed for smoothing, so it is written and freed at once
-                yield SpaceMaps(maps, space, header, normaliser.region, image)
+                yield replace(empty, images=image)
             else:
                 plain |= image
-        warped = SpaceMaps(maps, space, header, normaliser.region, plain)
-        yield replace(warped, tissues=modulated, priors=normaliser.priors) if maps is native[0] else warped
+        first = replace(empty, tissues=modulated, priors=normaliser.priors) if maps is native[0] else empty
+        yield replace(first, images=plain)
         if maps.analysed:
-            smoothed = _smooth_in_tissues(normaliser, warped, weights, healthy * (coverage >= 0.5), fwhm)
-            yield replace(warped, images=smoothed, smoothing=fwhm, tissue_weights=weights.kind)
+            plain = plain if is_direct else {}
+            for smoothed in _smooth_in_tissues(
+                normaliser, maps, plain, weights, healthy * (coverage >= 0.5), fwhm
+            ):
+                yield replace(empty, images=smoothed, smoothing=fwhm, tissue_weights=weights.kind)
 
 
 def _smooth_in_tissues(
-    normaliser: Normaliser, warped: SpaceMaps, weights: TissueWeights, modulated: Array, fwhm: float
-) -> dict[ImageKey, Array]:
-    source, keys, pure = warped.source, list(warped.images), weights.kind == PURE
+    normaliser: Normaliser,
+    source: NativeMaps,
+    warped: Mapping[ImageKey, Array],
+    weights: TissueWeights,
+    modulated: Array,
+    fwhm: float,
+) -> Iterator[dict[ImageKey, Array]]:
+    """One tissue at a time. From the `warped` maps if they are given, and else from the native ones."""
+    keys, pure = [key for key in source.images if not key[1]], weights.kind == PURE
     # Susceptibility is near 0 in most tissue, so the pallidum would count as a blow-up. It has none.
     screened = [key for key in keys if key[0] != "Chimap"]
     blur, native = normaliser.anti_alias(source.region.grid), weights.pure if pure else weights.shares
 
     def smooth(tissue: int) -> list[Array]:
-        if not blur and not pure:
-            maps = [warped.images[key] for key in keys]
-            total = without_blow_ups(modulated[tissue], [warped.images[key] for key in screened])
-            return normaliser.smooth_in_tissue([total * values for values in maps], total, tissue, fwhm)
+        if warped:
+            total = without_blow_ups(modulated[tissue], [warped[key] for key in screened])
+            return normaliser.smooth_in_tissue((total * warped[key] for key in keys), total, tissue, fwhm)
         # Voxels are weighted before they are warped: a coarse grid would skip most of them, and
         # interpolation would mix the pure ones with their neighbours.
-        maps = [source.images[key] for key in keys]
         each = without_blow_ups(
             native.data[tissue][source.region.mask] * source.valid, [source.images[key] for key in screened]
         )
-        total, *weighted = (normaliser.modulate(source.region.volume(each * v)) for v in (1, *maps))
+        total = normaliser.modulate(source.region.volume(each))
+        weighted = (normaliser.modulate(source.region.volume(each * source.images[key])) for key in keys)
         remaining = np.sqrt(max(fwhm**2 - blur**2, 0))
         return normaliser.smooth_in_tissue(
             weighted, total, tissue, remaining, modulated[tissue] if pure else None
         )
 
-    return {
-        (suffix, f"smooth{tissue}"): values
-        for tissue, results in zip(TISSUES[:2], in_parallel(smooth, range(2)), strict=True)
-        for (suffix, _), values in zip(keys, results, strict=True)
-    }
+    for number, tissue in enumerate(TISSUES[:2]):
+        yield {(suffix, f"smooth{tissue}"): v for (suffix, _), v in zip(keys, smooth(number), strict=True)}

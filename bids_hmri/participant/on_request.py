@@ -21,6 +21,7 @@ from bids_hmri.results.job import Anatomy, Further
 from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import AlignedContrast, Echoes, MapSet, Reference, RunResult
 from bids_hmri.settings.schema import Settings
+from bids_hmri.threads import side_by_side
 
 
 @contextmanager
@@ -60,7 +61,10 @@ def treat_dephasing(
 ) -> Dephasing:
     """If it is to be corrected, the `echoes` are replaced one at a time, to hold no second copy of all."""
     scan = plan.main_field.b0_map
-    source = from_b0_map(scan, contrasts[0], reference, settings) if scan else from_phase(phases)
+    source, _ = side_by_side(
+        lambda: from_b0_map(scan, contrasts[0], reference, settings) if scan else from_phase(phases),
+        lambda: reference.rough_brain,
+    )
     dephasing = assess_dephasing(
         source, contrasts[0], echoes[0], reference, settings, earlier.response if earlier else None
     )

@@ -17,7 +17,7 @@ from bids_hmri.participant.intensities import read_contrast, screen_contrast, wi
 from bids_hmri.participant.main_field import measure_phase_field
 from bids_hmri.participant.measure import measure_job
 from bids_hmri.participant.noise import noise_maps
-from bids_hmri.participant.normalise import gather_native_maps, to_space
+from bids_hmri.participant.normalise import gather_native_maps, to_be_stored, to_space
 from bids_hmri.participant.on_request import as_note, make_further_maps, treat_dephasing, usable_fields
 from bids_hmri.participant.receive import divide_by_field, estimate_receive
 from bids_hmri.participant.regions import tabulate_regions, tabulate_structures
@@ -36,9 +36,10 @@ from bids_hmri.quality.notes import note_run, note_transmit
 from bids_hmri.results.b0 import PhaseField
 from bids_hmri.results.job import Segmentation
 from bids_hmri.results.plan import Job, RunPlan
-from bids_hmri.results.run import AlignedContrast, ReceiveFields, RunResult
+from bids_hmri.results.run import AlignedContrast, ReceiveFields, Reference, RunResult, TransmitField
 from bids_hmri.settings.schema import Settings
 from bids_hmri.spatial.resampling import sample
+from bids_hmri.threads import side_by_side
 
 
 def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher) -> Metrics:
@@ -92,21 +93,27 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
             for name in needed_templates(settings.space.outputs, job.supplied.atlas_spaces):
                 warps[name] = normalisation_to(find_template(name, publish.output), found)
                 journal.warn(review_normalisation(warps[name]))
-            for space in parse_spaces(settings.space.outputs):
-                if is_normalised(warp := warps[space.template]):
-                    moved = to_space(space, warp, anatomy.tissues, native, settings.space.smoothing, weights)
-                    publish.space(space, warp, moved, runs[0].reference)
 
+    reference = runs[0].reference
     with journal.stage("regions"):
-        if structures := find_structures(found, final.maps, runs[0].reference.region, job.supplied):
-            publish.structures(structures, runs[0].reference)
+        if structures := find_structures(found, final.maps, reference.region, job.supplied):
+            publish.structures(structures, reference)
     with journal.stage("quality"):
+        measures = measure_job(job, runs, final, further, found, warps, settings)
         tables = tabulate_regions(native, anatomy, job.supplied.atlases, warps)
+        publish.overview(runs, final, anatomy, measures)
+        del runs, final, further, found, anatomy  # what follows needs the most memory
         if structures and weights:
             tables.append(tabulate_structures(native, structures, weights))
-        measures = measure_job(job, runs, final, further, found, warps, settings)
         journal.warn(atlas_skipped(tables, job) + review_measures(measures))
-        publish.overview(runs, final, anatomy, tables, measures)
+        publish.tables(tables, reference)
+
+    for space in parse_spaces(settings.space.outputs):
+        if weights and is_normalised(warp := warps[space.template]):
+            with journal.stage("template space"):
+                wanted = to_be_stored(native, space, publish.storage)
+                moved = to_space(space, warp, weights.tissues, wanted, settings.space.smoothing, weights)
+                publish.space(space, warp, moved, reference)
     return measures.metrics
 
 
@@ -142,24 +149,24 @@ def _map_run(
         del images, resampled
     plan = replace(plan, contrasts=tuple(a.contrast for a in aligned.values()))  # without odd echoes
     assert reference is not None
-    region, acquisitions, transmit, receive = reference.region, plan.acquisitions, {}, ReceiveFields()
+    region, acquisitions = reference.region, plan.acquisitions
 
-    for name, scan in plan.transmit.items():
-        with journal.stage("transmit field"):
-            transmit[name] = estimate_transmit(scan, settings, aligned[name], reference)
-        journal.warn(review_transmit(transmit[name], job))
-        journal.note(note_transmit(transmit[name]))
-    mt_transmit = None
-    if plan.mt_transmit:
-        with journal.stage("transmit field"):
-            mt_transmit = estimate_transmit(plan.mt_transmit, settings, aligned["MTw"], reference)
-        journal.warn(review_transmit(mt_transmit, job))
-        journal.note(note_transmit(mt_transmit))
+    with journal.stage("transmit and receive fields"):
+        transmit_fields, receive = side_by_side(
+            lambda: _transmit_fields(plan, aligned, reference, settings),
+            lambda: (
+                estimate_receive(plan.receive, settings, aligned, reference.scale)
+                if plan.receive
+                else ReceiveFields()
+            ),
+        )
+    transmit, mt_transmit = transmit_fields
+    for field in filter(None, (*transmit.values(), mt_transmit)):
+        journal.warn(review_transmit(field, job))
+        journal.note(note_transmit(field))
     if plan.receive:
-        with journal.stage("receive field"):
-            receive = estimate_receive(plan.receive, settings, aligned, reference.scale)
-            for n, name in enumerate(aligned):  # one at a time, to hold no second copy of all echoes
-                echoes[n] = divide_by_field(echoes[n], sample(receive.of(name), region))
+        for n, name in enumerate(aligned):  # one at a time, to hold no second copy of all echoes
+            echoes[n] = divide_by_field(echoes[n], sample(receive.of(name), region))
         journal.warn(review_receive(receive, plan.receive))
     contrasts, phases, dephasing = (
         tuple(aligned.values()),
@@ -212,3 +219,14 @@ def _map_run(
     journal.warn(review_run(run, job))
     journal.note(note_run(run))
     return run, phases
+
+
+def _transmit_fields(
+    plan: RunPlan, aligned: dict[str, AlignedContrast], reference: Reference, settings: Settings
+) -> tuple[dict[str, TransmitField], TransmitField | None]:
+    """Those of the contrasts, and any of the MT pulse."""
+    fields = {
+        n: estimate_transmit(scan, settings, aligned[n], reference) for n, scan in plan.transmit.items()
+    }
+    pulse = plan.mt_transmit
+    return fields, estimate_transmit(pulse, settings, aligned["MTw"], reference) if pulse else None

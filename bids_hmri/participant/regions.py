@@ -94,8 +94,12 @@ def _table(
     voxel_ml = native[0].region.grid.voxel_volume / 1000
     maps = {suffix: m for m in native for suffix, desc in m.images if not desc}
 
+    labelled = np.flatnonzero(labels)
+    labelled = labelled[np.argsort(labels[labelled], kind="stable")]
+    ordered = labels[labelled].astype(np.int64)
+
     def describe(index: int) -> dict[str, float | str]:
-        members = np.flatnonzero(labels == index)
+        members = labelled[slice(*np.searchsorted(ordered, [index, index + 1]))]
         row: dict[str, float | str] = {
             "index": index,
             "name": names[index],
@@ -127,8 +131,15 @@ def _weighted(values: Array, weights: Array, errors: Array | None) -> dict[str, 
         return found
     weights /= weights.sum()
     found["mean"] = float(weights @ values)
-    found["median"] = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+    found["median"] = _weighted_median(values, weights)
     found["sd"] = float(np.sqrt(weights @ (values - found["mean"]) ** 2))
     if errors is not None:
         found["stderr"] = np.sqrt(weights**2 @ errors.astype(float) ** 2)
     return found
+
+
+def _weighted_median(values: Array, weights: Array) -> float:
+    """The least value at which the weights reach half of their sum. numpy's sorts several times slower."""
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(reached, reached[-1] / 2)]])

@@ -88,18 +88,21 @@ def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Ar
     signal = region.volume(np.where(maps.valid, pd_weighted(runs), 0))
     marked = None if marked is None else marked & region.mask
     found = segment(channels, signal, known, default_template(), marked)
-    box, classes = found.box, found.tissues.crop(found.box).data
-    r2star = region.volume(maps.maps["R2star"].value).data[box] if "R2star" in maps.maps else None
+    del channels, signal
+    box = found.box
+    r2star = region.volume(maps.maps["R2star"].value).crop(box).data if "R2star" in maps.maps else None
     marked = None if marked is None else (marked & found.brain)[box]
-    parts = unmix(found.flat_maps, r2star, classes, found.warp, default_landmarks(), marked)
+    parts = unmix(found.flat_maps, r2star, found.classes, found.warp, default_landmarks(), marked)
 
     def whole(part: Array) -> Array:
         out = np.zeros((*part.shape[:-3], *region.grid.shape), part.dtype)
         out[..., box[0], box[1], box[2]] = part
         return out
 
-    tissues, lesions, nuclei = signal.like(whole(parts.tissues)), whole(parts.lesions), whole(parts.nuclei)
-    return _Head(tissues, found.brain, lesions, parts.warp, nuclei, found.intracranial_volume)
+    brain, volume = found.brain, found.intracranial_volume
+    del found, r2star
+    tissues = Volume(whole(parts.tissues), region.grid.affine)
+    return _Head(tissues, brain, whole(parts.lesions), parts.warp, whole(parts.nuclei), volume)
 
 
 def _from_supplied(tissues: Volume, known: Array, marked: Array | None) -> _Head:

@@ -11,7 +11,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.settings.schema import PUBLISHED
 from bids_hmri.spatial.grid import Volume, bounding_box
 from bids_hmri.spatial.resampling import resample
-from bids_hmri.threads import in_parallel
+from bids_hmri.threads import side_by_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +36,9 @@ class TissueWeights:
     def pure(self) -> Volume:
         """Of GM and of healthy WM."""
         shares = self.shares
-        box, weights = bounding_box(shares.data.sum(0) > 0, 3), np.zeros_like(shares.data)
-        tissues, white = self.tissues.crop(box), shares.like(shares.data[1]).crop(box)
+        box = bounding_box((shares.data[0] > 0) | (shares.data[1] > 0), 3)
+        tissues, white = shares.like(self.tissues.data[:2]).crop(box), shares.like(shares.data[1]).crop(box)
+        del shares
         steps = (lambda: pure_grey(tissues), lambda: pure_interior(white))
         if self.shared is not None:
             common = resample(self.shared, white.grid, 0.0).data
@@ -45,6 +46,7 @@ class TissueWeights:
                 lambda: shared_grey(tissues, common[0]),
                 lambda: np.sqrt(pure_interior(white) * common[1]),
             )
-        for whole, part in zip(weights, in_parallel(lambda step: step(), steps), strict=True):
+        parts, weights = side_by_side(*steps), np.zeros((2, *self.tissues.grid.shape), np.float32)
+        for whole, part in zip(weights, parts, strict=True):
             whole[box] = part
-        return shares.like(weights)
+        return self.tissues.like(weights)

@@ -10,7 +10,7 @@ from bids_hmri.arrays import Array
 from bids_hmri.derivatives.members import GroupSpace
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.images.nifti import encode_image
+from bids_hmri.images.encoding import encode_image
 from bids_hmri.publishing.model import ModelPublisher, in_words
 from bids_hmri.results.group import Analysis, Cluster, ContrastResult, Question, Sample, Target, Verdict
 from bids_hmri.settings.group import VOLUME
@@ -122,4 +122,4 @@ class VoxelPublisher(ModelPublisher):
             sidecar |= in_words(question, isinstance(of, Target) and len(of.maps) > 1)
         self.staging.add_sidecar(path, sidecar)
         filled = np.nan_to_num(values, nan=fill).astype(np.float32) + np.float32(0)  # turns -0 into 0
-        self.staging.add(path, lambda: encode_image(region.volume(filled, fill).data, self.space.header))
+        self.staging.add(path, lambda: encode_image(filled, self.space.header, region, fill))

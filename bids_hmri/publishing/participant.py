@@ -1,6 +1,7 @@
 """The files of one job of the participant level."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import NONE, Steps
+from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging, metrics_path
 from bids_hmri.derivatives.transforms import End, stage_transforms
 from bids_hmri.physics.maps import map_snr
@@ -55,14 +57,15 @@ class Publisher:
 
     def __init__(self, job: Job, settings: Settings, staging: Staging) -> None:
         self.job, self.settings, self.staging, self.output = job, settings, staging, staging.output
-        self.previews = PreviewPicker(job)
+        self.previews, self.storage = PreviewPicker(job), Storage.of(participant_settings(settings))
 
     def run(self, run: RunResult) -> RunResult:
         """All of a run but its amplitude, which waits for the anatomy. Returns what is still needed of it."""
         outputs, valid, fit = self._of_run(run), run.maps.valid, run.signals.fit
-        self._maps(outputs, run.maps, [name for name in run.maps.maps if name not in _AMPLITUDES])
+        if self._stores_each_run:
+            self._maps(outputs, run.maps, [name for name in run.maps.maps if name not in _AMPLITUDES])
+            outputs.stating(Steps=run.maps.steps).image("mask", valid, desc="valid")
         outputs = outputs.stating(Steps=run.maps.steps)
-        outputs.image("mask", valid, desc="valid")
         if run.rejection:
             outputs.statistic("rejected", "echoes", run.rejection.echoes)
         if run.dephasing and run.dephasing.corrected:
@@ -81,10 +84,12 @@ class Publisher:
                 target = End(run.reference.name if first_run else "reference", run.reference.header)
                 stage_transforms(self.staging, outputs.entities, source, target, aligned.to_contrast)
         self._fields(outputs, run)
-        return run.without_fit()
+        run = run.without_fit()
+        return run if len(self.job.runs) > 1 else run.without_dof(but=_AMPLITUDES)
 
     def amplitude(self, run: RunResult) -> None:
-        self._maps(self._of_run(run), run.maps, [name for name in run.maps.maps if name in _AMPLITUDES])
+        if self._stores_each_run:
+            self._maps(self._of_run(run), run.maps, [name for name in run.maps.maps if name in _AMPLITUDES])
 
     def combination(self, runs: Sequence[RunResult], final: Combination) -> None:
         if len(runs) == 1:
@@ -141,20 +146,18 @@ class Publisher:
     ) -> None:
         publish_transforms(self._of_job(reference), reference.name, space, warped.warp)
         for maps in results:
-            publish_in_space(self.staging, self.job.entities, maps)
+            publish_in_space(self.staging, self.job.entities, maps, self.storage)
             preview_template(self.previews.stored, maps)
+            del maps  # or it would be held while the next are computed
 
     def overview(
-        self,
-        runs: Sequence[RunResult],
-        final: Combination,
-        anatomy: Anatomy | None,
-        tables: Sequence[RegionTable],
-        measures: Measures,
+        self, runs: Sequence[RunResult], final: Combination, anatomy: Anatomy | None, measures: Measures
     ) -> None:
-        for table in tables:
-            self._of_job(runs[0].reference).regions(table.name, table.rows)
         self.previews.results(runs, final, anatomy, measures)
+
+    def tables(self, tables: Sequence[RegionTable], reference: Reference) -> None:
+        for table in tables:
+            self._of_job(reference).regions(table.name, table.rows)
 
     def transmit_alone(self, plan: RunPlan, transmit: TransmitField) -> None:
         outputs = self._on_own_grid(plan, Steps(transmit_correction=transmit.summary.method))
@@ -179,15 +182,18 @@ class Publisher:
             protocol={contrast.name: _protocol(contrast) for contrast in self.job.runs[0].contrasts},
             settings=participant_settings(self.settings),
         )
-        self.staging.add(previews_path(entities), self.previews.stored.encode)
+        self.staging.add(previews_path(entities), partial(self.previews.stored.encode, self.storage))
         self.staging.add(output_path(entities, "log", "settings.toml"), settings_to_toml(self.settings))
         self.staging.add(output_path(entities, "log", "plan.txt"), plan_text + "\n")
         self.staging.add(metrics_path(entities), to_json(metrics))
         self.staging.wait()
 
+    @property
+    def _stores_each_run(self) -> bool:
+        return len(self.job.runs) == 1 or not self.storage.minimal
+
     def _native(self, reference: Reference, entities: dict[str, str], plans: Sequence[RunPlan]) -> Outputs:
-        region = reference.region
-        outputs = Outputs(self.staging, entities, reference.header, lambda values: region.volume(values).data)
+        outputs = Outputs(self.staging, entities, reference.header, reference.region, self.storage)
         return outputs.of_origin(provenance_of(plans))
 
     def _of_job(self, reference: Reference) -> Outputs:
@@ -197,13 +203,16 @@ class Publisher:
         return self._native(run.reference, run.plan.entities, [run.plan])
 
     def _on_own_grid(self, plan: RunPlan, steps: Steps) -> Outputs:
-        outputs = Outputs(self.staging, plan.entities, next(plan.scans()).header)
+        storage = replace(self.storage, minimal=False)  # the fields are all that this job makes
+        outputs = Outputs(self.staging, plan.entities, next(plan.scans()).header, storage=storage)
         return outputs.of_origin(provenance_of([plan]).updated(steps=steps))
 
     def _maps(self, outputs: Outputs, maps: MapSet, names: Iterable[str]) -> None:
         settings, outputs = self.settings.maps, outputs.stating(Steps=maps.steps)
         for name in names:
             m, suffix = maps.maps[name], MAP_SUFFIXES[name]
+            if not self.storage.keeps_map(suffix, [MAP_SUFFIXES[other] for other in maps.maps]):
+                continue
             outputs.image(suffix, m.value)
             if settings.errors and m.error is not None:
                 outputs.image(suffix, m.error, desc="error")

@@ -53,9 +53,7 @@ class SessionPublisher:
         self.member, self.main, self.reference = member, main, member.metrics.reference
         self.staging = store.Staging(member.root, Path(member.person, ".staging"))
         header = read_header(member.path("mask", desc="valid"))
-        outputs = Outputs(
-            self.staging, member.entities, header, lambda values: main.region.volume(values).data
-        )
+        outputs = Outputs(self.staging, member.entities, header, main.region, member.storage)
         self._outputs = outputs.of_origin(main.provenance)
         path = member.root / previews_path(member.entities)
         self._previews = Previews.read(path).without("template", MIDPOINT) if path.exists() else Previews()
@@ -81,7 +79,7 @@ class SessionPublisher:
     def space(self, space: OutputSpace, warped: Normalisation, results: Iterable[SpaceMaps]) -> None:
         publish_transforms(self._outputs, self.reference, space, warped.warp)
         for maps in results:
-            publish_in_space(self.staging, self.member.entities, maps, shared=True)
+            publish_in_space(self.staging, self.member.entities, maps, self.member.storage, shared=True)
             preview_template(self._previews, maps)
 
     def structures(self, structures: Structures) -> None:
@@ -128,6 +126,6 @@ class SessionPublisher:
             spaces=[space.entities for space in parse_spaces(member.output_spaces)],
             settings=metrics.settings | {"anatomy.longitudinal": True},
         )
-        self.staging.add(previews_path(member.entities), self._previews.encode)
+        self.staging.add(previews_path(member.entities), self._previews.encode(member.storage))
         self.staging.add(store.metrics_path(member.entities), to_json(metrics))
         self.staging.amend(store.record_path(member.entities), {"Midpoint": stamp})

@@ -10,6 +10,7 @@ from bids_hmri.derivatives.members import TISSUE_WEIGHTS
 from bids_hmri.derivatives.names import output_path, sidecar_of
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.spaces import OutputSpace, is_from_templateflow, study_template_paths
+from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.derivatives.transforms import End, stage_transforms, transform_path
 from bids_hmri.images.templateflow import reference_image
@@ -28,7 +29,7 @@ def publish_transforms(outputs: Outputs, reference: str, space: OutputSpace, war
     if transform_path(outputs.entities, reference, space.name, ending) not in outputs.staging.files:
         ends = End(reference, outputs.header), End(space.name)
         mapping = rigid_part(warp) if space.name == ACPC else warp
-        stage_transforms(outputs.staging, outputs.entities, *ends, mapping)
+        stage_transforms(outputs.staging, outputs.entities, *ends, mapping, outputs.storage)
 
 
 def publish_structures(outputs: Outputs, structures: Structures) -> None:
@@ -37,9 +38,11 @@ def publish_structures(outputs: Outputs, structures: Structures) -> None:
     outputs.staging.add(sidecar_of(path).with_suffix(".tsv"), format_table(rows))
 
 
-def publish_in_space(staging: Staging, job: dict[str, str], maps: SpaceMaps, shared: bool = False) -> None:
+def publish_in_space(
+    staging: Staging, job: dict[str, str], maps: SpaceMaps, storage: Storage, shared: bool = False
+) -> None:
     """`job` holds the job's entities. `shared` tells that the person's sessions have one warp."""
-    space, region = maps.space, maps.region
+    space = maps.space
     rigid, fill = space.name == ACPC, 0 if maps.smoothing is None else np.nan
     facts = {
         "Normalisation": ("rigid" if rigid else "diffeomorphic") + ", from the sessions' midpoint" * shared,
@@ -52,7 +55,9 @@ def publish_in_space(staging: Staging, job: dict[str, str], maps: SpaceMaps, sha
         staging,
         maps.source.entities | space.entities,
         maps.header,
-        lambda values: region.volume(values, fill).data,
+        maps.region,
+        storage,
+        fill,
         {key: value for key, value in facts.items() if value is not None},
     ).of_origin(maps.source.provenance)
     for (suffix, desc), values in maps.images.items():

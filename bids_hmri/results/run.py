@@ -199,3 +199,8 @@ class RunResult:
     def without_fit(self) -> "RunResult":
         """The decay fit's covariance is as large as the echoes, and is needed only for the maps' errors."""
         return replace(self, signals=replace(self.signals, fit=None))
+
+    def without_dof(self, but: tuple[str, ...]) -> "RunResult":
+        """Once written, the maps' degrees of freedom are needed only to combine runs."""
+        maps = {name: m if name in but else replace(m, dof=None) for name, m in self.maps.maps.items()}
+        return replace(self, maps=replace(self.maps, maps=maps))

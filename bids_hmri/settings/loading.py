@@ -13,11 +13,12 @@ from bids_hmri.errors import BadDataError, UsageError, gather, suggest
 from bids_hmri.settings.schema import Settings
 from bids_hmri.text.documents import read_toml
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # By format, the defaults that have changed since, other than to correct a wrong result. A file keeps them.
-_UNTIL_3 = {"space.tissue_weights": "published"}
+_UNTIL_4 = {"output.precision": "full"}
+_UNTIL_3 = _UNTIL_4 | {"space.tissue_weights": "published"}
 _UNTIL_2 = _UNTIL_3 | {"denoise.method": "mppca", "receive.auto": "ratio"}
-FORMER_DEFAULTS: dict[int, dict[str, Any]] = {1: _UNTIL_2, 2: _UNTIL_2, 3: _UNTIL_3}
+FORMER_DEFAULTS: dict[int, dict[str, Any]] = {1: _UNTIL_2, 2: _UNTIL_2, 3: _UNTIL_3, 4: _UNTIL_4}
 
 
 def all_fields() -> Iterator[tuple[str, FieldInfo]]:

@@ -435,6 +435,22 @@ class Space(Section):
         return values
 
 
+class Output(Section):
+    """What the participant level stores."""
+
+    level: Literal["minimal", "full"] = setting(
+        "full",
+        "`minimal` writes only the maps, their standard errors, and what the group level and the report "
+        "need. It takes about a third of the disk.",
+        "--output-level",
+    )
+    precision: Literal["rounded", "full"] = setting(
+        "rounded",
+        "`rounded` stores each map to within 0.025% and each error to within 0.4%, which halves the files. "
+        "`full` stores every digit that was computed.",
+    )
+
+
 class Run(Section):
     """Resources. None of these changes a result."""
 
@@ -483,6 +499,7 @@ class Settings(Section):
     synthetic: Synthetic = Field(default_factory=Synthetic)
     g_ratio: GRatio = Field(default_factory=GRatio)
     space: Space = Field(default_factory=Space)
+    output: Output = Field(default_factory=Output)
     group: Group = Field(default_factory=Group)
     run: Run = Field(default_factory=Run)
 

@@ -1,5 +1,6 @@
 """Transforms as ITK files, and where ITK places an image."""
 
+import io
 import tempfile
 import threading
 from pathlib import Path
@@ -7,39 +8,67 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
+from isal import isal_zlib
 
 from bids_hmri.arrays import Array
 from bids_hmri.errors import BadDataError, CannotWriteError
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.spatial.warp import Warp
+from bids_hmri.threads import blocks
 
 _LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_CHUNK = 1 << 17
 _HDF5 = threading.Lock()  # ITK's copy of that library crashes when two threads use it
 
 
 def write_affine(matrix: Array, path: Path) -> None:
     """`matrix` takes points of the target space to the source, as ITK expects of an image's transform."""
-    sitk.WriteTransform(_itk_affine(matrix), str(path))
+    parameters = _affine_part(matrix)[2].tolist()
+    sitk.WriteTransform(sitk.AffineTransform(parameters[:9], parameters[9:]), str(path))
 
 
-def write_warp(warp: Warp, path: Path, to_template: bool, then: Array | None = None) -> None:
+def write_warp(
+    warp: Warp, path: Path, to_template: bool, then: Array | None = None, step: float | None = None
+) -> None:
     """The composite transform that resamples images to the template, or from it.
 
-    `then` takes the head's points on to another world.
+    `then` takes the head's points on to another world. Displacements are rounded to a `step` in mm.
+    SimpleITK cannot compress the file, so this follows its layout.
     """
+    import h5py
+
     affine = warp.affine if then is None else then @ warp.affine
     if to_template:
-        parts = [_itk_affine(affine), _itk_field(warp.field)]
+        parts = [_affine_part(affine), _field_part(warp.field, step)]
     else:
-        parts = [_itk_field(warp.inverse_field), _itk_affine(np.linalg.inv(affine))]
-    with _HDF5:
-        sitk.WriteTransform(sitk.CompositeTransform(parts), str(path))
+        parts = [_field_part(warp.inverse_field, step), _affine_part(np.linalg.inv(affine))]
+    with h5py.File(buffer := io.BytesIO(), "w") as file:  # HDF5 does not survive a full disk
+        text = h5py.string_dtype("ascii")
+        for number, (kind, fixed, parameters) in enumerate([("Composite", None, None), *parts]):
+            group = file.create_group(f"TransformGroup/{number}")
+            group.create_dataset("TransformType", data=[f"{kind}Transform_double_3_3"], dtype=text)
+            if parameters is not None:
+                group.create_dataset("TransformFixedParameters", data=fixed)
+                _store_compressed(group, "TransformParameters", parameters)
+    path.write_bytes(buffer.getbuffer())
+
+
+def _store_compressed(group: Any, name: str, values: Array) -> None:
+    """With HDF5's shuffle and deflate filters, which isal applies several times as fast."""
+    size = min(len(values), _CHUNK)
+    dataset = group.create_dataset(
+        name, values.shape, float, chunks=(size,), shuffle=True, compression="gzip"
+    )
+    for block in blocks(len(values), size):
+        chunk = np.pad(values[block].astype(float), (0, size - (block.stop - block.start)))
+        shuffled = chunk.view(np.uint8).reshape(size, 8).T.tobytes()
+        dataset.id.write_direct_chunk((block.start,), isal_zlib.compress(shuffled, 1))
 
 
 def read_warp(path: Path) -> Warp:
     """The inverse of `write_warp` with `to_template`."""
     with _HDF5:
-        composite = sitk.CompositeTransform(sitk.ReadTransform(str(path)))
+        composite = sitk.CompositeTransform(_read_transform(path))
     linear, field = composite.GetNthTransform(0).Downcast(), composite.GetNthTransform(1).Downcast()
     placement = _placement(image := field.GetDisplacementField())
     voxels = sitk.GetArrayFromImage(image) @ np.linalg.inv(placement[:3, :3]).T
@@ -48,8 +77,12 @@ def read_warp(path: Path) -> Warp:
 
 def read_affine(path: Path) -> Array:
     """The inverse of `write_affine`."""
+    return _matrix(_read_transform(path).Downcast())
+
+
+def _read_transform(path: Path) -> Any:
     try:
-        return _matrix(sitk.ReadTransform(str(path)).Downcast())
+        return sitk.ReadTransform(str(path))
     except RuntimeError:
         raise BadDataError(
             f"{path} is missing or damaged. Run the participant level with --overwrite."
@@ -89,15 +122,16 @@ def _matrix(linear: Any) -> Array:
     return _LPS @ affine @ _LPS
 
 
-def _itk_affine(matrix: Array) -> Any:
+def _affine_part(matrix: Array) -> tuple[str, Array, Array]:
+    """ITK's name of the transform, its fixed parameters and its parameters."""
     lps = _LPS @ matrix @ _LPS
-    return sitk.AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist())
+    return "Affine", np.zeros(3), np.concatenate([lps[:3, :3].ravel(), lps[:3, 3]])
 
 
-def _itk_field(field: Volume) -> Any:
+def _field_part(field: Volume, step: float | None) -> tuple[str, Array, Array]:
     placement, spacing = _LPS @ field.affine, field.grid.spacing
-    image = sitk.GetImageFromArray(field.data.T @ placement[:3, :3].T, isVector=True)
-    image.SetOrigin(placement[:3, 3].tolist())
-    image.SetSpacing(spacing.tolist())
-    image.SetDirection((placement[:3, :3] / spacing).ravel().tolist())
-    return sitk.DisplacementFieldTransform(image)
+    fixed = [np.array(field.grid.shape), placement[:3, 3], spacing, (placement[:3, :3] / spacing).ravel()]
+    millimetres = (field.data.T.reshape(-1, 3) @ placement[:3, :3].T).ravel()
+    if step:
+        millimetres = np.rint(millimetres / step) * step
+    return "DisplacementField", np.concatenate(fixed), millimetres

@@ -16,9 +16,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_hmri import load_settings
 from bids_hmri.cli.app import main
 from bids_hmri.derivatives import files
-from bids_hmri.execution.resources import available_cpus, available_memory
+from bids_hmri.discovery.planning import plan_participant
+from bids_hmri.errors import UsageError
+from bids_hmri.execution.resources import Allocation, allocate, available_cpus, available_memory
 from tests.cohorts import write_cohort
 from tests.harness import Results
 from tests.processes import Job, kill_before_change
@@ -158,6 +161,39 @@ def test_one_corrupt_participant_fails_alone(tiny):
 def test_too_little_memory_is_refused_at_the_start(tiny):
     tiny.standard().stops("needs about", "--mem-gb", options=["--mem-gb", "0.1"], code=2)
     assert not tiny.output.exists()
+
+
+def test_where_memory_is_tight_the_head_is_measured(tiny, rng):
+    def in_air(image):
+        data = np.abs(rng.normal(0, 2, (90, 90, 90)))
+        data[25:65, 25:65, 25:65] = image.get_fdata().mean()
+        return data
+
+    tiny.weighted(protocol={"PDw": (6, 0.025, False)}, pattern="sub-01_echo-{e}_MEGRE").rewrite("*", in_air)
+
+    def allocated(**values):
+        settings = load_settings(values={"anatomy.enabled": False, "run.nprocs": 2} | values)
+        return allocate(plan_participant(tiny.root, "01", (), settings).jobs, 2, settings)
+
+    tight = {"run.mem_gb": 0.46}  # between a third of the image and all of it
+    assert allocated(**tight) == Allocation(workers=1, threads=2)
+    with pytest.raises(UsageError, match=r"needs about 0\.5 GB"):
+        allocated(**tight, **{"maps.mask_air": False})
+
+
+def test_only_a_run_that_compiles_says_so(tmp_path):
+    program = (
+        "import logging; logging.basicConfig(level='INFO')\n"
+        "from bids_hmri.images.encoding import rounded; rounded([1.0], 7)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.run(
+            [sys.executable, "-c", program], env=environment, capture_output=True, text=True, check=True
+        )
+        for _ in range(2)
+    )
+    assert first.stderr.count("only the first time") == 1 and second.stderr == ""
 
 
 def test_a_foreign_output_folder_is_refused(tiny):

@@ -10,7 +10,8 @@ from isal import isal_zlib
 from nibabel.processing import resample_from_to
 
 from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import Header, encode_image
+from bids_hmri.images.encoding import encode_image
+from bids_hmri.images.nifti import Header
 from bids_hmri.images.phase import read_phase
 from bids_hmri.images.scans import Scan
 from bids_hmri.spatial.grid import Grid

@@ -86,7 +86,7 @@ def test_spoiling_tool_prints_settings(tmp_path, capsys):
     )
 
 
-@pytest.mark.parametrize("line", ["", "format = 4", "format = 3", "format = 2", "format = 1"])
+@pytest.mark.parametrize("line", ["", "format = 5", "format = 4", "format = 3", "format = 2", "format = 1"])
 def test_only_an_older_format_selects_a_former_default(tmp_path, line):
     (tmp_path / "s.toml").write_text(f"{line}\n[denoise]\nenabled = true")
     settings, former = bids_hmri.load_settings(tmp_path / "s.toml"), line.endswith(("1", "2"))
@@ -94,13 +94,14 @@ def test_only_an_older_format_selects_a_former_default(tmp_path, line):
         ("mppca", "ratio") if former else ("spatial", "joint")
     )
     assert settings.space.tissue_weights == ("published" if line.endswith(("1", "2", "3")) else "pure")
+    assert settings.output.precision == ("rounded" if line in ("", "format = 5") else "full")
     (tmp_path / "s.toml").write_text(text := settings_to_toml(settings))
-    assert text.startswith("format = 4\n")
+    assert text.startswith("format = 5\n")
     assert bids_hmri.load_settings(tmp_path / "s.toml") == settings
 
 
 @pytest.mark.parametrize(
-    ("value", "remedy"), [("5", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
+    ("value", "remedy"), [("6", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
 )
 def test_an_unknown_format_is_refused(tmp_path, value, remedy):
     (tmp_path / "s.toml").write_text(f"format = {value}")

@@ -160,6 +160,15 @@ def test_itk_reads_our_warps_as_we_mean_them(rng, tmp_path):
     np.testing.assert_allclose(read_warp(tmp_path / "warp.h5").to_head(points), target, atol=1e-4)
 
 
+def test_a_rounded_warp_is_smaller_and_as_good(rng, tmp_path):
+    warp = Warp(MOVE, Volume(smooth_field(rng, (40, 40, 30), 2.0), np.diag([2.0, 2, 2, 1])))
+    write_warp(warp, tmp_path / "warp.h5", True, step=2.0**-8)
+    np.testing.assert_allclose(
+        2 * read_warp(tmp_path / "warp.h5").field.data, 2 * warp.field.data, atol=0.002
+    )
+    assert (tmp_path / "warp.h5").stat().st_size < 0.3 * 8 * warp.field.data.size
+
+
 def test_a_wide_ball_dilates_alike_in_slabs(rng, monkeypatch):
     monkeypatch.setattr(masks, "_SLAB_VOXELS", 1)
     mask, spacing = rng.random((70, 12, 10)) < 0.001, np.array([0.5, 0.6, 1.0])
