@@ -85,12 +85,12 @@ def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> f
     denoising = {"mppca": (10, 32), "spatial": (0, 5)}[settings.denoise.method][bool(run.contrasts[0].phases)]
     by_echo = 7.6 + settings.denoise.enabled * denoising + 3 * (settings.decay.fit == "robust")
     by_voxel = (
-        60 + echoes * by_echo + 20 * settings.denoise.enabled + (20 + 3 * echoes) * run.main_field.corrects
+        60 + echoes * by_echo + 55 * settings.denoise.enabled + (20 + 3 * echoes) * run.main_field.corrects
     )
     fit = 0.4 * GIGABYTE + 25 * voxels + inside * by_voxel
     finest = min((space.resolution or 1.0 for space in parse_spaces(settings.space.outputs)), default=2.0)
-    anatomy = job.anatomy * ((0.55 + 0.3 / finest**3) * GIGABYTE + 55 * voxels + 110 * inside)
-    return max(fit, anatomy) + inside * (220 * (len(job.runs) - 1) + 100 * bool(job.megahertz))
+    anatomy = job.anatomy * ((0.8 + 0.4 / finest**3) * GIGABYTE + 40 * voxels + 95 * inside)
+    return max(fit, anatomy) + inside * (220 * (len(job.runs) - 1) + 140 * bool(job.megahertz))
 
 
 def _memory_within(limit: float, job: Job, settings: Settings) -> float:
