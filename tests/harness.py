@@ -23,6 +23,7 @@ MAPS = ("R1map", "R2starmap", "PDmap", "MTsat")
 MNI = "MNI152NLin2009aSym"
 NATIVE_ONLY = {"anatomy.enabled": False}
 NO_SPACES = {"space.outputs": "none"}
+UNROUNDED = ("--set", "output.precision=full")
 IN_PROCESS = {"run.nprocs": 1}  # spares each participant the start of a process of its own
 
 

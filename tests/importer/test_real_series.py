@@ -12,7 +12,7 @@ import pytest
 from bids_hmri import Settings
 from bids_hmri.cli.app import main
 from bids_hmri.discovery.validation import run_validator
-from tests.harness import Results
+from tests.harness import UNROUNDED, Results
 from tests.importer.converted import names, reading_of, sidecar
 from tests.importer.dicom import STUDY, write_series
 from tests.tiny import AFFINE, B1, M0, Tiny
@@ -130,7 +130,7 @@ def test_six_echoes_give_the_r2star_of_a_plain_fit(tiny, run, public_data):
     sample = public_data / "dicom/siemens-six-echo"
     assert "Maps: R2starmap" in run(sample)
     assert names(tiny) == [f"echo-{n}_part-{part}_MEGRE" for n in range(1, 7) for part in ("mag", "phase")]
-    assert main([str(tiny.root), str(tiny.output), "participant", "--no-anatomy"]) == 0
+    assert main([str(tiny.root), str(tiny.output), "participant", "--no-anatomy", *UNROUNDED]) == 0
 
     frames = [frame for frame in map(pydicom.dcmread, sample.iterdir()) if frame.ImageType[2] == "M"]
     frames.sort(key=lambda frame: (frame.EchoTime, frame.ImagePositionPatient[2]))

@@ -16,7 +16,7 @@ from bids_hmri.physics.mprage import Mprage
 from tests import tiny as small
 from tests.cohorts import save
 from tests.further_maps import stepped_mprage, synthetic_scores
-from tests.harness import IN_PROCESS, MNI, NATIVE_ONLY, lifelike_head, process, simulate, truth_of
+from tests.harness import IN_PROCESS, MNI, NATIVE_ONLY, UNROUNDED, lifelike_head, process, simulate, truth_of
 from tests.main_field import NUCLEI, susceptibility_scores
 from tests.releases.test_promises import copy_first_participant
 
@@ -141,7 +141,7 @@ def diffusion(tiny, **maps):
     for name, value in maps.items():
         path = tiny.root.with_name("dwi") / f"sub-01/dwi/sub-01_model-noddi_param-{name}_dwimap.nii.gz"
         save(path, value * np.ones(small.SHAPE), small.AFFINE)
-    return *G_RATIO, "--derivatives", f"dwi={path.parents[2]}"
+    return *G_RATIO, *UNROUNDED, "--derivatives", f"dwi={path.parents[2]}"
 
 
 def test_the_g_ratio_equals_values_worked_by_hand(tiny):

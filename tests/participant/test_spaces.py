@@ -14,7 +14,7 @@ from bids_hmri.discovery.validation import run_validator
 from bids_hmri.images.templates import default_template
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
-from tests.harness import IN_PROCESS, MNI, Results, dice, phantom, process, simulate, truth_of
+from tests.harness import IN_PROCESS, MNI, UNROUNDED, Results, dice, phantom, process, simulate, truth_of
 from tests.neighbours import assert_transforms_work, misread_by_pybids, reorient
 from tests.processes import Job
 
@@ -65,6 +65,7 @@ def test_supplied_tissues_maps_and_atlases(source, tmp_path):
         "--derivatives",
         f"mine={own.parent}",
         f"sides={tmp_path}/sides.nii.gz",
+        *UNROUNDED,
     )
     assert done.returncode == 0, done.stderr
 
