@@ -31,13 +31,23 @@ def run_locally(task: Task, plans: Sequence[ParticipantPlan], workers: int) -> I
     spawn = multiprocessing.get_context("spawn")
     queue = spawn.Queue()
 
+    def new_process() -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(1, spawn, initializer=_log_to_parent, initargs=(queue,))
+
+    # In a shared pool, one killed process would take all the others with it.
+    # Each goes on to the next participant, which spares seconds of imports and of preparing the template.
+    idle = [new_process() for _ in range(workers)]
+
     def in_own_process(plan: ParticipantPlan) -> Outcome:
-        # In a shared pool, one killed process would take all the others with it.
-        with ProcessPoolExecutor(1, spawn, initializer=_log_to_parent, initargs=(queue,)) as process:
-            try:
-                return process.submit(task, plan).result()
-            except BrokenProcessPool:
-                return _lost(plan)
+        process = idle.pop()
+        try:
+            return process.submit(task, plan).result()
+        except BrokenProcessPool:
+            process.shutdown()
+            process = new_process()
+            return _lost(plan)
+        finally:
+            idle.append(process)
 
     listener, pool = QueueListener(queue, _Relay()), ThreadPoolExecutor(workers)
     listener.start()
@@ -46,6 +56,8 @@ def run_locally(task: Task, plans: Sequence[ParticipantPlan], workers: int) -> I
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+        for process in idle:
+            process.shutdown()
         listener.stop()
 
 

@@ -11,6 +11,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -21,7 +22,9 @@ from bids_hmri.cli.app import main
 from bids_hmri.derivatives import files
 from bids_hmri.discovery.planning import plan_participant
 from bids_hmri.errors import UsageError
+from bids_hmri.execution.participant import Outcome
 from bids_hmri.execution.resources import Allocation, allocate, available_cpus, available_memory
+from bids_hmri.execution.scheduling import run_locally
 from tests.cohorts import write_cohort
 from tests.harness import Results
 from tests.processes import Job, kill_before_change
@@ -161,6 +164,20 @@ def test_one_corrupt_participant_fails_alone(tiny):
 def test_too_little_memory_is_refused_at_the_start(tiny):
     tiny.standard().stops("needs about", "--mem-gb", options=["--mem-gb", "0.1"], code=2)
     assert not tiny.output.exists()
+
+
+def process_id_unless_killed(plan):
+    if plan.label == "killed":
+        os.kill(os.getpid(), signal.SIGKILL)
+    return Outcome(plan.label, message=str(os.getpid()))
+
+
+def test_processes_serve_several_participants_and_a_killed_one_is_replaced():
+    plans = [SimpleNamespace(label=label) for label in ("1", "killed", *"23456")]
+    outcomes = list(run_locally(process_id_unless_killed, plans, 2))
+    assert sorted(outcome.label for outcome in outcomes if not outcome.exit_code) == list("123456")
+    assert [outcome.label for outcome in outcomes if "was killed" in outcome.message] == ["killed"]
+    assert len({outcome.message for outcome in outcomes if not outcome.exit_code}) <= 3
 
 
 def test_where_memory_is_tight_the_head_is_measured(tiny, rng):
