@@ -96,6 +96,7 @@ def _plot(rows: Sequence[Cells], title: str, x_label: str, y_label: str, of_leve
         centres = xs
     xs, ys, series = xs.round(1), to_y(adjusted), []
     radii = (np.clip(28 / np.sqrt(len(rows)), 1.8, 3.8) * np.sqrt(weights / weights.mean())).round(2)
+    radii = np.maximum(radii, 1.0)  # someone with next to no weight must still be seen
     labels = _texts(rows, "scan_id" if "scan_id" in rows[0] else "participant_id")
     labels = labels if len(rows) <= _MOST_NAMED else [""] * len(rows)
     for n, name in enumerate(names):
