@@ -43,7 +43,7 @@ def exit_code_of(program: Callable[[], int]) -> int:
 
 
 def _share_one_heap() -> None:
-    """glibc gives each thread a heap of its own, and they would hold a fifth more memory."""
+    """glibc gives each thread a heap of its own, and they would hold more memory between them."""
     if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
         os.environ["MALLOC_ARENA_MAX"] = "1"  # for the participants' processes
         with suppress(AttributeError):  # another C library
