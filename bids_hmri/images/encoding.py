@@ -1,6 +1,5 @@
 """Images as the bytes of .nii.gz files."""
 
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from weakref import WeakKeyDictionary
@@ -11,6 +10,7 @@ from isal import isal_zlib
 
 from bids_hmri.arrays import Array
 from bids_hmri.compiled import lean_kernel
+from bids_hmri.deflating import GZIP, deflate
 from bids_hmri.images.nifti import Header, bare_header, in_c_order, read_stored
 from bids_hmri.spatial.grid import Region
 from bids_hmri.threads import blocks
@@ -45,14 +45,6 @@ def encode_image(
     """
     dtype = np.uint8 if values.dtype in (bool, np.uint8) else np.float32
     values = values.view(np.uint8) if values.dtype == bool else values
-    compressor, start = isal_zlib.compressobj(2, wbits=31), bare_header(header, dtype)
-    # Unless its first block is tiny, isal's choice of matches depends on where it lies in memory.
-    parts = [
-        compressor.compress(start[:16]),
-        compressor.flush(zlib.Z_SYNC_FLUSH),
-        compressor.compress(start[16:]),
-    ]
-
     if region is None or values.ndim == 3:
         slabs = (in_c_order(slab, dtype) for slab in _as_stored(values, header))
     else:
@@ -60,11 +52,13 @@ def encode_image(
             raise ValueError(f"{values.shape} values do not fill a region of {len(region.indices)} voxels.")
         vector = np.ascontiguousarray(values, dtype)
         slabs = (_laid_out(vector, slab, fill) for slab in _slabs_of(region, header))
-    for slab in slabs:
+
+    def as_bytes(slab: Array) -> Array:
         if bits and dtype == np.float32:
             _round(slab.reshape(-1).view(np.uint32), 23 - bits)
-        parts.append(compressor.compress(slab.reshape(-1).view(np.uint8)))
-    return [*parts, compressor.flush()]
+        return slab.reshape(-1).view(np.uint8)
+
+    return deflate(bare_header(header, dtype), map(as_bytes, slabs), GZIP)
 
 
 def rounded(values: Array, bits: int) -> Array:

@@ -45,7 +45,7 @@ def cell(x: float, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
     Unsigned indices spare numba its test for negative ones.
     """
     x = min(max(x, 0.0), size - 1.0)
-    low = np.int32(x)
+    low = np.int32(x if x > 0 else 0.0)  # NaN must not become an index
     return np.uint32(low), np.uint32(min(int(low) + 1, size - 1)), np.float32(x - low)
 
 

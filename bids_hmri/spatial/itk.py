@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
-from isal import isal_zlib
 
 from bids_hmri.arrays import Array
+from bids_hmri.deflating import ZLIB, deflate
 from bids_hmri.errors import BadDataError, CannotWriteError
 from bids_hmri.spatial.grid import Volume
 from bids_hmri.spatial.warp import Warp
@@ -62,7 +62,7 @@ def _store_compressed(group: Any, name: str, values: Array) -> None:
     for block in blocks(len(values), size):
         chunk = np.pad(values[block].astype(float), (0, size - (block.stop - block.start)))
         shuffled = chunk.view(np.uint8).reshape(size, 8).T.tobytes()
-        dataset.id.write_direct_chunk((block.start,), isal_zlib.compress(shuffled, 1))
+        dataset.id.write_direct_chunk((block.start,), b"".join(deflate(shuffled, (), ZLIB)))
 
 
 def read_warp(path: Path) -> Warp:

@@ -160,6 +160,13 @@ def test_itk_reads_our_warps_as_we_mean_them(rng, tmp_path):
     np.testing.assert_allclose(read_warp(tmp_path / "warp.h5").to_head(points), target, atol=1e-4)
 
 
+def test_a_place_that_is_no_number_gives_none():
+    image, places = Volume(np.ones(SHAPE, np.float32), np.eye(4)), np.float32([[np.nan, 1, 1], [1, 1, 1]])
+    np.testing.assert_array_equal(sample(image, places), [np.nan, 1])
+    np.testing.assert_array_equal(sample(image, places, 0.0), [0, 1])
+    assert np.isnan(diffeomorphic.pull(image.data[None], np.full((3, *SHAPE), np.nan, np.float32))).all()
+
+
 def test_a_rounded_warp_is_smaller_and_as_good(rng, tmp_path):
     warp = Warp(MOVE, Volume(smooth_field(rng, (40, 40, 30), 2.0), np.diag([2.0, 2, 2, 1])))
     write_warp(warp, tmp_path / "warp.h5", True, step=2.0**-8)
