@@ -68,9 +68,8 @@ class Landmarks:
 
 
 def _with_white_as_grey(template: Template, box: tuple[slice, ...], share: Array) -> Volume:
-    tissues = template.tissues
-    data = tissues.data.copy() if tissues is template.source else tissues.data
-    claimed = data[1][box] * share
-    data[0][box] += claimed
-    data[1][box] -= claimed
-    return tissues.like(data)
+    tissues = template.own_tissues()
+    claimed = tissues.data[1][box] * share
+    tissues.data[0][box] += claimed
+    tissues.data[1][box] -= claimed
+    return tissues

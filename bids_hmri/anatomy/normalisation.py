@@ -22,7 +22,8 @@ class Normaliser:
         working = template.working
         near = working.like(dilate(working.data.sum(0) > 0.3, MARGIN, working.grid.spacing))
         self.region = Region(grid, resample(near, grid, 0.0).data > 0.5)
-        self.priors = sample(template.tissues, self.region, 0.0)[:2].copy()
+        self.priors = sample((tissues := template.tissues).like(tissues.data[:2]), self.region, 0.0)
+        del tissues
         self.box = bounding_box(self.region.mask)
         self.compact = Region(grid.crop(self.box), self.region.mask[self.box])
         self.points = warp.to_head(transform_points(grid.affine, self.region.voxels))

@@ -176,7 +176,8 @@ class _Working:
             raise SegmentationError("the place of the brain holds almost no valid voxel")
         wavelengths = [_MAP_WAVELENGTH] * (len(self.images) - 1) + [_SIGNAL_WAVELENGTH]
         fitters = [BiasField(self.volume.grid, self.field_of_view, wavelength) for wavelength in wavelengths]
-        sampled = slice(None, None, max(1, len(region.indices) // _SAMPLES))
+        # By position: with every n-th of the region, one voxel more would exchange the whole sample.
+        sampled = np.flatnonzero(region.voxels.sum(1) % max(1, len(region.indices) // _SAMPLES) == 0)
         features = _features(self.images[:, region.mask], self.gains[:, region.mask])
         # Near the surface the atlas is in doubt, and cortex and muscle would learn each other's values.
         depth = atlas[3, region.indices]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,6 +18,11 @@ WORKING_SPACING = 2.0
 MARGIN = 10.0  # mm around the template's brain within which warps are estimated and maps written
 
 
+class _Essentials(NamedTuple):
+    grid: Grid
+    working: Volume
+
+
 @dataclass(frozen=True, eq=False)
 class Template:
     name: str
@@ -27,17 +33,21 @@ class Template:
         """GM, WM and CSF."""
         return self.source() if callable(self.source) else self.source
 
+    def own_tissues(self) -> Volume:
+        """The same, in an array that the caller may change."""
+        return self.source() if callable(self.source) else self.source.like(self.source.data.copy())
+
     @cached_property
-    def _grids(self) -> tuple[Grid, Volume]:
+    def _essentials(self) -> _Essentials:
         coarse = shrink(tissues := self.tissues, WORKING_SPACING)
         box = bounding_box(coarse.data.sum(0) > 0.1)
         pad = np.ceil(MARGIN / coarse.grid.spacing).astype(int)
-        return tissues.grid, coarse.crop(box).padded(pad)
+        return _Essentials(tissues.grid, coarse.crop(box).padded(pad))
 
     @property
     def working(self) -> Volume:
         """The tissues around the brain, at the resolution of the warps."""
-        return self._grids[1]
+        return self._essentials.working
 
     @property
     def centre(self) -> Array:
@@ -47,7 +57,8 @@ class Template:
 
     def grid(self, resolution: float | None = None) -> Grid:
         """The template's own grid, or one of the same origin and extent with voxels of `resolution` mm."""
-        return self._grids[0] if resolution is None else self._grids[0].resized(resolution)
+        own = self._essentials.grid
+        return own if resolution is None else own.resized(resolution)
 
     def on(self, grid: Grid) -> Volume:
         """The tissues as (3, x, y, z) on `grid`."""

@@ -17,7 +17,7 @@ from bids_hmri.group.cohort import smoothing_of
 from bids_hmri.images.nifti import read_header
 from bids_hmri.images.templates import default_template, with_grey_nuclei
 from bids_hmri.participant.finished import Head, is_segmented, read_midpoint, read_native_maps, read_pose
-from bids_hmri.participant.normalise import to_be_stored, to_space
+from bids_hmri.participant.normalise import to_space
 from bids_hmri.publishing.cohort import publish_in_study_space, publish_study_template
 from bids_hmri.quality.anatomy import is_normalised
 from bids_hmri.quality.cohort import study_normalisation_failed, supplied_map_gone
@@ -116,9 +116,7 @@ def _normalise(spaces: Sequence[OutputSpace], settings: Space, members: Sequence
         results = (
             m
             for space in spaces
-            for m in to_space(
-                space, warped, head.tissues, to_be_stored(native, space, member.storage), fwhm, weights
-            )
+            for m in to_space(space, warped, head.tissues, native, fwhm, weights, member.storage)
         )
         publish_in_study_space(member, warped.warp, results)
     return True

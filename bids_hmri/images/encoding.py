@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 
 import nibabel as nib
 import numpy as np
-from isal import isal_zlib
 
 from bids_hmri.arrays import Array
 from bids_hmri.compiled import lean_kernel
@@ -33,7 +32,7 @@ def copy_image(path: Path, header: Header, index: int) -> bytes:
     values, (slope, intercept) = read_stored(path, header, index), header.nifti.get_slope_inter()
     values = values.astype(values.dtype.newbyteorder("="), copy=False)
     start = bare_header(header, values.dtype, slope or 1, intercept or 0)
-    return isal_zlib.compress(start + values.tobytes(), 1, wbits=31)
+    return b"".join(deflate(start, [values.view(np.uint8)], GZIP))
 
 
 def encode_image(

@@ -23,10 +23,15 @@ def default_template_image(kind: str) -> Volume:
     return read_volume(folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
 
 
+def _compact(image: Volume) -> Volume:
+    """In bytes, if those hold its values exactly."""
+    small = image.data.astype(np.uint8)
+    return image.like(small) if np.array_equal(small, image.data) else image
+
+
 @cache
 def default_template() -> Template:
-    images = map(default_template_image, ("t1", "gm", "wm"))
-    t1w, gm, wm = (image.like(image.data.astype(np.uint8)) for image in images)  # as stored
+    t1w, gm, wm = (_compact(default_template_image(kind)) for kind in ("t1", "gm", "wm"))
     return Template(DEFAULT_TEMPLATE, partial(with_csf, gm, wm, t1w.data > 0))
 
 

@@ -9,7 +9,7 @@ from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
 from bids_hmri.images.templates import default_template
 from bids_hmri.participant.finished import Head, read_native_maps
-from bids_hmri.participant.normalise import to_be_stored, to_space
+from bids_hmri.participant.normalise import to_space
 from bids_hmri.participant.regions import tabulate_atlases, tabulate_structures
 from bids_hmri.participant.sessions import Person, join_sessions
 from bids_hmri.participant.structures import relabel_structures
@@ -62,8 +62,9 @@ def _warp_session(
     with SessionPublisher(member, native[0]) as publish:
         publish.midpoint(pose, person.head.tissues)
         for space in parse_spaces(member.output_spaces):
-            warp, wanted = warps[space.template], to_be_stored(native, space, member.storage)
-            publish.space(space, warp, to_space(space, warp, head.tissues, wanted, member.smoothing, weights))
+            warp = warps[space.template]
+            moved = to_space(space, warp, head.tissues, native, member.smoothing, weights, member.storage)
+            publish.space(space, warp, moved)
         tables = tabulate_atlases(native, {n: a for n, a in atlases.items() if member.has_regions(n)}, warps)
         if member.path("dseg", seg=STRUCTURES).exists():
             structures = relabel_structures(

@@ -72,10 +72,8 @@ def read_supplied_maps(
     return maps
 
 
-def to_be_stored(native: Sequence[NativeMaps], space: OutputSpace, storage: Storage) -> list[NativeMaps]:
+def _to_be_stored(native: Sequence[NativeMaps], space: OutputSpace, storage: Storage) -> list[NativeMaps]:
     """Without what would be carried to the space in vain."""
-    if not storage.minimal:
-        return list(native)
 
     def needed(maps: NativeMaps) -> dict[ImageKey, Array]:
         suffixes = [suffix for suffix, _ in maps.images]
@@ -96,8 +94,10 @@ def to_space(
     native: Sequence[NativeMaps],
     fwhm: float,
     weights: TissueWeights | None = None,
+    storage: Storage | None = None,
 ) -> Iterator[SpaceMaps]:
     """One result at a time, so that each can be written and freed. The tissues come once, for `native[0]`."""
+    native = _to_be_stored(native, space, storage) if storage and storage.minimal else native
     if space.name == ACPC:
         return _move_rigidly(space, normalisation, tissues, native)
     return _warp(space, normalisation, weights or TissueWeights(tissues), native, fwhm)
@@ -143,9 +143,10 @@ def _warp(
         first = replace(empty, tissues=modulated, priors=normaliser.priors) if maps is native[0] else empty
         yield replace(first, images=plain)
         if maps.analysed:
-            plain = plain if is_direct else {}
+            warped = plain if is_direct else None
+            del plain
             for smoothed in _smooth_in_tissues(
-                normaliser, maps, plain, weights, healthy * (coverage >= 0.5), fwhm
+                normaliser, maps, warped, weights, healthy * (coverage >= 0.5), fwhm
             ):
                 yield replace(empty, images=smoothed, smoothing=fwhm, tissue_weights=weights.kind)
 
@@ -153,7 +154,7 @@ def _warp(
 def _smooth_in_tissues(
     normaliser: Normaliser,
     source: NativeMaps,
-    warped: Mapping[ImageKey, Array],
+    warped: Mapping[ImageKey, Array] | None,
     weights: TissueWeights,
     modulated: Array,
     fwhm: float,
@@ -165,7 +166,7 @@ def _smooth_in_tissues(
     blur, native = normaliser.anti_alias(source.region.grid), weights.pure if pure else weights.shares
 
     def smooth(tissue: int) -> list[Array]:
-        if warped:
+        if warped is not None:
             total = without_blow_ups(modulated[tissue], [warped[key] for key in screened])
             return normaliser.smooth_in_tissue((total * warped[key] for key in keys), total, tissue, fwhm)
         # Voxels are weighted before they are warped: a coarse grid would skip most of them, and

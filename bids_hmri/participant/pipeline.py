@@ -17,7 +17,7 @@ from bids_hmri.participant.intensities import read_contrast, screen_contrast, wi
 from bids_hmri.participant.main_field import measure_phase_field
 from bids_hmri.participant.measure import measure_job
 from bids_hmri.participant.noise import noise_maps
-from bids_hmri.participant.normalise import gather_native_maps, to_be_stored, to_space
+from bids_hmri.participant.normalise import gather_native_maps, to_space
 from bids_hmri.participant.on_request import as_note, make_further_maps, treat_dephasing, usable_fields
 from bids_hmri.participant.receive import divide_by_field, estimate_receive
 from bids_hmri.participant.regions import tabulate_regions, tabulate_structures
@@ -111,8 +111,8 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
     for space in parse_spaces(settings.space.outputs):
         if weights and is_normalised(warp := warps[space.template]):
             with journal.stage("template space"):
-                wanted = to_be_stored(native, space, publish.storage)
-                moved = to_space(space, warp, weights.tissues, wanted, settings.space.smoothing, weights)
+                fwhm = settings.space.smoothing
+                moved = to_space(space, warp, weights.tissues, native, fwhm, weights, publish.storage)
                 publish.space(space, warp, moved, reference)
     return measures.metrics
 
