@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +12,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.extending import is_jitted
 
 # Reordering lets loops use vector instructions; NaN and infinity keep their meaning.
 _OPTIONS = {
@@ -20,7 +22,7 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 
-_COMPILING = "Compiling numerical code for this processor, which adds some 10 to 30 s."
+_COMPILING = "Compiling numerical code for this processor, which adds some 5 to 20 s."
 _ONCE = f"{_COMPILING} It is needed only the first time that a step runs after an installation."
 _ALWAYS = f"{_COMPILING} To spare later runs that time, point NUMBA_CACHE_DIR at a writable folder."
 
@@ -40,6 +42,17 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """For helpers that allocate nothing, and that only kernels call. numba's own inlining compiles slowly."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def awaits_compiling(module_name: str) -> bool:
+    """Whether this module's kernels have a cache folder, and nothing in it is as new as the module."""
+    module = sys.modules[module_name]
+    source = Path(str(module.__file__))
+    folders = {value.stats.cache_path for value in vars(module).values() if is_jitted(value)} - {None}
+    with suppress(OSError):
+        indices = (path for folder in folders for path in Path(folder).glob(f"{source.stem}.*.nbi"))
+        return bool(folders) and all(path.stat().st_mtime < source.stat().st_mtime for path in indices)
+    return False
 
 
 class _Announcer(event.Listener):

@@ -45,6 +45,19 @@ def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tup
     return cast(Item, one), cast(Result, other)
 
 
+@contextmanager
+def meanwhile(task: Callable[[], object]) -> Iterator[None]:
+    """Runs `task` beside a block whose own work leaves gaps in the threads; with one thread, before it."""
+    if thread_count() == 1:
+        task()
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(task)
+        yield
+        done.result()
+
+
 def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bids_hmri.anatomy.lesions import without_lesions
 from bids_hmri.arrays import Array
 from bids_hmri.spatial.filters import smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box
@@ -62,15 +63,17 @@ class BiasField:
         return profile
 
 
-def tissue_bias(image: Volume, tissues: Array, wavelength: float) -> Volume:
+def tissue_bias(image: Volume, tissues: Array, wavelength: float, lesions: Array | None = None) -> Volume:
     """The field b in image = b · (level of the voxel's tissue), over GM and WM; its log has mean 0 there.
 
     `tissues` are (3, x, y, z) probabilities on the image's grid, and a wave of `wavelength` mm is halved.
     Voxels at tissue borders, and those far from their tissue's level, count for little. b has voxels of about
-    2 mm.
+    2 mm. The `lesions` are a part of WM that has no say.
     """
     steps = image.grid.steps_for(2.0)
     probabilities = image.like(tissues[:2]).every(steps)
+    if lesions is not None:
+        probabilities = without_lesions(probabilities, image.like(lesions).every(steps).data)
     box = bounding_box(probabilities.data.sum(0) > 0.5, 6)
     sparse, shares = image.every(steps).crop(box), probabilities.crop(box).data
     usable = np.isfinite(sparse.data) & (sparse.data > 0)

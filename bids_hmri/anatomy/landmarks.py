@@ -23,10 +23,15 @@ class Landmarks:
     template: Template
     atlas: StructureAtlas
 
-    @cached_property
-    def _deep(self) -> Volume:
-        grid = self.template.working.grid
-        return resample(shrink(self.atlas.deep, float(grid.spacing.min())), grid, 0.0)
+    def prepare(self) -> tuple[Volume, ...]:
+        """Work out now what every head will need."""
+        return self.with_grey_nuclei.working, self.depth
+
+    def _deep(self, structures: int | slice) -> Volume:
+        """The probability of any of these, on the working grid."""
+        grid, deep = self.template.working.grid, self.atlas.deep
+        chance = deep.like(deep.data[structures].reshape(-1, *deep.grid.shape).sum(0))
+        return resample(shrink(chance, float(grid.spacing.min())), grid, 0.0)
 
     @cached_property
     def nuclei(self) -> Volume:
@@ -52,7 +57,7 @@ class Landmarks:
 
     @cached_property
     def ventricles(self) -> Volume:
-        return self._deep.like(self._deep.data[DEEP.index(VENTRICLE)])
+        return self._deep(DEEP.index(VENTRICLE))
 
     @cached_property
     def depth(self) -> Volume:
@@ -62,8 +67,8 @@ class Landmarks:
         # In the template, the ventricles' walls count as grey matter.
         walls = masks.dilate(self.ventricles.data > 0.2, 2.0, working.grid.spacing)
         grey = (working.data[0] > 0.5) & (labels > 0) & ~self.atlas.is_one_of(labels, *NUCLEI) & ~walls
-        grey |= self._deep.data[len(NUCLEI) : DEEP.index(VENTRICLE)].sum(0) > 0.3
-        inside = (working.data[1] > 0.2) | walls | (self._deep.data.sum(0) > 0.05)
+        grey |= self._deep(slice(len(NUCLEI), DEEP.index(VENTRICLE))).data > 0.3
+        inside = (working.data[1] > 0.2) | walls | (self._deep(slice(None)).data > 0.05)
         return working.like(ndimage.distance_transform_edt(inside & ~grey, working.grid.spacing))
 
 

@@ -45,13 +45,16 @@ def find_lesions(brightness: Brightness, depth: Array, open_to: Array, central: 
     return found
 
 
+def healthy_part(white: Volume, lesions: Array) -> Volume:
+    """The part of WM that is no lesion."""
+    ill = np.minimum(lesions, white.data)
+    return white.like(np.subtract(white.data, ill, out=ill))
+
+
 def without_lesions(tissues: Volume, lesions: Array) -> Volume:
-    """GM, and the part of WM that is no lesion."""
-    healthy = tissues.data[:2]
-    if (inside := lesions > 0).any():
-        healthy = healthy.copy()
-        healthy[1][inside] -= np.minimum(lesions[inside], healthy[1][inside])
-    return tissues.like(healthy)
+    """GM, and the healthy part of WM."""
+    grey, white = tissues.data[:2]
+    return tissues.like(np.array([grey, healthy_part(tissues.like(white), lesions).data]))
 
 
 class _Parts:

@@ -1,6 +1,6 @@
 """Maps in a template's space: warped, modulated and smoothed within tissues."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Normaliser:
 
     def smooth_in_tissue(
         self, weighted: Iterable[Array], weights: Array, tissue: int, fwhm: float, amount: Array | None = None
-    ) -> list[Array]:
+    ) -> Iterator[Array]:
         """G*(w·map)/G*w for each `weighted` w·map (Draganski 2011), with a Gaussian G of `fwhm` mm.
 
         All arrays are (voxels,). The result is NaN where the tissue is too rare, here or in the template.
@@ -63,7 +63,7 @@ class Normaliser:
         present = total if amount is None else blur(amount) * (total > 1e-12)
         total[(present <= SMOOTHING_THRESHOLD) | (self.priors[tissue] <= SMOOTHING_THRESHOLD)] = np.nan
         del present
-        return [blur(values) / total for values in weighted]
+        return (blur(values) / total for values in weighted)
 
 
 def without_blow_ups(weights: Array, maps: Sequence[Array]) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from bids_hmri.cli.console import exit_code_of, showing_progress
 from bids_hmri.cli.options import build_parser, settings_from
+from bids_hmri.execution.levels import run_level
 from bids_hmri.settings.request import Request
 
 
@@ -21,10 +22,6 @@ def _run(words: list[str]) -> int:
         return 0
     arguments = parser.parse(words)
     settings = settings_from(arguments)
-
-    # Importing the numerical libraries only now keeps --help quick.
-    from bids_hmri.execution.levels import run_level
-
     request = Request.of(
         arguments.bids_dir,
         arguments.output_dir,

@@ -1,19 +1,18 @@
 """What the user sees: a progress bar on a terminal, plain lines in a log, errors without a traceback."""
 
-import ctypes
 import io
 import logging
 import os
 import signal
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from bids_hmri.errors import HmriError
+from bids_hmri.heap import reuse_freed_memory
 
 _BROKEN_PIPE = 141  # 128 + SIGPIPE, which Windows does not define
-_M_ARENA_MAX = -8
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -26,7 +25,7 @@ _THREAD_VARIABLES = (
 def exit_code_of(program: Callable[[], int]) -> int:
     # Our own threads share out the CPUs; the libraries must not add theirs.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    _share_one_heap()
+    reuse_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a degree sign
     try:
@@ -40,14 +39,6 @@ def exit_code_of(program: Callable[[], int]) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
-
-
-def _share_one_heap() -> None:
-    """glibc gives each thread a heap of its own, and they would hold more memory between them."""
-    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
-        os.environ["MALLOC_ARENA_MAX"] = "1"  # for the participants' processes
-        with suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 class _ProgressBar(logging.Handler):

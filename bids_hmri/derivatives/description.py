@@ -6,13 +6,12 @@ from pathlib import Path
 from bids_hmri.anatomy.template import TISSUES
 from bids_hmri.derivatives import pybids_config
 from bids_hmri.derivatives.files import to_json, write_file, write_json
-from bids_hmri.errors import UsageError
+from bids_hmri.derivatives.ownership import NAME, is_ours
 from bids_hmri.text.decoding import read_text
 from bids_hmri.text.documents import read_json
 from bids_hmri.text.tables import format_table
 from bids_hmri.version import __version__
 
-NAME = "bids-hmri"
 _IGNORED = (
     "*.html",
     "figures",
@@ -47,29 +46,6 @@ _DESCRIPTIONS = {
     "qc": "Quality metrics",
     "sform": "A transform for tools that place an image by its sform",
 }
-
-
-def check_folders(source: Path, output: Path, adopt: bool = False) -> None:
-    """Refuse an output folder in which we could damage something. `adopt` allows others' derivatives."""
-    source, output = source.resolve(), output.resolve()
-    if output.is_relative_to(source) and not output.parent.is_relative_to(source / "derivatives"):
-        raise UsageError(
-            f"The output folder {output} lies in the input dataset. Use {source / 'derivatives' / NAME}, "
-            "or a folder outside."
-        )
-    if not adopt and (output / "dataset_description.json").exists() and not is_ours(output):
-        raise UsageError(f"{output} holds a dataset that {NAME} did not make. Choose another output folder.")
-
-
-def is_ours(output: Path) -> bool:
-    path = output / "dataset_description.json"
-    description = read_json(path) if path.exists() else {}
-    makers = description.get("GeneratedBy")
-    return (
-        description.get("DatasetType") == "derivative"
-        and isinstance(makers, list)
-        and any(isinstance(m, dict) and m.get("Name") == NAME for m in makers)
-    )
 
 
 def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] = ()) -> None:

@@ -22,6 +22,7 @@ from bids_hmri.threads import in_parallel
 from bids_hmri.version import __version__
 
 Content = str | bytes | Sequence[bytes]
+_SHORT_QUEUE = 8  # files, of which half are sidecars
 
 
 def metrics_path(entities: dict[str, str]) -> Path:
@@ -107,15 +108,20 @@ class Staging:
             self.folder / f"{self.files.index(path)}{'' if path.suffix in ('.gz', '.json') else path.suffix}"
         )
 
+    def catch_up(self, leaving: int = _SHORT_QUEUE) -> None:
+        """Take all but the first files from the writing thread, so that their arrays do not pile up."""
+        queued = list(self._pending.copy().items())[leaving:]
+        tasks = [task for future, task in queued if future.cancel()]
+        self._submitted = [future for future in self._submitted if not future.cancelled()]
+        del queued
+        in_parallel(lambda task: task(), tasks)
+
     def wait(self) -> None:
         """Finish the queue with all threads."""
+        self.catch_up(0)
         submitted, self._submitted = self._submitted, []
-        in_parallel(
-            lambda task: task(), [task for future, task in self._pending.copy().items() if future.cancel()]
-        )
         for future in submitted:
-            if not future.cancelled():
-                future.result()
+            future.result()
 
     def _move(self, paths: Sequence[Path]) -> None:
         for path in paths:

@@ -10,8 +10,9 @@ from bids_hmri.derivatives.names import CONTRASTS, format_entities
 from bids_hmri.discovery import corrections
 from bids_hmri.discovery.agreement import reconcile
 from bids_hmri.discovery.contrasts import ContrastSet, find_sets
+from bids_hmri.discovery.folders import require_folders
 from bids_hmri.discovery.further import plan_further_maps, plan_main_field, require_requested
-from bids_hmri.discovery.index import find_scans, require_folders
+from bids_hmri.discovery.index import find_scans
 from bids_hmri.discovery.matching import Calibration, find_calibrations, in_session
 from bids_hmri.discovery.parts import join_parts, undo_display_scaling
 from bids_hmri.discovery.spoiling import plan_spoiling

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.derivatives.description import is_ours
 from bids_hmri.derivatives.names import IMAGE_EXTENSIONS, MAP_SUFFIXES, Name, as_label, parse_name, same_value
+from bids_hmri.derivatives.ownership import is_ours
 from bids_hmri.errors import BadDataError, MissingInputError
 from bids_hmri.images.nifti import read_header
 from bids_hmri.quality.dataset import no_derivatives

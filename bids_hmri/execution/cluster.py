@@ -15,7 +15,7 @@ from typing import Any
 
 from bids_hmri.errors import HmriError, UsageError, help_on
 from bids_hmri.execution.job_queue import JobQueue, job_queue
-from bids_hmri.execution.participant import Outcome
+from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.scheduling import Task
 from bids_hmri.quality.journal import logger
 from bids_hmri.results.plan import ParticipantPlan

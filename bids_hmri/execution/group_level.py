@@ -3,8 +3,8 @@
 from contextlib import ExitStack
 
 from bids_hmri.derivatives import store
-from bids_hmri.derivatives.description import check_folders
 from bids_hmri.derivatives.locks import exclusive
+from bids_hmri.derivatives.ownership import check_folders
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.errors import MissingInputError
 from bids_hmri.execution import cluster

@@ -1,14 +1,18 @@
-"""The way into both analysis levels."""
+"""The way into both analysis levels. It imports them late, so that the validator can start first."""
 
+import logging
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+from bids_hmri.derivatives.ownership import check_folders
+from bids_hmri.discovery.folders import select_participants
+from bids_hmri.discovery.validation import validate_participants, validator_command
 from bids_hmri.errors import HELP_PAGE, HmriError, NothingMatchedError, error_for
-from bids_hmri.execution.participant import Outcome
-from bids_hmri.execution.participant_level import dry_run, run_participant_level
-from bids_hmri.quality.journal import logger
-from bids_hmri.reports.page import write_help
+from bids_hmri.execution.outcome import Outcome
 from bids_hmri.settings.request import Request
+
+logger = logging.getLogger("bids_hmri")
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Result:
 
 def run_level(request: Request, level: str, plan_only: bool = False, reports_only: bool = False) -> Result:
     if reports_only:
+        from bids_hmri.reports.page import write_help
+
         _remake_reports(request, level)
         write_help(request.output)
         return Result()
@@ -36,7 +42,24 @@ def run_level(request: Request, level: str, plan_only: bool = False, reports_onl
         from bids_hmri.execution.group_level import run_group_level
 
         return Result(run_group_level(request, plan_only))
-    return Result(*dry_run(request)) if plan_only else Result(outcomes=run_participant_level(request))
+    if plan_only:
+        from bids_hmri.execution.participant_level import dry_run
+
+        return Result(*dry_run(request))
+    return Result(outcomes=_run_beside_validator(request))
+
+
+def _run_beside_validator(request: Request) -> list[Outcome]:
+    check_folders(request.source, request.output)
+    labels, validation = select_participants(request.source, request.participants), None
+    with ThreadPoolExecutor(1) as background:
+        if request.settings.input.validation and validator_command():
+            validation = background.submit(validate_participants, request.source, labels)
+        elif request.settings.input.validation:
+            logger.info("The BIDS validator is not installed, so the input gets our own checks only.")
+        from bids_hmri.execution.participant_level import run_participant_level
+
+        return run_participant_level(request, validation)
 
 
 def _remake_reports(request: Request, level: str) -> None:

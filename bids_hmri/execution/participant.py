@@ -5,7 +5,6 @@ import time
 import traceback
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from bids_hmri.derivatives import store
@@ -17,6 +16,9 @@ from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.errors import CannotWriteError, HmriError
 from bids_hmri.execution import resuming
 from bids_hmri.execution.logs import logging_to_file
+from bids_hmri.execution.outcome import Outcome
+from bids_hmri.execution.resources import GIGABYTE, memory_needed
+from bids_hmri.heap import return_freed_memory
 from bids_hmri.participant.fields_alone import make_fields
 from bids_hmri.participant.finished import is_segmented
 from bids_hmri.participant.longitudinal import share_anatomy
@@ -28,19 +30,7 @@ from bids_hmri.settings.schema import STUDY, Settings
 from bids_hmri.text.documents import read_json
 from bids_hmri.threads import use_threads
 
-
-@dataclass(frozen=True)
-class Outcome:
-    label: str
-    exit_code: int = 0
-    message: str = ""
-    warnings: int = 0
-
-    @property
-    def state(self) -> str:
-        if self.exit_code:
-            return "failed"
-        return f"done, with {self.warnings} warning(s)" if self.warnings else "done"
+_LARGE_JOB = 3 * GIGABYTE
 
 
 def run_participant(
@@ -154,6 +144,8 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
         return None
     logger.info("%s: running, because %s", job.prefix, reason)
     logger.debug("%s", plan_text := describe_job(job, settings))
+    if memory_needed(job, settings) > _LARGE_JOB:
+        return_freed_memory()
     with store.Staging(output, Path(f"sub-{job.entities['sub']}", ".staging")) as staging:
         journal, publisher = Journal(job.prefix), Publisher(job, settings, staging)
         journal.note(job.notes)

@@ -1,22 +1,24 @@
 """The participant level: plan everyone, then run those whose plan holds."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 
-from bids_hmri.derivatives.description import check_folders, describe_output
+from bids_hmri.derivatives.description import describe_output
 from bids_hmri.derivatives.files import write_file
+from bids_hmri.derivatives.ownership import check_folders
 from bids_hmri.derivatives.spaces import find_template, needed_templates, templateflow_facts
 from bids_hmri.derivatives.store import outlived
-from bids_hmri.discovery.index import select_participants
+from bids_hmri.discovery.folders import select_participants
 from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.discovery.planning import plan_participant
-from bids_hmri.discovery.validation import validate_participants, validator_command
 from bids_hmri.errors import HmriError, NothingMatchedError, UsageError
 from bids_hmri.execution.cluster import connect
-from bids_hmri.execution.participant import Outcome, report_failure, run_participant
+from bids_hmri.execution.outcome import Outcome
+from bids_hmri.execution.participant import report_failure, run_participant
 from bids_hmri.execution.resources import allocate, available_cpus
 from bids_hmri.execution.scheduling import run_locally
+from bids_hmri.execution.warm_up import warming_up
 from bids_hmri.quality import dataset
 from bids_hmri.quality.journal import Journal, logger
 from bids_hmri.reports.page import write_help
@@ -62,23 +64,25 @@ def dry_run(request: Request) -> tuple[str, list[Outcome]]:
     return text, [*failures, *(Outcome(plan.label) for plan in plans)]
 
 
-def run_participant_level(request: Request) -> list[Outcome]:
+def run_participant_level(request: Request, validation: Future[list[str]] | None) -> list[Outcome]:
+    """The `validation` runs beside it, and its objections are told as soon as they come."""
     source, output, settings = request.source, request.output, request.settings
-    check_folders(source, output)
-    labels = select_participants(source, request.participants)
-    with ThreadPoolExecutor(1) as background:
-        background.submit(_validate, request, labels)
-        plans, outcomes = plan_all(request)
-        for failure in outcomes:
-            logger.error("sub-%s cannot be processed. %s", failure.label, failure.message)
-        _check_templates(plans, request)
-        running = _start(plans, request) if plans else iter(())
-        describe_output(source, output, (s for plan in plans for job in plan.jobs for s in job.supplied.maps))
-        write_help(output)
-        write_file(output / "logs" / "settings.toml", settings_to_toml(settings))
-        for failure in outcomes:
-            report_failure(failure, output, request.sessions)
-        logger.info("%d participant(s) to process", len(plans), extra={"total": len(plans)})
+    Journal().warn(dataset.no_description(source))
+    if validation:
+        validation.add_done_callback(_tell_objections)
+    plans, outcomes = plan_all(request)
+    for failure in outcomes:
+        logger.error("sub-%s cannot be processed. %s", failure.label, failure.message)
+    _check_templates(plans, request)
+    running = _start(plans, request) if plans else iter(())
+    describe_output(source, output, (s for plan in plans for job in plan.jobs for s in job.supplied.maps))
+    write_help(output)
+    write_file(output / "logs" / "settings.toml", settings_to_toml(settings))
+    for failure in outcomes:
+        report_failure(failure, output, request.sessions)
+    logger.info("%d participant(s) to process", len(plans), extra={"total": len(plans)})
+    has_spare_core = not settings.run.cluster and (settings.run.nprocs or available_cpus()) > 1
+    with warming_up(has_spare_core and any(job.anatomy for plan in plans for job in plan.jobs)):
         for outcome in running:
             outcomes.append(outcome)
             logger.info("sub-%s: %s", outcome.label, outcome.state, extra={"advance": True})
@@ -116,15 +120,8 @@ def _check_templates(plans: Sequence[ParticipantPlan], request: Request) -> None
         templateflow_facts(spaces, [])
 
 
-def _validate(request: Request, labels: Sequence[str]) -> None:
-    journal = Journal()
-    journal.warn(dataset.no_description(request.source))
-    if not request.settings.input.validation:
-        return
-    if validator_command() is None:
-        logger.info("The BIDS validator is not installed, so the input gets our own checks only.")
-        return
+def _tell_objections(validation: Future[list[str]]) -> None:
     try:
-        journal.warn(dataset.validator_objects(validate_participants(request.source, labels)))
+        Journal().warn(dataset.validator_objects(validation.result()))
     except OSError as error:
-        journal.warn(dataset.validator_failed(error))
+        Journal().warn(dataset.validator_failed(error))

@@ -8,7 +8,7 @@ from concurrent.futures.process import BrokenProcessPool
 from logging.handlers import QueueHandler, QueueListener
 from typing import Any
 
-from bids_hmri.execution.participant import Outcome
+from bids_hmri.execution.outcome import Outcome
 from bids_hmri.quality.journal import logger
 from bids_hmri.results.plan import ParticipantPlan
 

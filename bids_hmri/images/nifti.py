@@ -1,9 +1,10 @@
 """The one reader and check of NIfTI images.
 
-In memory every image is float32 with its axes nearest to RAS, so that no result depends on the order in
+In memory an image is float32 with its axes nearest to RAS, so that no result depends on the order in
 which a file stores them.
 """
 
+import gzip
 import logging
 import zlib
 from dataclasses import dataclass
@@ -63,11 +64,11 @@ class Header:
         nifti.set_sform(affine, code)
         return cls(nifti)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return (*self.nifti.get_data_shape(), 1, 1)[:3]
 
-    @property
+    @cached_property
     def volumes(self) -> int:
         return int(np.prod(self.nifti.get_data_shape()[3:], dtype=object))
 
@@ -115,7 +116,11 @@ class Header:
     def is_oriented(self) -> bool:
         return bool(self.nifti["qform_code"] or self.nifti["sform_code"])
 
-    @property
+    @cached_property
+    def is_possible(self) -> bool:
+        return _is_possible(self.affine)
+
+    @cached_property
     def forms_differ(self) -> bool:
         if not (self.nifti["qform_code"] and self.nifti["sform_code"]):
             return False
@@ -153,12 +158,12 @@ def read_header(path: Path) -> Header:
     if path.stat().st_size == 0:
         raise BadDataError(f"{path} is empty. Fetch its content, or convert it again.")
     try:
-        with _open(path) as file:
+        with _open(path, gzip) as file:  # isal would inflate far more than is asked for
             block = file.read(540)
         kind = next((k for k in (nib.Nifti1Header, nib.Nifti2Header) if k.may_contain_header(block)), None)
         if kind is None:
             raise ValueError("it has no NIfTI header")
-        header = _with_usable_sform(kind(block[: kind.sizeof_hdr]))
+        header = _parse(kind, block[: kind.sizeof_hdr])
         _check(path, header)
     except _UNREADABLE as error:
         raise BadDataError(
@@ -167,7 +172,10 @@ def read_header(path: Path) -> Header:
     return header
 
 
-def _with_usable_sform(nifti: Any) -> Header:
+@lru_cache(64)
+def _parse(kind: Any, block: bytes) -> Header:
+    """A contrast's echoes, and a cohort's maps, have one header, and so share what follows from it."""
+    nifti = kind(block)
     if not (nifti["sform_code"] and nifti["qform_code"]) or _is_possible(nifti.get_sform()):
         return Header(nifti)
     nifti.set_sform(nifti.get_qform(), int(nifti["qform_code"]))
@@ -189,7 +197,7 @@ def _check(path: Path, header: Header) -> None:
         )
     if dtype.kind not in "iufc":
         raise BadDataError(f"{path} holds values of type {dtype}, which are no numbers. {_REMEDY}")
-    if not _is_possible(header.affine):
+    if not header.is_possible:
         raise ValueError("its orientation matrix is impossible")
     header.nifti.get_slope_inter()
     header.forms_differ  # noqa: B018  (an impossible quaternion raises here)
@@ -207,18 +215,18 @@ def _length(header: Header) -> int:
     )
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path, library: Any = igzip) -> Any:
     with path.open("rb") as file:
         compressed = file.read(2) == b"\x1f\x8b"
-    return igzip.open(path) if compressed else path.open("rb")
+    return library.open(path) if compressed else path.open("rb")
 
 
-def read_volume(path: Path, index: int | None = None) -> Volume:
-    """A 3D image, or volume `index` of a 4D one."""
+def read_volume(path: Path, index: int | None = None, compact: bool = False) -> Volume:
+    """A 3D image, or volume `index` of a 4D one. `compact` keeps unscaled 16-bit integers as they are."""
     header = read_header(path)
     if header.is_complex:
         raise BadDataError(f"{path} holds complex values, where real ones are needed. Store its magnitude.")
-    return _as_volume(read_stored(path, header, index), header)
+    return _as_volume(read_stored(path, header, index), header, compact)
 
 
 def read_complex(path: Path, index: int | None = None) -> tuple[Volume, Volume]:
@@ -245,12 +253,14 @@ def read_stored(path: Path, header: Header, index: int | None) -> Array:
     return raw
 
 
-def _as_volume(raw: Array, header: Header) -> Volume:
+def _as_volume(raw: Array, header: Header, compact: bool = False) -> Volume:
     stored = nib.orientations.apply_orientation(raw.reshape(header.shape, order="F"), header.orientation)
-    with np.errstate(over="ignore"):
-        data = in_c_order(stored, np.float32)
     slope, intercept = header.nifti.get_slope_inter()
-    if slope is not None and (slope, intercept) != (1, 0):
+    is_scaled = slope is not None and (slope, intercept) != (1, 0)
+    stays = compact and not is_scaled and raw.dtype in (np.int16, np.uint16)
+    with np.errstate(over="ignore"):
+        data = in_c_order(stored, raw.dtype.type if stays else np.float32)
+    if is_scaled:
         data *= np.float32(slope)
         data += np.float32(intercept or 0)
     return Volume(data, header.grid.affine)

@@ -84,9 +84,10 @@ class Scan:
         """Whether magnitude and phase are computed from real and imaginary parts."""
         return self.imaginary is not None or self.header.is_complex
 
-    def read(self) -> Volume:
+    def read(self, compact: bool = False) -> Volume:
+        """`compact` is that of `read_volume`."""
         if not self.is_complex:
-            return self._rescaled(read_volume(self.path, self.index))
+            return self._rescaled(read_volume(self.path, self.index, compact))
         if self.imaginary is None:
             real, imaginary = map(self._rescaled, read_complex(self.path, self.index))
         else:

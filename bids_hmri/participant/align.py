@@ -94,14 +94,11 @@ def resample_contrast(
         echoes, from_wraps = with_phase(echoes, images, affine, reference, settings)
     coarse = _COARSE * reference.scale
     steps = image.grid.steps_for(coarse) if image.data.size > 1e6 else np.ones(3, int)
-    native = Volume(
-        np.stack([echo.every(steps).data for echo in images.echoes]), image.grid.every(steps).affine
-    )
     aligned = AlignedContrast(
         contrast,
         placement,
         _shrunk(image, coarse),
-        native,
+        images.every(steps),
         _motion(placement.matrix, region),
         int(unusable),
         images.intensities,

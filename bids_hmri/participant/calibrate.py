@@ -45,7 +45,9 @@ def calibrate_amplitude(run: RunResult, anatomy: Anatomy, settings: schema.Anato
     region, amplitude = run.reference.region, run.maps.maps["M0"]
     factor = np.ones_like(amplitude.value)
     if settings.remove_bias:
-        bias = tissue_bias(region.volume(amplitude.value), anatomy.healthy.data, _RECEIVE_WAVELENGTH)
+        bias = tissue_bias(
+            region.volume(amplitude.value), anatomy.tissues.data, _RECEIVE_WAVELENGTH, anatomy.lesions
+        )
         factor /= sample(bias, region)
     if settings.calibrate:
         white = anatomy.white & run.maps.valid

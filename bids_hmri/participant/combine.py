@@ -32,11 +32,11 @@ def find_twins(runs: Sequence[RunResult]) -> list[Twins]:
 
 def _noise_correlation(first: AlignedContrast, second: AlignedContrast, reference: Reference) -> float:
     """In the air, or in the decay's residuals. Their differences between neighbours hold little else."""
-    if first.native.grid.shape != second.native.grid.shape:
+    if first.picked.grid.shape != second.picked.grid.shape:
         return np.nan
-    thinned = slice(None, None, 1 + first.native.grid.shape[0] // 24)
-    inside = sample_nearest(reference.outline, first.native.moved(first.to_contrast).grid.points())
-    inside = inside.reshape(first.native.grid.shape)[thinned]
+    thinned = slice(None, None, 1 + first.picked.grid.shape[0] // 24)
+    inside = sample_nearest(reference.outline, first.picked.moved(first.to_contrast).grid.points())
+    inside = inside.reshape(first.picked.grid.shape)[thinned]
     times = [t for t in first.contrast.acquisition.echo_times if t in second.contrast.acquisition.echo_times]
     air, head = [], []
     for aligned in (first, second):

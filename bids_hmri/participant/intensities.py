@@ -20,9 +20,9 @@ _CUBE = 6  # voxels along the edge of a cube of air
 _SAMPLES = 400_000  # voxels of an echo that are enough for its levels
 
 
-def read_magnitude(scan: Scan, settings: Scans) -> tuple[Volume, Saturation]:
+def read_magnitude(scan: Scan, settings: Scans, compact: bool = False) -> tuple[Volume, Saturation]:
     """The image, with NaN where it is saturated."""
-    image = scan.read()
+    image = scan.read(compact)
     if settings.saturation == "auto":
         step = scan.rescale[0] * (scan.header.nifti.get_slope_inter()[0] or 1)
         ceiling = levels.saturation_level(image.data, step)
@@ -33,18 +33,20 @@ def read_magnitude(scan: Scan, settings: Scans) -> tuple[Volume, Saturation]:
     cut = image.data >= np.float32(ceiling)
     count = int(np.count_nonzero(cut))
     share = count / max(int(np.count_nonzero(image.data > 0.1 * ceiling)), 1)
-    return image.like(np.where(cut, np.nan, image.data)), Saturation(scan.relative, count, share, ceiling)
+    return image.like(np.where(cut, np.float32(np.nan), image.data)), Saturation(
+        scan.relative, count, share, ceiling
+    )
 
 
 def read_contrast(contrast: Contrast, settings: Scans) -> ContrastImages:
     echoes, saturation = zip(
-        *in_parallel(lambda s: read_magnitude(s, settings), contrast.echoes), strict=True
+        *in_parallel(lambda s: read_magnitude(s, settings, not contrast.phases), contrast.echoes), strict=True
     )
     for scan, echo in zip(contrast.echoes, echoes, strict=True):
         if not (echo.data[::3, ::3] > 0).any() and not (echo.data > 0).any():
             raise BadDataError(f"{scan.relative} holds no positive value. Convert it again, or remove it.")
         shows_phase(scan, echo.data)
-    total = np.zeros_like(echoes[0].data)
+    total = np.zeros_like(echoes[0].data, np.float32)
     for echo, cut in zip(echoes[:4], saturation, strict=False):
         total += np.where(np.isnan(echo.data), np.float32(cut.ceiling), echo.data) if cut.count else echo.data
     total[~((total > 0) & (total < np.inf))] = 0
@@ -57,7 +59,7 @@ def screen_contrast(images: ContrastImages, reference: Reference) -> ContrastIma
     steps = np.clip(
         round((np.prod(grid.shape) / _SAMPLES) ** (1 / 3)), 1, np.maximum(np.array(grid.shape) // 8, 1)
     )
-    picked = Volume(np.stack([echo.every(steps).data for echo in images.echoes]), grid.every(steps).affine)
+    picked = images.every(steps).as_float()
     if grid.matches(reference.outline.grid):
         inside = reference.outline.every(steps).data
     else:

@@ -1,6 +1,6 @@
 """Carrying a participant's maps to the output spaces, and smoothing them there."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -128,7 +128,10 @@ def _warp(
     header = space.header(normalisation.template)
     normaliser = Normaliser(normalisation.warp, normalisation.template, header.grid)
     modulated = normaliser.modulate(weights.tissues)
-    healthy = normaliser.modulate(weights.shares) if weights.has_lesions else modulated[:2]
+    healthy = (
+        modulated[0],
+        normaliser.modulate(weights.healthy_white) if weights.has_lesions else modulated[1],
+    )
     is_direct = weights.kind != PURE and not normaliser.anti_alias(weights.tissues.grid)
     for maps in native:
         coverage = normaliser.coverage(maps.region.volume(maps.valid))
@@ -145,9 +148,8 @@ def _warp(
         if maps.analysed:
             warped = plain if is_direct else None
             del plain
-            for smoothed in _smooth_in_tissues(
-                normaliser, maps, warped, weights, healthy * (coverage >= 0.5), fwhm
-            ):
+            amounts = (tissue * (coverage >= 0.5) for tissue in healthy)
+            for smoothed in _smooth_in_tissues(normaliser, maps, warped, weights, amounts, fwhm):
                 yield replace(empty, images=smoothed, smoothing=fwhm, tissue_weights=weights.kind)
 
 
@@ -156,18 +158,18 @@ def _smooth_in_tissues(
     source: NativeMaps,
     warped: Mapping[ImageKey, Array] | None,
     weights: TissueWeights,
-    modulated: Array,
+    modulated: Iterable[Array],
     fwhm: float,
 ) -> Iterator[dict[ImageKey, Array]]:
-    """One tissue at a time. From the `warped` maps if they are given, and else from the native ones."""
+    """One image at a time. From the `warped` maps if they are given, and else from the native ones."""
     keys, pure = [key for key in source.images if not key[1]], weights.kind == PURE
     # Susceptibility is near 0 in most tissue, so the pallidum would count as a blow-up. It has none.
     screened = [key for key in keys if key[0] != "Chimap"]
     blur, native = normaliser.anti_alias(source.region.grid), weights.pure if pure else weights.shares
 
-    def smooth(tissue: int) -> list[Array]:
+    def smooth(tissue: int, amount: Array) -> Iterator[Array]:
         if warped is not None:
-            total = without_blow_ups(modulated[tissue], [warped[key] for key in screened])
+            total = without_blow_ups(amount, [warped[key] for key in screened])
             return normaliser.smooth_in_tissue((total * warped[key] for key in keys), total, tissue, fwhm)
         # Voxels are weighted before they are warped: a coarse grid would skip most of them, and
         # interpolation would mix the pure ones with their neighbours.
@@ -177,9 +179,8 @@ def _smooth_in_tissues(
         total = normaliser.modulate(source.region.volume(each))
         weighted = (normaliser.modulate(source.region.volume(each * source.images[key])) for key in keys)
         remaining = np.sqrt(max(fwhm**2 - blur**2, 0))
-        return normaliser.smooth_in_tissue(
-            weighted, total, tissue, remaining, modulated[tissue] if pure else None
-        )
+        return normaliser.smooth_in_tissue(weighted, total, tissue, remaining, amount if pure else None)
 
-    for number, tissue in enumerate(TISSUES[:2]):
-        yield {(suffix, f"smooth{tissue}"): v for (suffix, _), v in zip(keys, smooth(number), strict=True)}
+    for tissue, amount in enumerate(modulated):
+        for (suffix, _), values in zip(keys, smooth(tissue, amount), strict=True):
+            yield {(suffix, f"smooth{TISSUES[tissue]}"): values}

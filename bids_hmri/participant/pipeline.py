@@ -8,6 +8,8 @@ from dataclasses import replace
 
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
+from bids_hmri.heap import release_gaps
+from bids_hmri.images.templates import default_landmarks
 from bids_hmri.participant import fit
 from bids_hmri.participant.align import make_reference, place_contrast, resample_contrast
 from bids_hmri.participant.calibrate import apply_unicort, calibrate_amplitude
@@ -39,23 +41,25 @@ from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import AlignedContrast, ReceiveFields, Reference, RunResult, TransmitField
 from bids_hmri.settings.schema import Settings
 from bids_hmri.spatial.resampling import sample
-from bids_hmri.threads import side_by_side
+from bids_hmri.threads import meanwhile, side_by_side
 
 
 def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher) -> Metrics:
     runs: list[RunResult] = []
     phases: list[PhaseField] = []
-    for plan in job.runs:
-        run, fields = _map_run(plan, runs[0] if runs else None, job, settings, journal, publish)
-        runs.append(run)
-        phases += fields if job.megahertz else []
-        del run, fields
-        if not plan.unicort:
-            runs[-1] = publish.run(runs[-1])
+    with meanwhile(lambda: job.anatomy and default_landmarks().prepare()):
+        for plan in job.runs:
+            run, fields = _map_run(plan, runs[0] if runs else None, job, settings, journal, publish)
+            runs.append(run)
+            phases += fields if job.megahertz else []
+            del run, fields
+            if not plan.unicort:
+                runs[-1] = publish.run(runs[-1])
 
     twins, found = find_twins(runs), Segmentation()
     journal.warn(repeats_share_noise(twins))
     if job.anatomy:
+        release_gaps()
         with journal.stage("segmentation"):
             found = segment_head(
                 combine_runs(runs, twins, settings).maps, runs, job.supplied, settings.anatomy
@@ -110,6 +114,7 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
 
     for space in parse_spaces(settings.space.outputs):
         if weights and is_normalised(warp := warps[space.template]):
+            release_gaps()
             with journal.stage("template space"):
                 fwhm = settings.space.smoothing
                 moved = to_space(space, warp, weights.tissues, native, fwhm, weights, publish.storage)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_hmri.anatomy.lesions import without_lesions
+from bids_hmri.anatomy.lesions import healthy_part, without_lesions
 from bids_hmri.anatomy.purity import pure_grey, pure_interior, shared_grey
 from bids_hmri.arrays import Array
 from bids_hmri.settings.schema import PUBLISHED
@@ -32,13 +32,18 @@ class TissueWeights:
             return self.tissues.like(self.tissues.data[:2])
         return without_lesions(self.tissues, self.lesions)
 
+    @property
+    def healthy_white(self) -> Volume:
+        """The second of those alone."""
+        white = self.tissues.like(self.tissues.data[1])
+        return white if self.lesions is None or not self.has_lesions else healthy_part(white, self.lesions)
+
     @cached_property
     def pure(self) -> Volume:
         """Of GM and of healthy WM."""
-        shares = self.shares
-        box = bounding_box((shares.data[0] > 0) | (shares.data[1] > 0), 3)
-        tissues, white = shares.like(self.tissues.data[:2]).crop(box), shares.like(shares.data[1]).crop(box)
-        del shares
+        white = self.healthy_white
+        box = bounding_box((self.tissues.data[0] > 0) | (white.data > 0), 3)
+        tissues, white = white.like(self.tissues.data[:2]).crop(box), white.crop(box)
         steps = (lambda: pure_grey(tissues), lambda: pure_interior(white))
         if self.shared is not None:
             common = resample(self.shared, white.grid, 0.0).data

@@ -5,7 +5,7 @@ contrast's echo times on their weighted mean solves it in closed form.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -80,6 +80,8 @@ def fit_decay(
     count, dtype = signals[0].shape[1], signals[0].dtype
     times = [np.asarray(t, dtype)[:, None] for t in echo_times]
     fit = DecayFit(np.empty(count, dtype), *(np.empty((len(signals), count), dtype) for _ in range(7)))
+    if _has_exact_weights(method, trust):  # then it is 0, and needs no memory
+        fit = replace(fit, covariance=np.broadcast_to(dtype.type(0), fit.covariance.shape))
 
     def fit_block(block: slice) -> None:
         sigma = None if noise is None else noise[:, block]
@@ -144,6 +146,11 @@ def _regress(values: Sequence[Array], weights: Sequence[Array], times: Sequence[
     return line
 
 
+def _has_exact_weights(method: str, trust: Sequence[Array] | None) -> bool:
+    """Whether they are the inverse variances, under which a line's mean and slope are independent."""
+    return method != "ols" and trust is None
+
+
 def _or(values: Array, usable: Array, instead: float) -> Array:
     return values if usable.all() else np.where(usable, values, instead)
 
@@ -177,7 +184,7 @@ def _fit_block(
     if method in ("nlls", "rician"):
         sigma = noise / peak if method == "rician" and noise is not None else None
         line, weights = _gauss_newton(line, scaled, precise, times, sigma, kept)
-    _summarise(line, scaled, present, weights, times, kept, out, method != "ols" and trust is None)
+    _summarise(line, scaled, present, weights, times, kept, out, _has_exact_weights(method, trust))
     out.intercepts[:] *= peak
     out.rmse[:] *= peak
 
@@ -245,7 +252,8 @@ def _summarise(
             residual, present[c], influence, times[c], line.mean_times[c]
         )
         out.mean_variance[c] = level / total**2
-        out.covariance[c] = 0 if exact_weights else -mixed / (total * spread)
+        if not exact_weights:
+            out.covariance[c] = -mixed / (total * spread)
         out.rate_variance[c] = np.where(total > 0, rate / spread**2, 0)
         out.dof[c] = np.maximum(counts[c] - 1 - line.spreads[c] / spread, 0)
         out.mean_time[c] = line.mean_times[c]
@@ -259,5 +267,5 @@ def _summarise(
     variance = np.where(has_residuals, squares / out.dof, squares.sum(0) / pooled_dof)
     out.rmse[:] = np.sqrt(np.where(has_residuals, squares / counts, variance))
     out.dof[:] = np.where(has_residuals, out.dof, pooled_dof)
-    for share in (out.mean_variance, out.covariance, out.rate_variance):
+    for share in (out.mean_variance, out.rate_variance, *[out.covariance] * (not exact_weights)):
         share *= variance

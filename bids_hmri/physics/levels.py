@@ -59,7 +59,7 @@ def _is_even(image: Array, ceiling: float) -> bool:
 def looks_like_phase(image: Array) -> bool:
     """Whether samples often leap up and down by a third of the whole range, as phase does in the air."""
     step = max(3, round(np.sqrt(image.size / _PHASE_SAMPLES)))
-    lines = np.moveaxis(image, int(np.argmax(image.shape)), -1)[::step, ::step]
+    lines = np.moveaxis(image, int(np.argmax(image.shape)), -1)[::step, ::step].astype(np.float32)
     if lines.size < 1000:
         return False
     steps, present = np.diff(lines), lines > 0

@@ -149,6 +149,7 @@ class Publisher:
             publish_in_space(self.staging, self.job.entities, maps, self.storage)
             preview_template(self.previews.stored, maps)
             del maps  # or it would be held while the next are computed
+            self.staging.catch_up()
 
     def overview(
         self, runs: Sequence[RunResult], final: Combination, anatomy: Anatomy | None, measures: Measures

@@ -76,10 +76,15 @@ def _dataset_name(output: Path) -> str:
 
 
 def write_help(output: Path) -> None:
+    write_file(output / HELP_PAGE, _help_page())
+
+
+@cache
+def _help_page() -> str:
     text = MarkdownIt("js-default").render(troubleshooting_page().partition("\n")[2])
     text = re.sub(r"<h3>([a-z0-9-]+)</h3>", r'<h3 id="\1">\1</h3>', text)
     page = _environment().get_template("help.html")
-    write_file(output / HELP_PAGE, page.render(title="Troubleshooting", version=__version__, text=text))
+    return page.render(title="Troubleshooting", version=__version__, text=text)
 
 
 def write_page(output: Path, name: str, template: str, paragraphs: Sequence[str], **values: Any) -> None:

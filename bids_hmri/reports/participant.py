@@ -24,6 +24,7 @@ from bids_hmri.reports.slices import CYAN, RED, YELLOW, Figure, Outline, Scale, 
 from bids_hmri.reports.viewer import viewer_data
 from bids_hmri.text.decoding import read_text
 from bids_hmri.text.documents import read_json
+from bids_hmri.threads import in_parallel
 
 _LARGEST_PAGE, _VIEWER_TEXT = 7.6e6, 3e4  # bytes; the second is a viewer's share beside its slices
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "SimpleITK")
@@ -93,6 +94,17 @@ def _job(member: Member, size: int) -> dict[str, Any]:
     stored, record = member.root / previews_path(member.entities), member.root / record_path(member.entities)
     steps = member.metrics.steps
     figures = _Figures(Previews.read(stored) if stored.exists() else Previews(), member, size)
+    maps, errors, main_field, fields, alignment, anatomy = in_parallel(
+        lambda draw: draw(),
+        (
+            lambda: [figures.of_map(suffix) for suffix in figures.suffixes],
+            lambda: [figure for suffix in figures.suffixes for figure in figures.of_errors(suffix)],
+            figures.of_main_field,
+            figures.of_fields,
+            figures.of_alignment,
+            figures.of_anatomy,
+        ),
+    )
     return {
         "name": member.prefix,
         "metrics": member.metrics,
@@ -102,19 +114,19 @@ def _job(member: Member, size: int) -> dict[str, Any]:
         "plan": log("plan.txt"),
         "settings": log("settings.toml"),
         "command": read_json(record).get("Command") if record.exists() else "",
-        "maps": [figures.of_map(suffix) for suffix in figures.suffixes]
+        "maps": maps
         + [
             figures.draw("Synthetic T1w", f"synthetic/{n}", Scale(0, 1400))
             for n in figures.previews.names("synthetic")
         ],
         "scales": {suffix: figures.scale(suffix) for suffix in figures.explored},
-        "main_field": figures.of_main_field(),
-        "errors": [figure for suffix in figures.suffixes for figure in figures.of_errors(suffix)],
+        "main_field": main_field,
+        "errors": errors,
         "charts": figures.charts(),
         "published": bool(figures.published),
-        "fields": figures.of_fields(),
-        "alignment": figures.of_alignment(),
-        "anatomy": figures.of_anatomy(),
+        "fields": fields,
+        "alignment": alignment,
+        "anatomy": anatomy,
         "has_decay": bool(figures.previews.names("decay")),
         "rejected": [
             figures.draw("Rejected echoes", f"rejected/{n}", Scale(0, 6, "cividis", "echoes"))

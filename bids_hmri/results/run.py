@@ -47,9 +47,14 @@ class ContrastImages:
     """A contrast as it was scanned."""
 
     contrast: Contrast
-    echoes: tuple[Volume, ...]
+    echoes: tuple[Volume, ...]  # without phase they may be 16-bit integers, which halves them
     summary: Volume  # the sum of the first echoes, to register
     intensities: Intensities
+
+    def every(self, steps: Array) -> Volume:
+        """Some voxels of all echoes, as channels."""
+        picked = np.stack([echo.every(steps).data for echo in self.echoes])
+        return Volume(picked, self.summary.grid.every(steps).affine)
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,7 @@ class AlignedContrast:
     contrast: Contrast
     placement: Placement  # from the reference
     image: Volume  # the summary in its own world, at about 2 mm, to register calibration scans to
-    native: Volume  # the echoes at about 2 mm, picked and never interpolated, for noise and motion
+    picked: Volume  # the echoes at about 2 mm, never interpolated, for noise and motion
     motion: Motion
     unusable_samples: int
     intensities: Intensities
@@ -97,6 +102,11 @@ class AlignedContrast:
     empty_slices: int  # in the middle of the head
     phase_from_wraps: str = ""  # the name of a phase image whose unit its wraps gave
     noise_ratio: Ratio | None = None  # over the run's first contrast; None where that tells nothing
+
+    @property
+    def native(self) -> Volume:
+        """The `picked` echoes as float32."""
+        return self.picked.as_float()
 
     @property
     def to_contrast(self) -> Array:

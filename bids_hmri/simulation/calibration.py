@@ -114,7 +114,7 @@ class Calibrator:
         angles = range(115, 60, -5) if tesla < 5 else range(165, 50, -10)
         shift = view.off_resonance() * _READOUT_TIME
         shift *= -1 if self.phase_encoding.endswith("-") else 1
-        images = []
+        images, distort = [], _distortion(shift, "ijk".index(self.phase_encoding[0]))
         for nominal in angles:
 
             def spin(r1: Array, _: Array, f: Array, angle: float = np.radians(nominal)) -> Array:
@@ -123,10 +123,7 @@ class Calibrator:
             def stimulated(r1: Array, _: Array, f: Array, angle: float = np.radians(nominal)) -> Array:
                 return spin(r1, _, f, angle) * np.cos(angle * f) * np.exp(-_MIXING_TIME * r1)
 
-            images += [
-                _distort(view.image(echo), shift, "ijk".index(self.phase_encoding[0]))
-                for echo in (spin, stimulated)
-            ]
+            images += [distort(view.image(echo)) for echo in (spin, stimulated)]
         for n, image in enumerate(self._noisy(view, images)):
             metadata = {
                 "FlipAngle": angles[n // 2],
@@ -158,12 +155,19 @@ class Calibrator:
         )
 
 
-def _distort(image: Array, shift: Array, axis: int) -> Array:
-    """Deposit each voxel's signal `shift` voxels along `axis`, where EPI would record it."""
-    out, places = np.zeros_like(image), np.indices(image.shape)
+def _distortion(shift: Array, axis: int) -> Callable[[Array], Array]:
+    """It deposits each voxel's signal `shift` voxels along `axis`, where EPI would record it."""
+    places, targets = np.indices(shift.shape), []
     target = places[axis] + shift
     low = np.floor(target).astype(int)
-    for step, weight in ((0, 1 - (target - low)), (1, target - low)):
-        places[axis] = (low + step) % image.shape[axis]
-        np.add.at(out, tuple(places), image * weight)
-    return out
+    for step in range(2):
+        places[axis] = (low + step) % shift.shape[axis]
+        targets.append(np.ravel_multi_index(tuple(places), shift.shape))
+    flat, weights = np.ravel(targets), np.array([1 - (target - low), target - low])
+
+    def distort(image: Array) -> Array:
+        return (
+            np.bincount(flat, (image * weights).ravel(), image.size).reshape(image.shape).astype(image.dtype)
+        )
+
+    return distort

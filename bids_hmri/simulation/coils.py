@@ -3,6 +3,7 @@
 import numpy as np
 
 from bids_hmri.arrays import Array
+from bids_hmri.threads import blocks, in_parallel
 
 _ELEMENT_DISTANCE = 150.0
 
@@ -31,21 +32,25 @@ def head_coil(points: Array, contrast: float) -> Array:
     """An array whose sensitivity varies about `contrast`-fold over a brain."""
 
     def profile(at: Array) -> Array:
-        total = np.zeros(len(at), np.float32)
+        total, (x, y, z) = np.zeros(len(at), np.float32), at.T.copy()
         for n in range(10):
             height, turn = 0.95 - 0.14 * n, 2.4 * n
             direction = np.array(
                 [np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height]
             )
-            element = (_ELEMENT_DISTANCE * direction * [0.9, 1.1, 0.9]).astype(np.float32)
-            total += (1 + ((at - element) ** 2).sum(1) / 70.0**2) ** -3
+            a, b, c = (_ELEMENT_DISTANCE * direction * [0.9, 1.1, 0.9]).astype(np.float32)
+            fall = 1 + ((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / 70.0**2
+            total += 1 / (fall * fall * fall)
         return np.sqrt(total)
 
     ball = np.mgrid[-1:1:15j, -1:1:15j, -1:1:15j].reshape(3, -1).T
     low, middle, high = np.percentile(
         profile(np.array([68, 85, 68]) * ball[(ball**2).sum(1) <= 1]), [1, 50, 99]
     )
-    return (profile(points) / np.float32(middle)) ** np.float32(np.log(contrast) / np.log(high / low))
+    levels = np.concatenate(
+        in_parallel(lambda b: profile(points[b]), blocks(len(points), 1 << 15) or [slice(0)])
+    )
+    return (levels / np.float32(middle)) ** np.float32(np.log(contrast) / np.log(high / low))
 
 
 def body_coil(points: Array) -> Array:

@@ -48,7 +48,7 @@ def template_head(voxel_size: float = 1.0) -> Head:
     tissues = default_template().tissues
     brain = masks.fill_holes(tissues.data.sum(0) > 0.5)
     # An average of many brains is blurred; sharpening it leaves pure tissue to measure in.
-    sharp = tissues.data**6
+    sharp = np.square(tissues.data * np.square(tissues.data))
     sharp[2] += 1e-6
     fractions = tissues.like(sharp / sharp.sum(0) * brain)
     return wrap_brain(shrink(fractions, 2.0) if voxel_size >= 2 else fractions, None)

@@ -13,6 +13,7 @@ from bids_hmri.simulation.head import DETAILS, LESION, NUCLEI, PROPERTIES, TISSU
 from bids_hmri.spatial.filters import smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points, translation
 from bids_hmri.spatial.resampling import resample, sample
+from bids_hmri.threads import in_parallel
 
 GAIN = 150.0  # image units per percent of water
 
@@ -170,9 +171,9 @@ def move_during_scan(
     )
     ramp = kx * shifts[:, 0, None] + ky * shifts[:, 1, None] + kz * shifts[:, 2, None]
     displaced = np.exp(-2j * np.pi * ramp).astype(np.complex64)
-    return [
-        fft.ifftn(
-            fft.fftn(echo) * displaced * np.exp(2j * np.pi * offsets * time).astype(np.complex64)[:, None]
-        )
-        for echo, time in zip(echoes, times, strict=True)
-    ]
+
+    def acquire(n: int) -> Array:
+        turned = np.exp(2j * np.pi * offsets * times[n]).astype(np.complex64)[:, None]
+        return fft.ifftn(fft.fftn(echoes[n]) * displaced * turned, overwrite_x=True)
+
+    return in_parallel(acquire, range(len(echoes)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -19,6 +20,7 @@ from bids_hmri.simulation.readout import Readout, read_out, with_ghost
 from bids_hmri.simulation.scanner import GAIN, Scanner, View, grid_around, move_during_scan
 from bids_hmri.simulation.susceptibility import dephasing
 from bids_hmri.spatial.grid import Grid, Volume, rigid, transform_points
+from bids_hmri.threads import in_parallel
 
 FIELD_OF_VIEW = (176.0, 240.0, 208.0)
 TRUTH = Path("derivatives/truth")
@@ -102,8 +104,10 @@ def simulate_session(
                 echoes = move_during_scan(
                     echoes, grid, acquisition.echo_times, scenario.scan_motion[n], poses
                 )
-            for image in _weighted_images(contrast, view, echoes, sigma, scenario, noise):
-                write_image(root, entities, "anat", image, scenario.tesla)
+            in_parallel(
+                partial(write_image, root, entities, "anat", tesla=scenario.tesla),
+                _weighted_images(contrast, view, echoes, sigma, scenario, noise),
+            )
             for image in _calibration_images(contrast, view, scenario, noise):
                 write_image(root, entities, "fmap", image, scenario.tesla)
     _write_truth(root / TRUTH, label, reference, motions, sigma)
@@ -222,8 +226,7 @@ def _write_truth(root: Path, label: str, view: View, motions: dict[str, Array], 
     if view.scanner.dipole_field:
         images.append(Image({}, "Chimap", view.susceptibility(), {"Units": "ppm"}))
     images.append(Image({"desc": "brain"}, "mask", lay_out(brain.astype(np.uint8)), {"Type": "Brain"}))
-    for image in images:
-        write_image(root, entities, "anat", image)
+    in_parallel(partial(write_image, root, entities, "anat"), images)
     for suffix, values in (("TB1map", view.transmit), ("RB1map", view.receive)):
         write_image(root, entities, "fmap", Image({}, suffix, lay_out(100 * values), {"Units": "percent"}))
     if view.scanner.mt_field:

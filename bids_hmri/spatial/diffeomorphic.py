@@ -11,12 +11,14 @@ from bids_hmri.spatial.filters import apply_separable, gaussian_matrix
 from bids_hmri.spatial.grid import Grid
 from bids_hmri.spatial.interpolation import blend, cell
 from bids_hmri.spatial.masks import enlarge
+from bids_hmri.spatial.quads import LANES, between, load, store
 from bids_hmri.threads import blocks, in_parallel
 
 _LEAST_JACOBIAN = 0.05
 _STEP_SIGMA = 1.1  # voxels
 _FIELD_SIGMA = 0.6
 _STEP_GAIN = 2.0
+_SLAB = 12  # planes for one thread
 
 
 def register_tissues(
@@ -37,20 +39,42 @@ def register_tissues(
             field = np.ascontiguousarray(start[:, ::step, ::step, ::step]) / step
         else:
             field = np.zeros((3, *target.shape[1:]), np.float32)
+        quads, force = _as_quads(source), np.zeros_like(field)
         for _ in range(count):
-            warped, force = pull(source, field), np.zeros_like(field)
+            warped = _pull_quads(quads, len(source), field)
             _over_slabs(_demons_force, target, warped, force)
             update = _blur(force, _STEP_SIGMA)
-            field = _pinned(_blur(pull(field, update) + update, _FIELD_SIGMA))
+            update += pull(field, update)
+            field = _pinned(_blur(update, _FIELD_SIGMA))
         field = unfold(field)
     assert field is not None
     return field
 
 
 def pull(data: Array, field: Array) -> Array:
-    """(channels, x, y, z) `data` read at x + field."""
-    out = np.empty_like(data)
-    _over_slabs(_pull, data, field, out)
+    """Up to four channels of (channels, x, y, z) `data`, read at x + field."""
+    return _pull_quads(_as_quads(data), len(data), field)
+
+
+def _as_quads(data: Array) -> Array:
+    """As (x, y, z, LANES), so that the channels share their loads and weights."""
+    if len(data) > LANES:
+        raise ValueError(f"{len(data)} channels do not fit into {LANES} lanes.")
+    quads = np.empty((*data.shape[1:], LANES), np.float32)
+    _interleave(np.ascontiguousarray(data, np.float32).reshape(len(data), -1), quads.reshape(-1))
+    return quads
+
+
+def _pull_quads(quads: Array, channels: int, field: Array) -> Array:
+    if quads.shape[:3] != field.shape[1:]:  # the kernel checks no bounds
+        raise ValueError(f"A field of {field.shape[1:]} cannot move an image of {quads.shape[:3]}.")
+    out, nz = np.empty((channels, *field.shape[1:]), np.float32), field.shape[3]
+
+    def fill(slab: slice) -> None:
+        scratch = np.empty(nz, np.uint32), np.empty((3, nz), np.float32), np.empty(LANES * nz, np.float32)
+        _pull(quads.reshape(-1), field, *scratch, out, slab.start, slab.stop)
+
+    in_parallel(fill, blocks(field.shape[1], _SLAB))
     return out
 
 
@@ -94,25 +118,58 @@ def _blur(data: Array, sigma: float, step: int = 1) -> Array:
 
 def _over_slabs(function: object, *arrays: Array) -> None:
     assert callable(function)
-    in_parallel(lambda slab: function(*arrays, slab.start, slab.stop), blocks(arrays[-1].shape[1], 12))
+    in_parallel(lambda slab: function(*arrays, slab.start, slab.stop), blocks(arrays[-1].shape[1], _SLAB))
 
 
 @lean_kernel
-def _pull(data: Array, field: Array, out: Array, start: int, stop: int) -> None:
-    channels, nx, ny, nz = data.shape
+def _interleave(rows: Array, out: Array) -> None:
+    """Spare lanes repeat the last row."""
+    last = len(rows) - 1
+    a, b, c, d = rows[0], rows[min(1, last)], rows[min(2, last)], rows[min(3, last)]
+    for n in range(len(a)):
+        out[4 * n], out[4 * n + 1], out[4 * n + 2], out[4 * n + 3] = a[n], b[n], c[n], d[n]
+
+
+@inlined
+def _corner(x: np.float32, size: int) -> tuple[np.int32, np.float32]:
+    """The first node of the cell around `x`, and the distance from it. The edge continues outwards."""
+    x = min(x if x > 0 else np.float32(0), np.float32(size - 1))
+    low = min(np.int32(x), np.int32(max(size - 2, 0)))
+    return low, x - np.float32(low)
+
+
+@lean_kernel
+def _pull(
+    quads: Array, field: Array, cells: Array, shares: Array, line: Array, out: Array, start: int, stop: int
+) -> None:
+    """A line's cells are found in a loop of their own, which can use vector instructions."""
+    channels, nx, ny, nz = out.shape
+    dx, dy, dz = LANES * ny * nz * (nx > 1), LANES * nz * (ny > 1), LANES * (nz > 1)
     for x in range(start, stop):
         for y in range(ny):
             for z in range(nz):
-                xs, ys = cell(x + field[0, x, y, z], nx), cell(y + field[1, x, y, z], ny)
-                zs = cell(z + field[2, x, y, z], nz)
-                for c in range(channels):
-                    out[c, x, y, z] = blend(data, c, xs, ys, zs)
+                i, shares[0, z] = _corner(np.float32(x) + field[0, x, y, z], nx)
+                j, shares[1, z] = _corner(np.float32(y) + field[1, x, y, z], ny)
+                k, shares[2, z] = _corner(np.float32(z) + field[2, x, y, z], nz)
+                cells[z] = (i * ny + j) * nz + k
+            for z in range(nz):
+                near, u, v, w = LANES * cells[z], shares[0, z], shares[1, z], shares[2, z]
+                far = near + dx
+                a = between(load(quads, near), load(quads, near + dz), w)
+                b = between(load(quads, near + dy), load(quads, near + dy + dz), w)
+                c = between(load(quads, far), load(quads, far + dz), w)
+                d = between(load(quads, far + dy), load(quads, far + dy + dz), w)
+                store(line, LANES * z, between(between(a, b, v), between(c, d, v), u))
+            for channel in range(channels):
+                for z in range(nz):
+                    out[channel, x, y, z] = line[LANES * z + channel]
 
 
 @lean_kernel
 def _invert(field: Array, out: Array, start: int, stop: int) -> None:
     """Damped fixed-point iteration, from the neighbour's solution."""
     _, nx, ny, nz = field.shape
+    u, v, w = field[0], field[1], field[2]
     for x in range(start, stop):
         for y in range(ny):
             a = b = c = 0.0
@@ -120,8 +177,8 @@ def _invert(field: Array, out: Array, start: int, stop: int) -> None:
                 damping, last = 0.8, np.inf
                 for _ in range(200):
                     xs, ys, zs = cell(x + a, nx), cell(y + b, ny), cell(z + c, nz)
-                    da, db = a + blend(field, 0, xs, ys, zs), b + blend(field, 1, xs, ys, zs)
-                    dc = c + blend(field, 2, xs, ys, zs)
+                    da, db = a + blend(u, xs, ys, zs), b + blend(v, xs, ys, zs)
+                    dc = c + blend(w, xs, ys, zs)
                     miss = da * da + db * db + dc * dc
                     if miss < 1e-5:
                         break

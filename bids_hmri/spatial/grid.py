@@ -81,6 +81,9 @@ class Volume:
         """Other data on the same grid."""
         return Volume(data, self.affine)
 
+    def as_float(self) -> "Volume":
+        return self.like(self.data.astype(np.float32, copy=False))
+
     def every(self, steps: Array) -> "Volume":
         data = self.data[..., :: steps[0], :: steps[1], :: steps[2]]
         return Volume(np.ascontiguousarray(data), self.grid.every(steps).affine)

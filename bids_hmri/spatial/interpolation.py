@@ -50,13 +50,13 @@ def cell(x: float, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
 
 
 @inlined
-def blend(data: Array, c: int, xs: tuple, ys: tuple, zs: tuple) -> float:
-    """Channel `c` within the three `cell`s."""
+def blend(data: Array, xs: tuple, ys: tuple, zs: tuple) -> float:
+    """An (x, y, z) image within the three `cell`s."""
     (x0, x1, u), (y0, y1, v), (z0, z1, w) = xs, ys, zs
-    a = data[c, x0, y0, z0] + w * (data[c, x0, y0, z1] - data[c, x0, y0, z0])
-    b = data[c, x0, y1, z0] + w * (data[c, x0, y1, z1] - data[c, x0, y1, z0])
-    d = data[c, x1, y0, z0] + w * (data[c, x1, y0, z1] - data[c, x1, y0, z0])
-    e = data[c, x1, y1, z0] + w * (data[c, x1, y1, z1] - data[c, x1, y1, z0])
+    a = data[x0, y0, z0] + w * (data[x0, y0, z1] - data[x0, y0, z0])
+    b = data[x0, y1, z0] + w * (data[x0, y1, z1] - data[x0, y1, z0])
+    d = data[x1, y0, z0] + w * (data[x1, y0, z1] - data[x1, y0, z0])
+    e = data[x1, y1, z0] + w * (data[x1, y1, z1] - data[x1, y1, z0])
     near, far = a + v * (b - a), d + v * (e - d)
     return near + u * (far - near)
 
@@ -285,9 +285,10 @@ def prefilter(data: Array) -> None:
         return
     pole, six = np.float32(_POLE), np.float32(6)
     # The mirrored samples before the first. The pole's later powers are below float32's precision.
-    own = six
-    for k in range(2 * size - 2, _HORIZON, 2 * size - 2):
-        own += six * pole**k
+    own = power = six
+    for k in range(1, _HORIZON):
+        power *= pole
+        own += np.float32(0) if k % (2 * size - 2) else power
     for o in range(outer):
         line, power = data[o], six
         for i in range(inner):

@@ -68,6 +68,18 @@ def weighted(_: Any, weights: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
+def between(_: Any, a: Any, b: Any, share: Any) -> Any:
+    """a + share·(b − a) of two quads."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, second, part = arguments
+        step = builder.fmul(_packed(builder, [part] * 4), builder.fsub(second, first), flags=_FLAGS)
+        return builder.fadd(first, step, flags=_FLAGS)
+
+    return _QUAD(_QUAD, _QUAD, types.float32), build
+
+
+@intrinsic
 def store(_: Any, flat: Any, start: Any, quad: Any) -> Any:
     """The inverse of `load`."""
 

@@ -61,7 +61,7 @@ def sample_nearest(volume: Volume, points: Array) -> Array:
 
 
 def sample_echoes(echoes: Sequence[Array], affine: Array, region: Region) -> Array:
-    """Cubic B-spline values (echoes, voxels) of float32 volumes; NaN where there is no sample.
+    """Cubic B-spline values (echoes, voxels) of volumes; NaN where there is no sample.
 
     Echoes that already lie on the region's grid are copied, not interpolated.
     """
@@ -85,9 +85,11 @@ def _interpolate(echoes: Sequence[Array], to_voxels: Array, voxels: Array, out: 
     def prepare_planes(block: slice) -> None:
         # Each filter runs across long rows of memory, so z comes first while it is filtered.
         plane, voxel = np.zeros((nz, ny, LANES), np.float32), f"V{4 * LANES}"
+        around = slice(max(block.start - 1, 0), block.stop + 1)
+        slabs = [echo[around].astype(np.float32, copy=False) for echo in echoes]
         for x in range(block.start, block.stop):
-            for lane, echo in enumerate(echoes):
-                interpolation.mend_plane(echo, x, lane, plane, missing)
+            for lane, slab in enumerate(slabs):
+                interpolation.mend_plane(slab, x - around.start, lane, plane, missing[around])
             interpolation.prefilter(plane.reshape(1, nz, -1))
             stack[x].view(voxel)[..., 0] = plane.view(voxel)[..., 0].T
             interpolation.prefilter(stack[x].reshape(1, ny, -1))

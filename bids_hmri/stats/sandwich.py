@@ -6,6 +6,7 @@ Satterthwaite's rule. Each `basis` here is (people, p), with the `tested` column
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -90,6 +91,12 @@ def sandwich(basis: Array, tested: int, weights: Array, fit: Fit) -> Sandwich:
     return Sandwich(wald, dof)
 
 
+@lru_cache(1)
+def _normal_draws(count: int, people: int) -> Array:
+    """All maps, tissues and contrasts share them."""
+    return np.random.default_rng(0).standard_normal((count, people))
+
+
 def dof_correction(basis: Array, tested: int, modelled: Array, measured: Array) -> float:
     """The factor on the degrees of freedom that makes p < 0.001 as rare as it claims to be.
 
@@ -101,9 +108,9 @@ def dof_correction(basis: Array, tested: int, modelled: Array, measured: Array) 
     (loadings,), (dof,) = _loadings(bases, tested)
     if (draws := min(_DRAWN_VALUES // people, _MOST_DRAWS)) < _FEWEST_DRAWS or dof < 1:
         return 1.0
-    rng, spreads, walds = np.random.default_rng(0), np.sqrt(measured / modelled), []
+    normal, spreads, walds = _normal_draws(draws, people), np.sqrt(measured / modelled), []
     for part in blocks(draws, 2000):
-        noise = rng.standard_normal((part.stop - part.start, people)) * spreads
+        noise = normal[part] * spreads
         fitted = noise @ bases[0]
         walds.append(_wald(fitted[:, -tested:], (noise - fitted @ bases[0].T) ** 2 @ _outer(loadings)))
     limit = np.quantile(np.concatenate(walds), 1 - _TAIL)

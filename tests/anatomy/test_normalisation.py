@@ -42,5 +42,5 @@ def test_a_coarse_output_grid_loses_no_snr(rng):
     for size in (1.0, 3.0):
         normaliser = Normaliser(warp, template, template.grid(size))
         weighted, fwhm = normaliser.modulate(noise), np.sqrt(36 - normaliser.anti_alias(noise.grid) ** 2)
-        spreads.append(np.nanstd(normaliser.smooth_in_tissue([weighted], np.ones_like(weighted), 1, fwhm)[0]))
+        spreads.append(np.nanstd(*normaliser.smooth_in_tissue([weighted], np.ones_like(weighted), 1, fwhm)))
     assert spreads[1] == pytest.approx(spreads[0], rel=0.1)

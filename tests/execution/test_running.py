@@ -22,7 +22,7 @@ from bids_hmri.cli.app import main
 from bids_hmri.derivatives import files
 from bids_hmri.discovery.planning import plan_participant
 from bids_hmri.errors import UsageError
-from bids_hmri.execution.participant import Outcome
+from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.resources import Allocation, allocate, available_cpus, available_memory
 from bids_hmri.execution.scheduling import run_locally
 from tests.cohorts import write_cohort
