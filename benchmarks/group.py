@@ -147,11 +147,11 @@ def permutation_speed(_):
     )
 
 
-def write_whole_brains(source, output, people, rng):
-    """An R1 map of smooth noise at 2 mm for each person."""
+def write_whole_brains(source, output, people, rng, spacing=2.0, distinct=None):
+    """An R1 map of smooth noise for each person. After the `distinct` people, files are links to theirs."""
     tissues, (indices, variances) = (
-        default_template().on(default_template().grid(2.0)),
-        motion_and_variance(people, rng),
+        default_template().on(default_template().grid(spacing)),
+        motion_and_variance(distinct := distinct or people, rng),
     )
     source.mkdir()
     (source / "participants.tsv").write_text(
@@ -159,29 +159,42 @@ def write_whole_brains(source, output, people, rng):
         + "".join(f"sub-{n}\t{rng.integers(20, 80)}\t{'FM'[n % 2]}\n" for n in range(people))
     )
     shares = dict(zip(("GM", "WM"), tissues.data, strict=False))
-    for n in range(people):
+    for n in range(distinct):
         image = 1 + 0.02 * np.sqrt(variances[n]) * smooth_noise(1, tissues.grid.shape, rng)[0]
         images = {
             f"desc-smooth{t}_R1map": np.where(share > 0.05, image, np.nan) for t, share in shares.items()
         }
         write_member(output, f"sub-{n}", images, shares, tissues.affine, indices[n])
+    for n in range(distinct, people):
+        (folder := output / f"sub-{n}/anat").mkdir(parents=True)
+        for path in (output / f"sub-{n % distinct}/anat").iterdir():
+            (folder / f"sub-{n}_{path.name.partition('_')[2]}").hardlink_to(path)
 
 
-def scale(scratch):
-    """the whole command at 2 mm with --mem-gb 4: one map, GM and WM, 1,000 permutations"""
+def _costs(scratch, sizes, **options):
     rng = np.random.default_rng(0)
-    for people in (143, 1432):
+    for people in sizes:
         source, output = scratch / f"bids{people}", scratch / f"out{people}"
-        write_whole_brains(source, output, people, rng)
-        wall, _, peak = measure(
+        write_whole_brains(source, output, people, rng, **options)
+        wall, cpu, peak = measure(
             *APP, source, output, "group", "--formula", "age", "--permutations", "1000", "--mem-gb", "4", "-q"
         )
         print(
-            f"{people} people: {wall:.0f} s, {peak:.2f} GB; page "
+            f"{people} people: {wall:.0f} s, {cpu:.0f} CPU s, {peak:.2f} GB; page "
             f"{(output / 'group.html').stat().st_size / 1e6:.1f} MB"
         )
         shutil.rmtree(output)
 
 
+def scale(scratch):
+    """the whole command at 2 mm with --mem-gb 4: one map, GM and WM, 1,000 permutations"""
+    _costs(scratch, (143, 1432))
+
+
+def biobank(scratch):
+    """the same at 4 mm, for 1,400 and 14,000 people, who share the images of 700"""
+    _costs(scratch, (1400, 14_000), spacing=4.0, distinct=700)
+
+
 if __name__ == "__main__":
-    main(heteroscedasticity, false_positives, power, permutation_speed, scale)
+    main(heteroscedasticity, false_positives, power, permutation_speed, scale, biobank)

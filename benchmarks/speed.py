@@ -69,10 +69,14 @@ def large_head(scratch):
 
 
 def high_resolution(scratch):
-    """0.5 mm, eight times the voxels, with --mem-gb 12"""
-    source = simulate(scratch / "bids", voxel_size=0.5, **SESSION)
-    wall, cpu, peak = measure(*APP, source, scratch / "out", "participant", "-q", "--mem-gb", "12")
-    print(f"{wall:.0f} s, {cpu:.0f} CPU s, {peak:.1f} GB; estimate {estimate(source):.1f} GB")
+    """0.5 mm, which has eight times the voxels, beside 1 mm"""
+    seconds = []
+    for size in (1, 0.5):
+        source = simulate(scratch / f"bids{size}", voxel_size=size, **SESSION)
+        wall, cpu, peak = measure(*APP, source, scratch / f"out{size}", "participant", "-q")
+        print(f"{size} mm: {wall:.0f} s, {cpu:.0f} CPU s, {peak:.2f} GB; estimate {estimate(source):.1f} GB")
+        seconds.append(wall)
+    print(f"{seconds[1] / seconds[0]:.1f} times as long")
 
 
 def start_up(scratch):

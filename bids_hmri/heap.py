@@ -8,6 +8,7 @@ from contextlib import suppress
 # By environment variable, with the number that `mallopt` has for each.
 _ARENAS, _MAPPED_FROM, _KEPT_FREE = "MALLOC_ARENA_MAX", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"
 _NUMBERS = {_ARENAS: -8, _MAPPED_FROM: -3, _KEPT_FREE: -1}
+_SMALL_IMAGE = 4_000_000  # voxels
 
 
 def reuse_freed_memory() -> None:
@@ -24,9 +25,10 @@ def return_freed_memory() -> None:
     _set(_KEPT_FREE, 64_000_000)
 
 
-def release_gaps() -> None:
-    """Give back what is free now, before a step whose arrays would not fit into those gaps."""
-    _call("malloc_trim", 0)
+def release_gaps(voxels: int) -> None:
+    """Give back what is free now, before a step whose images of so many `voxels` would not fit the gaps."""
+    if voxels > _SMALL_IMAGE:
+        _call("malloc_trim", 0)
 
 
 def _set(name: str, value: int) -> None:

@@ -1,7 +1,9 @@
 """Cohorts of smoothed maps, made without any scan. How motion is distributed is an assumption."""
 
 import json
+import shutil
 from dataclasses import dataclass
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -47,6 +49,23 @@ def write_member(output, prefix, images, tissues, affine, indices=None, **metric
     (folder / f"{prefix}_desc-qc_metrics.json").write_text(
         json.dumps({"MotionDegradationIndex": named} | metrics)
     )
+
+
+def copy_first_participant(label, rng):
+    """The group level only needs others who differ, and to process them would take a minute."""
+    for source in Path("out/sub-01").rglob("*.*"):
+        target = Path(str(source).replace("sub-01", label))
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(source, target)
+        if "desc-smooth" in source.name and source.suffix == ".gz":
+            image = nib.load(source)
+            values = image.get_fdata() * rng.normal(1, 0.05, image.shape)
+            nib.Nifti1Image(values, image.affine, image.header).to_filename(target)
+        elif source.name.endswith("_regions.tsv"):
+            table = pd.read_csv(source, sep="\t")
+            measures = table.columns.drop(["index", "name"])
+            table[measures] *= rng.normal(1, 0.05, (len(table), 1))
+            table.to_csv(target, sep="\t", index=False, na_rep="n/a")
 
 
 SHAPE = (16, 12, 10)

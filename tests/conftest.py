@@ -5,6 +5,7 @@ import os
 import pickle
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 from filelock import FileLock
@@ -20,6 +21,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+nib.openers.Opener.default_compresslevel = 0  # the tests write thousands of images
 
 
 def pytest_collection_finish():

@@ -2,9 +2,11 @@
 
 import json
 import os
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import nibabel as nib
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import ndimage, stats
 
 import bids_hmri
 from bids_hmri.images.nifti import read_volume
+from bids_hmri.participant import segment
 from bids_hmri.simulation.cohort import describe_dataset
 from bids_hmri.simulation.head import NUCLEI, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
@@ -25,6 +28,13 @@ NATIVE_ONLY = {"anatomy.enabled": False}
 NO_SPACES = {"space.outputs": "none"}
 UNROUNDED = ("--set", "output.precision=full")
 IN_PROCESS = {"run.nprocs": 1}  # spares each participant the start of a process of its own
+
+
+@contextmanager
+def quick_warps():
+    """For tests that need a warp, and do not judge its finest level."""
+    with patch.multiple(segment, _ITERATIONS=(20, 20, 2), _REFINING_ITERATIONS=(0, 8, 2)):
+        yield
 
 
 @cache

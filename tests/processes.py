@@ -9,15 +9,7 @@ from pathlib import Path
 from bids_hmri.cli.app import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
-    [
-        "bids_hmri.cli.app",
-        "bids_hmri.execution.levels",
-        "bids_hmri.execution.group_level",
-        "matplotlib",
-        "numba.np.arraymath",
-    ]
-)
+_CONTEXT.set_forkserver_preload(["tests.preloaded", "tests.processes"])
 
 
 class Job:

@@ -7,6 +7,7 @@ from bids_hmri.anatomy.fractions import Brightness, reach_of, spill_spacing
 from bids_hmri.arrays import Array
 from bids_hmri.spatial import masks
 from bids_hmri.spatial.grid import Grid, Volume
+from bids_hmri.threads import side_by_side
 
 _LEAST_VOLUME, _LARGEST_ISLAND = 8.0, 20e3  # mm³
 _SIGNIFICANCE = 4.0  # of a lesion's darkest voxel, in spreads of white matter
@@ -26,10 +27,9 @@ def find_lesions(brightness: Brightness, depth: Array, open_to: Array, central: 
     thick = masks.erode(dark & open_to, reach_of(grid), spill_spacing(grid)) & (
         level < brightness.grey + 0.05
     )
-    whole = _Parts(dark, grid)
+    whole, parts = side_by_side(lambda: _Parts(dark, grid), lambda: _Parts(dark & open_to, grid))
     isolated = whole.select(whole.volumes < _LARGEST_ISLAND)
 
-    parts = _Parts(dark & open_to, grid)
     deep, solid = parts.mean(depth) > _ISLAND_DEPTH, parts.mean(thick) > 0
     alone = parts.mean(isolated) > 0.5
     suspect = np.where(alone, deep | solid, deep & (solid | (parts.mean(central) < 0.25)))

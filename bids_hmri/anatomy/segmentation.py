@@ -176,8 +176,7 @@ class _Working:
             raise SegmentationError("the place of the brain holds almost no valid voxel")
         wavelengths = [_MAP_WAVELENGTH] * (len(self.images) - 1) + [_SIGNAL_WAVELENGTH]
         fitters = [BiasField(self.volume.grid, self.field_of_view, wavelength) for wavelength in wavelengths]
-        # By position: with every n-th of the region, one voxel more would exchange the whole sample.
-        sampled = np.flatnonzero(region.voxels.sum(1) % max(1, len(region.indices) // _SAMPLES) == 0)
+        sampled = _sample_of(region)
         features = _features(self.images[:, region.mask], self.gains[:, region.mask])
         # Near the surface the atlas is in doubt, and cortex and muscle would learn each other's values.
         depth = atlas[3, region.indices]
@@ -272,6 +271,11 @@ class _Working:
         brain = np.zeros(grid.shape, bool)
         brain[fine] = masks.fill_holes(region.volume(inside).data | (core > 0.99))
         return region.volume(kept * brain[fine][region.mask]).data, fine, brain
+
+
+def _sample_of(region: Region) -> Array:
+    """Chosen by position: with every n-th of the region, one voxel more would exchange the whole sample."""
+    return np.flatnonzero(region.voxels.sum(1) % max(1, len(region.indices) // _SAMPLES) == 0)
 
 
 def _features(values: Array, gains: Array) -> Array:

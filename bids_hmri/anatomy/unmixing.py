@@ -16,6 +16,7 @@ from bids_hmri.spatial import masks
 from bids_hmri.spatial.grid import Grid, Volume
 from bids_hmri.spatial.resampling import sample
 from bids_hmri.spatial.warp import Warp
+from bids_hmri.threads import side_by_side
 
 _WALL_DEPTH = 2.5  # mm; nearer to the template's grey matter, a ventricle's wall may be grey
 _RAISED_R2STAR = 1.15  # over that of white matter
@@ -57,8 +58,9 @@ def _warp_past_lesions(found: Unmixed, maps: Volume, landmarks: Landmarks) -> Wa
 def _unmix_once(
     brightness: Brightness, r2star: Array | None, warp: Warp, landmarks: Landmarks, marked: Array | None
 ) -> Unmixed:
-    grid, shares = brightness.image.grid, shares_of(brightness)
-    depth, ventricles, nearness = _carried(landmarks, warp, grid)
+    grid = brightness.image.grid
+    shares, carried = side_by_side(lambda: shares_of(brightness), lambda: _carried(landmarks, warp, grid))
+    depth, ventricles, nearness = carried
     features = [brightness.image.data] if r2star is None else [brightness.image.data, r2star]
     nuclei = _claim_nuclei(shares, brightness.image.like(np.array(features)), warp, landmarks)
 

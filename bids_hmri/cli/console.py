@@ -1,5 +1,7 @@
 """What the user sees: a progress bar on a terminal, plain lines in a log, errors without a traceback."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -26,6 +28,7 @@ def exit_code_of(program: Callable[[], int]) -> int:
     # Our own threads share out the CPUs; the libraries must not add theirs.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     reuse_freed_memory()
+    atexit.register(gc.freeze)  # Python would search all libraries for garbage before it ends
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a degree sign
     try:

@@ -7,7 +7,7 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -62,7 +62,7 @@ class Staging:
         self._pool = ThreadPoolExecutor(1)
         self._pending: dict[Future, Callable[[], None]] = {}
         self._submitted: list[Future] = []
-        self.files: list[Path] = []
+        self.files: dict[Path, int] = {}  # each with its number
         self._sidecars: dict[Path, dict[str, Any]] = {}
 
     def __enter__(self) -> "Staging":
@@ -90,7 +90,7 @@ class Staging:
         """For libraries that want to write the file themselves."""
         if path in self.files:
             raise ValueError(f"{path} is written twice.")
-        self.files.append(path)
+        self.files[path] = len(self.files)
 
         def task() -> None:
             with writing(self.output / path):
@@ -104,9 +104,7 @@ class Staging:
 
     def _staged(self, path: Path) -> Path:
         # The name differs from the final one, so that no search for outputs finds a staged file.
-        return (
-            self.folder / f"{self.files.index(path)}{'' if path.suffix in ('.gz', '.json') else path.suffix}"
-        )
+        return self.folder / f"{self.files[path]}{'' if path.suffix in ('.gz', '.json') else path.suffix}"
 
     def catch_up(self, leaving: int = _SHORT_QUEUE) -> None:
         """Take all but the first files from the writing thread, so that their arrays do not pile up."""
@@ -123,7 +121,7 @@ class Staging:
         for future in submitted:
             future.result()
 
-    def _move(self, paths: Sequence[Path]) -> None:
+    def _move(self, paths: Iterable[Path]) -> None:
         for path in paths:
             with writing(self.output / path):
                 (self.output / path).parent.mkdir(parents=True, exist_ok=True)
@@ -140,9 +138,10 @@ class Staging:
         for path in [*(self.output / name for name in old if _stays_inside(name)), *records[1:]]:
             with writing(path), suppress(FileNotFoundError):
                 path.unlink()
-        self._move(self.files[:-1])
+        files = list(self.files)
+        self._move(files[:-1])
         write_json(records[0], {"FormatVersion": FORMAT_VERSION, **facts, "Files": new})
-        self._move(self.files[-1:])
+        self._move(files[-1:])
 
     def amend(self, record: Path, facts: dict[str, Any]) -> None:
         """Replace some of a finished job's files. Until the last one is in place, the job is unfinished.

@@ -11,7 +11,7 @@ from bids_hmri.derivatives.files import writing
 from bids_hmri.errors import UsageError
 from bids_hmri.execution.levels import run_level
 from bids_hmri.execution.resources import available_cpus
-from bids_hmri.images.nifti import read_volume
+from bids_hmri.images.nifti import read_header, read_volume
 from bids_hmri.quality.journal import logger
 from bids_hmri.settings.loading import load_settings
 from bids_hmri.settings.request import Request
@@ -19,7 +19,7 @@ from bids_hmri.simulation.cohort import EFFECT_CENTRE, EFFECT_RADIUS, simulate_c
 from bids_hmri.simulation.dicom import export_session, require_exportable
 from bids_hmri.simulation.head import Head, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
-from bids_hmri.simulation.session import Scenario
+from bids_hmri.simulation.session import TRUTH, Scenario
 from bids_hmri.text.tables import read_table
 from bids_hmri.threads import use_threads
 
@@ -77,8 +77,11 @@ def run_demo(folder: Path, size: int, voxel_size: float = 2.0) -> str:
         simulate(partial, replace(_DEMO, voxel_size=voxel_size), size, movers=max(1, size // 7))
         with writing(source):
             partial.rename(source)
-    elif not (source / "derivatives" / "truth").exists() or len(list(source.glob("sub-*"))) != size:
-        raise UsageError(f"{source} is not a demo of {size} participants. Remove it, or give another folder.")
+    elif not _is_demo(source, size, voxel_size):
+        raise UsageError(
+            f"{source} is not a demo of {size} participants at {voxel_size:g} mm. Remove it, or give another "
+            "folder."
+        )
     space = f"res-{voxel_size:g}"
     levels: dict[str, tuple[str, dict]] = {
         "participant": (f"--output-spaces {space}", {"space.outputs": space}),
@@ -91,6 +94,15 @@ def run_demo(folder: Path, size: int, voxel_size: float = 2.0) -> str:
             Request.of(source, output, load_settings(values=values), (), (), command), level
         ).raise_failures()
     return f"{_finding(output)}\nOpen {output / 'group.html'} and {output / 'sub-01.html'}."
+
+
+def _is_demo(source: Path, size: int, voxel_size: float) -> bool:
+    truth = next((source / TRUTH).glob("sub-*/anat/*_dseg.nii.gz"), None)
+    return (
+        truth is not None
+        and len(list(source.glob("sub-*"))) == size
+        and np.allclose(read_header(truth).grid.spacing, voxel_size, rtol=1e-4)
+    )
 
 
 def _finding(output: Path) -> str:

@@ -1,5 +1,6 @@
 """One participant: each job run or skipped, then the report."""
 
+import math
 import shlex
 import time
 import traceback
@@ -18,7 +19,7 @@ from bids_hmri.execution import resuming
 from bids_hmri.execution.logs import logging_to_file
 from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.resources import GIGABYTE, memory_needed
-from bids_hmri.heap import return_freed_memory
+from bids_hmri.heap import release_gaps, return_freed_memory
 from bids_hmri.participant.fields_alone import make_fields
 from bids_hmri.participant.finished import is_segmented
 from bids_hmri.participant.longitudinal import share_anatomy
@@ -160,4 +161,5 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
             "Seconds": journal.seconds,
         }
         staging.publish(store.record_path(job.entities), facts, resuming.rival_records(output, job))
+    release_gaps(math.prod(next(job.runs[0].scans()).header.shape))
     return len(journal.warnings)

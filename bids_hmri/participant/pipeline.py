@@ -56,10 +56,10 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
             if not plan.unicort:
                 runs[-1] = publish.run(runs[-1])
 
-    twins, found = find_twins(runs), Segmentation()
+    twins, found, voxels = find_twins(runs), Segmentation(), runs[0].reference.region.mask.size
     journal.warn(repeats_share_noise(twins))
     if job.anatomy:
-        release_gaps()
+        release_gaps(voxels)
         with journal.stage("segmentation"):
             found = segment_head(
                 combine_runs(runs, twins, settings).maps, runs, job.supplied, settings.anatomy
@@ -107,6 +107,7 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
         tables = tabulate_regions(native, anatomy, job.supplied.atlases, warps)
         publish.overview(runs, final, anatomy, measures)
         del runs, final, further, found, anatomy  # what follows needs the most memory
+        release_gaps(voxels)
         if structures and weights:
             tables.append(tabulate_structures(native, structures, weights))
         journal.warn(atlas_skipped(tables, job) + review_measures(measures))
@@ -114,7 +115,7 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
 
     for space in parse_spaces(settings.space.outputs):
         if weights and is_normalised(warp := warps[space.template]):
-            release_gaps()
+            release_gaps(voxels)
             with journal.stage("template space"):
                 fwhm = settings.space.smoothing
                 moved = to_space(space, warp, weights.tissues, native, fwhm, weights, publish.storage)

@@ -133,8 +133,8 @@ def _interleave(rows: Array, out: Array) -> None:
 @inlined
 def _corner(x: np.float32, size: int) -> tuple[np.int32, np.float32]:
     """The first node of the cell around `x`, and the distance from it. The edge continues outwards."""
-    x = min(x if x > 0 else np.float32(0), np.float32(size - 1))
-    low = min(np.int32(x), np.int32(max(size - 2, 0)))
+    x = min(max(x, np.float32(0)), np.float32(size - 1))
+    low = min(np.int32(x if x > 0 else np.float32(0)), np.int32(max(size - 2, 0)))  # NaN is no index
     return low, x - np.float32(low)
 
 

@@ -42,9 +42,8 @@ def arch_lag(people: int, wanted: int) -> int:
 
 def arch_test(residuals: Array, present: Array, lag: int) -> Array:
     """Engle's p-value in each voxel, for (people, voxels) residuals in the order to be tested."""
-    return scipy.stats.chi2.sf(
-        _arch_statistics(np.ascontiguousarray(residuals.T), np.ascontiguousarray(present.T), lag), lag
-    )
+    statistics = _arch_statistics(np.ascontiguousarray(residuals.T), np.ascontiguousarray(present.T), lag)
+    return np.maximum(scipy.stats.chi2.sf(statistics, lag), 1e-300)  # its logarithm is written
 
 
 @kernel

@@ -9,6 +9,7 @@ from bids_hmri.stats.blocks import Cohort, sample_voxels
 from bids_hmri.stats.glm import fit_glm, leverages
 
 _VOXELS, _FEWEST_VOXELS = 4000, 30
+_MOST_VALUES = 6_000_000  # so that memory does not grow with a cohort of thousands
 _LEAST_VARIANCE = 0.1  # of the median
 _ROUNDS = 4
 
@@ -20,7 +21,7 @@ def own_variances(cohort: Cohort, nuisance: Array, start: Array) -> Array:
     between successive voxels, so that neither a person's offset nor a lesion counts as noise. Whoever has no
     residuals to measure keeps the variance of `start`.
     """
-    steps = np.diff(sample_voxels(cohort, len(start), _VOXELS).values)
+    steps = np.diff(sample_voxels(cohort, len(start), min(_VOXELS, _MOST_VALUES // len(start))).values)
     variances = start
     for _ in range(_ROUNDS):
         fit, free = fit_glm(nuisance, steps, 1 / variances), 1 - leverages(nuisance, 1 / variances)

@@ -9,13 +9,14 @@ import sys
 import pytest
 
 from bids_hmri.cli import app, options, tools
+from tests.cohorts import copy_first_participant
 from tests.manual import DOCS, commands, examples, run_example
 
 ROOT, TUTORIAL, USAGE = DOCS.parent, DOCS / "tutorial.md", DOCS / "usage.md"
 
 
-def test_the_manuals_examples_run(tmp_path, monkeypatch):
-    """In this process and on one CPU, where each command and participant would import everything again."""
+def test_the_manuals_examples_run(tmp_path, monkeypatch, rng):
+    """In this process. Only the first participant is processed, and the others are altered copies."""
     monkeypatch.chdir(tmp_path)
     blocks = [
         block
@@ -29,8 +30,11 @@ def test_the_manuals_examples_run(tmp_path, monkeypatch):
             continue
         assert len(commands(code)) == len(code.splitlines())
         for program, words in commands(code):
-            main, extra = (app.main, ["--nprocs", "1"]) if program == "bids-hmri" else (tools.main, [])
-            assert main([*shlex.split(words), *extra]) == 0, words
+            main, words = app.main if program == "bids-hmri" else tools.main, shlex.split(words)
+            processes = "participant" in words and "--dry-run" not in words
+            assert main([*words, *["--participant-label", "01"] * processes]) == 0, words
+            for other in sorted(tmp_path.glob("bids/sub-*"))[1:] if processes else ():
+                copy_first_participant(other.name, rng)
 
 
 @pytest.mark.parametrize("page", [TUTORIAL, ROOT / "README.md"], ids=lambda page: page.name)

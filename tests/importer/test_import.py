@@ -36,8 +36,9 @@ def test_dicom_gives_the_same_maps_as_bids(tiny, run, tmp_path):
         ),
         tmp_path / "dicom",
     )
-    for path in source.glob("sub-01/fmap/*.nii.gz"):
+    for path in source.glob("sub-01/*/*.nii.gz"):  # each slice becomes a file, so a slab must do
         image = nib.load(path)
+        image = image.slicer[:, :, 2 * image.shape[2] // 5 : 3 * image.shape[2] // 4]
         nib.Nifti1Image(np.round(image.get_fdata()).astype(np.int16), image.affine).to_filename(path)
 
     def files(pattern):

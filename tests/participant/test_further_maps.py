@@ -14,11 +14,20 @@ from bids_hmri.discovery.validation import run_validator
 from bids_hmri.participant.finished import read_native_maps
 from bids_hmri.physics.mprage import Mprage
 from tests import tiny as small
-from tests.cohorts import save
+from tests.cohorts import copy_first_participant, save
 from tests.further_maps import stepped_mprage, synthetic_scores
-from tests.harness import IN_PROCESS, MNI, NATIVE_ONLY, UNROUNDED, lifelike_head, process, simulate, truth_of
+from tests.harness import (
+    IN_PROCESS,
+    MNI,
+    NATIVE_ONLY,
+    UNROUNDED,
+    lifelike_head,
+    process,
+    quick_warps,
+    simulate,
+    truth_of,
+)
 from tests.main_field import NUCLEI, susceptibility_scores
-from tests.releases.test_promises import copy_first_participant
 
 G_RATIO = ("--g-ratio", "--myelin-alpha", 0.2)
 
@@ -36,6 +45,7 @@ def source(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
+@quick_warps()
 def results(source):
     values = {f"{name}.enabled": True for name in ("susceptibility", "dephasing", "synthetic", "g_ratio")}
     values |= {

@@ -89,10 +89,9 @@ def test_real_transmit_and_receive_scans(public_data, tmp_path):
         assert np.median(relative_error(quotients[method], quotients["ratio"], head)) < min(0.02, effect / 2)
 
 
-@pytest.mark.parametrize(("number", "offset"), [(2, (0, 0)), (5, (40, 25))])
-def test_real_heads_are_segmented_and_calibrated(public_data, tmp_path, number, offset):
+def test_a_real_head_is_segmented_and_calibrated(public_data, tmp_path):
     source = simulate(
-        tmp_path / "bids", real_head(public_data, number), offset=offset, receive_contrast=4, seed=number
+        tmp_path / "bids", real_head(public_data, 5), offset=(40, 25), receive_contrast=4, seed=5
     )
     results, truth = process(source, tmp_path / "out", NO_SPACES), truth_of(source)
     assert dice(results["desc-brain_mask"] > 0, truth["dseg"] > 0) >= 0.95

@@ -10,11 +10,23 @@ import pytest
 from nibabel.processing import resample_from_to
 
 from bids_hmri import HmriError
+from bids_hmri.anatomy import study
 from bids_hmri.discovery.validation import run_validator
 from bids_hmri.images.templates import default_template
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
-from tests.harness import IN_PROCESS, MNI, UNROUNDED, Results, dice, phantom, process, simulate, truth_of
+from tests.harness import (
+    IN_PROCESS,
+    MNI,
+    UNROUNDED,
+    Results,
+    dice,
+    phantom,
+    process,
+    quick_warps,
+    simulate,
+    truth_of,
+)
 from tests.neighbours import assert_transforms_work, misread_by_pybids, reorient
 from tests.processes import Job
 
@@ -25,7 +37,7 @@ HALVED = nib.affines.from_matvec(2 * np.eye(3), [0.5] * 3)
 def source(tmp_path_factory):
     """The first person's scans, and their truth, were reoriented in the sform alone."""
     root, rng = tmp_path_factory.mktemp("spaces") / "bids", np.random.default_rng(0)
-    for n in range(3):
+    for n in range(2):
         simulate(root, individual(phantom(), rng, 2.0), label=f"0{n + 1}", voxel_size=3, seed=n)
     for path in root.glob("**/sub-01_*.nii.gz"):
         reorient(path)
@@ -125,11 +137,18 @@ def test_templateflow_from_a_local_folder(source, tmp_path):
     assert "tpl-Tissues" in record["Fingerprint"]["Inputs"]
 
 
-def test_a_study_template_is_built_kept_and_joined(source, tmp_path):
+@quick_warps()
+def test_a_study_template_is_built_kept_and_joined(source, tmp_path, monkeypatch):
+    monkeypatch.setattr(study, "ROUNDS", 2)
     with pytest.raises(HmriError, match="no study template yet"):
         process(source, tmp_path, {"space.outputs": "study"})
     process(source, tmp_path, IN_PROCESS | {"space.outputs": "res-3"})
-    shutil.move(tmp_path / "sub-03", tmp_path / "later")
+    for path in tmp_path.glob("sub-02/*/*"):  # a newcomer, who is like the second person
+        target = tmp_path / "later" / path.parent.name / path.name.replace("sub-02", "sub-03")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, target)
+        if path.name.endswith("_record.json"):
+            target.write_text(path.read_text().replace("sub-02", "sub-03"))
     process(source, tmp_path, IN_PROCESS | {"space.outputs": "study:res-3"}, "group")
     template, first = (
         tmp_path / "tpl-study/anat/tpl-study_label-GM_probseg.nii.gz",

@@ -16,6 +16,8 @@ from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.settings.loading import FORMER_DEFAULTS
 from bids_hmri.spatial.itk import read_warp
+from tests.cohorts import copy_first_participant
+from tests.harness import quick_warps
 from tests.neighbours import misread_by_pybids
 from tests.releases import record
 
@@ -129,18 +131,7 @@ def test_stored_models_run_again_on_stored_maps(stored):
         np.testing.assert_allclose(nib.load(path).get_fdata(), before, atol=1e-6)
 
 
-def copy_first_participant(label, rng):
-    """The group level only needs others who differ, and to process them would take a minute."""
-    for source in Path("out/sub-01").rglob("*.*"):
-        target = Path(str(source).replace("sub-01", label))
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(source, target)
-        if "desc-smooth" in source.name and source.suffix == ".gz":
-            image = nib.load(source)
-            values = image.get_fdata() * rng.normal(1, 0.05, image.shape)
-            nib.Nifti1Image(values, image.affine, image.header).to_filename(target)
-
-
+@quick_warps()
 def test_every_output_name_is_still_written(tmp_path, monkeypatch, capsys, rng):
     monkeypatch.chdir(tmp_path)
     Path("model.json").write_text(json.dumps(record.MODEL))
@@ -159,5 +150,5 @@ def test_every_output_name_is_still_written(tmp_path, monkeypatch, capsys, rng):
     with tarfile.open(RELEASES[0] / "stored.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     capsys.readouterr()
-    run(f"{participant_level} --participant-label 01")
+    run(f"{participant_level} --participant-label 01 --no-anatomy")
     assert f"it was made by version {RELEASES[0].name}" in "".join(capsys.readouterr())

@@ -16,7 +16,7 @@ from bids_hmri.reports.slices import Scale
 from bids_hmri.reports.viewer import viewer_data
 from bids_hmri.simulation.head import individual
 from tests.cohorts import AFFINE, write_cohort, write_member
-from tests.harness import Results, phantom, process, simulate
+from tests.harness import Results, phantom, process, quick_warps, simulate
 from tests.visits import draw_visits
 
 MARKUP = "<img src=x onerror=alert(1)>$"
@@ -64,6 +64,7 @@ def visit(browser):
 
 
 @pytest.fixture(scope="module")
+@quick_warps()
 def mixed(tmp_path_factory):
     """A clean person, a wrong B1 scale, heavy motion, a brain that no warp fits, and an unreadable file."""
     root, rng = tmp_path_factory.mktemp("mixed"), np.random.default_rng(0)
@@ -76,7 +77,12 @@ def mixed(tmp_path_factory):
     }
     for seed, (label, options) in enumerate(cases.items()):
         simulate(
-            root / "bids", individual(phantom(), rng, 1.0), label=label, voxel_size=2.5, seed=seed, **options
+            root / "bids",
+            individual(phantom(), rng, 1.0),
+            label=label,
+            voxel_size=5 if label == "broken" else 3,
+            seed=seed,
+            **options,
         )
     path = root / "bids/sub-scale/fmap/sub-scale_TB1map.nii.gz"
     nib.Nifti1Image(1.3 * nib.load(path).get_fdata(), nib.load(path).affine).to_filename(path)

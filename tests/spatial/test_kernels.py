@@ -47,6 +47,19 @@ def test_a_missing_sample_does_not_ring_into_its_neighbours():
     np.testing.assert_allclose(values[np.isfinite(values)], 5, rtol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", [np.int16, np.uint16])
+def test_integer_echoes_are_resampled_as_floats_would_be(rng, dtype):
+    echoes = rng.integers(0, 20, (5, 20, 9, 7)).astype(dtype) * dtype(np.iinfo(dtype).max // 20)
+    region, moved = (
+        Region(Grid((20, 9, 7), np.eye(4)), np.ones((20, 9, 7), bool)),
+        rigid([0.3] * 3, [0.02] * 3),
+    )
+    mirrored = np.diag([-1.0, 1, 1, 1]) + 19 * np.eye(4, k=3)  # its slabs have other borders
+    found = sample_echoes(list(echoes), moved, region)
+    expected = sample_echoes(list(echoes[:, ::-1].astype(np.float32)), moved @ mirrored, region)
+    np.testing.assert_allclose(found, expected, atol=0.5)
+
+
 def test_spline_and_gradient_equal_scipy(rng):
     data, points = rng.random(SHAPE).astype(np.float32), rng.uniform(0, 8, (50, 3)).astype(np.float32)
 

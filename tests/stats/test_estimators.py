@@ -1,5 +1,6 @@
 """The group estimators against statsmodels, SPM's numbers and plain twins."""
 
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import statsmodels.api as sm
 from scipy import optimize
 from statsmodels.stats.diagnostic import het_arch
 
+from bids_hmri.stats import blocks, own_noise
 from bids_hmri.stats.analysis import NoiseOptions, fit_noise
 from bids_hmri.stats.blocks import Block
 from bids_hmri.stats.designs.design import Design, Hypothesis
@@ -136,3 +138,23 @@ def test_arch_equals_statsmodels():
     present[::17, 2] = False
     expected = [tuple(het_arch(residuals[present[:, v], v], nlags=12))[1] for v in range(4)]
     np.testing.assert_allclose(arch_test(residuals, present, 12), expected, rtol=1e-8)
+
+
+def test_the_arch_p_of_thousands_of_people_has_a_finite_logarithm():
+    residuals = np.linspace(1, 30, 5000)[:, None] * (
+        1 + 0.01 * np.random.default_rng(0).standard_normal((5000, 1))
+    )
+    assert -np.log10(arch_test(residuals, np.ones(residuals.shape, bool), 10)) == pytest.approx(300)
+
+
+def test_own_variances_of_a_huge_cohort_rest_on_a_bounded_sample(rng, monkeypatch):
+    monkeypatch.setattr(own_noise, "_MOST_VALUES", 100_000)
+    monkeypatch.setattr(blocks, "_SAMPLE", 0)
+    spreads = np.repeat([1.0, 2.0], 100)
+    cohort = InMemory(rng.standard_normal((200, 8000), np.float32) * spreads[:, None])
+    tracemalloc.start()
+    variances = own_noise.own_variances(cohort, np.full((200, 1), 200**-0.5), np.ones(200))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert variances[100:].mean() / variances[:100].mean() == pytest.approx(4, rel=0.05)
+    assert peak < cohort.values.nbytes
