@@ -255,8 +255,8 @@ class _Working:
             for s, c, n, size in zip(box, self.corner, steps, grid.shape, strict=True)
         )
         cropped = grid.crop(fine)
-        core, hull = (masks.enlarge(mask[box], steps, cropped) for mask in (self.core, self.hull))
-        region = Region(cropped, (hull >= 0.5) & (images[-1].data[fine] > 0))
+        hull = masks.enlarge(self.hull[box], steps, cropped) >= 0.5
+        region = Region(cropped, hull & (images[-1].data[fine] > 0))
         # The neighbours' classes steady the decision in noisy voxels.
         around = smooth(
             tissues.like(np.concatenate([tissues.data, 1 - tissues.data.sum(0, keepdims=True)])), 3.0
@@ -266,7 +266,10 @@ class _Working:
         features = _features(values, sample(self.volume.like(self.gains), region))
         posteriors = self.model.posteriors(features, priors)
         posteriors[:3] *= (features[:-1] < _CEILING).all(0)  # a vessel or a blown-up fit is no tissue
-        kept, inside = _within_brain(posteriors, core[region.mask] >= 0.5, np.ones(len(values[0]), bool))
+        del values, features, priors
+        core = masks.enlarge(self.core[box], steps, cropped)
+        kept, inside = _within_brain(posteriors, core[region.mask] >= 0.5, np.ones(len(region.indices), bool))
+        del posteriors
 
         brain = np.zeros(grid.shape, bool)
         brain[fine] = masks.fill_holes(region.volume(inside).data | (core > 0.99))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_hmri.anatomy.fractions import Brightness, measure_brightness, reach_of, shares_of, spill_spacing
+from bids_hmri.anatomy.fractions import Brightness, reach_of, shares_of, spill_spacing
 from bids_hmri.anatomy.landmarks import Landmarks
 from bids_hmri.anatomy.lesions import find_lesions
 from bids_hmri.anatomy.mixture import CSF, GM, WM
@@ -35,23 +35,22 @@ class Unmixed:
 
 
 def unmix(
-    maps: Volume, r2star: Array | None, classes: Array, warp: Warp, landmarks: Landmarks, marked: Array | None
+    brightness: Brightness, r2star: Array | None, warp: Warp, landmarks: Landmarks, marked: Array | None
 ) -> Unmixed:
-    """`maps` and `classes` are as in `measure_brightness`. A `marked` mask replaces the search."""
-    brightness = measure_brightness(maps, classes if marked is None else classes * ~marked)
-    found = _unmix_once(brightness, r2star, warp, landmarks, marked)
+    """A `marked` mask of lesions replaces the search for them."""
+    found, grid = _unmix_once(brightness, r2star, warp, landmarks, marked), brightness.image.grid
     for _ in range(_FURTHER_ROUNDS if marked is None else 0):
-        if found.lesions.sum() * maps.grid.voxel_volume < _MISLEADING_LESIONS:
+        if found.lesions.sum() * grid.voxel_volume < _MISLEADING_LESIONS:
             break
-        found = _unmix_once(brightness, r2star, _warp_past_lesions(found, maps, landmarks), landmarks, None)
+        found = _unmix_once(brightness, r2star, _warp_past_lesions(found, grid, landmarks), landmarks, None)
     return found
 
 
-def _warp_past_lesions(found: Unmixed, maps: Volume, landmarks: Landmarks) -> Warp:
+def _warp_past_lesions(found: Unmixed, grid: Grid, landmarks: Landmarks) -> Warp:
     """Large lesions draw the template's grey matter over themselves, which hides most of them."""
     template, affine = landmarks.with_grey_nuclei, found.warp.affine
-    doubtful = masks.dilate(found.lesions >= 0.5, _DOUBT, maps.grid.spacing) & (found.tissues[GM] > 0.5)
-    moving = tissues_for_warp(maps.like(found.tissues), ~doubtful, template, affine)
+    doubtful = masks.dilate(found.lesions >= 0.5, _DOUBT, grid.spacing) & (found.tissues[GM] > 0.5)
+    moving = tissues_for_warp(Volume(found.tissues, grid.affine), ~doubtful, template, affine)
     return fit_warp(moving, template, affine, (20, 20, 0))
 
 

@@ -71,7 +71,7 @@ def memory_limit(settings: Run) -> float:
 def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> float:
     """An upper estimate of a job's peak in bytes, for a `head` of that many mm³.
 
-    It was fitted to benchmarks/speed.py. The peak lies in the decay fit, or else in the anatomy.
+    It was fitted to benchmarks/speed.py. The peak lies in the resampling, the decay fit or the anatomy.
     """
     if job.fields_only:
         return 0.5 * GIGABYTE
@@ -82,15 +82,23 @@ def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> f
     voxels, echoes = math.prod(grid.shape), sum(len(contrast.echoes) for contrast in run.contrasts)
     inside = min(max(head / grid.voxel_volume, voxels / 3), voxels) if settings.maps.mask_air else voxels
 
-    denoising = {"mppca": (10, 32), "spatial": (0, 5)}[settings.denoise.method][bool(run.contrasts[0].phases)]
-    by_echo = 7.6 + settings.denoise.enabled * denoising + 3 * (settings.decay.fit == "robust")
-    by_voxel = (
-        60 + echoes * by_echo + 55 * settings.denoise.enabled + (20 + 3 * echoes) * run.main_field.corrects
+    has_phase, first = bool(run.contrasts[0].phases), run.contrasts[0].echoes[0]
+    width = 2 if first.header.is_compact and first.rescale == (1, 0) and not has_phase else 4
+    longest = max(len(contrast.echoes) for contrast in run.contrasts)
+    resampling = (26 + width * longest) * voxels + (10 + 4 * echoes) * inside
+
+    denoising = {"mppca": (10, 32), "spatial": (0, 5)}[settings.denoise.method][has_phase]
+    options = (
+        settings.denoise.enabled * (55 + denoising * echoes)
+        + (settings.decay.fit == "robust") * 3 * echoes
+        + run.main_field.corrects * (20 + 3 * echoes)
     )
-    fit = 0.4 * GIGABYTE + 25 * voxels + inside * by_voxel
+    by_voxel = 25 if options or has_phase else 5
+    fit = by_voxel * voxels + (110 + 4 * echoes + options) * inside
+    mapping = (0.4 + 0.15 * job.anatomy) * GIGABYTE + max(resampling, fit)
     finest = min((space.resolution or 1.0 for space in parse_spaces(settings.space.outputs)), default=2.0)
-    anatomy = job.anatomy * ((0.8 + 0.4 / finest**3) * GIGABYTE + 40 * voxels + 95 * inside)
-    return max(fit, anatomy) + inside * (220 * (len(job.runs) - 1) + 140 * bool(job.megahertz))
+    anatomy = job.anatomy * ((0.8 + 0.4 / finest**3) * GIGABYTE + 32 * voxels + 95 * inside)
+    return max(mapping, anatomy) + inside * (220 * (len(job.runs) - 1) + 140 * bool(job.megahertz))
 
 
 def _memory_within(limit: float, job: Job, settings: Settings) -> float:

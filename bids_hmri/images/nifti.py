@@ -77,6 +77,15 @@ class Header:
         return bool(self.nifti.get_data_dtype().kind == "c")
 
     @property
+    def is_scaled(self) -> bool:
+        return self.nifti.get_slope_inter() not in ((None, None), (1, 0))
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether its values are 16-bit integers, as scanners store them."""
+        return not self.is_scaled and self.nifti.get_data_dtype() in (np.int16, np.uint16)
+
+    @property
     def stated_unit(self) -> int:
         code = int(self.nifti["xyzt_units"]) & 7
         return code if code in UNITS else 2
@@ -255,12 +264,10 @@ def read_stored(path: Path, header: Header, index: int | None) -> Array:
 
 def _as_volume(raw: Array, header: Header, compact: bool = False) -> Volume:
     stored = nib.orientations.apply_orientation(raw.reshape(header.shape, order="F"), header.orientation)
-    slope, intercept = header.nifti.get_slope_inter()
-    is_scaled = slope is not None and (slope, intercept) != (1, 0)
-    stays = compact and not is_scaled and raw.dtype in (np.int16, np.uint16)
     with np.errstate(over="ignore"):
-        data = in_c_order(stored, raw.dtype.type if stays else np.float32)
-    if is_scaled:
+        data = in_c_order(stored, raw.dtype.type if compact and header.is_compact else np.float32)
+    if header.is_scaled:
+        slope, intercept = header.nifti.get_slope_inter()
         data *= np.float32(slope)
         data += np.float32(intercept or 0)
     return Volume(data, header.grid.affine)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_hmri.anatomy.fractions import measure_brightness
 from bids_hmri.anatomy.pose import find_pose, fit_affine, tissue_image
 from bids_hmri.anatomy.segmentation import SegmentationError, segment
 from bids_hmri.anatomy.template import Template
@@ -89,18 +90,21 @@ def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Ar
     marked = None if marked is None else marked & region.mask
     found = segment(channels, signal, known, default_template(), marked)
     del channels, signal
-    box = found.box
+    box, warp, brain, volume = found.box, found.warp, found.brain, found.intracranial_volume
+    marked = None if marked is None else (marked & brain)[box]
+    brightness = measure_brightness(
+        found.flat_maps, found.classes if marked is None else found.classes * ~marked
+    )
+    del found
     r2star = region.volume(maps.maps["R2star"].value).crop(box).data if "R2star" in maps.maps else None
-    marked = None if marked is None else (marked & found.brain)[box]
-    parts = unmix(found.flat_maps, r2star, found.classes, found.warp, default_landmarks(), marked)
+    parts = unmix(brightness, r2star, warp, default_landmarks(), marked)
+    del brightness, r2star
 
     def whole(part: Array) -> Array:
         out = np.zeros((*part.shape[:-3], *region.grid.shape), part.dtype)
         out[..., box[0], box[1], box[2]] = part
         return out
 
-    brain, volume = found.brain, found.intracranial_volume
-    del found, r2star
     tissues = Volume(whole(parts.tissues), region.grid.affine)
     return _Head(tissues, brain, whole(parts.lesions), parts.warp, whole(parts.nuclei), volume)
 
