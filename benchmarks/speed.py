@@ -28,7 +28,7 @@ def estimate(source, **values):
 
 
 def beside_yardstick(source, scratch, pairs):
-    """Returns the command, and its mean seconds."""
+    """Returns the command."""
     output = scratch / "out"
     product = (*APP, source, output, "participant", "-q", "--overwrite")
     yardstick = (sys.executable, "-m", "benchmarks.yardstick", source / "sub-01/anat", scratch)
@@ -36,6 +36,7 @@ def beside_yardstick(source, scratch, pairs):
     plain, ours = np.mean(runs, axis=0)
     for name, (wall, cpu, peak) in (("yardstick", plain), ("bids-hmri", ours)):
         print(f"{name}: {wall:.1f} s, {cpu:.1f} CPU s, {peak:.2f} GB")
+    print("each pair:", ", ".join(f"{second[0] / first[0]:.2f}" for first, second in runs))
     print(f"ratio {ours[0] / plain[0]:.2f}; estimate {estimate(source):.2f} GB")
     stages = json.loads((output / "sub-01/log/sub-01_record.json").read_text())["Seconds"]
     print(
@@ -46,16 +47,17 @@ def beside_yardstick(source, scratch, pairs):
     print(f"{megabytes(source / 'sub-01'):.0f} MB of scans give {megabytes(output):.0f} MB")
     wall, _, peak = measure(*product, "--output-level", "minimal")
     print(f"minimal: {megabytes(output):.0f} MB, {wall:.1f} s, {peak:.2f} GB")
-    return product, ours[0]
+    return product
 
 
 def ratio(scratch):
-    """the default run at 1 mm, with the validator and the report; mean of two, after a first that compiles"""
+    """the default run at 1 mm, with the validator and the report; mean of four, after one that compiles"""
     source = simulate(scratch / "bids", voxel_size=1, **SESSION)
     with patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / "kernels")):
         first = measure(*APP, source, scratch / "out", "participant", "-q")[0]
-        product, warm = beside_yardstick(source, scratch, 2)
-        print(f"first run: {first:.1f} s, which is {first - warm:.1f} s more")
+        second = measure(*APP, source, scratch / "out", "participant", "-q", "--overwrite")[0]
+        print(f"first run: {first:.1f} s, which is {first - second:.1f} s more than the next")
+        product = beside_yardstick(source, scratch, 4)
         measure(*product, "--set", "output.precision=full")
     print(f"full precision: {megabytes(scratch / 'out'):.0f} MB")
 

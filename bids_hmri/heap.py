@@ -8,7 +8,7 @@ from contextlib import suppress
 # By environment variable, with the number that `mallopt` has for each.
 _ARENAS, _MAPPED_FROM, _KEPT_FREE = "MALLOC_ARENA_MAX", "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"
 _NUMBERS = {_ARENAS: -8, _MAPPED_FROM: -3, _KEPT_FREE: -1}
-_SMALL_IMAGE = 4_000_000  # voxels
+_FEW_VOXELS = 3_200_000  # up to here it would save under 50 MB, and taking the pages back costs a second
 
 
 def reuse_freed_memory() -> None:
@@ -26,8 +26,8 @@ def return_freed_memory() -> None:
 
 
 def release_gaps(voxels: int) -> None:
-    """Give back what is free now, before a step whose images of so many `voxels` would not fit the gaps."""
-    if voxels > _SMALL_IMAGE:
+    """Give back what is free now, before a step whose arrays of so many `voxels` would not fit the gaps."""
+    if voxels > _FEW_VOXELS:
         _call("malloc_trim", 0)
 
 

@@ -1,48 +1,79 @@
 """Threads for array work. Results never depend on their number: the blocks are fixed."""
 
+import os
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
+from bids_hmri.team import Team, is_in_task
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# New threads see the default, so nested calls run in line and never oversubscribe.
-_count: ContextVar[int] = ContextVar("threads", default=1)
+_NICENESS = 10  # a tenth of a busy core, so that it never starves
+_team: ContextVar[Team | None] = ContextVar("team", default=None)  # other threads see none, and work alone
 
 
 @contextmanager
 def use_threads(count: int) -> Iterator[None]:
     """Let `in_parallel` use `count` threads, and keep BLAS and OpenMP from adding their own."""
-    token = _count.set(count)
+    token = _team.set(team := Team(count))
     try:
         with threadpool_limits(1):
             yield
     finally:
-        _count.reset(token)
+        _team.reset(token)
+        team.dismiss()
 
 
 def thread_count() -> int:
-    return _count.get()
+    """For libraries and for the size of a list of tasks. Within a task it is 1."""
+    return 1 if (team := _team.get()) is None or is_in_task() else team.size
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    work = list(items)
-    count = min(thread_count(), len(work))
-    if count <= 1:
+    work, team = list(items), _team.get()
+    if team is None or min(team.size, len(work)) <= 1:
         return [function(item) for item in work]
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(function, work))
+    return team.map(function, work)
 
 
 def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
     """For two steps that cannot fill the threads alone. If both fail, the first one's error is raised."""
     one, other = in_parallel(lambda step: step(), (first, second))
     return cast(Item, one), cast(Result, other)
+
+
+def background_thread() -> ThreadPoolExecutor:
+    """It yields to the other threads, and so saves its work for the gaps that they leave.
+
+    A single thread leaves none, and the work would only pile up.
+    """
+    return ThreadPoolExecutor(1, initializer=_lower_priority if thread_count() > 1 else None)
+
+
+def _lower_priority() -> None:
+    if sys.platform == "linux":  # elsewhere it would hold for the whole process
+        with suppress(OSError):
+            os.nice(_NICENESS)
+
+
+def in_advance(task: Callable[[], Result]) -> Callable[[], Result]:
+    """Begins `task` in the background. The function returned gives its result, or raises its error.
+
+    With one thread, the task runs only when that function is called.
+    """
+    if thread_count() == 1:
+        return task
+    pool = background_thread()
+    future = pool.submit(task)
+    pool.shutdown(wait=False)
+    return future.result
 
 
 @contextmanager

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from bids_hmri.anatomy.template import MARGIN, Template
+from bids_hmri.anatomy.template import Template
 from bids_hmri.arrays import Array
 from bids_hmri.spatial.filters import smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box, transform_points, translation
-from bids_hmri.spatial.masks import dilate
-from bids_hmri.spatial.resampling import resample, sample, sample_covered
+from bids_hmri.spatial.resampling import sample, sample_covered
 from bids_hmri.spatial.warp import Warp
 
 SMOOTHING_THRESHOLD = 0.05
@@ -19,11 +18,8 @@ class Normaliser:
     """Carries one head's images to `grid`. Results are vectors over `region`, the brain and its margin."""
 
     def __init__(self, warp: Warp, template: Template, grid: Grid) -> None:
-        working = template.working
-        near = working.like(dilate(working.data.sum(0) > 0.3, MARGIN, working.grid.spacing))
-        self.region = Region(grid, resample(near, grid, 0.0).data > 0.5)
-        self.priors = sample((tissues := template.tissues).like(tissues.data[:2]), self.region, 0.0)
-        del tissues
+        mask, self.priors = template.surroundings(grid)
+        self.region = Region(grid, mask)
         self.box = bounding_box(self.region.mask)
         self.compact = Region(grid.crop(self.box), self.region.mask[self.box])
         self.points = warp.to_head(transform_points(grid.affine, self.region.voxels))

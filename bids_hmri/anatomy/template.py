@@ -10,8 +10,9 @@ import scipy
 
 from bids_hmri.arrays import Array
 from bids_hmri.spatial.filters import shrink
-from bids_hmri.spatial.grid import Grid, Volume, bounding_box, transform_points
-from bids_hmri.spatial.resampling import resample
+from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box, transform_points
+from bids_hmri.spatial.masks import dilate
+from bids_hmri.spatial.resampling import resample, sample
 
 TISSUES = ("GM", "WM", "CSF")
 WORKING_SPACING = 2.0
@@ -21,6 +22,11 @@ MARGIN = 10.0  # mm around the template's brain within which warps are estimated
 class _Essentials(NamedTuple):
     grid: Grid
     working: Volume
+
+
+class Surroundings(NamedTuple):
+    mask: Array  # the brain and its margin
+    priors: Array  # GM and WM in that mask, as (2, voxels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +65,20 @@ class Template:
         """The template's own grid, or one of the same origin and extent with voxels of `resolution` mm."""
         own = self._essentials.grid
         return own if resolution is None else own.resized(resolution)
+
+    def surroundings(self, grid: Grid) -> Surroundings:
+        """Those on its own grid are kept, since they take the whole fine image to make."""
+        return self._own_surroundings if grid.matches(self.grid()) else self._surroundings(grid)
+
+    @cached_property
+    def _own_surroundings(self) -> Surroundings:
+        return self._surroundings(self.grid())
+
+    def _surroundings(self, grid: Grid) -> Surroundings:
+        working = self.working
+        near = working.like(dilate(working.data.sum(0) > 0.3, MARGIN, working.grid.spacing))
+        mask, tissues = resample(near, grid, 0.0).data > 0.5, self.tissues
+        return Surroundings(mask, sample(tissues.like(tissues.data[:2]), Region(grid, mask), 0.0))
 
     def on(self, grid: Grid) -> Volume:
         """The tissues as (3, x, y, z) on `grid`."""

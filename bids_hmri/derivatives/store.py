@@ -8,7 +8,7 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from bids_hmri.derivatives.metrics import FORMAT_VERSION
 from bids_hmri.derivatives.names import output_path, sidecar_of
 from bids_hmri.errors import HmriError
 from bids_hmri.text.documents import read_json
-from bids_hmri.threads import in_parallel
+from bids_hmri.threads import background_thread, in_parallel
 from bids_hmri.version import __version__
 
 Content = str | bytes | Sequence[bytes]
@@ -59,7 +59,7 @@ class Staging:
 
     def __init__(self, output: Path, folder: Path) -> None:
         self.output, self.folder = output, output / folder
-        self._pool = ThreadPoolExecutor(1)
+        self._pool = background_thread()
         self._pending: dict[Future, Callable[[], None]] = {}
         self._submitted: list[Future] = []
         self.files: dict[Path, int] = {}  # each with its number

@@ -145,6 +145,7 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
         return None
     logger.info("%s: running, because %s", job.prefix, reason)
     logger.debug("%s", plan_text := describe_job(job, settings))
+    release_gaps(math.prod(next(job.runs[0].scans()).header.shape))  # those of the job before
     if memory_needed(job, settings) > _LARGE_JOB:
         return_freed_memory()
     with store.Staging(output, Path(f"sub-{job.entities['sub']}", ".staging")) as staging:
@@ -161,5 +162,4 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
             "Seconds": journal.seconds,
         }
         staging.publish(store.record_path(job.entities), facts, resuming.rival_records(output, job))
-    release_gaps(math.prod(next(job.runs[0].scans()).header.shape))
     return len(journal.warnings)

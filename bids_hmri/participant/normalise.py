@@ -10,11 +10,12 @@ from bids_hmri.anatomy.normalisation import Normaliser, rigid_part, without_blow
 from bids_hmri.anatomy.template import TISSUES
 from bids_hmri.arrays import Array
 from bids_hmri.derivatives.names import MAP_SUFFIXES, sidecar_of
-from bids_hmri.derivatives.spaces import OutputSpace
+from bids_hmri.derivatives.spaces import OutputSpace, parse_spaces
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.errors import BadDataError
 from bids_hmri.images.nifti import Header, read_volume
+from bids_hmri.images.templates import default_landmarks
 from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.results.job import Combination, ImageKey, NativeMaps, Normalisation, SpaceMaps
 from bids_hmri.results.plan import Job, RunPlan, provenance_of
@@ -70,6 +71,15 @@ def read_supplied_maps(
         images = {(suffix, ""): valid * total / np.maximum(share, 0.5)}
         maps.append(NativeMaps(entities, origin, region, valid, images, analysed=True))
     return maps
+
+
+def prepare_template(outputs: Sequence[str]) -> None:
+    """Work out what is the same for every head, while memory is still plentiful."""
+    default_landmarks().prepare()
+    template = default_landmarks().with_grey_nuclei
+    for space in parse_spaces(outputs):
+        if space.name == template.name and (grid := space.header(template).grid).matches(template.grid()):
+            template.surroundings(grid)
 
 
 def _to_be_stored(native: Sequence[NativeMaps], space: OutputSpace, storage: Storage) -> list[NativeMaps]:

@@ -1,11 +1,11 @@
 """The part of the pipeline that rests on the main field, or runs only on request."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 from bids_hmri.errors import BadDataError
-from bids_hmri.participant.dephasing import assess_dephasing, from_b0_map, from_phase, undo_dephasing
+from bids_hmri.participant.dephasing import FieldSource, assess_dephasing, from_b0_map, undo_dephasing
 from bids_hmri.participant.further import myelin_maps, susceptibility_maps
 from bids_hmri.participant.myelin import map_myelin
 from bids_hmri.participant.segment import pd_weighted
@@ -21,7 +21,7 @@ from bids_hmri.results.job import Anatomy, Further
 from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import AlignedContrast, Echoes, MapSet, Reference, RunResult
 from bids_hmri.settings.schema import Settings
-from bids_hmri.threads import side_by_side
+from bids_hmri.threads import in_advance
 
 
 @contextmanager
@@ -49,22 +49,26 @@ def usable_fields(
     return usable
 
 
+def begin_b0_map(
+    plan: RunPlan, first: AlignedContrast, reference: Reference, settings: Settings
+) -> Callable[[], FieldSource] | None:
+    """The run's B0 map, if it has one, is read beside the other contrasts."""
+    if (scan := plan.main_field.b0_map) is None:
+        return None
+    in_advance(lambda: reference.rough_brain)
+    return in_advance(lambda: from_b0_map(scan, first, reference, settings))
+
+
 def treat_dephasing(
     echoes: list[Echoes],
     contrasts: Sequence[AlignedContrast],
-    phases: Sequence[PhaseField],
+    source: FieldSource,
     earlier: Dephasing | None,
-    plan: RunPlan,
     reference: Reference,
     settings: Settings,
     journal: Journal,
 ) -> Dephasing:
     """If it is to be corrected, the `echoes` are replaced one at a time, to hold no second copy of all."""
-    scan = plan.main_field.b0_map
-    source, _ = side_by_side(
-        lambda: from_b0_map(scan, contrasts[0], reference, settings) if scan else from_phase(phases),
-        lambda: reference.rough_brain,
-    )
     dephasing = assess_dephasing(
         source, contrasts[0], echoes[0], reference, settings, earlier.response if earlier else None
     )

@@ -9,18 +9,24 @@ from dataclasses import replace
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
 from bids_hmri.heap import release_gaps
-from bids_hmri.images.templates import default_landmarks
 from bids_hmri.participant import fit
 from bids_hmri.participant.align import make_reference, place_contrast, resample_contrast
 from bids_hmri.participant.calibrate import apply_unicort, calibrate_amplitude
 from bids_hmri.participant.combine import combine_runs, find_twins
 from bids_hmri.participant.denoise import denoise_signals
+from bids_hmri.participant.dephasing import from_phase
 from bids_hmri.participant.intensities import read_contrast, screen_contrast, with_noise_ratio
 from bids_hmri.participant.main_field import measure_phase_field
 from bids_hmri.participant.measure import measure_job
 from bids_hmri.participant.noise import noise_maps
-from bids_hmri.participant.normalise import gather_native_maps, to_space
-from bids_hmri.participant.on_request import as_note, make_further_maps, treat_dephasing, usable_fields
+from bids_hmri.participant.normalise import gather_native_maps, prepare_template, to_space
+from bids_hmri.participant.on_request import (
+    as_note,
+    begin_b0_map,
+    make_further_maps,
+    treat_dephasing,
+    usable_fields,
+)
 from bids_hmri.participant.receive import divide_by_field, estimate_receive
 from bids_hmri.participant.regions import tabulate_regions, tabulate_structures
 from bids_hmri.participant.segment import confirm_on_template, normalisation_to, segment_head
@@ -47,7 +53,7 @@ from bids_hmri.threads import meanwhile, side_by_side
 def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher) -> Metrics:
     runs: list[RunResult] = []
     phases: list[PhaseField] = []
-    with meanwhile(lambda: job.anatomy and default_landmarks().prepare()):
+    with meanwhile(lambda: prepare_template(settings.space.outputs) if job.anatomy else None):
         for plan in job.runs:
             run, fields = _map_run(plan, runs[0] if runs else None, job, settings, journal, publish)
             runs.append(run)
@@ -56,7 +62,7 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
             if not plan.unicort:
                 runs[-1] = publish.run(runs[-1])
 
-    twins, found, voxels = find_twins(runs), Segmentation(), runs[0].reference.region.mask.size
+    twins, found, voxels = find_twins(runs), Segmentation(), len(runs[0].reference.region.indices)
     journal.warn(repeats_share_noise(twins))
     if job.anatomy:
         release_gaps(voxels)
@@ -132,7 +138,7 @@ def _map_run(
     publish: Publisher,
 ) -> tuple[RunResult, list[PhaseField]]:
     aligned: dict[str, AlignedContrast] = {}
-    echoes, phases, previews = [], [], publish.previews
+    echoes, phases, previews, b0_map = [], [], publish.previews, None
     reference, earlier = (first.reference, first.dephasing) if first else (None, None)
     for contrast in plan.contrasts:
         with journal.stage("reading"):
@@ -153,6 +159,7 @@ def _map_run(
             echoes.append(resampled)
             journal.warn(review_contrast(result) + phase_scale(result.phase_from_wraps))
         del images, resampled
+        b0_map = b0_map or begin_b0_map(plan, aligned[contrast.name], reference, settings)
     plan = replace(plan, contrasts=tuple(a.contrast for a in aligned.values()))  # without odd echoes
     assert reference is not None
     region, acquisitions = reference.region, plan.acquisitions
@@ -181,9 +188,8 @@ def _map_run(
     )
     if plan.main_field.b0_map or (phases and plan.fits_decay) or plan.main_field.corrects:
         with journal.stage("dephasing"), as_note(journal, unless=plan.main_field.corrects):
-            dephasing = treat_dephasing(
-                echoes, contrasts, phases, earlier, plan, reference, settings, journal
-            )
+            source = b0_map() if b0_map else from_phase(phases)
+            dephasing = treat_dephasing(echoes, contrasts, source, earlier, reference, settings, journal)
     samples = fit.sample_echoes_for_report(echoes)
     journal.warn(review_scales(contrasts, receive, plan.receive))
 

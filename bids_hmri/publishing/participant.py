@@ -148,6 +148,8 @@ class Publisher:
         for maps in results:
             publish_in_space(self.staging, self.job.entities, maps, self.storage)
             preview_template(self.previews.stored, maps)
+            if self.previews.stored.names("template"):  # the last that is added
+                self._store_previews()
             del maps  # or it would be held while the next are computed
             self.staging.catch_up()
 
@@ -183,11 +185,15 @@ class Publisher:
             protocol={contrast.name: _protocol(contrast) for contrast in self.job.runs[0].contrasts},
             settings=participant_settings(self.settings),
         )
-        self.staging.add(previews_path(entities), partial(self.previews.stored.encode, self.storage))
+        self._store_previews()
         self.staging.add(output_path(entities, "log", "settings.toml"), settings_to_toml(self.settings))
         self.staging.add(output_path(entities, "log", "plan.txt"), plan_text + "\n")
         self.staging.add(metrics_path(entities), to_json(metrics))
         self.staging.wait()
+
+    def _store_previews(self) -> None:
+        if (path := previews_path(self.job.entities)) not in self.staging.files:
+            self.staging.add(path, partial(self.previews.stored.encode, self.storage))
 
     @property
     def _stores_each_run(self) -> bool:

@@ -47,7 +47,7 @@ def register_rigid(
 
     A movement too small to tell from none gives the identity, which spares the image a resampling.
     """
-    fixed, moving = _normalised(fixed), _normalised(moving)
+    fixed, moving = in_parallel(_normalised, (fixed, moving))
     mask = mask or fixed.like(head_mask(fixed))
     voxel = float(max(np.median(fixed.grid.spacing), np.median(moving.grid.spacing)))
     extent = float(np.median(fixed.grid.extent))
