@@ -193,6 +193,7 @@ def _map_run(
     samples = fit.sample_echoes_for_report(echoes)
     journal.warn(review_scales(contrasts, receive, plan.receive))
 
+    release_gaps(len(region.indices))
     decay = noise = None
     if plan.fits_decay:
         with journal.stage("decay fit"):
