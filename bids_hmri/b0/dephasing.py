@@ -129,7 +129,8 @@ def measure_response(field: Field, voxels: Array, echoes: Array, times: Sequence
     flat = steepness <= max(_STRATA[0] / times[-1], np.percentile(steepness, 15))
     logs -= _shared_bend(logs[:, flat], seconds)
     box, windows = field.log_box(voxels, times), [w for w in (*_EVEN, *_PARTIAL) if w]
-    spreads = [dict(zip(windows, field.log_spread(voxels, a, times, windows), strict=True)) for a in range(3)]
+    along_axes = in_parallel(lambda axis: field.log_spread(voxels, axis, times, windows), range(3))
+    spreads = [dict(zip(windows, along_axis, strict=True)) for along_axis in along_axes]
 
     def judge(choice: Windows, roots: Array) -> tuple[float, Response]:
         spread = sum((spreads[axis][w] for axis, w in enumerate(choice) if w), np.zeros_like(box))
@@ -154,7 +155,7 @@ def _choose_windows(judge: Callable[[Windows], tuple[float, Response]]) -> Respo
             for axis in range(3)
             for window in (*_EVEN, *_PARTIAL)
         ]
-        misfit, response = min(map(judge, others), key=itemgetter(0))
+        misfit, response = min(in_parallel(judge, dict.fromkeys(others)), key=itemgetter(0))
         if misfit > least - _LEAST_GAIN:
             break
         least, best = misfit, response

@@ -10,10 +10,10 @@ from bids_hmri.settings.request import Request
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    return exit_code_of(lambda: _run(sys.argv[1:] if words is None else list(words)))
+    return exit_code_of(lambda: _run(sys.argv[1:] if words is None else list(words), words is None))
 
 
-def _run(words: list[str]) -> int:
+def _run(words: list[str], owns_process: bool) -> int:
     parser = build_parser()
     if {"--bids-exec-spec", "--bids_exec_spec"} & set(words):
         from bids_hmri.cli.descriptor import boutiques_descriptor
@@ -31,7 +31,9 @@ def _run(words: list[str]) -> int:
         ["bids-hmri", *words],
     )
     with showing_progress(arguments.verbose, arguments.quiet):
-        result = run_level(request, arguments.analysis_level, arguments.dry_run, arguments.reports_only)
+        result = run_level(
+            request, arguments.analysis_level, arguments.dry_run, arguments.reports_only, owns_process
+        )
     if result.plan:
         print(result.plan)
     result.raise_failures()

@@ -29,7 +29,13 @@ class Result:
             raise kind("\n".join([f"{len(failures)} of {len(self.outcomes)} participant(s) failed.", *lines]))
 
 
-def run_level(request: Request, level: str, plan_only: bool = False, reports_only: bool = False) -> Result:
+def run_level(
+    request: Request,
+    level: str,
+    plan_only: bool = False,
+    reports_only: bool = False,
+    owns_process: bool = False,
+) -> Result:
     if reports_only:
         from bids_hmri.reports.page import write_help
 
@@ -48,10 +54,10 @@ def run_level(request: Request, level: str, plan_only: bool = False, reports_onl
         from bids_hmri.execution.participant_level import dry_run
 
         return Result(*dry_run(request))
-    return Result(outcomes=_run_beside_validator(request))
+    return Result(outcomes=_run_beside_validator(request, owns_process))
 
 
-def _run_beside_validator(request: Request) -> list[Outcome]:
+def _run_beside_validator(request: Request, owns_process: bool) -> list[Outcome]:
     check_folders(request.source, request.output)
     labels, validation = select_participants(request.source, request.participants), None
     with ThreadPoolExecutor(1) as background:
@@ -62,6 +68,8 @@ def _run_beside_validator(request: Request) -> list[Outcome]:
         with _collector_paused():
             from bids_hmri.execution.participant_level import run_participant_level
 
+            if owns_process:
+                gc.freeze()  # each later search through the libraries would stop all threads
         return run_participant_level(request, validation)
 
 

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_hmri.arrays import Array
-from bids_hmri.compiled import lean_kernel
+from bids_hmri.compiled import inlined, lean_kernel
 from bids_hmri.deflating import GZIP, deflate
 from bids_hmri.images.nifti import Header, bare_header, in_c_order, read_stored
 from bids_hmri.spatial.grid import Region
@@ -44,37 +44,41 @@ def encode_image(
     """
     dtype = np.uint8 if values.dtype in (bool, np.uint8) else np.float32
     values = values.view(np.uint8) if values.dtype == bool else values
+    dropped = 23 - bits if bits and dtype == np.float32 else 0
     if region is None or values.ndim == 3:
-        slabs = (in_c_order(slab, dtype) for slab in _as_stored(values, header))
+        slabs = (_round(in_c_order(slab, dtype), dropped) for slab in _as_stored(values, header))
     else:
         if values.shape != region.indices.shape:  # the kernel checks no bounds
             raise ValueError(f"{values.shape} values do not fill a region of {len(region.indices)} voxels.")
-        vector = np.ascontiguousarray(values, dtype)
-        slabs = (_laid_out(vector, slab, fill) for slab in _slabs_of(region, header))
-
-    def as_bytes(slab: Array) -> Array:
-        if bits and dtype == np.float32:
-            _round(slab.reshape(-1).view(np.uint32), 23 - bits)
-        return slab.reshape(-1).view(np.uint8)
-
-    return deflate(bare_header(header, dtype), map(as_bytes, slabs), GZIP)
+        vector, around = np.ascontiguousarray(values, dtype), _round(np.full(1, fill, dtype), dropped)[0]
+        slabs = (_laid_out(vector, slab, around, dropped) for slab in _slabs_of(region, header))
+    return deflate(bare_header(header, dtype), (slab.reshape(-1).view(np.uint8) for slab in slabs), GZIP)
 
 
 def rounded(values: Array, bits: int) -> Array:
     """As float32 with `bits` of mantissa, which moves each value by at most 2^-(bits + 1) of itself."""
-    values = np.array(values, np.float32, order="C")
-    _round(values.reshape(-1).view(np.uint32), 23 - bits)
+    return _round(np.array(values, np.float32, order="C"), 23 - bits)
+
+
+def _round(values: Array, dropped: int) -> Array:
+    """In place, by dropping so many bits."""
+    if dropped:
+        _round_words(values.reshape(-1).view(np.uint32), dropped)
     return values
 
 
 @lean_kernel
-def _round(words: Array, dropped: int) -> None:
+def _round_words(words: Array, dropped: int) -> None:
+    for n in range(len(words)):
+        words[n] = _nearest(words[n], dropped)
+
+
+@inlined
+def _nearest(word: np.uint32, dropped: int) -> np.uint32:
     """Ties go to the even neighbour, so that no mean drifts. What could become infinite stays as it is."""
     below_half, kept = np.uint32((1 << dropped - 1) - 1), np.uint32(-1 << dropped)
-    for n in range(len(words)):
-        word = words[n]
-        nearest = (word + below_half + (word >> dropped & 1)) & kept
-        words[n] = nearest if word & 0x7FFFFFFF < 0x7F000000 else word
+    nearest = np.uint32((word + below_half + (word >> dropped & 1)) & kept)
+    return nearest if word & 0x7FFFFFFF < 0x7F000000 else word
 
 
 def _as_stored(data: Array, header: Header) -> list[Array]:
@@ -100,10 +104,20 @@ def _slab_from(numbers: Array) -> _Slab:
     return _Slab(numbers.size, (sources[inside] - 1).view(np.uint32), targets[inside])
 
 
-def _laid_out(vector: Array, slab: _Slab, fill: float) -> Array:
+def _laid_out(vector: Array, slab: _Slab, fill: float, dropped: int) -> Array:
     out = np.full(slab.size, fill, vector.dtype)
-    _scatter(vector, slab.sources, slab.targets, out)
+    if dropped:
+        _scatter_rounded(vector.view(np.uint32), slab.sources, slab.targets, out.view(np.uint32), dropped)
+    else:
+        _scatter(vector, slab.sources, slab.targets, out)
     return out
+
+
+@lean_kernel
+def _scatter_rounded(words: Array, sources: Array, targets: Array, out: Array, dropped: int) -> None:
+    """Rounding costs nothing here, since the loop waits for memory."""
+    for n in range(len(sources)):
+        out[targets[n]] = _nearest(words[sources[n]], dropped)
 
 
 @lean_kernel

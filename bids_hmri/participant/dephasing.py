@@ -20,7 +20,7 @@ from bids_hmri.spatial.filters import extend, smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box, transform_points
 from bids_hmri.spatial.masks import close, dilate, erode
 from bids_hmri.spatial.resampling import resample, sample, sample_echoes, sample_nearest
-from bids_hmri.threads import blocks, in_parallel
+from bids_hmri.threads import blocks, in_parallel, side_by_side
 from bids_hmri.transmit.b0_map import read_b0_map
 
 _NEGLIGIBLE = 0.03  # turns per voxel in the last echo, which cost a box 0.15% of its signal
@@ -153,8 +153,11 @@ def _field_of(
         own = Grid(own.shape, np.linalg.inv(aligned.to_contrast) @ own.affine)
         covered = resample(level.like(wanted), own, 0.0).data > 0
         grid = own.crop(bounding_box(covered, 2)) if covered.any() else own
-        hertz = _interpolated(next(iter(source.fields.values())), grid)
-    return Field(_without_noise(hertz), resample(level, grid, 0.0).data), grid
+    smoothed, signal = side_by_side(
+        lambda: _without_noise(hertz or _interpolated(next(iter(source.fields.values())), grid)),
+        lambda: resample(level, grid, 0.0).data,
+    )
+    return Field(smoothed, signal), grid
 
 
 def _without_noise(hertz: Volume) -> Array:

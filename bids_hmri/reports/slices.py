@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
-from PIL import Image
+from PIL import Image, WebPImagePlugin  # noqa: F401 - else Pillow would load all its formats to find it
 from scipy import ndimage
 
 from bids_hmri.arrays import Array

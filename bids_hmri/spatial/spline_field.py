@@ -5,10 +5,10 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
-from scipy import linalg
 from scipy.interpolate import BSpline
 
 from bids_hmri.arrays import Array
+from bids_hmri.spatial.banded import solve_banded
 from bids_hmri.spatial.filters import apply_separable
 from bids_hmri.spatial.grid import Grid
 
@@ -57,10 +57,7 @@ class SplineBasis:
         banded.put(self._places, normal + stiffness * self._bending)
         banded[:, 0] *= 1 + 1e-9  # a slab leaves its slope through the plane undetermined
         target = apply_separable(np.ascontiguousarray(target), [v.T for v in self._values])
-        coefficients = linalg.solveh_banded(
-            banded.T, target.ravel(), lower=True, overwrite_ab=True, check_finite=False
-        )
-        field = apply_separable(coefficients.reshape(self._counts), self._values)
+        field = apply_separable(solve_banded(banded, target.ravel()).reshape(self._counts), self._values)
         return np.ascontiguousarray(field.transpose(np.argsort(self._axes)), np.float32)
 
 

@@ -6,6 +6,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from bids_hmri.spatial import diffeomorphic, masks, registration
+from bids_hmri.spatial.banded import solve_banded
 from bids_hmri.spatial.filters import FWHM_PER_SIGMA, smooth
 from bids_hmri.spatial.grid import Grid, Region, Volume, rigid, transform_points
 from bids_hmri.spatial.interpolation import smooth_with_gradient
@@ -156,6 +157,17 @@ def test_a_stiff_spline_is_the_least_squares_polynomial(rng, order):
     np.testing.assert_allclose(
         SplineBasis(grid, 30, order).fit(values, weights, 40.0 ** (2 * order)).ravel(), expected, atol=0.01
     )
+
+
+def test_a_banded_system_is_solved_like_the_whole_matrix(rng):
+    band, target = rng.uniform(-1, 1, (40, 5)) + np.array([10, 0, 0, 0, 0]), rng.random(40)
+    lower = sum(np.diag(band[: 40 - n, n], -n) for n in range(5))
+    expected = np.linalg.solve(lower + np.tril(lower, -1).T, target)
+    with pytest.raises(np.linalg.LinAlgError):
+        solve_banded(-band, target.copy())
+    with pytest.raises(ValueError, match="do not fit"):
+        solve_banded(band, target[1:])
+    np.testing.assert_allclose(solve_banded(band, target), expected)
 
 
 def test_itk_reads_our_warps_as_we_mean_them(rng, tmp_path):
