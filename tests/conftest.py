@@ -14,6 +14,7 @@ from hypothesis import HealthCheck, settings
 from bids_hmri.cli.app import main
 from bids_hmri.participant import align
 from bids_hmri.reports import participant
+from bids_hmri.transmit import b0_map
 from tests.harness import Results, process, simulate
 from tests.tiny import Tiny
 
@@ -39,7 +40,7 @@ def public_data():
 
 @pytest.fixture(scope="session", autouse=True)
 def remembered():
-    """Hundreds of tests align the same scans and draw the same tiny maps, which would be most of the work.
+    """Hundreds of tests align and unwrap the same scans and draw the same maps, which is most of the work.
 
     A test that compares two runs must clear this between them.
     """
@@ -58,6 +59,7 @@ def remembered():
         for module, names in (
             (participant, ("three_planes",)),
             (align, ("register_rigid",)),
+            (b0_map, ("offset_from_phase",)),
         ):
             for name in names:
                 patch.setattr(module, name, remembering(getattr(module, name)))

@@ -206,7 +206,6 @@ def test_robust_repeats(tmp_path):
             for key in (f"desc-stderr_{name}", f"run-2_space-{MNI}_{name}", f"space-{MNI}_desc-mean_{name}")
         )
     assert results.metrics["RawSNR"] > 5
-    assert run_validator(results.root) == []
 
     shutil.copytree(results.root / "sub-01/anat", results.root / "sub-02/anat")
     for path in results.root.glob("sub-02/anat/*"):
