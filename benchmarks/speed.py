@@ -71,11 +71,11 @@ def large_head(scratch):
 
 
 def high_resolution(scratch):
-    """0.5 mm, which has eight times the voxels, beside 1 mm"""
+    """0.5 mm, which has eight times the voxels, beside 1 mm; both are given 6 GB"""
     seconds = []
     for size in (1, 0.5):
         source = simulate(scratch / f"bids{size}", voxel_size=size, **SESSION)
-        wall, cpu, peak = measure(*APP, source, scratch / f"out{size}", "participant", "-q")
+        wall, cpu, peak = measure(*APP, source, scratch / f"out{size}", "participant", "-q", "--mem-gb", "6")
         print(f"{size} mm: {wall:.0f} s, {cpu:.0f} CPU s, {peak:.2f} GB; estimate {estimate(source):.1f} GB")
         seconds.append(wall)
     print(f"{seconds[1] / seconds[0]:.1f} times as long")
