@@ -14,7 +14,7 @@ from nilearn.mass_univariate import permuted_ols
 from benchmarks.group import write_whole_brains
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
-from bids_hmri.threads import thread_count, use_threads
+from bids_hmri.core.parallel import thread_count, use_threads
 from tests.harness import MNI, Results
 from tests.visits import draw_visits
 

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.heads import simulate
 from benchmarks.runner import main
 from benchmarks.speed import SESSION
-from bids_hmri.spatial.grid import translation
+from bids_hmri.core.arrays import translation
 from tests.harness import NATIVE_ONLY, process
 from tests.spoiled import Head
 

@@ -9,9 +9,9 @@ from benchmarks.heads import head
 from benchmarks.measure import APP, command, measure
 from benchmarks.runner import main, public_data
 from benchmarks.speed import SESSION
+from bids_hmri.core.arrays import Grid
 from bids_hmri.simulation.head import NUCLEI
-from bids_hmri.simulation.readout import ghost_patch
-from bids_hmri.spatial.grid import Grid
+from bids_hmri.simulation.session import ghost_patch
 from tests.harness import simulate, t_coverage, truth_of
 from tests.real_echoes import prediction_errors
 from tests.scores import RATES, contrast_kept, error_ratio, small_lesions, texture_kept, tissue_of

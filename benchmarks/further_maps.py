@@ -7,10 +7,9 @@ import pandas as pd
 
 from benchmarks.measure import APP, command, measure, with_anatomy
 from benchmarks.runner import main, public_data
-from bids_hmri.simulation.scanner import grid_around
+from bids_hmri.core.arrays import Grid, Volume, rigid
+from bids_hmri.simulation.scanner import HERTZ_PER_PPM_AND_TESLA, dipole_field, grid_around, shimmed
 from bids_hmri.simulation.session import FIELD_OF_VIEW
-from bids_hmri.simulation.susceptibility import HERTZ_PER_PPM_AND_TESLA, dipole_field, shimmed
-from bids_hmri.spatial.grid import Grid, Volume, rigid
 from tests.further_maps import synthetic_scores, transmit_trends
 from tests.harness import Results, lifelike_head, simulate, truth_of
 from tests.main_field import (

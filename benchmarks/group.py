@@ -9,13 +9,13 @@ from scipy import stats
 
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
-from bids_hmri.images.templates import default_template
-from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise
-from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.inference import ContrastTest
-from bids_hmri.stats.schemes import choose_scheme
-from bids_hmri.stats.voxelwise import Weighting
-from bids_hmri.threads import in_parallel, thread_count
+from bids_hmri.core.parallel import in_parallel, thread_count
+from bids_hmri.derivatives.templates import default_template
+from bids_hmri.numerics.stats.analysis import NoiseOptions, diagnose, fit_noise
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.inference import ContrastTest
+from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, motion_and_variance, smooth_noise, write_member
 
 SHAPE = (14, 14, 10)

@@ -13,8 +13,8 @@ import SimpleITK as sitk
 from benchmarks.heads import simulate
 from benchmarks.measure import with_anatomy
 from benchmarks.runner import main, public_data
-from bids_hmri.images.templates import default_template_image
-from bids_hmri.spatial.filters import shrink
+from bids_hmri.derivatives.templates import default_template_image
+from bids_hmri.numerics.spatial.filters import shrink
 from tests.harness import MNI
 
 HEADS = range(1, 9)

@@ -6,8 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from bids_hmri.core.parallel import use_threads
 from bids_hmri.execution.resources import available_cpus
-from bids_hmri.threads import use_threads
 
 
 def public_data():

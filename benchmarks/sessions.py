@@ -8,11 +8,11 @@ import pandas as pd
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main, public_data
 from benchmarks.tissue_values import group_masks, patch_cores, show
+from bids_hmri.core.arrays import Volume
 from bids_hmri.derivatives.members import metrics_files, read_member
+from bids_hmri.numerics.spatial.filters import smooth
 from bids_hmri.participant.sessions import join_sessions
 from bids_hmri.simulation.session import TRUTH
-from bids_hmri.spatial.filters import smooth
-from bids_hmri.spatial.grid import Volume
 from tests import harness
 from tests.anatomy_scores import with_patches
 from tests.harness import MAPS, MNI, Results

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.runner import main
-from bids_hmri.threads import thread_count, use_threads
+from bids_hmri.core.parallel import thread_count, use_threads
 from tests.small_studies import KINDS, PARTLY_UNEQUAL, Kind, draw_study
 
 WEIGHTINGS = ("quiqi", "voxelwise", "none")

@@ -9,8 +9,8 @@ import SimpleITK as sitk
 from benchmarks.heads import head
 from benchmarks.measure import with_anatomy
 from benchmarks.runner import main, public_data
-from bids_hmri.anatomy.atlas import NUCLEI
-from bids_hmri.images.atlas import structure_atlas
+from bids_hmri.derivatives.templates import structure_atlas
+from bids_hmri.numerics.anatomy.template import NUCLEI
 from tests.anatomy_scores import (
     fluid_in_grey,
     labels_on,

@@ -6,17 +6,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from bids_hmri.version import __version__
+from bids_hmri.core.version import __version__
 
 if TYPE_CHECKING:
     from bids_hmri.api import Contrast, fit_maps, run
-    from bids_hmri.errors import HmriError
+    from bids_hmri.core.errors import HmriError
     from bids_hmri.settings.loading import load_settings
     from bids_hmri.settings.schema import Settings
 
 __all__ = ["Contrast", "HmriError", "Settings", "__version__", "fit_maps", "load_settings", "run"]
 
-_HOMES = {"HmriError": "errors", "Settings": "settings.schema", "load_settings": "settings.loading"}
+_HOMES = {"HmriError": "core.errors", "Settings": "settings.schema", "load_settings": "settings.loading"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,21 +8,21 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import MAP_SUFFIXES
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import BadDataError, UsageError
+from bids_hmri.core.names import MAP_SUFFIXES
+from bids_hmri.core.parallel import use_threads
 from bids_hmri.discovery.spoiling import plan_spoiling
-from bids_hmri.errors import BadDataError, UsageError
 from bids_hmri.execution.levels import run_level
 from bids_hmri.execution.resources import available_cpus
-from bids_hmri.noise.outliers import FEWEST_ECHOES
+from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES
+from bids_hmri.numerics.physics.maps import has_decay
+from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.participant import fit
 from bids_hmri.participant.noise import uniform_noise
-from bids_hmri.physics.maps import has_decay
-from bids_hmri.physics.signal import Acquisition
 from bids_hmri.results.run import Echoes, MapSet
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import Settings
-from bids_hmri.threads import use_threads
 
 
 @dataclass(frozen=True)

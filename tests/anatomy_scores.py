@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from bids_hmri.images.nifti import read_volume
+from bids_hmri.core.arrays import transform_points
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.numerics.spatial.resampling import resample, sample_nearest
 from bids_hmri.simulation.head import DETAILS
-from bids_hmri.spatial.grid import transform_points
-from bids_hmri.spatial.resampling import resample, sample_nearest
 from tests.harness import dice
 
 PATCH_RADIUS, PATCH_CHANGE = 10.0, 0.05

@@ -11,8 +11,8 @@ import pandas as pd
 from isal import igzip
 from scipy import ndimage
 
-from bids_hmri.stats.blocks import Block, voxel_blocks
-from bids_hmri.threads import in_parallel
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.numerics.stats.blocks import Block, voxel_blocks
 from tests.harness import MNI
 
 

@@ -14,13 +14,13 @@ import SimpleITK as sitk
 from scipy import ndimage, stats
 
 import bids_hmri
-from bids_hmri.images.nifti import read_volume
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.core.tables import read_table
 from bids_hmri.participant import segment
 from bids_hmri.simulation.cohort import describe_dataset
 from bids_hmri.simulation.head import NUCLEI, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
-from bids_hmri.text.tables import read_table
 
 MAPS = ("R1map", "R2starmap", "PDmap", "MTsat")
 MNI = "MNI152NLin2009aSym"

@@ -10,13 +10,12 @@ import nibabel as nib
 import numpy as np
 from scipy import fft
 
-from bids_hmri.physics.signal import Acquisition
+from bids_hmri.core.arrays import Volume
+from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.simulation.calibration import Image
 from bids_hmri.simulation.cohort import describe_dataset
-from bids_hmri.simulation.scanner import Scanner, View, add_noise, grid_around
+from bids_hmri.simulation.scanner import Scanner, View, add_noise, dephasing, grid_around
 from bids_hmri.simulation.session import FIELD_OF_VIEW, write_image
-from bids_hmri.simulation.susceptibility import dephasing
-from bids_hmri.spatial.grid import Volume
 
 NUCLEI = ("caudate", "putamen", "pallidum")
 TIMES = tuple(round(0.0023 * n, 6) for n in range(1, 9))

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_hmri.stats.analysis import NoiseOptions, fit_noise
-from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.inference import ContrastTest
-from bids_hmri.stats.schemes import choose_scheme
-from bids_hmri.stats.voxelwise import Weighting
+from bids_hmri.numerics.stats.analysis import NoiseOptions, fit_noise
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.inference import ContrastTest
+from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, smooth_noise
 
 SHAPE = (12, 12, 8)

@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 import pytest
 
-from bids_hmri.threads import (
+from bids_hmri.core.parallel import (
     background_thread,
     in_advance,
     in_parallel,

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bids_hmri.stats.analysis import NoiseOptions, fit_noise, folds_of
-from bids_hmri.stats.designs.formula import FormulaModel
-from bids_hmri.stats.designs.visits import split_changing
-from bids_hmri.stats.inference import ContrastTest
-from bids_hmri.stats.schemes import choose_scheme
-from bids_hmri.stats.voxelwise import Weighting
+from bids_hmri.numerics.stats.analysis import NoiseOptions, fit_noise, folds_of
+from bids_hmri.numerics.stats.designs.formula import FormulaModel
+from bids_hmri.numerics.stats.designs.visits import split_changing
+from bids_hmri.numerics.stats.inference import ContrastTest
+from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import AFFINE, SHAPE, InMemory, motion_and_variance, smooth_noise, write_member
 
 MAPS = {"R1map": 1.0, "R2starmap": 20.0, "MTsat": 1.5}  # with their means

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from bids_hmri.errors import HmriError
-from bids_hmri.heap import reuse_freed_memory
+from bids_hmri.core.errors import HmriError
+from bids_hmri.core.heap import reuse_freed_memory
 
 _BROKEN_PIPE = 141  # 128 + SIGPIPE, which Windows does not define
 _THREAD_VARIABLES = (

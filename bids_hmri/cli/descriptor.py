@@ -4,9 +4,9 @@ import argparse
 import json
 from typing import Any
 
-from bids_hmri.errors import HmriError
+from bids_hmri.core.errors import HmriError
+from bids_hmri.core.version import __version__
 from bids_hmri.settings.loading import all_fields
-from bids_hmri.version import __version__
 
 _FILES = ("bids_dir", "config_file", "input.filter_file", "group.model", "group.mask")
 _SPECIFICATION = "0.1.0.dev"  # of the BIDS execution specification, which is a draft

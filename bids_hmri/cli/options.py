@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 from pydantic.fields import FieldInfo
 
-from bids_hmri.errors import UsageError, suggest
+from bids_hmri.core.errors import UsageError, suggest
+from bids_hmri.core.version import __version__
 from bids_hmri.settings.loading import all_fields, load_settings, parse_assignment, takes_list
 from bids_hmri.settings.reference import choices_of, option_of
 from bids_hmri.settings.schema import Settings
-from bids_hmri.version import __version__
 
 _HEADINGS = {"input": "input", "space": "spaces", "group": "group level", "run": "running"}
 _AT_GROUP_LEVEL = {"anatomy.longitudinal": "group.longitudinal"}  # one option, with a setting for each level

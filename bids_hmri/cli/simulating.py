@@ -7,7 +7,7 @@ from typing import Any
 
 from bids_hmri.cli.console import showing_progress
 from bids_hmri.cli.options import between
-from bids_hmri.errors import UsageError
+from bids_hmri.core.errors import UsageError
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

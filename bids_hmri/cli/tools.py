@@ -9,10 +9,10 @@ from pathlib import Path
 from bids_hmri.cli import simulating
 from bids_hmri.cli.console import exit_code_of, showing_progress
 from bids_hmri.cli.options import Parser, add_settings_source, between, settings_from
-from bids_hmri.errors import UsageError
+from bids_hmri.core.errors import UsageError
+from bids_hmri.core.version import __version__
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.reference import reference_page
-from bids_hmri.version import __version__
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -161,8 +161,8 @@ def _import(arguments: argparse.Namespace) -> None:
 
 def _spoiling(arguments: argparse.Namespace) -> None:
     from bids_hmri.discovery.spoiling import plan_spoiling
+    from bids_hmri.numerics.physics.signal import Acquisition
     from bids_hmri.participant.fit import signal_model
-    from bids_hmri.physics.signal import Acquisition
 
     settings = settings_from(arguments)
     pair = [

@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from bids_hmri.anatomy.template import TISSUES
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.documents import to_json, write_file, write_json
+from bids_hmri.core.tables import format_table
+from bids_hmri.core.text import read_json, read_text
+from bids_hmri.core.version import __version__
 from bids_hmri.derivatives import pybids_config
-from bids_hmri.derivatives.files import to_json, write_file, write_json
 from bids_hmri.derivatives.ownership import NAME, is_ours
-from bids_hmri.text.decoding import read_text
-from bids_hmri.text.documents import read_json
-from bids_hmri.text.tables import format_table
-from bids_hmri.version import __version__
 
 _IGNORED = (
     "*.html",

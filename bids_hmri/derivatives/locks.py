@@ -8,8 +8,8 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
-from bids_hmri.derivatives.files import writing
-from bids_hmri.errors import CannotWriteError, help_on
+from bids_hmri.core.documents import writing
+from bids_hmri.core.errors import CannotWriteError, help_on
 
 LONGEST_WAIT = 3600.0  # s
 LEASE = 30.0  # s without a sign of life, after which a lease's holder counts as dead

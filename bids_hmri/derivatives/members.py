@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.metrics import FORMAT_VERSION, Metrics
-from bids_hmri.derivatives.names import (
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import (
     FURTHER_SUFFIXES,
     MAP_SUFFIXES,
     format_entities,
@@ -15,13 +15,12 @@ from bids_hmri.derivatives.names import (
     parse_name,
     sidecar_of,
 )
+from bids_hmri.core.nifti import Header, read_volume
+from bids_hmri.core.text import parse_number, read_json
+from bids_hmri.derivatives.metrics import FORMAT_VERSION, Metrics
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.transforms import own_transform
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import Header, read_volume
 from bids_hmri.settings.schema import PUBLISHED, Space
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.documents import read_json
 
 TISSUE_WEIGHTS = "SmoothingWeights"  # the key in a smoothed map's sidecar
 

@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from bids_hmri.derivatives.document import Document, Measured, Number
+from bids_hmri.core.documents import Document, Measured, Number
+from bids_hmri.core.errors import help_on
 from bids_hmri.derivatives.steps import Steps
-from bids_hmri.errors import help_on
 
 FORMAT_VERSION = 1  # of metrics and records
 

@@ -5,15 +5,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import output_path, with_contrast
+from bids_hmri.core.arrays import Array, Region
+from bids_hmri.core.encoding import encode_image
+from bids_hmri.core.names import output_path, with_contrast
+from bids_hmri.core.nifti import Header
+from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.steps import NONE, Provenance, Steps
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.images.encoding import encode_image
-from bids_hmri.images.nifti import Header
-from bids_hmri.spatial.grid import Region
-from bids_hmri.text.tables import format_table
 
 UNITS = {
     "R1map": "1/s",

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from bids_hmri.errors import UsageError
-from bids_hmri.text.documents import read_json
+from bids_hmri.core.errors import UsageError
+from bids_hmri.core.text import read_json
 
 NAME = "bids-hmri"
 

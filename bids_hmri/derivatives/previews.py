@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import output_path
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, transform_points
+from bids_hmri.core.encoding import rounded
+from bids_hmri.core.names import output_path
 from bids_hmri.derivatives.storage import Storage
-from bids_hmri.images.encoding import rounded
-from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points
-from bids_hmri.spatial.resampling import sample
+from bids_hmri.numerics.spatial.resampling import sample
 
 PLANES = ("sagittal", "coronal", "axial")
 

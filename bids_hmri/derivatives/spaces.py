@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy.template import TISSUES, Template
-from bids_hmri.derivatives.names import output_path
-from bids_hmri.errors import MissingInputError
-from bids_hmri.images import templateflow
-from bids_hmri.images.nifti import Header, read_volume
-from bids_hmri.images.templates import default_template
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.errors import MissingInputError
+from bids_hmri.core.names import output_path
+from bids_hmri.core.nifti import Header, read_volume
+from bids_hmri.derivatives import templateflow
+from bids_hmri.derivatives.templates import default_template
+from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.settings.schema import ACPC, DEFAULT_TEMPLATE, STUDY
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Final, Literal
 
 from pydantic import Field
 
-from bids_hmri.derivatives.document import Document, Number
+from bids_hmri.core.documents import Document, Number
 
 NONE: Final = "none"
 

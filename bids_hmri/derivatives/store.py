@@ -13,13 +13,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.derivatives.files import to_json, write_file, write_json, writing
+from bids_hmri.core.documents import to_json, write_file, write_json, writing
+from bids_hmri.core.errors import HmriError
+from bids_hmri.core.names import output_path, sidecar_of
+from bids_hmri.core.parallel import background_thread, in_parallel
+from bids_hmri.core.text import read_json
+from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.metrics import FORMAT_VERSION
-from bids_hmri.derivatives.names import output_path, sidecar_of
-from bids_hmri.errors import HmriError
-from bids_hmri.text.documents import read_json
-from bids_hmri.threads import background_thread, in_parallel
-from bids_hmri.version import __version__
 
 Content = str | bytes | Sequence[bytes]
 _SHORT_QUEUE = 8  # files, of which half are sidecars

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import output_path
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.itk import write_affine, write_warp
+from bids_hmri.core.names import output_path
+from bids_hmri.core.nifti import Header
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.images.nifti import Header
-from bids_hmri.spatial.itk import write_affine, write_warp
-from bids_hmri.spatial.warp import Warp
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 
 _SFORM = {"desc": "sform"}
 _WARP_STEP = 2.0**-8  # mm, to which a warp's displacements are rounded

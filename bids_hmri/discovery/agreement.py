@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.images import reconstruction
-from bids_hmri.images.scans import Scan
+from bids_hmri.dataset import reconstruction
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.quality import sidecars
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import UNKNOWN_TIME, RunPlan, TransmitScan

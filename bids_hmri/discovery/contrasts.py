@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from bids_hmri.derivatives.names import format_entities, split_hint
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import format_entities, split_hint
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan
 from bids_hmri.discovery.echoes import Echo, by_contrast, check_train, echo_trains
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.scans import TR, WEIGHTED, Scan
-from bids_hmri.physics.signal import Acquisition, assign_roles
+from bids_hmri.numerics.physics.signal import Acquisition, assign_roles
 from bids_hmri.quality.dataset import echoes_as_runs, label_contradicts_metadata, unjoined_contrasts
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import Contrast

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from bids_hmri.derivatives.names import MT_PULSE, format_entities
+from bids_hmri.core.errors import BadDataError, MissingInputError
+from bids_hmri.core.names import MT_PULSE, format_entities
+from bids_hmri.dataset.scans import Scan, only_image, require_one_grid
 from bids_hmri.discovery.agreement import require_one_reconstruction
 from bids_hmri.discovery.contrasts import ContrastSet
 from bids_hmri.discovery.index import TRANSMIT, UNSUPPORTED_TRANSMIT
@@ -15,8 +17,6 @@ from bids_hmri.discovery.matching import (
     in_session,
     role_of,
 )
-from bids_hmri.errors import BadDataError, MissingInputError
-from bids_hmri.images.scans import Scan, only_image, require_one_grid
 from bids_hmri.quality.dataset import unused_receive_map, unused_receive_scan
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.quality.ledger import Ledger

@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.scans import TR, Scan, require_one_grid
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.dataset.scans import TR, Scan, require_one_grid
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import UNKNOWN_TIME
 

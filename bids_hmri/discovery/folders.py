@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from bids_hmri.derivatives.names import natural_key
-from bids_hmri.errors import InvalidDatasetError, MissingInputError, NothingMatchedError, gather, suggest
+from bids_hmri.core.errors import InvalidDatasetError, MissingInputError, NothingMatchedError, gather, suggest
+from bids_hmri.core.names import natural_key
 
 
 def select_participants(root: Path, labels: Sequence[str] = ()) -> list[str]:

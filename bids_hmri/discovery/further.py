@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from bids_hmri.core.errors import BadDataError, HmriError, MissingInputError
+from bids_hmri.core.text import parse_number
+from bids_hmri.dataset.reconstruction import positive_field
+from bids_hmri.dataset.scans import Scan, require_one_grid
 from bids_hmri.discovery.contrasts import ContrastSet
 from bids_hmri.discovery.matching import Calibration, choose_b0_map
-from bids_hmri.errors import BadDataError, HmriError, MissingInputError
-from bids_hmri.images.reconstruction import positive_field
-from bids_hmri.images.scans import Scan, require_one_grid
 from bids_hmri.quality import b0, sidecars
 from bids_hmri.quality.further import request_not_met
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import Contrast, Diffusion, Job, MainFieldPlan, OffResonanceScan, RunPlan
 from bids_hmri.settings.schema import Settings
-from bids_hmri.text.decoding import parse_number
 from bids_hmri.transmit.b0_map import plan_b0_map
 
 _MEGAHERTZ_PER_TESLA = 42.577478

@@ -6,18 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.derivatives.names import IMAGE_EXTENSIONS, Name, natural_key, parse_name, same_value
-from bids_hmri.errors import (
-    BadDataError,
-    UsageError,
-    suggest,
-)
-from bids_hmri.images.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS
-from bids_hmri.images.scans import TR, WEIGHTED, Scan
+from bids_hmri.core.errors import BadDataError, UsageError, suggest
+from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, natural_key, parse_name, same_value
+from bids_hmri.core.text import read_json
+from bids_hmri.dataset.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan
 from bids_hmri.quality.dataset import missing_image, unused_metadata
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.settings.schema import Input
-from bids_hmri.text.documents import read_json
 from bids_hmri.transmit import METHODS
 
 UNSUPPORTED_TRANSMIT = {"TB1SRGE": "SA2RAGE"}  # found only to say so

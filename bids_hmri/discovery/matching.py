@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from bids_hmri.derivatives.names import natural_key, parse_name, same_value, split_hint
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import natural_key, parse_name, same_value, split_hint
+from bids_hmri.dataset.reconstruction import stated_kind
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan
 from bids_hmri.discovery.contrasts import ContrastSet
 from bids_hmri.discovery.index import CALIBRATION, OFF_RESONANCE
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.reconstruction import stated_kind
-from bids_hmri.images.scans import TR, WEIGHTED, Scan
 from bids_hmri.quality.dataset import dangling_b0_source, dangling_target
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.transmit import METHODS

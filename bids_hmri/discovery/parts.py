@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from bids_hmri.errors import BadDataError, HmriError
-from bids_hmri.images.reconstruction import philips_rescale
-from bids_hmri.images.scans import WEIGHTED, Scan, require_one_grid
+from bids_hmri.core.errors import BadDataError, HmriError
+from bids_hmri.dataset.reconstruction import philips_rescale
+from bids_hmri.dataset.scans import WEIGHTED, Scan, require_one_grid
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.transmit import METHODS
 

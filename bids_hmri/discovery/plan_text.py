@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bids_hmri.derivatives.names import MAP_SUFFIXES
-from bids_hmri.images.scans import Scan
+from bids_hmri.core.names import MAP_SUFFIXES
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.results.plan import UNKNOWN_TIME, Job, RunPlan, TransmitScan
 from bids_hmri.settings.schema import Settings
 

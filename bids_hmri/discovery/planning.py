@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.derivatives.names import CONTRASTS, format_entities
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import CONTRASTS, format_entities
+from bids_hmri.dataset.scans import WEIGHTED, only_image, require_one_grid
 from bids_hmri.discovery import corrections
 from bids_hmri.discovery.agreement import reconcile
 from bids_hmri.discovery.contrasts import ContrastSet, find_sets
@@ -17,11 +19,9 @@ from bids_hmri.discovery.matching import Calibration, find_calibrations, in_sess
 from bids_hmri.discovery.parts import join_parts, undo_display_scaling
 from bids_hmri.discovery.spoiling import plan_spoiling
 from bids_hmri.discovery.supplied import find_supplied
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.scans import WEIGHTED, only_image, require_one_grid
-from bids_hmri.noise.outliers import FEWEST_ECHOES
-from bids_hmri.physics.maps import common_echo_times, has_decay
-from bids_hmri.physics.parameters import mtr_pair
+from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES
+from bids_hmri.numerics.physics.maps import common_echo_times, has_decay
+from bids_hmri.numerics.physics.parameters import mtr_pair
 from bids_hmri.quality.dataset import map_not_made, mtsat_constant_tesla, review_plan
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.quality.sidecars import review_sidecars

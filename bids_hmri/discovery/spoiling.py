@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_hmri.errors import BadDataError, UsageError
-from bids_hmri.images.scans import Scan
-from bids_hmri.physics.signal import Acquisition
-from bids_hmri.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
+from bids_hmri.core.errors import BadDataError, UsageError
+from bids_hmri.dataset.scans import Scan
+from bids_hmri.numerics.physics.signal import Acquisition
+from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
 from bids_hmri.settings.schema import Settings
 
 

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.derivatives.names import IMAGE_EXTENSIONS, MAP_SUFFIXES, Name, as_label, parse_name, same_value
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.errors import BadDataError, MissingInputError
+from bids_hmri.core.names import IMAGE_EXTENSIONS, MAP_SUFFIXES, Name, as_label, parse_name, same_value
+from bids_hmri.core.nifti import read_header
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number
 from bids_hmri.derivatives.ownership import is_ours
-from bids_hmri.errors import BadDataError, MissingInputError
-from bids_hmri.images.nifti import read_header
 from bids_hmri.quality.dataset import no_derivatives
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import STRUCTURES, Atlas, UserInputs
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.tables import read_table
 
 _NATIVE = (None, "orig", "native", "individual", "scanner", "PDw", "T1w")
 _LESIONS = ("lesions", "")

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.errors import HmriError, UsageError, help_on
+from bids_hmri.core.errors import HmriError, UsageError, help_on
 from bids_hmri.execution.job_queue import JobQueue, job_queue
 from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.scheduling import Task

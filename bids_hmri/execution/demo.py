@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.derivatives.files import writing
-from bids_hmri.errors import UsageError
+from bids_hmri.core.documents import writing
+from bids_hmri.core.errors import UsageError
+from bids_hmri.core.nifti import read_header, read_volume
+from bids_hmri.core.parallel import use_threads
+from bids_hmri.core.tables import read_table
 from bids_hmri.execution.levels import run_level
 from bids_hmri.execution.resources import available_cpus
-from bids_hmri.images.nifti import read_header, read_volume
 from bids_hmri.quality.journal import logger
 from bids_hmri.settings.loading import load_settings
 from bids_hmri.settings.request import Request
@@ -20,8 +22,6 @@ from bids_hmri.simulation.dicom import export_session, require_exportable
 from bids_hmri.simulation.head import Head, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from bids_hmri.simulation.session import TRUTH, Scenario
-from bids_hmri.text.tables import read_table
-from bids_hmri.threads import use_threads
 
 _DEMO = Scenario(transmit="TB1AFI", receive="head", motion=(2.0, 1.5), receive_contrast=2.0)
 _MODEL = (

@@ -2,16 +2,18 @@
 
 from contextlib import ExitStack
 
+from bids_hmri.core.errors import MissingInputError
+from bids_hmri.core.parallel import use_threads
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.ownership import check_folders
 from bids_hmri.derivatives.spaces import parse_spaces
-from bids_hmri.errors import MissingInputError
 from bids_hmri.execution import cluster
 from bids_hmri.execution.resources import group_threads
 from bids_hmri.group.cohort import find_cohort, find_space
 from bids_hmri.group.pipeline import Workers, analyse_cohort, prepare_model
 from bids_hmri.group.sample import read_model
+from bids_hmri.numerics.stats.designs.design import Model
 from bids_hmri.quality.cohort import review_cohort
 from bids_hmri.quality.dataset import withdrawn_scan
 from bids_hmri.quality.journal import Journal, logger
@@ -20,8 +22,6 @@ from bids_hmri.reports.page import write_help
 from bids_hmri.results.group import Cohort
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
-from bids_hmri.stats.designs.design import Model
-from bids_hmri.threads import use_threads
 
 
 def run_group_level(request: Request, plan_only: bool = False) -> str:

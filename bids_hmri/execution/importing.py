@@ -10,17 +10,24 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
+from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError, error_for
+from bids_hmri.core.parallel import use_threads
 from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.discovery.planning import plan_participant
-from bids_hmri.errors import HmriError, NothingMatchedError, UsageError, error_for
 from bids_hmri.execution.resources import available_cpus
-from bids_hmri.importer import writing
 from bids_hmri.importer.corrections import Corrections
 from bids_hmri.importer.session import read_session
-from bids_hmri.importer.study import Visit
+from bids_hmri.importer.study import (
+    Visit,
+    digest,
+    find_copies,
+    publish,
+    read_record,
+    source_digest,
+    write_items,
+)
 from bids_hmri.quality.journal import logger
 from bids_hmri.settings.schema import Settings
-from bids_hmri.threads import use_threads
 
 
 @dataclass(frozen=True)
@@ -98,8 +105,8 @@ def _try_import(visit: Visit, task: Import, threads: int) -> Imported:
 def _import(result: Imported, task: Import) -> None:
     visit, root = result.visit, task.root
     given = task.corrections.as_text(visit.name)
-    origin = {"Source": writing.source_digest(visit.source), "Corrections": given and writing.digest(given)}
-    record = writing.read_record(root, visit)
+    origin = {"Source": source_digest(visit.source), "Corrections": given and digest(given)}
+    record = read_record(root, visit)
     corrected_anew = task.corrections.path is not None and record.get("Corrections") != origin["Corrections"]
     is_foreign = not record and any((root / visit.folder).glob("anat/*_flip-*"))
     if task.in_study and (is_foreign or (record.get("Source") == origin["Source"] and not corrected_anew)):
@@ -122,15 +129,13 @@ def _import(result: Imported, task: Import) -> None:
             )
         if task.dry_run:
             with tempfile.TemporaryDirectory(prefix="bids-hmri-") as trial:
-                writing.write_items(Path(trial), session.items)
+                write_items(Path(trial), session.items)
                 result.lines += [
                     "Nothing is written in a dry run.",
                     _plan(Path(trial), result).replace(f"{trial}/", ""),
                 ]
             return
-        count = writing.publish(
-            root, visit, session.items, origin, record.get("Files", {}) if replaces else {}
-        )
+        count = publish(root, visit, session.items, origin, record.get("Files", {}) if replaces else {})
     result.lines += [f"Wrote {count} image(s) to {root}.", _plan(root, result)]
 
 
@@ -167,7 +172,7 @@ def warn_of_copies(results: Sequence[Imported], task: Import) -> list[str]:
     return [
         f"Warning: {first} and {second} hold the same images. Remove the one that you do not need. "
         "Help: same-images, on the troubleshooting page that `bids-hmri-tools checks` prints."
-        for first, second in (writing.find_copies(task.root) if new and not task.dry_run else ())
+        for first, second in (find_copies(task.root) if new and not task.dry_run else ())
         if new & {first, second}
     ]
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.derivatives.files import writing
-from bids_hmri.errors import UsageError, help_on, suggest
+from bids_hmri.core.documents import writing
+from bids_hmri.core.errors import UsageError, help_on, suggest
+from bids_hmri.core.text import read_toml
 from bids_hmri.quality.journal import logger
-from bids_hmri.text.documents import read_toml
 
 _QUEUES = {
     "slurm": "SLURMCluster",

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from bids_hmri.core.errors import HELP_PAGE, HmriError, NothingMatchedError, error_for
 from bids_hmri.derivatives.ownership import check_folders
 from bids_hmri.discovery.folders import select_participants
 from bids_hmri.discovery.validation import validate_participants, validator_command
-from bids_hmri.errors import HELP_PAGE, HmriError, NothingMatchedError, error_for
 from bids_hmri.execution.outcome import Outcome
 from bids_hmri.settings.request import Request
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bids_hmri.derivatives.files import writing
-from bids_hmri.derivatives.names import output_path
+from bids_hmri.core.documents import writing
+from bids_hmri.core.names import output_path
 from bids_hmri.quality.journal import logger
 
 

@@ -8,18 +8,20 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from bids_hmri.core.documents import write_json, writing
+from bids_hmri.core.errors import CannotWriteError, HmriError
+from bids_hmri.core.heap import release_gaps, return_freed_memory
+from bids_hmri.core.parallel import use_threads
+from bids_hmri.core.text import read_json
 from bids_hmri.derivatives import store
-from bids_hmri.derivatives.files import write_json, writing
 from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.spaces import parse_spaces, study_template_paths
 from bids_hmri.discovery.plan_text import describe_job
-from bids_hmri.errors import CannotWriteError, HmriError
 from bids_hmri.execution import resuming
 from bids_hmri.execution.logs import logging_to_file
 from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.resources import GIGABYTE, memory_needed
-from bids_hmri.heap import release_gaps, return_freed_memory
 from bids_hmri.participant.fields_alone import make_fields
 from bids_hmri.participant.finished import is_segmented
 from bids_hmri.participant.longitudinal import share_anatomy
@@ -28,8 +30,6 @@ from bids_hmri.publishing.participant import Publisher
 from bids_hmri.quality.journal import Journal, logger
 from bids_hmri.results.plan import Job, ParticipantPlan
 from bids_hmri.settings.schema import STUDY, Settings
-from bids_hmri.text.documents import read_json
-from bids_hmri.threads import use_threads
 
 _LARGE_JOB = 3 * GIGABYTE
 

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from functools import partial
 
+from bids_hmri.core.documents import write_file
+from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError
 from bids_hmri.derivatives.description import describe_output
-from bids_hmri.derivatives.files import write_file
 from bids_hmri.derivatives.ownership import check_folders
 from bids_hmri.derivatives.spaces import find_template, needed_templates, templateflow_facts
 from bids_hmri.derivatives.store import outlived
 from bids_hmri.discovery.folders import select_participants
 from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.discovery.planning import plan_participant
-from bids_hmri.errors import HmriError, NothingMatchedError, UsageError
 from bids_hmri.execution.cluster import connect
 from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.participant import report_failure, run_participant

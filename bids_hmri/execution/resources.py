@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_hmri.core.errors import BadDataError, UsageError
 from bids_hmri.derivatives.spaces import parse_spaces
-from bids_hmri.errors import BadDataError, UsageError
+from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.results.plan import Job
 from bids_hmri.settings.schema import Run, Settings
-from bids_hmri.spatial.masks import head_mask
 
 GIGABYTE = 1e9
 LARGEST_HEAD = 5.5e6  # mm³, with its face and neck

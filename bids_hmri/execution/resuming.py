@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.derivatives.files import plain
+from bids_hmri.core.documents import plain
+from bids_hmri.core.names import sidecar_of
+from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.members import Member
-from bids_hmri.derivatives.names import sidecar_of
 from bids_hmri.derivatives.spaces import templateflow_facts
 from bids_hmri.derivatives.store import read_record, record_path
 from bids_hmri.results.plan import Job
 from bids_hmri.settings.loading import participant_settings
 from bids_hmri.settings.schema import Settings
-from bids_hmri.version import __version__
 
 
 def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) -> dict[str, Any]:

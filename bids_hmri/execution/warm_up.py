@@ -10,10 +10,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from bids_hmri.anatomy.mixture import OWNER, Mixture
-from bids_hmri.b0.voxel_spread import Window, gathered
-from bids_hmri.compiled import awaits_compiling
-from bids_hmri.spatial import diffeomorphic
+from bids_hmri.core.compiled import awaits_compiling
+from bids_hmri.numerics.anatomy.mixture import OWNER, Mixture
+from bids_hmri.numerics.phase.dephasing import Window, gathered
+from bids_hmri.numerics.spatial import diffeomorphic
 
 
 def compile_later_kernels() -> None:

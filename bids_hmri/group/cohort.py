@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from bids_hmri.core.errors import MissingInputError, NothingMatchedError, UsageError
+from bids_hmri.core.names import parse_name, split_hint
+from bids_hmri.core.nifti import read_header
+from bids_hmri.core.text import parse_number
+from bids_hmri.dataset.scans import WEIGHTED
 from bids_hmri.derivatives.members import GroupSpace, Member, metrics_files, read_member
-from bids_hmri.derivatives.names import parse_name, split_hint
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.derivatives.store import failure_path
 from bids_hmri.discovery.index import Filters, passes, read_filters
-from bids_hmri.errors import MissingInputError, NothingMatchedError, UsageError
-from bids_hmri.images.nifti import read_header
-from bids_hmri.images.scans import WEIGHTED
 from bids_hmri.results.group import Cohort
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import ACPC, Settings, Space
-from bids_hmri.text.decoding import parse_number
 
 _SET_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 

@@ -7,12 +7,12 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from statistics import fmean
 
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.tables import read_table
+from bids_hmri.dataset.columns import Column, typed_column
 from bids_hmri.derivatives.members import Member
-from bids_hmri.errors import BadDataError
 from bids_hmri.quality.check import listed
 from bids_hmri.results.group import Row
-from bids_hmri.text.columns import Column, typed_column
-from bids_hmri.text.tables import read_table
 
 Cells = dict[str, str | None]
 MOTION_CHANGE, HEAD_SIZE = "mdi_change", "intracranial_volume"

@@ -5,16 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, transform_points
 from bids_hmri.group.sources import People
+from bids_hmri.numerics.stats.blocks import Block, within
+from bids_hmri.numerics.stats.clusters import Neighbourhood
+from bids_hmri.numerics.stats.designs.design import Design
+from bids_hmri.numerics.stats.designs.display import Display
+from bids_hmri.numerics.stats.inference import Resampled
+from bids_hmri.numerics.stats.weighting import Weighting
 from bids_hmri.results.group import Cluster, Target, Values
-from bids_hmri.spatial.grid import transform_points
-from bids_hmri.stats.blocks import Block, within
-from bids_hmri.stats.clusters import Neighbourhood
-from bids_hmri.stats.designs.design import Design
-from bids_hmri.stats.designs.display import Display
-from bids_hmri.stats.inference import Resampled
-from bids_hmri.stats.voxelwise import Weighting
 
 _SIGNIFICANT = -np.log10(0.05) + 1e-9
 _MOST_VALUES, _FEWEST_CLUSTERS = 30_000, 20  # beyond, only the strongest clusters keep their people's values

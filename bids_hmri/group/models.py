@@ -5,19 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.group.findings import clusters_of, values_in_clusters, values_in_regions
 from bids_hmri.group.sample import indices_for
 from bids_hmri.group.sources import People
+from bids_hmri.numerics.stats.analysis import NoiseOptions, diagnose, fit_noise, folds_of, presence
+from bids_hmri.numerics.stats.designs.design import Design
+from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, corrected_across, share_name
+from bids_hmri.numerics.stats.weighting import Weighting
 from bids_hmri.results.group import Analysis, ContrastResult, Question, Sample, Verdict
 from bids_hmri.settings.group import VOLUME, Group
-from bids_hmri.stats.analysis import NoiseOptions, diagnose, fit_noise, folds_of, presence
-from bids_hmri.stats.designs.design import Design
-from bids_hmri.stats.families import Evidence, corrected_across
-from bids_hmri.stats.inference import ContrastTest
-from bids_hmri.stats.uncorrected import share_name
-from bids_hmri.stats.voxelwise import Weighting
 
 
 def weigh_people(people: People, sample: Sample, settings: Group) -> Analysis:

@@ -10,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import MissingInputError
+from bids_hmri.core.names import model_path
+from bids_hmri.core.parallel import Mapper, map_in_threads
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.description import describe_output
 from bids_hmri.derivatives.members import GroupSpace, Member
-from bids_hmri.derivatives.names import model_path
 from bids_hmri.derivatives.spaces import parse_spaces
-from bids_hmri.errors import MissingInputError
 from bids_hmri.group import summaries
 from bids_hmri.group.cohort import find_space, group_smoothing
 from bids_hmri.group.models import infer_contrast, joint_weighting, judge_contrast, weigh_people
@@ -28,6 +29,8 @@ from bids_hmri.group.search_volume import read_search_volume
 from bids_hmri.group.sources import Catalogue, Reader, name_of
 from bids_hmri.group.study import normalise_to_study
 from bids_hmri.group.voxels import SmoothedMaps, VoxelReader
+from bids_hmri.numerics.stats.designs.design import Model
+from bids_hmri.numerics.stats.permutation import WHOLE_IMAGE_BYTES
 from bids_hmri.publishing.cohort import SummaryPublisher, group_staging, publish_tables
 from bids_hmri.publishing.model import ModelPublisher
 from bids_hmri.publishing.model_regions import RegionPublisher
@@ -45,9 +48,6 @@ from bids_hmri.quality.search_volume import (
 from bids_hmri.results.group import Analysis, Cohort, ContrastResult, Sample, SearchVolume
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
-from bids_hmri.stats.designs.design import Model
-from bids_hmri.stats.permutation import WHOLE_IMAGE_BYTES
-from bids_hmri.threads import Mapper, map_in_threads
 
 
 @dataclass(frozen=True)

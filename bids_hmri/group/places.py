@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy.structures import name_places
+from bids_hmri.core.errors import HmriError
 from bids_hmri.derivatives.spaces import find_template
-from bids_hmri.errors import HmriError
-from bids_hmri.images.templates import default_landmarks, warp_to_default
+from bids_hmri.derivatives.templates import default_landmarks, warp_to_default
+from bids_hmri.numerics.anatomy.landmarks import name_places
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.results.group import ContrastResult
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE
-from bids_hmri.spatial.warp import Warp
 
 
 class PeakNamer:

@@ -6,19 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import UsageError, suggest
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import UsageError, suggest
 from bids_hmri.group.covariates import MOTION_CHANGE
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, association_p
+from bids_hmri.numerics.stats.designs.display import Display
+from bids_hmri.numerics.stats.designs.meaning import Meaning, explain
+from bids_hmri.numerics.stats.designs.visits import Split, split_changing
+from bids_hmri.numerics.stats.permutation import Scheme, choose_scheme
+from bids_hmri.numerics.stats.sandwich import FEWEST_DOF_OVER_BLOCKS
 from bids_hmri.quality.check import listed
 from bids_hmri.results.group import Question, Row
 from bids_hmri.settings.group import Group
-from bids_hmri.stats.clustered import FEWEST_DOF
-from bids_hmri.stats.designs.confounding import association_p
-from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.designs.display import Display
-from bids_hmri.stats.designs.meaning import Meaning, explain
-from bids_hmri.stats.designs.visits import Split, split_changing
-from bids_hmri.stats.schemes import Scheme, choose_scheme
 
 _TAILS = {"two": 0, "positive": 1, "negative": -1}
 
@@ -105,13 +104,15 @@ def _said_of(meaning: Meaning, scope: str) -> Meaning:
 
 def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps: int) -> None:
     (rows, rank), tested = design.basis.shape, len(design.in_basis(hypothesis))
-    if scheme.blocks is not None and scheme.dof <= FEWEST_DOF:
+    if scheme.blocks is not None and scheme.dof <= FEWEST_DOF_OVER_BLOCKS:
         raise UsageError(
             f"The contrast '{hypothesis.name}' rests on too few people or blocks to give a variance: a "
             "level is tiny, or a covariate changes in few people. Choose other contrasts with --contrast, "
             "merge levels, or name that covariate in --set group.pooled_covariates=COLUMN."
         )
-    if rows - rank <= maps or (scheme.blocks is not None and scheme.dof - tested * (maps - 1) <= FEWEST_DOF):
+    if rows - rank <= maps or (
+        scheme.blocks is not None and scheme.dof - tested * (maps - 1) <= FEWEST_DOF_OVER_BLOCKS
+    ):
         raise UsageError(
             f"The contrast '{hypothesis.name}' rests on too few people for a joint test of {maps} maps. Name "
             "fewer with --maps, or leave out --joint-maps."

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import BadDataError, MissingInputError, suggest
+from bids_hmri.core.names import parse_name
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number
 from bids_hmri.derivatives.members import Member
-from bids_hmri.derivatives.names import parse_name
-from bids_hmri.errors import BadDataError, MissingInputError, suggest
 from bids_hmri.group.sources import People, least_rows, name_of
+from bids_hmri.numerics.stats.blocks import Held, with_common_gaps
 from bids_hmri.results.group import REGIONS, Row, Sample, Target
 from bids_hmri.settings.group import VOLUME, Group
-from bids_hmri.stats.blocks import Held, with_common_gaps
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.tables import read_table
 
 
 @dataclass(frozen=True)

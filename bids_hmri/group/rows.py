@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import BadDataError, NothingMatchedError, UsageError, suggest
 from bids_hmri.derivatives.members import Member
-from bids_hmri.errors import BadDataError, NothingMatchedError, UsageError, suggest
 from bids_hmri.group.covariates import Covariates
 from bids_hmri.results.group import Row
 from bids_hmri.settings.group import Group

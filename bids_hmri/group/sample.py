@@ -6,20 +6,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError, suggest
+from bids_hmri.core.names import same_value
+from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.members import Member
-from bids_hmri.derivatives.names import same_value
-from bids_hmri.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError, suggest
 from bids_hmri.group.covariates import Covariates
 from bids_hmri.group.questions import pose_questions
 from bids_hmri.group.rows import blocks_of, family_labels, rows_of
 from bids_hmri.group.sources import Catalogue
+from bids_hmri.numerics.stats.designs.design import Model, camel_label
+from bids_hmri.numerics.stats.designs.formula import FormulaModel
+from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from bids_hmri.results.group import Row, Sample
 from bids_hmri.settings.group import JOINT, Group
-from bids_hmri.stats.designs.design import Model, camel_label
-from bids_hmri.stats.designs.formula import FormulaModel
-from bids_hmri.stats.designs.stats_model import StatsModel
-from bids_hmri.text.documents import read_json
 
 DEFAULT_MAPS = ("R1map", "R2starmap", "MTsat", "PDmap")
 _WITHOUT_MT = ("R1map", "PDmap", "M0map")

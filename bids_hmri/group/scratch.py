@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.files import writing
-from bids_hmri.stats.blocks import Block, Cohort, Result, voxel_blocks, with_common_gaps
-from bids_hmri.threads import Mapper, map_in_threads
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.documents import writing
+from bids_hmri.core.parallel import Mapper, map_in_threads
+from bids_hmri.numerics.stats.blocks import Block, Cohort, Result, voxel_blocks, with_common_gaps
 
 _BUFFER = 16_000_000  # values gathered before they are written
 

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_hmri.core.errors import BadDataError, MissingInputError
+from bids_hmri.core.names import parse_name
+from bids_hmri.core.nifti import read_header, read_volume
 from bids_hmri.derivatives.members import GroupSpace
-from bids_hmri.derivatives.names import parse_name
-from bids_hmri.errors import BadDataError, MissingInputError
-from bids_hmri.images.nifti import read_header, read_volume
+from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.results.group import SearchVolume
-from bids_hmri.spatial.resampling import resample
 
 
 def read_search_volume(path: Path, space: GroupSpace) -> SearchVolume:

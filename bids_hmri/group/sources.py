@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region
 from bids_hmri.derivatives.members import Member
+from bids_hmri.numerics.stats.blocks import Cohort
 from bids_hmri.results.group import Sample, Target
 from bids_hmri.settings.group import JOINT, Group
-from bids_hmri.spatial.grid import Region
-from bids_hmri.stats.blocks import Cohort
 
 
 class Catalogue(Protocol):

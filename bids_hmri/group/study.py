@@ -6,16 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy import study
-from bids_hmri.anatomy.template import Template
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import MissingInputError
+from bids_hmri.core.itk import read_warp
+from bids_hmri.core.nifti import read_header
+from bids_hmri.core.parallel import Mapper
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.spaces import OutputSpace, find_template, study_template_paths
-from bids_hmri.errors import MissingInputError
+from bids_hmri.derivatives.templates import default_template, with_grey_nuclei
 from bids_hmri.group.cohort import smoothing_of
-from bids_hmri.images.nifti import read_header
-from bids_hmri.images.templates import default_template, with_grey_nuclei
+from bids_hmri.numerics.anatomy.template import Template
+from bids_hmri.numerics.anatomy.warping import ROUNDS, average, contribution
 from bids_hmri.participant.finished import Head, is_segmented, read_midpoint, read_native_maps, read_pose
 from bids_hmri.participant.normalise import to_space
 from bids_hmri.publishing.cohort import publish_in_study_space, publish_study_template
@@ -24,8 +26,6 @@ from bids_hmri.quality.cohort import study_normalisation_failed, supplied_map_go
 from bids_hmri.quality.journal import Journal
 from bids_hmri.results.job import Normalisation
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY, Settings, Space
-from bids_hmri.spatial.itk import read_warp
-from bids_hmri.threads import Mapper
 
 
 def normalise_to_study(
@@ -48,10 +48,10 @@ def normalise_to_study(
         if 2 * sum(member.metrics.has_grey_nuclei for member in segmented) > len(segmented):
             standard = with_grey_nuclei(standard)
         template = Template(STUDY, standard.working)
-        for round_ in range(study.ROUNDS):
-            with journal.stage(f"Study template, round {round_ + 1} of {study.ROUNDS}"):
+        for round_ in range(ROUNDS):
+            with journal.stage(f"Study template, round {round_ + 1} of {ROUNDS}"):
                 shares = mapper(partial(_contribute, template), _sharing_a_warp(segmented))
-                template = Template(STUDY, study.average(shares, template.working.affine))
+                template = Template(STUDY, average(shares, template.working.affine))
         publish_study_template(output, template.on(standard.grid()), segmented)
 
     due = [member for member in segmented if rebuilt or not _is_current(member, spaces)]
@@ -101,7 +101,7 @@ def _is_current(member: Member, spaces: Sequence[OutputSpace]) -> bool:
 
 def _contribute(template: Template, members: Sequence[Member]) -> Array:
     head, warped = _warp(members[0], template)
-    return study.contribution(head.tissues, head.known, warped.warp)
+    return contribution(head.tissues, head.known, warped.warp)
 
 
 def _normalise(spaces: Sequence[OutputSpace], settings: Space, members: Sequence[Member]) -> bool:

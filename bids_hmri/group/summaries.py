@@ -5,19 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.names import MAP_SUFFIXES, parse_name
+from bids_hmri.core.parallel import map_in_threads
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number
 from bids_hmri.derivatives.members import GroupSpace, Member
-from bids_hmri.derivatives.names import MAP_SUFFIXES, parse_name
-from bids_hmri.physics.uncertainty import model_snr
+from bids_hmri.numerics.physics.maps import model_snr
+from bids_hmri.numerics.spatial.filters import smooth
+from bids_hmri.numerics.stats.analysis import Moments
 from bids_hmri.quality.cohort import find_outliers
 from bids_hmri.results.group import CohortImage, Table
-from bids_hmri.spatial.filters import smooth
-from bids_hmri.spatial.grid import Volume
-from bids_hmri.stats.moments import Moments
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.tables import read_table
-from bids_hmri.threads import map_in_threads
 
 Reader = Callable[[Member], Array]
 

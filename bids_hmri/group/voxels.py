@@ -7,19 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.errors import BadDataError, MissingInputError
+from bids_hmri.core.names import MAP_SUFFIXES
+from bids_hmri.core.parallel import Mapper, map_in_threads
 from bids_hmri.derivatives.members import GroupSpace, Member
-from bids_hmri.derivatives.names import MAP_SUFFIXES
-from bids_hmri.errors import BadDataError, MissingInputError
 from bids_hmri.group.scratch import ScratchFile, StoredCohort
 from bids_hmri.group.sources import People, least_rows, name_of
+from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
+from bids_hmri.numerics.stats.blocks import within
 from bids_hmri.participant.finished import warp_stored
 from bids_hmri.results.group import Row, Sample, Target
 from bids_hmri.settings.group import VOLUME, Group
-from bids_hmri.spatial.filters import smooth, smooth_weighted
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.stats.blocks import within
-from bids_hmri.threads import Mapper, map_in_threads
 
 _LEAST_IMAGED = 0.95  # of the tissue around a voxel, for its volume to count
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from bids_hmri.core.errors import UsageError, suggest
+from bids_hmri.core.text import read_toml
+from bids_hmri.dataset.scans import TR, WEIGHTED
 from bids_hmri.discovery.index import FIELDS
-from bids_hmri.errors import UsageError, suggest
-from bids_hmri.images.scans import TR, WEIGHTED
 from bids_hmri.importer.series import COMPLEX_PARTS, Series
-from bids_hmri.text.documents import read_toml
 
 TRANSMIT_KINDS = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map")
 KINDS = (*WEIGHTED, *TRANSMIT_KINDS, "B0", "head", "body", "ignore")

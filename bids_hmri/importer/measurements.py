@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from bids_hmri.images.scans import GRID_TOLERANCE
+from bids_hmri.core.arrays import Grid
+from bids_hmri.dataset.scans import GRID_TOLERANCE
 from bids_hmri.importer.series import COMPLEX_PARTS, Picture, Reconstruction, Series, in_order
-from bids_hmri.spatial.grid import Grid
 
 _BODY_COILS = {"bc", "body", "q-body", "q_body", "qbody", "body coil", "body_coil", "bodycoil"}
 _DERIVED = {"DERIVED", "MEAN", "RMS", "SWI", "MIP", "MNIP"}  # Siemens calls some of these ORIGINAL

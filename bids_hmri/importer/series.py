@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bids_hmri.images import reconstruction
-from bids_hmri.images.nifti import Header
-from bids_hmri.images.scans import TR, Scan
-from bids_hmri.text.decoding import parse_number
+from bids_hmri.core.nifti import Header
+from bids_hmri.core.text import parse_number
+from bids_hmri.dataset import reconstruction
+from bids_hmri.dataset.scans import TR, Scan
 
 COMPLEX_PARTS = ("mag", "phase", "real", "imag")
 _PARTS = {

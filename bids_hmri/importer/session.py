@@ -7,12 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from bids_hmri.images.scans import TR
+from bids_hmri.dataset.scans import TR
 from bids_hmri.importer import sources
 from bids_hmri.importer.corrections import Corrections, header_for, table_header
-from bids_hmri.importer.items import Item
 from bids_hmri.importer.measurements import Measurement, join_series
-from bids_hmri.importer.naming import name_pictures
+from bids_hmri.importer.naming import Item, name_pictures
 from bids_hmri.importer.protocols import find_sets
 from bids_hmri.importer.recognition import recognise_field_scans
 from bids_hmri.importer.series import Series, in_order

@@ -1,13 +1,25 @@
-"""The sessions to import, and the labels that they get."""
+"""The sessions to import and their labels, and writing each into the dataset with a record of its files."""
 
+import hashlib
 import re
+import shutil
+import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from bids_hmri.derivatives.names import as_label, format_entities, natural_key
-from bids_hmri.errors import MissingInputError, UsageError, suggest
+from bids_hmri.core.documents import to_json, write_file, write_json, writing
+from bids_hmri.core.encoding import copy_image
+from bids_hmri.core.errors import BadDataError, CannotWriteError, MissingInputError, UsageError, suggest
+from bids_hmri.core.names import as_label, format_entities, natural_key, sidecar_of
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.core.text import read_json
 from bids_hmri.importer.corrections import Corrections
-from bids_hmri.importer.sources import is_hidden, is_zip
+from bids_hmri.importer.naming import Item
+from bids_hmri.importer.sources import is_hidden, is_zip, list_files
+
+RECORDS = Path("code", "bids-hmri-imports")
 
 
 @dataclass(frozen=True)
@@ -83,3 +95,112 @@ def _labels_in(name: str) -> dict[str, str]:
     person, *visit = re.split(r"[/_ .-]ses-", re.sub(r"(?i)\.zip$", "", name), maxsplit=1)
     labels = {"participant": as_label(person.removeprefix("sub-"))}
     return labels | ({"session": as_label(visit[0])} if visit else {})
+
+
+def digest(content: str | bytes) -> str:
+    return hashlib.sha256(
+        content.encode(errors="replace") if isinstance(content, str) else content
+    ).hexdigest()
+
+
+def source_digest(source: Path) -> str:
+    """Of the number and sizes of its files, which copying keeps. It holds no name."""
+    files = list_files(source) if source.is_dir() else [source]
+    return digest(str(sorted(path.stat().st_size for path in files if path.is_file())))
+
+
+def _record_path(root: Path, visit: Visit) -> Path:
+    return root / RECORDS / f"{visit}.json"
+
+
+def read_record(root: Path, visit: Visit) -> dict[str, Any]:
+    """Of the earlier import, if any of its files is still there."""
+    path = _record_path(root, visit)
+    record = read_json(path) if path.exists() else {}
+    files = record.get("Files")
+    if not isinstance(files, dict):
+        return {}
+    own = {name: value for name, value in files.items() if Path(name).parent.parent == visit.folder}
+    return record | {"Files": own} if any((root / name).exists() for name in own) else {}
+
+
+def find_copies(root: Path) -> list[tuple[str, str]]:
+    """The pairs of imported sessions that share a weighted image."""
+    owners: dict[str, str] = {}
+    pairs = []
+    for path in sorted((root / RECORDS).glob("sub-*.json")):
+        files = read_json(path).get("Files", {})
+        for name in [n for n in files if "/anat/" in n and n.endswith(".gz") and (root / n).exists()][:1]:
+            if (other := owners.setdefault(files[name], path.stem)) != path.stem:
+                pairs.append((other, path.stem))
+    return pairs
+
+
+def write_items(root: Path, items: Sequence[Item]) -> dict[str, str]:
+    """Into an empty folder. Returns each file's digest."""
+    if len({item.path for item in items}) < len(items):
+        twice = next(item for n, item in enumerate(items) if item.path in [other.path for other in items[:n]])
+        raise BadDataError(
+            f'Two images would both become {twice.path.name}. Set kind = "ignore" for series '
+            f"{twice.sidecar['SeriesNumber']} in a corrections file."
+        )
+
+    def write(item: Item) -> dict[str, str]:
+        picture = item.picture
+        files = {
+            item.path: copy_image(picture.path, picture.header, picture.index),
+            sidecar_of(item.path): to_json(item.sidecar).encode(errors="replace"),
+        }
+        for path, content in files.items():
+            write_file(root / path, content)
+        return {path.as_posix(): digest(content) for path, content in files.items()}
+
+    return {name: value for files in in_parallel(write, items) for name, value in files.items()}
+
+
+def publish(
+    root: Path, visit: Visit, items: Sequence[Item], origin: dict[str, str], earlier: dict[str, str]
+) -> int:
+    """Returns the number of new or changed images. Only the unchanged files of `earlier` are replaced."""
+    with writing(root):
+        root.mkdir(parents=True, exist_ok=True)
+        for stale in root.glob(f".importing-{visit}.*"):
+            shutil.rmtree(stale, ignore_errors=True)
+        with tempfile.TemporaryDirectory(prefix=f".importing-{visit}.", dir=root) as staging:
+            files = write_items(Path(staging), items)
+            images = {value for name, value in files.items() if name.endswith(".gz")}
+            earlier = earlier if images & set(earlier.values()) else {}  # else they show another session
+            changed = [n for n in files if files[n] != earlier.get(n) or not (root / n).exists()]
+            outdated = [name for name in earlier if name not in files]
+            _require_ours(root, [*changed, *outdated], earlier, files)
+            # Until the last line, the record says that the import is unfinished.
+            write_json(_record_path(root, visit), {"FormatVersion": 1, "Files": files | earlier})
+            for name in changed:
+                (root / name).parent.mkdir(parents=True, exist_ok=True)
+                Path(staging, name).replace(root / name)
+            for name in outdated:
+                (root / name).unlink(missing_ok=True)
+    if not (description := root / "dataset_description.json").exists():
+        write_json(description, {"Name": root.resolve().name, "BIDSVersion": "1.11.0", "DatasetType": "raw"})
+    write_json(_record_path(root, visit), {"FormatVersion": 1, **origin, "Files": files})
+    return len({name.partition(".")[0] for name in changed})
+
+
+def _require_ours(root: Path, names: Sequence[str], earlier: dict[str, str], files: dict[str, str]) -> None:
+    for name in names:
+        path = root / name
+        if name in earlier and path.is_file() and not path.is_symlink():
+            if digest(path.read_bytes()) not in (earlier[name], files.get(name)):
+                raise CannotWriteError(
+                    f"{path} was changed after its import, and nothing is overwritten. Move it away, and put "
+                    "your changes into the corrections file."
+                )
+        elif clash := next((p for p in (path, path.with_suffix("")) if p.exists() or p.is_symlink()), None):
+            raise already_there(clash)
+
+
+def already_there(path: Path) -> CannotWriteError:
+    return CannotWriteError(
+        f"{path} exists, and nothing is overwritten. Choose another participant or session label, or remove "
+        "the earlier import."
+    )

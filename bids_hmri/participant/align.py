@@ -2,21 +2,19 @@
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region, Volume, mean_displacement, rotation_degrees, transform_points
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import Motion
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.scans import Scan
+from bids_hmri.numerics.spatial.alignment import register_rigid
+from bids_hmri.numerics.spatial.filters import shrink
+from bids_hmri.numerics.spatial.masks import head_mask, is_masked, object_scale
+from bids_hmri.numerics.spatial.resampling import sample_echoes
 from bids_hmri.participant.phase import with_phase
 from bids_hmri.quality.alignment import can_register, is_registered
 from bids_hmri.results.run import AlignedContrast, ContrastImages, Echoes, Placement, Reference
 from bids_hmri.settings.schema import Align, Settings
-from bids_hmri.spatial.alignment import register_rigid
-from bids_hmri.spatial.filters import shrink
-from bids_hmri.spatial.grid import Region, Volume, mean_displacement, rotation_degrees, transform_points
-from bids_hmri.spatial.masks import head_mask, is_masked
-from bids_hmri.spatial.resampling import sample_echoes
-from bids_hmri.spatial.size import object_scale
-from bids_hmri.threads import in_parallel
 
 _COARSE = 2.0  # mm in a human head
 

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.anatomy.bias import tissue_bias
+from bids_hmri.core.arrays import Region
 from bids_hmri.derivatives.metrics import TransmitSummary
 from bids_hmri.derivatives.steps import NONE
-from bids_hmri.fields.transmit import unicort
+from bids_hmri.numerics.anatomy.bias import tissue_bias
+from bids_hmri.numerics.physics.maps import compute_maps
+from bids_hmri.numerics.physics.transmit import unicort
+from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.participant.fit import as_map_set, transmit_ratios
-from bids_hmri.physics.maps import compute_maps
 from bids_hmri.results.job import Anatomy
 from bids_hmri.results.run import MapSet, RunResult, TransmitField
 from bids_hmri.settings import schema
-from bids_hmri.spatial.grid import Region
-from bids_hmri.spatial.resampling import sample
 
 _RECEIVE_WAVELENGTH = 60.0  # mm
 

@@ -6,17 +6,17 @@ from itertools import combinations
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.numerics.physics.levels import offsets_from_line, shared_noise
+from bids_hmri.numerics.physics.maps import Map
+from bids_hmri.numerics.physics.repeats import combine, mean_weights, robust_weights
+from bids_hmri.numerics.spatial.filters import extend, shrink, smooth_weighted
+from bids_hmri.numerics.spatial.resampling import sample, sample_nearest
 from bids_hmri.participant.fit import as_map_set
-from bids_hmri.physics.levels import offsets_from_line, shared_noise
-from bids_hmri.physics.maps import Map
-from bids_hmri.physics.repeats import combine, mean_weights, robust_weights
 from bids_hmri.quality.intensities import MOST_SHARED_NOISE
 from bids_hmri.results.job import Combination, Twins
 from bids_hmri.results.run import AlignedContrast, MapSet, Reference, RunResult
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.filters import extend, shrink, smooth_weighted
-from bids_hmri.spatial.resampling import sample, sample_nearest
 
 
 def find_twins(runs: Sequence[RunResult]) -> list[Twins]:

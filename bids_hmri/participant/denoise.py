@@ -5,23 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.noise.cubes import voxel_numbers
-from bids_hmri.noise.floor import weakness, without_floor
-from bids_hmri.noise.model import Noise, least_anatomy, measure_noise
-from bids_hmri.noise.neighbourhoods import Neighbourhoods
-from bids_hmri.noise.shrinkage import shrink
-from bids_hmri.noise.trains import Train, noise_images, packed, unpacked
+from bids_hmri.core.arrays import Array, Region
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.parallel import in_parallel, slices
+from bids_hmri.numerics.noise import mppca
+from bids_hmri.numerics.noise.model import Noise, least_anatomy, measure_noise, voxel_numbers
+from bids_hmri.numerics.noise.outliers import Neighbourhoods
+from bids_hmri.numerics.noise.shrinkage import shrink
+from bids_hmri.numerics.noise.trains import Train, noise_images, packed, unpacked, weakness, without_floor
+from bids_hmri.numerics.physics.decay import BLOCK, DecayFit, refine
+from bids_hmri.numerics.physics.maps import Signals, average_common_echoes
 from bids_hmri.participant.fit import choose_signals, fit_echoes, trust_of
-from bids_hmri.physics import mppca
-from bids_hmri.physics.decay import BLOCK, DecayFit, refine
-from bids_hmri.physics.maps import Signals, average_common_echoes
 from bids_hmri.results.plan import RunPlan
 from bids_hmri.results.run import Echoes
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.grid import Region
-from bids_hmri.threads import blocks, in_parallel
 
 _LONG_TRAIN = 5  # echoes; the residuals of fewer cannot be freed of anatomy
 
@@ -126,7 +123,7 @@ def _remove_floor(
         with np.errstate(invalid="ignore"):
             changes[:, block] = packed(levels, rate, trains) - images[:, voxels]
 
-    in_parallel(compare, blocks(len(weak), BLOCK))
+    in_parallel(compare, slices(len(weak), BLOCK))
     for image, change in zip(images, changes, strict=True):  # single voxels' changes would add noise
         image[weak] += shares[weak] * around.mean(change)
 

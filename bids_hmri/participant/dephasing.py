@@ -5,10 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.b0.dephasing import Field, Response, line_of, lost, measure_response, pick_voxels
-from bids_hmri.errors import BadDataError
-from bids_hmri.fields.off_resonance import regularise_offset
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, transform_points
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.parallel import in_parallel, side_by_side, slices
+from bids_hmri.numerics.phase.b0_map import regularise_offset
+from bids_hmri.numerics.phase.dephasing import Field, Response, line_of, lost, measure_response, pick_voxels
+from bids_hmri.numerics.spatial.filters import extend, smooth
+from bids_hmri.numerics.spatial.masks import close, dilate, erode
+from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes, sample_nearest
 from bids_hmri.participant.align import Locator
 from bids_hmri.participant.main_field import on_grid
 from bids_hmri.quality.b0 import INFLATED, field_elsewhere
@@ -16,11 +20,6 @@ from bids_hmri.results.b0 import Dephasing, PhaseField
 from bids_hmri.results.plan import OffResonanceScan
 from bids_hmri.results.run import AlignedContrast, Echoes, Placement, Reference
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.filters import extend, smooth
-from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box, transform_points
-from bids_hmri.spatial.masks import close, dilate, erode
-from bids_hmri.spatial.resampling import resample, sample, sample_echoes, sample_nearest
-from bids_hmri.threads import blocks, in_parallel, side_by_side
 from bids_hmri.transmit.b0_map import read_b0_map
 
 _NEGLIGIBLE = 0.03  # turns per voxel in the last echo, which cost a box 0.15% of its signal
@@ -105,7 +104,7 @@ def _added_rate(response: Response, field: Field, voxels: Array, times: Sequence
         kept = response.kept(field, voxels[block], times)
         return -line_of(np.log(kept), np.array(times, np.float32), np.minimum(kept, 1) ** 2 + 1e-6)[1]
 
-    return np.concatenate(in_parallel(of_block, blocks(len(voxels), 1 << 15) or [slice(0, 0)]))
+    return np.concatenate(in_parallel(of_block, slices(len(voxels), 1 << 15) or [slice(0, 0)]))
 
 
 def _coverage(hertz: Volume, reference: Reference) -> float:
@@ -186,7 +185,7 @@ def _nearest_voxels(region: Region, wanted: Array, grid: Grid) -> tuple[Array, A
             lambda block: sample_nearest(
                 numbers, transform_points(region.grid.affine, region.voxels[members[block]])
             ),
-            blocks(len(members), 1 << 16) or [slice(0, 0)],
+            slices(len(members), 1 << 16) or [slice(0, 0)],
         )
     )
     return members[found > 0], found[found > 0] - 1

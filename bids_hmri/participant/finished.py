@@ -7,24 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy.pose import find_pose, fit_affine, tissue_image
-from bids_hmri.anatomy.template import TISSUES, Template
-from bids_hmri.anatomy.warping import measured_voxels
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region, Volume, transform_points
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.itk import read_affine, read_warp
+from bids_hmri.core.names import MAP_SUFFIXES, sidecar_of
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.members import Member
-from bids_hmri.derivatives.names import MAP_SUFFIXES, sidecar_of
 from bids_hmri.derivatives.steps import Provenance
-from bids_hmri.images.nifti import read_volume
-from bids_hmri.images.templates import default_template
+from bids_hmri.derivatives.templates import default_template
+from bids_hmri.numerics.anatomy.template import Template
+from bids_hmri.numerics.anatomy.warping import find_pose, fit_affine, measured_voxels, tissue_image
+from bids_hmri.numerics.spatial.resampling import sample, sample_covered
 from bids_hmri.participant.normalise import read_supplied_maps
 from bids_hmri.participant.segment import warp_to_template
 from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.results.job import NativeMaps, Normalisation
 from bids_hmri.settings.schema import MIDPOINT
-from bids_hmri.spatial.grid import Region, Volume, transform_points
-from bids_hmri.spatial.itk import read_affine, read_warp
-from bids_hmri.spatial.resampling import sample, sample_covered
-from bids_hmri.text.documents import read_json
 
 
 @dataclass(frozen=True)

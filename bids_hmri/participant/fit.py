@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.derivatives.steps import NONE, Spoiling, Steps
-from bids_hmri.errors import BadDataError
-from bids_hmri.noise.neighbourhoods import Neighbourhoods
-from bids_hmri.noise.outliers import TOLERANCES, echo_weights, first_weights
-from bids_hmri.physics.decay import DecayFit, fit_decay
-from bids_hmri.physics.maps import (
+from bids_hmri.numerics.noise.outliers import TOLERANCES, Neighbourhoods, echo_weights, first_weights
+from bids_hmri.numerics.physics.decay import DecayFit, fit_decay
+from bids_hmri.numerics.physics.maps import (
     Map,
     Signals,
     average_common_echoes,
@@ -19,15 +18,14 @@ from bids_hmri.physics.maps import (
     compute_maps,
     has_solution,
 )
-from bids_hmri.physics.parameters import Field, SignalModel
-from bids_hmri.physics.signal import Acquisition
-from bids_hmri.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
+from bids_hmri.numerics.physics.parameters import Field, SignalModel
+from bids_hmri.numerics.physics.signal import Acquisition
+from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
+from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.results.b0 import Dephasing
 from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import Echoes, EchoSamples, MapSet, Rejection, TransmitField
 from bids_hmri.settings.schema import Decay, Maps, Settings
-from bids_hmri.spatial.grid import Region
-from bids_hmri.spatial.resampling import sample
 
 _MTSAT_CONSTANTS = {"helms": 0.4, "lipp": 1.2}
 _DENOISING = {"spatial": "spatial shrinkage", "mppca": "MP-PCA"}

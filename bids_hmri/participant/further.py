@@ -1,12 +1,12 @@
 """The maps that are made on request, in the form in which they go to spaces, tables and metrics."""
 
+from bids_hmri.core.arrays import Region
 from bids_hmri.derivatives.steps import Steps
 from bids_hmri.results.b0 import Susceptibility
 from bids_hmri.results.job import Myelin, NativeMaps
 from bids_hmri.results.plan import Job, provenance_of
 from bids_hmri.results.run import MapSet
 from bids_hmri.settings.further import GRatio
-from bids_hmri.spatial.grid import Region
 
 
 def susceptibility_maps(found: Susceptibility, job: Job, maps: MapSet, region: Region) -> list[NativeMaps]:

@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.scans import Scan
-from bids_hmri.physics import levels
+from bids_hmri.core.arrays import Array, Volume, translation
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.dataset.scans import Scan
+from bids_hmri.numerics.physics import levels
+from bids_hmri.numerics.spatial.resampling import sample_nearest
 from bids_hmri.quality.intensities import expects_equal_noise, odd_echoes, shows_phase
 from bids_hmri.results.plan import Contrast
 from bids_hmri.results.run import AlignedContrast, ContrastImages, Intensities, Reference, Saturation
 from bids_hmri.settings.schema import Scans
-from bids_hmri.spatial.grid import Volume, translation
-from bids_hmri.spatial.resampling import sample_nearest
-from bids_hmri.threads import in_parallel
 
 _CUBE = 6  # voxels along the edge of a cube of air
 _SAMPLES = 400_000  # voxels of an echo that are enough for its levels

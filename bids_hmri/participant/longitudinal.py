@@ -5,9 +5,10 @@ Their native maps and tissues stay. All that rests on a warp is made again, with
 
 from collections.abc import Mapping, Sequence
 
+from bids_hmri.core.arrays import translation
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
-from bids_hmri.images.templates import default_template
+from bids_hmri.derivatives.templates import default_template
 from bids_hmri.participant.finished import Head, read_native_maps
 from bids_hmri.participant.normalise import to_space
 from bids_hmri.participant.regions import tabulate_atlases, tabulate_structures
@@ -20,7 +21,6 @@ from bids_hmri.quality.sessions import not_one_head, review_session, shared_warp
 from bids_hmri.results.job import Normalisation
 from bids_hmri.results.plan import STRUCTURES, Atlas
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE
-from bids_hmri.spatial.grid import translation
 
 
 def share_anatomy(

@@ -4,20 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.b0.faults import roughness_in, singular_lines, trend_over_detail
-from bids_hmri.b0.frequency import Frequency, fit_frequency
-from bids_hmri.b0.unwrapping import wrap
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.phase import read_phase
+from bids_hmri.core.arrays import Array, Grid, Volume, bounding_box
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.dataset.phase import read_phase
+from bids_hmri.numerics.phase.frequency import (
+    Frequency,
+    fit_frequency,
+    roughness_in,
+    singular_lines,
+    trend_over_detail,
+    wrap,
+)
+from bids_hmri.numerics.spatial.masks import enlarge
+from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.results.b0 import PhaseFaults, PhaseField
 from bids_hmri.results.plan import MainFieldPlan
 from bids_hmri.results.run import ContrastImages, Placement, Reference
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.grid import Grid, Volume, bounding_box
-from bids_hmri.spatial.masks import enlarge
-from bids_hmri.spatial.resampling import resample
-from bids_hmri.threads import in_parallel
 
 _ECHOES_FOR_REPORT = 4
 _COARSE = 3.0  # mm in a human head

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region, Volume, bounding_box
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.names import MAP_SUFFIXES
+from bids_hmri.core.parallel import in_parallel
 from bids_hmri.derivatives.metrics import (
     DephasingSummary,
     MapSummary,
@@ -13,13 +15,13 @@ from bids_hmri.derivatives.metrics import (
     RunMetrics,
     SusceptibilitySummary,
 )
-from bids_hmri.derivatives.names import MAP_SUFFIXES
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.derivatives.steps import NONE
-from bids_hmri.fields.transmit import coverage
-from bids_hmri.physics.decay import fit_decay, single_contrast_r2star
-from bids_hmri.physics.maps import Map, map_snr
-from bids_hmri.physics.uncertainty import raw_snr
+from bids_hmri.numerics.physics.decay import fit_decay, single_contrast_r2star
+from bids_hmri.numerics.physics.maps import Map, map_snr, raw_snr
+from bids_hmri.numerics.physics.transmit import coverage
+from bids_hmri.numerics.spatial.masks import erode
+from bids_hmri.numerics.spatial.resampling import sample_nearest
 from bids_hmri.quality.anatomy import is_normalised, is_whole
 from bids_hmri.results.b0 import Dephasing
 from bids_hmri.results.job import (
@@ -34,10 +36,6 @@ from bids_hmri.results.job import (
 from bids_hmri.results.plan import Job
 from bids_hmri.results.run import AlignedContrast, MapSet, RunResult
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.grid import Region, Volume, bounding_box
-from bids_hmri.spatial.masks import erode
-from bids_hmri.spatial.resampling import sample_nearest
-from bids_hmri.threads import in_parallel
 
 
 def measure_job(

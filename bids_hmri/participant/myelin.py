@@ -4,19 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import sidecar_of
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import read_volume
+from bids_hmri.core.arrays import Array, Volume, mean_displacement, transform_points
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import sidecar_of
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.core.text import read_json
+from bids_hmri.numerics.spatial.filters import shrink
+from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant.align import Locator
 from bids_hmri.results.job import Myelin
 from bids_hmri.results.plan import Diffusion
 from bids_hmri.results.run import MapSet, Reference
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.filters import shrink
-from bids_hmri.spatial.grid import Volume, mean_displacement, transform_points
-from bids_hmri.spatial.resampling import resample, sample
-from bids_hmri.text.documents import read_json
 
 _ROUNDING = 0.02  # by which a resampled fraction may leave 0 to 1
 

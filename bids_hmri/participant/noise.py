@@ -4,16 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.physics.decay import fit_decay
-from bids_hmri.physics.rician import estimate_noise
-from bids_hmri.physics.signal import Acquisition
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.numerics.physics.decay import fit_decay
+from bids_hmri.numerics.physics.rician import estimate_noise
+from bids_hmri.numerics.physics.signal import Acquisition
+from bids_hmri.numerics.spatial.filters import extend, smooth_weighted
+from bids_hmri.numerics.spatial.resampling import sample, sample_nearest
 from bids_hmri.results.plan import RunPlan
 from bids_hmri.results.run import AlignedContrast, Echoes
-from bids_hmri.spatial.filters import extend, smooth_weighted
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.spatial.resampling import sample, sample_nearest
 
 _NOISE_FWHM = 8  # voxels over which the noise level is pooled
 

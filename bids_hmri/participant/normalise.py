@@ -6,24 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy.normalisation import Normaliser, rigid_part, without_blow_ups
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import MAP_SUFFIXES, sidecar_of
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import MAP_SUFFIXES, sidecar_of
+from bids_hmri.core.nifti import Header, read_volume
+from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.spaces import OutputSpace, parse_spaces
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.derivatives.storage import Storage
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import Header, read_volume
-from bids_hmri.images.templates import default_landmarks
+from bids_hmri.derivatives.templates import default_landmarks
+from bids_hmri.numerics.anatomy.normalisation import Normaliser, rigid_part, without_blow_ups
+from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.results.job import Combination, ImageKey, NativeMaps, Normalisation, SpaceMaps
 from bids_hmri.results.plan import Job, RunPlan, provenance_of
 from bids_hmri.results.run import MapSet, RunResult
 from bids_hmri.settings.schema import ACPC, PURE, Maps
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.spatial.resampling import resample, sample
-from bids_hmri.text.documents import read_json
 
 
 def gather_native_maps(

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from bids_hmri.errors import BadDataError
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.parallel import in_advance
 from bids_hmri.participant.dephasing import FieldSource, assess_dephasing, from_b0_map, undo_dephasing
 from bids_hmri.participant.further import myelin_maps, susceptibility_maps
 from bids_hmri.participant.myelin import map_myelin
@@ -21,7 +22,6 @@ from bids_hmri.results.job import Anatomy, Further
 from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import AlignedContrast, Echoes, MapSet, Reference, RunResult
 from bids_hmri.settings.schema import Settings
-from bids_hmri.threads import in_advance
 
 
 @contextmanager

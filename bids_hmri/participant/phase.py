@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.images.phase import read_phase
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, transform_points
+from bids_hmri.core.parallel import in_parallel, slices
+from bids_hmri.dataset.phase import read_phase
+from bids_hmri.numerics.spatial.filters import smooth
+from bids_hmri.numerics.spatial.masks import enlarge
+from bids_hmri.numerics.spatial.resampling import sample_echoes
 from bids_hmri.results.run import ContrastImages, Echoes, Reference
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.filters import smooth
-from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points
-from bids_hmri.spatial.masks import enlarge
-from bids_hmri.spatial.resampling import sample_echoes
-from bids_hmri.threads import blocks, in_parallel
 
 _COARSE = 2.0  # mm in a human head
 
@@ -65,7 +64,7 @@ def _nearest(grid: Grid, region: Region) -> Array:
             tuple(np.rint(transform_points(matrix, voxels[block])).astype(int).T), grid.shape, mode="clip"
         )
 
-    return np.concatenate(in_parallel(find, blocks(len(voxels), 1 << 16)))
+    return np.concatenate(in_parallel(find, slices(len(voxels), 1 << 16)))
 
 
 def _background(magnitude: Volume, phase: Volume, scale: float) -> Array:

@@ -6,9 +6,11 @@ writing overlaps computing and large arrays are freed.
 
 from dataclasses import replace
 
+from bids_hmri.core.heap import release_gaps
+from bids_hmri.core.parallel import meanwhile, side_by_side
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
-from bids_hmri.heap import release_gaps
+from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.participant import fit
 from bids_hmri.participant.align import make_reference, place_contrast, resample_contrast
 from bids_hmri.participant.calibrate import apply_unicort, calibrate_amplitude
@@ -46,8 +48,6 @@ from bids_hmri.results.job import Segmentation
 from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import AlignedContrast, ReceiveFields, Reference, RunResult, TransmitField
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.resampling import sample
-from bids_hmri.threads import meanwhile, side_by_side
 
 
 def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher) -> Metrics:

@@ -4,20 +4,24 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.fields.receive import field_presence, generative, level_ratio, smoothed_ratio
-from bids_hmri.fields.receive_change import field_change
-from bids_hmri.images.scans import Scan
+from bids_hmri.core.arrays import Array, Volume, mean_displacement, scaling
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.dataset.scans import Scan
+from bids_hmri.numerics.physics.receive import (
+    field_change,
+    field_presence,
+    generative,
+    level_ratio,
+    smoothed_ratio,
+)
+from bids_hmri.numerics.spatial.masks import head_mask
+from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.align import Locator, own_scale
 from bids_hmri.participant.intensities import read_magnitude
 from bids_hmri.results.plan import ReceivePlan
 from bids_hmri.results.run import AlignedContrast, Echoes, ReceiveFields
 from bids_hmri.settings.schema import Receive, Settings
-from bids_hmri.spatial.grid import Volume, mean_displacement, scaling
-from bids_hmri.spatial.masks import head_mask
-from bids_hmri.spatial.resampling import resample
-from bids_hmri.threads import in_parallel
 
 _STILL = 0.15  # voxels of a calibration scan, below which its registration shows no real movement
 # Where the body coil receives better it also transmits better. Beyond the Ernst angle that lowers the

@@ -5,22 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.anatomy.atlas import CEREBELLAR_WHITE, CEREBRAL_WHITE, LESIONS, MIXED, VENTRICLE
-from bids_hmri.anatomy.normalisation import without_blow_ups
-from bids_hmri.anatomy.purity import pure_interior
-from bids_hmri.anatomy.template import TISSUES, tissue_labels
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.derivatives.templates import default_landmarks
 from bids_hmri.discovery.supplied import read_region_names
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import read_volume
-from bids_hmri.images.templates import default_landmarks
+from bids_hmri.numerics.anatomy.normalisation import pure_interior, without_blow_ups
+from bids_hmri.numerics.anatomy.template import (
+    CEREBELLAR_WHITE,
+    CEREBRAL_WHITE,
+    LESIONS,
+    MIXED,
+    VENTRICLE,
+    tissue_labels,
+)
+from bids_hmri.numerics.spatial.resampling import sample_nearest
 from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.quality.anatomy import is_normalised
 from bids_hmri.results.job import Anatomy, NativeMaps, Normalisation, RegionTable, Structures
 from bids_hmri.results.plan import STRUCTURES, Atlas
-from bids_hmri.spatial.grid import Volume, bounding_box, transform_points
-from bids_hmri.spatial.resampling import sample_nearest
-from bids_hmri.threads import in_parallel
 
 
 def tabulate_regions(

@@ -5,23 +5,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_hmri.anatomy.fractions import measure_brightness
-from bids_hmri.anatomy.pose import find_pose, fit_affine, tissue_image
-from bids_hmri.anatomy.segmentation import SegmentationError, segment
-from bids_hmri.anatomy.template import Template
-from bids_hmri.anatomy.unmixing import unmix
-from bids_hmri.anatomy.warping import fit_warp, measured_voxels, overlap, tissues_for_warp
-from bids_hmri.arrays import Array
-from bids_hmri.images.templates import default_landmarks, default_template, with_grey_nuclei
+from bids_hmri.core.arrays import Array, Grid, Volume, translation
+from bids_hmri.derivatives.templates import default_landmarks, default_template, with_grey_nuclei
+from bids_hmri.numerics.anatomy.segmentation import SegmentationError, segment
+from bids_hmri.numerics.anatomy.template import Template
+from bids_hmri.numerics.anatomy.unmixing import measure_brightness, unmix
+from bids_hmri.numerics.anatomy.warping import (
+    find_pose,
+    fit_affine,
+    fit_warp,
+    measured_voxels,
+    overlap,
+    tissue_image,
+    tissues_for_warp,
+)
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
+from bids_hmri.numerics.spatial.masks import close, dice, enlarge, fill_holes
 from bids_hmri.participant.supplied import confirm_position, read_lesions, read_on_grid, read_tissues
 from bids_hmri.quality.anatomy import lack_of_white_matter, unlikeness_to_a_brain
 from bids_hmri.results.job import Anatomy, Normalisation, Segmentation
 from bids_hmri.results.plan import UserInputs
 from bids_hmri.results.run import MapSet, RunResult
 from bids_hmri.settings import schema
-from bids_hmri.spatial.grid import Grid, Volume, translation
-from bids_hmri.spatial.masks import close, dice, enlarge, fill_holes
-from bids_hmri.spatial.warp import Warp
 
 _ITERATIONS, _REFINING_ITERATIONS = (20, 20, 16), (0, 8, 16)  # of the warp, from coarse to fine
 _WIDEST_CAVITY = 50.0  # mm

@@ -5,18 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_hmri.anatomy.midpoint import Likeness, Midpoint, find_midpoint, mean_at_midpoint
-from bids_hmri.anatomy.template import Template
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.nifti import read_volume
 from bids_hmri.derivatives.members import Member
-from bids_hmri.images.nifti import read_volume
-from bids_hmri.images.templates import with_grey_nuclei
+from bids_hmri.derivatives.templates import with_grey_nuclei
+from bids_hmri.numerics.anatomy.midpoint import Likeness, Midpoint, find_midpoint, mean_at_midpoint
+from bids_hmri.numerics.anatomy.template import Template
+from bids_hmri.numerics.spatial.filters import shrink
+from bids_hmri.numerics.spatial.masks import dice
+from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.finished import Head
 from bids_hmri.results.job import Normalisation, SessionFit
-from bids_hmri.spatial.filters import shrink
-from bids_hmri.spatial.grid import Volume
-from bids_hmri.spatial.masks import dice
-from bids_hmri.spatial.resampling import resample
 
 _SHARPEST = ("MTsat", "R1map", "MTRmap", "R2starmap")
 _COMPARED_AT = 2.0  # mm

@@ -2,20 +2,17 @@
 
 import numpy as np
 
-from bids_hmri.anatomy.atlas import NUCLEI
-from bids_hmri.anatomy.nuclei import locate_nuclei
-from bids_hmri.anatomy.structures import label_structures
-from bids_hmri.anatomy.template import tissue_labels
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region, transform_points
+from bids_hmri.core.nifti import read_volume
 from bids_hmri.derivatives.members import Member
-from bids_hmri.images.nifti import read_volume
-from bids_hmri.images.templates import default_landmarks
+from bids_hmri.derivatives.templates import default_landmarks
+from bids_hmri.numerics.anatomy.landmarks import label_structures, locate_nuclei
+from bids_hmri.numerics.anatomy.template import NUCLEI, tissue_labels
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.quality.anatomy import is_normalised
 from bids_hmri.results.job import Anatomy, Segmentation, Structures
 from bids_hmri.results.plan import STRUCTURES, UserInputs
 from bids_hmri.results.run import MapSet
-from bids_hmri.spatial.grid import Region, transform_points
-from bids_hmri.spatial.warp import Warp
 
 
 def find_structures(

@@ -4,15 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy.pose import tissue_image
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.nifti import read_volume
+from bids_hmri.core.arrays import Array, Grid, Volume, mean_displacement, transform_points
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.numerics.anatomy.warping import tissue_image
+from bids_hmri.numerics.spatial.alignment import register_rigid
+from bids_hmri.numerics.spatial.resampling import resample, sample_nearest
 from bids_hmri.quality.anatomy import supplied_tissues_elsewhere
-from bids_hmri.spatial.alignment import register_rigid
-from bids_hmri.spatial.grid import Grid, Volume, mean_displacement, transform_points
-from bids_hmri.spatial.resampling import resample, sample_nearest
 
 
 def confirm_position(tissues: Volume, image: Volume, path: Path) -> float:

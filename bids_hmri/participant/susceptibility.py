@@ -9,12 +9,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_hmri.anatomy.atlas import NUCLEI
-from bids_hmri.arrays import Array
-from bids_hmri.b0 import spectrum
-from bids_hmri.b0.background import curvature, interior, local_field
-from bids_hmri.b0.inversion import invert, penalty_for
-from bids_hmri.b0.polarity import sign_of_nuclei, sign_of_sources
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.numerics.anatomy.template import NUCLEI
+from bids_hmri.numerics.phase.susceptibility import (
+    curvature,
+    dipole,
+    interior,
+    invert,
+    local_field,
+    padded_grid,
+    penalty_for,
+    place_in,
+    sign_of_nuclei,
+    sign_of_sources,
+)
+from bids_hmri.numerics.spatial.filters import smooth
+from bids_hmri.numerics.spatial.masks import fill_holes
+from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes
 from bids_hmri.participant.supplied import read_on_grid
 from bids_hmri.quality.b0 import LEAST_CORRELATION, LEAST_SHARE_OF_BEST, ROUGH_MASK
 from bids_hmri.results.b0 import Inversion, PhaseField, Polarity, Susceptibility
@@ -22,11 +34,6 @@ from bids_hmri.results.job import Anatomy
 from bids_hmri.results.plan import UserInputs
 from bids_hmri.results.run import Reference
 from bids_hmri.settings import further
-from bids_hmri.spatial.filters import smooth
-from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box
-from bids_hmri.spatial.masks import fill_holes
-from bids_hmri.spatial.resampling import resample, sample, sample_echoes
-from bids_hmri.threads import in_parallel
 
 _MARGIN = 8.0  # mm in a human head, around the brain, so that the periodic transforms do not join its sides
 _LEAST_STRENGTH, _FULL_STRENGTH = 0.1, 0.5  # of the brain's median: to be used at all, and at full weight
@@ -77,12 +84,11 @@ def map_susceptibility(
     )
     local = region.volume(shares @ np.array([part.ppm for part in parts]))
     weights = region.volume(1 / (shares @ (1 / np.maximum([part.weights for part in parts], 1e-6)))).data
-    dipole = sum(
-        share * spectrum.dipole(brain.grid, p.source.direction)
-        for share, p in zip(shares, parts, strict=True)
+    kernel = sum(
+        share * dipole(brain.grid, p.source.direction) for share, p in zip(shares, parts, strict=True)
     )
     penalty = settings.penalty or penalty_for(local, inside)
-    chi = invert(local, inside, weights, np.asarray(dipole), penalty)
+    chi = invert(local, inside, weights, np.asarray(kernel), penalty)
     chi = (chi - chi[inside].mean(dtype=float).astype(np.float32)) * inside
 
     head, first = reference.region, parts[0].source
@@ -124,9 +130,9 @@ def _cut_share(mask: Array) -> float:
 
 def _padded(image: Volume, box: tuple[slice, ...], margin: float) -> Volume:
     part = image.grid.crop(box)
-    grid = spectrum.padded_grid(part, margin)
+    grid = padded_grid(part, margin)
     data = np.zeros(grid.shape, image.data.dtype)
-    data[spectrum.place_in(part, grid)] = image.data[box]
+    data[place_in(part, grid)] = image.data[box]
     return Volume(data, grid.affine)
 
 
@@ -150,7 +156,7 @@ def _remove_background(field: PhaseField, megahertz: float, brain: Volume, regio
             known,
         )
     )
-    grid: Grid = spectrum.padded_grid(hertz.grid.crop(box), 1e-3)
+    grid: Grid = padded_grid(hertz.grid.crop(box), 1e-3)
     total = Volume(ppm, grid.affine)
     spikes = np.abs(curvature(total, interior(known))) > _MOST_SPIKE * 2 * (grid.spacing**-2).sum()
     good = known & (strength > _LEAST_STRENGTH) & (misfit < _MOST_MISFIT) & ~spikes

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.physics.mprage import Mprage
-from bids_hmri.physics.tissues import PUBLISHED
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.catalogue import PUBLISHED
+from bids_hmri.numerics.physics.signal import Mprage
+from bids_hmri.numerics.spatial.filters import extend, shrink, smooth_weighted
+from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.results.job import Synthetic
 from bids_hmri.results.run import MapSet, Reference
 from bids_hmri.settings import further
-from bids_hmri.spatial.filters import extend, shrink, smooth_weighted
-from bids_hmri.spatial.resampling import resample, sample
 
 _WHITE_LEVEL = 1000.0  # of the image, for white matter's published values at 3 T
 _MOST_R1, _MOST_AMPLITUDE = 4.0, 2.0  # 1/s, and over white matter's; fat stays below both

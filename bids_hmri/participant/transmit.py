@@ -4,27 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.nifti import Header
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import TransmitSummary
-from bids_hmri.fields.plausibility import (
+from bids_hmri.numerics.physics.transmit import (
+    Measurement,
     centre_over_rim,
+    coverage,
     footprint_of,
     overhang,
     share_inside,
+    smooth_and_extend,
     without_dark_rim,
 )
-from bids_hmri.fields.transmit import Measurement, coverage, smooth_and_extend
-from bids_hmri.images.nifti import Header
-from bids_hmri.images.scans import Scan
+from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.align import Locator, own_scale
 from bids_hmri.participant.intensities import read_magnitude
 from bids_hmri.quality.fields import transmit_elsewhere, transmit_impossible, transmit_unsolved
 from bids_hmri.results.plan import TransmitScan
 from bids_hmri.results.run import AlignedContrast, Reference, Saturation, TransmitField
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.spatial.resampling import resample
-from bids_hmri.threads import in_parallel
 from bids_hmri.transmit import METHODS
 from bids_hmri.transmit.tb1map import nominal_value
 

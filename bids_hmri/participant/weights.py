@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_hmri.anatomy.lesions import healthy_part, without_lesions
-from bids_hmri.anatomy.purity import pure_grey, pure_interior, shared_grey
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Volume, bounding_box
+from bids_hmri.core.parallel import side_by_side
+from bids_hmri.numerics.anatomy.normalisation import pure_grey, pure_interior, shared_grey
+from bids_hmri.numerics.anatomy.unmixing import healthy_part, without_lesions
+from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.settings.schema import PUBLISHED
-from bids_hmri.spatial.grid import Volume, bounding_box
-from bids_hmri.spatial.resampling import resample
-from bids_hmri.threads import side_by_side
 
 
 @dataclass(frozen=True, eq=False)

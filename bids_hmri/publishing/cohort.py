@@ -4,26 +4,25 @@ import shlex
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.documents import to_json
+from bids_hmri.core.names import format_entities, output_path, parse_name
+from bids_hmri.core.nifti import Header, read_header, read_volume
+from bids_hmri.core.tables import format_table
+from bids_hmri.core.version import __version__
 from bids_hmri.derivatives import store
-from bids_hmri.derivatives.files import to_json
 from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import GroupSpace, Member
-from bids_hmri.derivatives.names import format_entities, output_path, parse_name
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.transforms import End, stage_transforms
-from bids_hmri.images.nifti import Header, read_header, read_volume
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.publishing.spaces import publish_in_space
 from bids_hmri.quality.journal import Journal
 from bids_hmri.results.group import CohortImage, Table
 from bids_hmri.results.job import SpaceMaps
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
-from bids_hmri.spatial.grid import Volume
-from bids_hmri.spatial.warp import Warp
-from bids_hmri.text.tables import format_table
-from bids_hmri.version import __version__
 
 
 def group_staging(output: Path) -> store.Staging:

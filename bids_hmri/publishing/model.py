@@ -8,16 +8,16 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.files import to_json
-from bids_hmri.derivatives.names import model_path
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.documents import to_json
+from bids_hmri.core.names import model_path
+from bids_hmri.core.tables import format_table
+from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.quality.journal import Journal
 from bids_hmri.results.group import Analysis, ContrastResult, Question, Sample, Target, Verdict
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
-from bids_hmri.text.tables import format_table
-from bids_hmri.version import __version__
 
 _TAILS = {0: "two", 1: "positive", -1: "negative"}
 _VALUE_COLUMNS = ("map", "regressor", "level", "value", "adjusted", "fitted", "weight")

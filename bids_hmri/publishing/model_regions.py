@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import model_path
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.names import model_path
+from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.publishing.model import ModelPublisher
@@ -15,7 +16,6 @@ from bids_hmri.quality.journal import Journal
 from bids_hmri.results.group import ContrastResult, Question, Sample, Table, Target, Verdict
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
-from bids_hmri.text.tables import format_table
 
 _UNITS = UNITS | {VOLUME: "ml"}
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.encoding import encode_image
+from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.members import GroupSpace
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.images.encoding import encode_image
 from bids_hmri.publishing.model import ModelPublisher, in_words
 from bids_hmri.results.group import Analysis, Cluster, ContrastResult, Question, Sample, Target, Verdict
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
-from bids_hmri.text.tables import format_table
 
 _CLUSTER_COLUMNS = (
     "cluster",

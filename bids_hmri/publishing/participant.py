@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 from pydantic.alias_generators import to_pascal
 
-from bids_hmri.anatomy.template import TISSUES, tissue_labels
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.files import to_json
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.documents import to_json
+from bids_hmri.core.names import MAP_SUFFIXES, MT_PULSE, output_path
+from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.metrics import FORMAT_VERSION, ContrastProtocol, Metrics
-from bids_hmri.derivatives.names import MAP_SUFFIXES, MT_PULSE, output_path
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.spaces import OutputSpace
@@ -19,7 +20,9 @@ from bids_hmri.derivatives.steps import NONE, Steps
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging, metrics_path
 from bids_hmri.derivatives.transforms import End, stage_transforms
-from bids_hmri.physics.maps import map_snr
+from bids_hmri.numerics.anatomy.template import tissue_labels
+from bids_hmri.numerics.physics.maps import map_snr
+from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.publishing.previews import PreviewPicker, preview_template
 from bids_hmri.publishing.spaces import publish_in_space, publish_structures, publish_transforms
 from bids_hmri.quality.journal import Journal
@@ -44,9 +47,6 @@ from bids_hmri.results.plan import (
 from bids_hmri.results.run import MapSet, ReceiveFields, Reference, RunResult, TransmitField
 from bids_hmri.settings.loading import participant_settings, settings_to_toml
 from bids_hmri.settings.schema import Settings
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.spatial.resampling import resample, sample
-from bids_hmri.version import __version__
 
 _AMPLITUDES = ("M0", "PD")
 _LESIONS = "Share of lesion, which is a part of WM. This is no clinical lesion segmentation"

@@ -5,19 +5,18 @@ from functools import cache
 
 import numpy as np
 
-from bids_hmri.anatomy.atlas import NUCLEI
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import MAP_SUFFIXES
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, transform_points
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.names import MAP_SUFFIXES
 from bids_hmri.derivatives.previews import Previews, Slicer
+from bids_hmri.numerics.anatomy.template import NUCLEI
+from bids_hmri.numerics.spatial.filters import shrink, smooth
+from bids_hmri.numerics.spatial.masks import largest_component
+from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.results.b0 import Dephasing
 from bids_hmri.results.job import Anatomy, Combination, Further, Measures, SpaceMaps
 from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import ContrastImages, Placement, Reference, RunResult
-from bids_hmri.spatial.filters import shrink, smooth
-from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box, transform_points
-from bids_hmri.spatial.masks import largest_component
-from bids_hmri.spatial.resampling import resample
 
 _TEMPLATE_CUT = np.array([-10.0, -16.0, 10.0])  # mm
 

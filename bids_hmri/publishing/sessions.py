@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy.template import TISSUES
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Volume, mean_displacement, rotation_degrees, transform_points
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.documents import to_json
+from bids_hmri.core.nifti import Header, read_header
 from bids_hmri.derivatives import store
-from bids_hmri.derivatives.files import to_json
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.metrics import Finding, Motion, SharedAnatomy
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Previews, Slicer, previews_path
 from bids_hmri.derivatives.spaces import OutputSpace, parse_spaces
 from bids_hmri.derivatives.transforms import End, stage_transforms
-from bids_hmri.images.nifti import Header, read_header
 from bids_hmri.publishing.previews import preview_template
 from bids_hmri.publishing.spaces import publish_in_space, publish_structures, publish_transforms
 from bids_hmri.quality.anatomy import normalisation_failed
@@ -23,7 +23,6 @@ from bids_hmri.quality.cohort import supplied_map_gone
 from bids_hmri.quality.sessions import review_session
 from bids_hmri.results.job import NativeMaps, Normalisation, RegionTable, SessionFit, SpaceMaps, Structures
 from bids_hmri.settings.schema import MIDPOINT
-from bids_hmri.spatial.grid import Volume, mean_displacement, rotation_degrees, transform_points
 
 
 def publish_midpoint(members: Sequence[Member], tissues: Volume, lesions: Array, known: Array) -> None:

@@ -4,21 +4,21 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.anatomy.normalisation import rigid_part
-from bids_hmri.anatomy.template import TISSUES
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.names import output_path, sidecar_of
+from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.members import TISSUE_WEIGHTS
-from bids_hmri.derivatives.names import output_path, sidecar_of
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.spaces import OutputSpace, is_from_templateflow, study_template_paths
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.store import Staging
+from bids_hmri.derivatives.templateflow import reference_image
 from bids_hmri.derivatives.transforms import End, stage_transforms, transform_path
-from bids_hmri.images.templateflow import reference_image
+from bids_hmri.numerics.anatomy.normalisation import rigid_part
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.results.job import SpaceMaps, Structures
 from bids_hmri.results.plan import STRUCTURES
 from bids_hmri.settings.schema import ACPC, STUDY
-from bids_hmri.spatial.warp import Warp
-from bids_hmri.text.tables import format_table
 
 _STRUCTURES = "Named structures, after the Harvard-Oxford atlas (CC BY-SA 4.0)"
 

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from bids_hmri.core.arrays import Grid
 from bids_hmri.derivatives.metrics import Finding
+from bids_hmri.numerics.spatial.registration import Registration
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.run import AlignedContrast, Placement
-from bids_hmri.spatial.grid import Grid
-from bids_hmri.spatial.registration import Registration
 
 LEAST_AGREEMENT = 0.3  # the median R² of one image regressed on the other in small cubes
 MOST_UNCERTAINTY = 0.25  # voxels

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from bids_hmri.anatomy.segmentation import LEAST_POSE_CORRELATION
+from bids_hmri.numerics.anatomy.segmentation import LEAST_POSE_CORRELATION
 from bids_hmri.quality.alignment import LEAST_AGREEMENT
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
 from bids_hmri.results.job import Anatomy, Normalisation, RegionTable, Segmentation

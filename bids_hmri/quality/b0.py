@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-from bids_hmri.images.scans import Scan
+from bids_hmri.core.text import parse_number
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
 from bids_hmri.results.b0 import Dephasing, PhaseFaults, PhaseField, Susceptibility
 from bids_hmri.results.plan import OffResonanceScan, RunPlan
-from bids_hmri.text.decoding import parse_number
 
 LEAST_TREND = 2.0
 MOST_MISFIT = 0.35  # radians

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, ParamSpec
 
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.derivatives.metrics import Finding
-from bids_hmri.errors import BadDataError
 
 Subject = ParamSpec("Subject")
 Message = str | tuple[str, dict[str, object]]  # perhaps with the values of the remedy's {fields}

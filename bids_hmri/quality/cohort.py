@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.numerics.stats.analysis import outlier_scores
 from bids_hmri.quality.anatomy import LEAST_NORMALISED_DICE
 from bids_hmri.quality.check import STOPS, Checklist, Message, check, listed
 from bids_hmri.results.group import Cohort
-from bids_hmri.stats.moments import outlier_scores
 
 FEWEST_FOR_OUTLIERS = 5
 OUTLIER_LIMIT = 3.5  # robust standard deviations

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from bids_hmri.derivatives.names import MAP_SUFFIXES
-from bids_hmri.images.scans import Scan
+from bids_hmri.core.names import MAP_SUFFIXES
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.plan import RunPlan
 from bids_hmri.settings.schema import Decay, Settings

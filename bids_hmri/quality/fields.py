@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from bids_hmri.derivatives.metrics import Finding
-from bids_hmri.fields.transmit import Measurement
+from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.quality.alignment import review_placements
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
 from bids_hmri.quality.intensities import saturated
 from bids_hmri.results.job import Anatomy
 from bids_hmri.results.plan import Job, ReceivePlan, TransmitScan
 from bids_hmri.results.run import ReceiveFields, RunResult, TransmitField
-from bids_hmri.spatial.resampling import sample
 
 WAY_OUT = "To go on without it, pass --transmit unicort or --transmit none."
 MOST_DISCARDED = 0.6

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.job import Myelin
 

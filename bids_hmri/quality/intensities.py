@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.dataset.reconstruction import NOISE_FIELDS, positive_field
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import Finding
-from bids_hmri.images.reconstruction import NOISE_FIELDS, positive_field
-from bids_hmri.images.scans import Scan
-from bids_hmri.physics.levels import Ratio, looks_like_phase, offsets_from_line
+from bids_hmri.numerics.physics.levels import Ratio, looks_like_phase, offsets_from_line
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
 from bids_hmri.results.job import Twins
 from bids_hmri.results.plan import Contrast, ReceivePlan

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from bids_hmri.core.errors import BadDataError, HmriError, gather
+from bids_hmri.dataset.scans import MetadataError, Scan
 from bids_hmri.derivatives.metrics import Finding
-from bids_hmri.errors import BadDataError, HmriError, gather
-from bids_hmri.images.scans import MetadataError, Scan
 
 Result = TypeVar("Result")
 

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from bids_hmri.core.arrays import mean_displacement
 from bids_hmri.derivatives.metrics import Finding, Metrics
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.job import Measures, RunMeasures
 from bids_hmri.results.plan import Job
 from bids_hmri.results.run import RunResult
-from bids_hmri.spatial.grid import mean_displacement
 
 MOST_MISFIT = 0.25
 LEAST_VALID_SHARE = 0.6

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.numerics.stats.designs.design import Design
+from bids_hmri.numerics.stats.designs.meaning import Meaning
 from bids_hmri.quality.check import Checklist, Message, check, listed
 from bids_hmri.results.group import Sample
 from bids_hmri.settings.group import VOLUME
-from bids_hmri.stats.designs.design import Design
-from bids_hmri.stats.designs.meaning import Meaning
 
 SIGNIFICANCE = 0.05
 CONFOUND_P = 0.05

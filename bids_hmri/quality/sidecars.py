@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.images import nifti, reconstruction
-from bids_hmri.images.scans import Scan
+from bids_hmri.core import nifti
+from bids_hmri.core.arrays import Grid
+from bids_hmri.dataset import reconstruction
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
 from bids_hmri.results.plan import RunPlan
-from bids_hmri.spatial.grid import Grid
 
 MOST_VOLTAGE_CHANGE = 0.01
 MOST_VOXEL_DIFFERENCE = 0.1

@@ -6,7 +6,7 @@ from itertools import cycle
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
 from bids_hmri.reports.drawing import Drawing, Limits, spanned
 from bids_hmri.reports.slices import encode
 

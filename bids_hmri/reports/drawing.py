@@ -6,7 +6,7 @@ from html import escape
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
 from bids_hmri.reports.slices import data_uri
 
 Limits = tuple[float, float]

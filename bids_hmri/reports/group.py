@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from bids_hmri.core.errors import NothingMatchedError
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number, read_json
 from bids_hmri.derivatives.members import metrics_files, read_member
-from bids_hmri.errors import NothingMatchedError
 from bids_hmri.reports import charts
 from bids_hmri.reports.measures import describe_measure
 from bids_hmri.reports.methods import participant_methods, write_citation
 from bids_hmri.reports.page import write_page
 from bids_hmri.reports.regions import RegionSection
 from bids_hmri.reports.results import VoxelSection
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.documents import read_json
-from bids_hmri.text.tables import read_table
 
 _TEXT_COLUMNS = ("participant_id", "scan", "warnings", "outlier", "outlier_in")
 _CHARTED = (

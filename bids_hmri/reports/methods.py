@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.derivatives.files import write_file
+from bids_hmri.core.documents import write_file
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.steps import NONE, Steps
 from bids_hmri.reports.references import bibtex, cited_in, reference_lines

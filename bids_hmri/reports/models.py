@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import model_path
-from bids_hmri.errors import help_on
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.errors import help_on
+from bids_hmri.core.names import model_path
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number
 from bids_hmri.reports import charts
 from bids_hmri.reports.model_methods import criterion_of, model_methods, size_of
 from bids_hmri.reports.value_plots import ValueTable
 from bids_hmri.settings.group import JOINT
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.tables import read_table
 
 _ROW_NAMES = ("participant_id", "scan_id", "block_id")
 _OUTDATED = (

@@ -11,12 +11,12 @@ from urllib.parse import unquote, urlparse
 import jinja2
 from markdown_it import MarkdownIt
 
-from bids_hmri.derivatives.files import write_file
-from bids_hmri.errors import HELP_PAGE, HmriError, help_on
+from bids_hmri.core.documents import write_file
+from bids_hmri.core.errors import HELP_PAGE, HmriError, help_on
+from bids_hmri.core.text import read_json
+from bids_hmri.core.version import __version__
 from bids_hmri.quality.reference import troubleshooting_page
 from bids_hmri.reports.references import cited_in, reference_lines
-from bids_hmri.text.documents import read_json
-from bids_hmri.version import __version__
 
 TITLES = {
     "R1map": "R1",

@@ -8,23 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.catalogue import PUBLISHED
+from bids_hmri.core.errors import HmriError
+from bids_hmri.core.names import output_path
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.core.text import read_json, read_text
 from bids_hmri.derivatives.members import Member, metrics_files, read_member
-from bids_hmri.derivatives.names import output_path
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.previews import Previews, previews_path
 from bids_hmri.derivatives.store import failure_path, record_path
-from bids_hmri.errors import HmriError
-from bids_hmri.physics.tissues import PUBLISHED
 from bids_hmri.quality.b0 import INFLATED
 from bids_hmri.reports import charts
 from bids_hmri.reports.methods import participant_methods, write_citation
 from bids_hmri.reports.page import TITLES, write_page
 from bids_hmri.reports.slices import CYAN, RED, YELLOW, Figure, Outline, Scale, three_planes
 from bids_hmri.reports.viewer import viewer_data
-from bids_hmri.text.decoding import read_text
-from bids_hmri.text.documents import read_json
-from bids_hmri.threads import in_parallel
 
 _LARGEST_PAGE, _VIEWER_TEXT = 7.6e6, 3e4  # bytes; the second is a viewer's share beside its slices
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "SimpleITK")

@@ -3,11 +3,11 @@
 from functools import cached_property
 from typing import Any
 
-from bids_hmri.derivatives.names import model_path
+from bids_hmri.core.names import model_path
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number
 from bids_hmri.reports.models import ModelSection
 from bids_hmri.reports.page import TITLES
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.tables import read_table
 
 _SIGNIFICANT, _NEAREST = 0.05, 5
 _TEXTS = ("contrast", "test", "map", "units", "name")

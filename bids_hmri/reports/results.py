@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import output_path
-from bids_hmri.images.nifti import read_volume
+from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
+from bids_hmri.core.names import output_path
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number
 from bids_hmri.reports.models import ModelSection
 from bids_hmri.reports.page import TITLES
 from bids_hmri.reports.slices import Scale, colour_table, encode, three_planes
-from bids_hmri.spatial.grid import Volume, bounding_box, transform_points
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.tables import read_table
 
 _SIGNIFICANT = -np.log10(0.05) + 1e-6  # in single precision, 0.05 itself must not pass
 _Z = Scale(-8, 8, "coolwarm", "z")

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, WebPImagePlugin  # noqa: F401 - else Pillow would load all its formats to find it
 from scipy import ndimage
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
 
 Colour = tuple[int, int, int]
 RED, CYAN, YELLOW = (255, 80, 70), (60, 220, 255), (255, 220, 60)

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import parse_number
 from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.reports.charts import COLOURS
 from bids_hmri.reports.drawing import spanned, ticks
 from bids_hmri.reports.page import TITLES
 from bids_hmri.settings.group import VOLUME
-from bids_hmri.text.decoding import parse_number
-from bids_hmri.text.tables import read_table
 
 _ACROSS, _UPWARDS = (66, 284), (164, 12)
 _MOST_PEOPLE, _MOST_NAMED = 250, 60

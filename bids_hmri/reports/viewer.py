@@ -14,15 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Grid, bounding_box
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.core.tables import read_table
 from bids_hmri.derivatives.members import Member
-from bids_hmri.images.nifti import read_volume
 from bids_hmri.reports.page import TITLES
 from bids_hmri.reports.slices import Scale
 from bids_hmri.results.plan import STRUCTURES
-from bids_hmri.spatial.grid import Grid, bounding_box
-from bids_hmri.text.tables import read_table
-from bids_hmri.threads import in_parallel
 
 _MARGIN = 12.0  # mm around the brain
 _SMALLEST_GAP, _WIDEST_GAP = 2.0, 20.0  # mm between slices

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.b0.dephasing import Response
-from bids_hmri.b0.frequency import Frequency
-from bids_hmri.images.scans import Scan
+from bids_hmri.core.arrays import Array
+from bids_hmri.dataset.scans import Scan
+from bids_hmri.numerics.phase.dephasing import Response
+from bids_hmri.numerics.phase.frequency import Frequency
 
 
 @dataclass(frozen=True)

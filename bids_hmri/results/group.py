@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region
 from bids_hmri.derivatives.members import Member
-from bids_hmri.spatial.grid import Region
-from bids_hmri.stats.analysis import Noise, Residuals
-from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.designs.display import Display
-from bids_hmri.stats.designs.meaning import Meaning
-from bids_hmri.stats.families import Evidence
-from bids_hmri.stats.schemes import Scheme
-from bids_hmri.stats.voxelwise import Weighting
+from bids_hmri.numerics.stats.analysis import Noise, Residuals
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.designs.display import Display
+from bids_hmri.numerics.stats.designs.meaning import Meaning
+from bids_hmri.numerics.stats.inference import Evidence
+from bids_hmri.numerics.stats.permutation import Scheme
+from bids_hmri.numerics.stats.weighting import Weighting
 
 if TYPE_CHECKING:  # the participant level imports this module, and needs no pandas
     import pandas as pd

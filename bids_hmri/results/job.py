@@ -5,17 +5,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_hmri.anatomy.lesions import without_lesions
-from bids_hmri.anatomy.template import Template
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.nifti import Header
 from bids_hmri.derivatives.metrics import Metrics, RunMetrics, TemplateOverlap
 from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import Provenance
-from bids_hmri.images.nifti import Header
+from bids_hmri.numerics.anatomy.template import Template
+from bids_hmri.numerics.anatomy.unmixing import without_lesions
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.results.b0 import Susceptibility
 from bids_hmri.results.run import MapSet, Placement
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.spatial.warp import Warp
 
 ImageKey = tuple[str, str]  # suffix and `desc`
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from bids_hmri.core.names import format_entities
+from bids_hmri.dataset.reconstruction import is_normalised
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import Finding
-from bids_hmri.derivatives.names import format_entities
 from bids_hmri.derivatives.steps import NONE, Provenance
-from bids_hmri.images.reconstruction import is_normalised
-from bids_hmri.images.scans import Scan
-from bids_hmri.physics.signal import Acquisition
-from bids_hmri.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
+from bids_hmri.numerics.physics.signal import Acquisition
+from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
 
 STRUCTURES = "structures"  # the name of the built-in atlas
 UNKNOWN_TIME = 0.0  # the echo time of single echoes whose sidecars give none

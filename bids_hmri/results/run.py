@@ -5,19 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.b0.outline import brain_outline
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.names import MT_PULSE
+from bids_hmri.core.nifti import Header
 from bids_hmri.derivatives.metrics import Motion, TransmitSummary
-from bids_hmri.derivatives.names import MT_PULSE
 from bids_hmri.derivatives.steps import Steps
-from bids_hmri.images.nifti import Header
-from bids_hmri.physics.levels import Ratio
-from bids_hmri.physics.maps import Map, Signals
-from bids_hmri.physics.parameters import SignalModel
+from bids_hmri.numerics.physics.levels import Ratio
+from bids_hmri.numerics.physics.maps import Map, Signals
+from bids_hmri.numerics.physics.parameters import SignalModel
+from bids_hmri.numerics.spatial.alignment import Mismatch
+from bids_hmri.numerics.spatial.masks import brain_outline
 from bids_hmri.results.b0 import Dephasing
 from bids_hmri.results.plan import Contrast, RunPlan, TransmitScan
-from bids_hmri.spatial.alignment import Mismatch
-from bids_hmri.spatial.grid import Region, Volume
 
 
 @dataclass(frozen=True)

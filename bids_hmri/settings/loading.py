@@ -9,9 +9,9 @@ import tomli_w
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
-from bids_hmri.errors import BadDataError, UsageError, gather, suggest
+from bids_hmri.core.errors import BadDataError, UsageError, gather, suggest
+from bids_hmri.core.text import read_toml
 from bids_hmri.settings.schema import Settings
-from bids_hmri.text.documents import read_toml
 
 FORMAT_VERSION = 5
 # By format, the defaults that have changed since, other than to correct a wrong result. A file keeps them.

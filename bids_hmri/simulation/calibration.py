@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.physics.signal import Acquisition
-from bids_hmri.simulation import coils
-from bids_hmri.simulation.scanner import View, add_noise
-from bids_hmri.spatial.grid import Volume
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.numerics.physics.signal import Acquisition
+from bids_hmri.simulation.scanner import View, add_noise, body_coil
 
 _MIXING_TIME, _READOUT_TIME = 0.0338, 0.01296
 _B0_ECHOES = (0.01, 0.01246)
@@ -48,7 +46,7 @@ class Calibrator:
             Acquisition(float(np.radians(6)), 0.006, (0.0022,)),
         )
         metadata = {"FlipAngle": 6, "EchoTime": 0.0022, "RepetitionTimeExcitation": 0.006}
-        for coil, sensitivity in [("head", None), ("body", coils.body_coil(view.points))][: 1 + body]:
+        for coil, sensitivity in [("head", None), ("body", body_coil(view.points))][: 1 + body]:
             (image,) = self._noisy(view, view.echoes(acquisition, sensitivity))
             yield Image({"acq": coil}, "RB1COR", image, metadata)
 

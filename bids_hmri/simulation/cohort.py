@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.derivatives.files import write_file, write_json
-from bids_hmri.errors import UsageError
+from bids_hmri.core.documents import write_file, write_json
+from bids_hmri.core.errors import UsageError
+from bids_hmri.core.tables import format_table
+from bids_hmri.core.version import __version__
 from bids_hmri.simulation.head import Head, individual, random_field
 from bids_hmri.simulation.lifelike import with_texture
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
-from bids_hmri.text.tables import format_table
-from bids_hmri.version import __version__
 
 EFFECT_CENTRE = (-26.0, 22.0, 22.0)  # left frontal white matter of the template
 EFFECT_RADIUS = 16.0

@@ -10,11 +10,11 @@ from nibabel.affines import apply_affine
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
-from bids_hmri.derivatives.files import writing
-from bids_hmri.derivatives.names import CONTRASTS, natural_key, sidecar_of
-from bids_hmri.errors import UsageError
+from bids_hmri.core.documents import writing
+from bids_hmri.core.errors import UsageError
+from bids_hmri.core.names import CONTRASTS, natural_key, sidecar_of
+from bids_hmri.core.text import read_json
 from bids_hmri.simulation.session import Scenario
-from bids_hmri.text.documents import read_json
 
 FOLDER = Path("sourcedata", "dicom")
 _FIXED = {

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.templates import default_template
-from bids_hmri.spatial import masks
-from bids_hmri.spatial.filters import shrink, smooth
-from bids_hmri.spatial.grid import Grid, Volume, bounding_box, transform_points
-from bids_hmri.spatial.resampling import resample, sample
+from bids_hmri.core.arrays import Array, Grid, Volume, bounding_box, transform_points
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.derivatives.templates import default_template
+from bids_hmri.numerics.spatial import masks
+from bids_hmri.numerics.spatial.filters import shrink, smooth
+from bids_hmri.numerics.spatial.resampling import resample, sample
 
 PROPERTIES = ("PD", "R1", "R2star", "MTsat")
 # At 3 T. GM and WM are after Mohammadi 2022, Table 2; the others are typical values.

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, transform_points, translation
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.numerics.spatial.filters import extend, shrink, smooth, smooth_weighted
+from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes
 from bids_hmri.simulation.head import DETAILS, NUCLEI, Head, head_from_labels, wrap_brain
-from bids_hmri.spatial.filters import extend, shrink, smooth, smooth_weighted
-from bids_hmri.spatial.grid import Grid, Region, Volume, bounding_box, transform_points, translation
-from bids_hmri.spatial.resampling import resample, sample, sample_echoes
 
 _TEXTURE = np.array([0.012, 0.035, 0.07, 0.045], np.float32)  # SD of the PROPERTIES, at each width
 _TEXTURE_FWHM = (3.0, 10.0)

@@ -1,4 +1,4 @@
-"""Imaging a head in some pose inside fixed coils."""
+"""Imaging a head in some pose, inside fixed coils and the field of its own susceptibility."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -6,16 +6,128 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import fft
 
-from bids_hmri.arrays import Array
-from bids_hmri.physics.signal import Acquisition, ernst
-from bids_hmri.simulation import coils, susceptibility
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, transform_points, translation
+from bids_hmri.core.parallel import in_parallel, slices
+from bids_hmri.numerics.physics.signal import Acquisition, ernst
+from bids_hmri.numerics.spatial.filters import smooth
+from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.simulation.head import DETAILS, LESION, NUCLEI, PROPERTIES, TISSUE_VALUES, VEIN_R2STAR, Head
-from bids_hmri.spatial.filters import smooth
-from bids_hmri.spatial.grid import Grid, Region, Volume, transform_points, translation
-from bids_hmri.spatial.resampling import resample, sample
-from bids_hmri.threads import in_parallel
+
+_ELEMENT_DISTANCE = 150.0
+
+HERTZ_PER_PPM_AND_TESLA = 42.577
+AIR = 9.0  # ppm, as are the next; other tissues have 0
+SUSCEPTIBILITY = {
+    "GM": 0.01,
+    "WM": -0.03,
+    "caudate": 0.04,
+    "putamen": 0.05,
+    "pallidum": 0.14,
+    "thalamus": 0.01,
+    "vein": 0.3,
+}
+_SINUS_CENTRE, _SINUS_AXES = (0.0, 48.0, -42.0), (14.0, 20.0, 12.0)  # mm, from the centre of the brain
 
 GAIN = 150.0  # image units per percent of water
+
+
+def transmit(points: Array, tesla: float, shift: Array) -> Array:
+    """The dielectric peak. At 7 T it follows a head that has moved by `shift` only in part, and tilts."""
+    if tesla < 5:
+        centred = points - shift.astype(np.float32)  # at 3 T the pattern moves with the head
+        return (
+            0.83
+            + 0.35 * np.exp(-((centred / np.array([75, 90, 80], np.float32)) ** 2).sum(1))
+            + 3e-4 * centred[:, 0]
+        )
+    centred = points - 0.4 * shift.astype(np.float32)
+    peak = 0.55 + 0.8 * np.exp(-((centred / np.array([62, 78, 66], np.float32)) ** 2).sum(1))
+    return peak * (1 + 1e-3 * centred[:, 0] + 1.5e-4 * centred @ shift.astype(np.float32))
+
+
+def mt_transmit(points: Array) -> Array:
+    """The field of an MT pulse with an RF shim of its own, whose peak lies to the front and to one side."""
+    centred = points - np.array([25, 30, 10], np.float32)
+    return 0.6 + 0.65 * np.exp(-((centred / np.array([70, 85, 70], np.float32)) ** 2).sum(1))
+
+
+def head_coil(points: Array, contrast: float) -> Array:
+    """An array whose sensitivity varies about `contrast`-fold over a brain."""
+
+    def profile(at: Array) -> Array:
+        total, (x, y, z) = np.zeros(len(at), np.float32), at.T.copy()
+        for n in range(10):
+            height, turn = 0.95 - 0.14 * n, 2.4 * n
+            direction = np.array(
+                [np.sqrt(1 - height**2) * np.cos(turn), np.sqrt(1 - height**2) * np.sin(turn), height]
+            )
+            a, b, c = (_ELEMENT_DISTANCE * direction * [0.9, 1.1, 0.9]).astype(np.float32)
+            fall = 1 + ((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / 70.0**2
+            total += 1 / (fall * fall * fall)
+        return np.sqrt(total)
+
+    ball = np.mgrid[-1:1:15j, -1:1:15j, -1:1:15j].reshape(3, -1).T
+    low, middle, high = np.percentile(
+        profile(np.array([68, 85, 68]) * ball[(ball**2).sum(1) <= 1]), [1, 50, 99]
+    )
+    levels = np.concatenate(
+        in_parallel(lambda b: profile(points[b]), slices(len(points), 1 << 15) or [slice(0)])
+    )
+    return (levels / np.float32(middle)) ** np.float32(np.log(contrast) / np.log(high / low))
+
+
+def body_coil(points: Array) -> Array:
+    return 0.92 + 0.12 * np.exp(-((points / 95) ** 2).sum(1))
+
+
+def off_resonance(points: Array, tesla: float) -> Array:
+    """Hertz: a shim residue, and the peak above the sinuses."""
+    peak = np.exp(-(((points - np.array([0, 55, -35], np.float32)) / 22) ** 2).sum(1))
+    return tesla / 3 * (15 + 0.35 * points[:, 1] - 0.45 * points[:, 2] + 0.3 * points[:, 0] + 190 * peak)
+
+
+def sinus(points: Array) -> Array:
+    """The share of air at (n, 3) `points`, in mm from the centre of the brain, below its frontal lobes."""
+    radius = np.linalg.norm(
+        (points - np.array(_SINUS_CENTRE, np.float32)) / np.array(_SINUS_AXES, np.float32), axis=1
+    )
+    return np.clip(0.5 + (1 - radius) * min(_SINUS_AXES) / 2, 0, 1)
+
+
+def dipole_field(susceptibility: Volume) -> Array:
+    """In ppm, for a main field along the world's third axis. What lies at the image's border goes on."""
+    grid = susceptibility.grid
+    margins = [(n // 4, fft.next_fast_len(n + n // 2, real=True) - n - n // 4) for n in grid.shape]
+    padded = np.pad(susceptibility.data.astype(np.float32), margins, "edge")
+    frequencies = [fft.fftfreq(n) for n in padded.shape[:2]] + [fft.rfftfreq(padded.shape[2])]
+    waves = np.meshgrid(
+        *((f / d).astype(np.float32) for f, d in zip(frequencies, grid.spacing, strict=True)),
+        indexing="ij",
+        sparse=True,
+    )
+    along = sum(
+        k * np.float32(cosine) for k, cosine in zip(waves, grid.affine[2, :3] / grid.spacing, strict=True)
+    )
+    kernel = 1 / 3 - along**2 / np.maximum(sum(k**2 for k in waves), 1e-20)
+    kernel[0, 0, 0] = 0
+    field = fft.irfftn(fft.rfftn(padded) * kernel, padded.shape)
+    return field[tuple(slice(start, start + n) for (start, _), n in zip(margins, grid.shape, strict=True))]
+
+
+def shimmed(field: Array, grid: Grid, brain: Array) -> Array:
+    """The (x, y, z) `field` less the harmonics up to the second order that fit it best in the `brain`."""
+    x, y, z = ((grid.points() - grid.centre.astype(np.float32)) / 100).T
+    harmonics = np.array(
+        [np.ones_like(x), x, y, z, x * y, x * z, y * z, x * x - y * y, 2 * z * z - x * x - y * y]
+    )
+    sampled = np.flatnonzero(brain)[:: 1 + int(brain.sum()) // 20_000]
+    currents = np.linalg.lstsq(harmonics[:, sampled].T, field.ravel()[sampled], rcond=None)[0]
+    return field - (currents @ harmonics).reshape(grid.shape)
+
+
+def dephasing(hertz: Array, echo_time: float) -> Array:
+    """What is left of a box-shaped voxel's signal in the gradients of an (x, y, z) field."""
+    return np.prod([np.sinc(slope * np.float32(echo_time)) for slope in np.gradient(hertz)], axis=0)
 
 
 @dataclass(frozen=True)
@@ -59,17 +171,17 @@ class View:
         )
         if self.scanner.dipole_field:
             to_head = translation(-self.head.centre) @ np.linalg.inv(self.pose) @ self.grid.affine
-            air = susceptibility.sinus(transform_points(to_head, self.region.voxels))
+            air = sinus(transform_points(to_head, self.region.voxels))
             self.fractions[3:] *= 1 - air
         self.points = transform_points(
             translation(-self.scanner.centre) @ self.grid.affine, self.region.voxels
         )
         shift = transform_points(self.pose, self.head.centre) - self.scanner.centre
-        self.transmit = self.scanner.transmit_gain * coils.transmit(self.points, self.scanner.tesla, shift)
+        self.transmit = self.scanner.transmit_gain * transmit(self.points, self.scanner.tesla, shift)
         if self.scanner.uniform_transmit:
             self.transmit = np.ones_like(self.transmit)
-        self.mt_transmit = coils.mt_transmit(self.points) if self.scanner.mt_field else self.transmit
-        self.receive = coils.head_coil(self.points, self.scanner.receive_contrast)
+        self.mt_transmit = mt_transmit(self.points) if self.scanner.mt_field else self.transmit
+        self.receive = head_coil(self.points, self.scanner.receive_contrast)
 
     def _placed(self, source: Volume) -> Volume:
         blur = np.sqrt(np.maximum(self.grid.spacing.min() ** 2 - source.grid.spacing**2, 0)) * 0.8
@@ -127,17 +239,17 @@ class View:
     def susceptibility(self) -> Volume:
         """In ppm."""
         shares = self._fractions() | self.details
-        tissue = sum(value * shares.get(name, 0) for name, value in susceptibility.SUSCEPTIBILITY.items())
-        air = susceptibility.AIR * (1 - self.fractions.sum(0)).clip(0)
-        return self.region.volume(tissue + air, susceptibility.AIR)
+        tissue = sum(value * shares.get(name, 0) for name, value in SUSCEPTIBILITY.items())
+        air = AIR * (1 - self.fractions.sum(0)).clip(0)
+        return self.region.volume(tissue + air, AIR)
 
     def off_resonance(self) -> Array:
         """In Hz, on the grid."""
         if not self.scanner.dipole_field:
-            return self.region.volume(coils.off_resonance(self.points, self.scanner.tesla)).data
+            return self.region.volume(off_resonance(self.points, self.scanner.tesla)).data
         brain = self.region.volume(self.fractions[:3].sum(0) > 0.5).data
-        ppm = susceptibility.shimmed(susceptibility.dipole_field(self.susceptibility()), self.grid, brain)
-        return ppm * np.float32(susceptibility.HERTZ_PER_PPM_AND_TESLA * self.scanner.tesla)
+        ppm = shimmed(dipole_field(self.susceptibility()), self.grid, brain)
+        return ppm * np.float32(HERTZ_PER_PPM_AND_TESLA * self.scanner.tesla)
 
 
 def grid_around(centre: Array, extent: Array | tuple[float, ...], voxel_size: float) -> Grid:

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.fields.off_resonance import offset_from_phase, regularise_offset
-from bids_hmri.images.phase import read_phase
-from bids_hmri.images.scans import Scan, only_image, require_one_grid
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.dataset.phase import read_phase
+from bids_hmri.dataset.scans import Scan, only_image, require_one_grid
+from bids_hmri.numerics.phase.b0_map import offset_from_phase, regularise_offset
+from bids_hmri.numerics.spatial.masks import head_mask
+from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.quality.sidecars import wrong_kind
 from bids_hmri.results.plan import OffResonanceScan
-from bids_hmri.spatial.grid import Volume
-from bids_hmri.spatial.masks import head_mask
-from bids_hmri.spatial.resampling import sample
 from bids_hmri.transmit.method import Locate
 
 _TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577478e6}

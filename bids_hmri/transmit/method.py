@@ -6,16 +6,15 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.fields.transmit import Measurement
-from bids_hmri.images.scans import Scan
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.dataset.scans import Scan
+from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import TransmitScan
 from bids_hmri.settings.schema import Transmit
-from bids_hmri.spatial.grid import Volume
-from bids_hmri.spatial.masks import head_mask
 
 Planned = TypeVar("Planned", bound=TransmitScan)
 # Registers a named image to a fixed one, which comes first; gives the matrix from the fixed world to its own.

@@ -4,18 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.errors import BadDataError
-from bids_hmri.fields.transmit import Measurement
-from bids_hmri.images.reconstruction import image_type, positive_field
-from bids_hmri.images.scans import Scan, only_image
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.dataset.reconstruction import image_type, positive_field
+from bids_hmri.dataset.scans import Scan, only_image
+from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.spatial.filters import smooth_weighted
+from bids_hmri.numerics.spatial.masks import erode, head_mask, object_scale
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.results.plan import TransmitScan
 from bids_hmri.settings.schema import Transmit
-from bids_hmri.spatial.filters import smooth_weighted
-from bids_hmri.spatial.grid import Volume
-from bids_hmri.spatial.masks import erode, head_mask
-from bids_hmri.spatial.size import object_scale
 from bids_hmri.transmit.method import Files, Locate, Method, within_signal
 
 

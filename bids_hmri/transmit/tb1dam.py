@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.fields.transmit import Measurement
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.numerics.physics.transmit import Measurement
 from bids_hmri.results.plan import TransmitScan
 from bids_hmri.settings.schema import Transmit
-from bids_hmri.spatial.grid import Volume
 from bids_hmri.transmit.method import Files, Locate, Method, within_signal
 
 

@@ -6,18 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_hmri.arrays import Array
-from bids_hmri.derivatives.names import natural_key
-from bids_hmri.errors import BadDataError
-from bids_hmri.fields.transmit import Measurement, undistort
-from bids_hmri.images.scans import Scan
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import natural_key
+from bids_hmri.core.parallel import in_parallel, slices
+from bids_hmri.dataset.scans import Scan
+from bids_hmri.numerics.physics.transmit import Measurement, undistort
+from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.quality.dataset import no_b0_map
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.results.plan import OffResonanceScan, TransmitScan
 from bids_hmri.settings.schema import Transmit
-from bids_hmri.spatial.grid import Region, Volume
-from bids_hmri.spatial.masks import head_mask
-from bids_hmri.threads import blocks, in_parallel
 from bids_hmri.transmit.b0_map import off_resonance, plan_b0_map
 from bids_hmri.transmit.method import Files, Locate, Method
 
@@ -70,7 +69,7 @@ def spin_and_stimulated_echo(
         field, variance = (np.take_along_axis(values, chosen, 0)[0] for values in (means, variances))
         return np.where((se > 0).all(0), [field, np.sqrt(np.abs(variance))], np.nan)
 
-    field, deviation = np.concatenate(in_parallel(solve, blocks(spin.shape[1], 4096)), axis=1)
+    field, deviation = np.concatenate(in_parallel(solve, slices(spin.shape[1], 4096)), axis=1)
     return field, deviation
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from bids_hmri.errors import BadDataError
-from bids_hmri.fields.transmit import Measurement
-from bids_hmri.images.reconstruction import units_of
-from bids_hmri.images.scans import Scan, only_image
+from bids_hmri.core.arrays import Volume
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.dataset.reconstruction import units_of
+from bids_hmri.dataset.scans import Scan, only_image
+from bids_hmri.numerics.physics.transmit import Measurement
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.results.plan import TransmitScan
 from bids_hmri.settings.schema import Transmit
-from bids_hmri.spatial.grid import Volume
 from bids_hmri.transmit.method import Files, Locate, Method
 
 _RELATIVE = {"ratio": 1.0, "fraction": 1.0, "percent": 100.0, "percentage": 100.0, "%": 100.0, "p.u.": 100.0}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_hmri.arrays import Array
+from bids_hmri.core.arrays import Array
 from bids_hmri.transmit.scanner_map import scanner_map
 
 

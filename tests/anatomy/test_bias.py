@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bids_hmri.anatomy.bias import BiasField
-from bids_hmri.spatial.grid import Grid
+from bids_hmri.core.arrays import Grid
+from bids_hmri.numerics.anatomy.bias import BiasField
 
 GRID = Grid((40, 40, 70), np.diag([2.0, 2, 2, 1]))
 HEIGHT = 2.0 * np.arange(70)

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from bids_hmri.anatomy.fractions import Brightness
-from bids_hmri.anatomy.lesions import find_lesions
-from bids_hmri.spatial.grid import Volume
+from bids_hmri.core.arrays import Volume
+from bids_hmri.numerics.anatomy.unmixing import Brightness, find_lesions
 
 
 @pytest.mark.parametrize(("slices", "iron", "found"), [(3, False, True), (1, False, False), (3, True, False)])

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from bids_hmri.anatomy.normalisation import Normaliser, without_blow_ups
-from bids_hmri.images.templates import default_template
-from bids_hmri.spatial import diffeomorphic
-from bids_hmri.spatial.warp import Warp
+from bids_hmri.derivatives.templates import default_template
+from bids_hmri.numerics.anatomy.normalisation import Normaliser, without_blow_ups
+from bids_hmri.numerics.spatial import diffeomorphic
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from tests.harness import smooth_field
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from bids_hmri.core.arrays import Volume
 from bids_hmri.participant.weights import TissueWeights
-from bids_hmri.spatial.grid import Volume
 
 GREY, WHITE, FLUID = 0.68, 1.02, 0.25
 SIZE, FINE = 48, 3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bids_hmri.anatomy.segmentation import _sample_of
-from bids_hmri.images.templates import _compact
-from bids_hmri.spatial.grid import Grid, Region, Volume
+from bids_hmri.core.arrays import Grid, Region, Volume
+from bids_hmri.derivatives.templates import _compact
+from bids_hmri.numerics.anatomy.segmentation import _sample_of
 
 
 def test_one_voxel_less_leaves_the_segmentations_sample_as_it_is():

@@ -6,15 +6,19 @@ from scipy import fft, ndimage, sparse
 from scipy.sparse.linalg import spsolve
 from skimage.restoration import unwrap_phase
 
-from bids_hmri.b0 import spectrum
-from bids_hmri.b0.background import interior, local_field
-from bids_hmri.b0.frequency import fit_frequency, parities
-from bids_hmri.b0.inversion import invert, penalty_for
-from bids_hmri.b0.polarity import sign_of_nuclei, sign_of_sources
-from bids_hmri.b0.unwrapping import unwrap, wrap
-from bids_hmri.b0.voxel_spread import Window, gathered
-from bids_hmri.physics.decay import fit_decay
-from bids_hmri.spatial.grid import Grid, Volume, rigid
+from bids_hmri.core.arrays import Grid, Volume, rigid
+from bids_hmri.numerics.phase import susceptibility as spectrum
+from bids_hmri.numerics.phase.dephasing import Window, gathered
+from bids_hmri.numerics.phase.frequency import fit_frequency, parities, unwrap, wrap
+from bids_hmri.numerics.phase.susceptibility import (
+    interior,
+    invert,
+    local_field,
+    penalty_for,
+    sign_of_nuclei,
+    sign_of_sources,
+)
+from bids_hmri.numerics.physics.decay import fit_decay
 from tests.main_field import TIMES, field_of_ball
 
 X, Y, Z = np.indices((24, 28, 20), np.float32)

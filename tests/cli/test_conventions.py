@@ -9,7 +9,7 @@ import pytest
 
 from bids_hmri.cli.app import main
 from bids_hmri.cli.options import build_parser, settings_from
-from bids_hmri.errors import UsageError
+from bids_hmri.core.errors import UsageError
 
 
 def parsed(*words):

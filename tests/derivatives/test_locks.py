@@ -10,8 +10,8 @@ from functools import partial
 
 import pytest
 
+from bids_hmri.core.errors import CannotWriteError
 from bids_hmri.derivatives import locks
-from bids_hmri.errors import CannotWriteError
 from tests.processes import Job, kill_before_change
 from tests.tiny import Tiny, assert_true_maps
 

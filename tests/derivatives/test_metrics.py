@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.derivatives.members import read_member
 from bids_hmri.derivatives.metrics import Metrics, Motion
-from bids_hmri.errors import BadDataError
 
 
 def read(folder, **content):

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from bids_hmri.cli.app import main
+from bids_hmri.core.arrays import Region
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.group.cohort import find_space
 from bids_hmri.group.summaries import map_moments
 from bids_hmri.group.voxels import TissueMap
 from bids_hmri.settings.schema import Space
-from bids_hmri.spatial.grid import Region
 from tests.cohorts import AFFINE, SHAPE, write_member
 from tests.harness import MAPS, MNI, Results, quick_warps, simulate
 from tests.neighbours import moved_by_simpleitk

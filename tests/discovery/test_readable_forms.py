@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_hmri.images.phase import read_phase
-from bids_hmri.images.scans import Scan
-from bids_hmri.spatial.grid import rigid
+from bids_hmri.core.arrays import rigid
+from bids_hmri.dataset.phase import read_phase
+from bids_hmri.dataset.scans import Scan
 from tests.spoiled import message
 from tests.tiny import B1, M0, Y, assert_true_maps, sidecar
 

@@ -19,9 +19,9 @@ import pytest
 
 from bids_hmri import load_settings
 from bids_hmri.cli.app import main
-from bids_hmri.derivatives import files
+from bids_hmri.core import documents as files
+from bids_hmri.core.errors import UsageError
 from bids_hmri.discovery.planning import plan_participant
-from bids_hmri.errors import UsageError
 from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.resources import Allocation, allocate, available_cpus, available_memory
 from bids_hmri.execution.scheduling import run_locally

@@ -6,11 +6,11 @@ import sys
 
 from numba.extending import is_jitted
 
-from bids_hmri import compiled
-from bids_hmri.anatomy import mixture
-from bids_hmri.b0 import voxel_spread
+from bids_hmri.core import compiled
 from bids_hmri.execution import warm_up
-from bids_hmri.spatial import diffeomorphic
+from bids_hmri.numerics.anatomy import mixture
+from bids_hmri.numerics.phase import dephasing as voxel_spread
+from bids_hmri.numerics.spatial import diffeomorphic
 
 MODULE = """
 from bids_hmri.compiled import kernel

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy import fft
 
-from bids_hmri.fields.receive import generative, smoothed_ratio
-from bids_hmri.fields.receive_change import field_change
+from bids_hmri.core.arrays import Volume, rigid, transform_points
+from bids_hmri.numerics.physics.receive import field_change, generative, smoothed_ratio
+from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.simulation.scanner import add_noise, grid_around
-from bids_hmri.spatial.grid import Volume, rigid, transform_points
-from bids_hmri.spatial.resampling import resample, sample
 from tests.harness import phantom
 
 

@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bids_hmri.images.encoding import encode_image, rounded
-from bids_hmri.images.nifti import Header
-from bids_hmri.spatial.grid import Grid, Region
+from bids_hmri.core.arrays import Grid, Region
+from bids_hmri.core.encoding import encode_image, rounded
+from bids_hmri.core.nifti import Header
 
 
 def test_ten_bits_are_those_of_half_precision(rng):
@@ -34,7 +34,7 @@ def test_special_values_keep_their_meaning():
 @pytest.mark.parametrize("axes", list(itertools.permutations(range(3))))
 @pytest.mark.parametrize("signs", [(1, 1, 1), (-1, 1, -1), (1, -1, 1)])
 def test_a_vector_is_stored_like_its_whole_image(rng, monkeypatch, axes, signs):
-    monkeypatch.setattr("bids_hmri.images.encoding._SLAB", 1)
+    monkeypatch.setattr("bids_hmri.core.encoding._SLAB", 1)
     grid = Grid((19, 35, 21), np.diag([1.0, 2, 3, 1]))
     header = Header.for_grid(grid, orientation=np.array([axes, signs]).T)
     region, whole = Region(grid, rng.random(grid.shape) < 0.6), rng.normal(0, 5, grid.shape)

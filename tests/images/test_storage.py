@@ -9,12 +9,12 @@ import pytest
 from isal import isal_zlib
 from nibabel.processing import resample_from_to
 
-from bids_hmri.errors import BadDataError
-from bids_hmri.images.encoding import encode_image
-from bids_hmri.images.nifti import Header
-from bids_hmri.images.phase import read_phase
-from bids_hmri.images.scans import Scan
-from bids_hmri.spatial.grid import Grid
+from bids_hmri.core.arrays import Grid
+from bids_hmri.core.encoding import encode_image
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.nifti import Header
+from bids_hmri.dataset.phase import read_phase
+from bids_hmri.dataset.scans import Scan
 from tests.harness import process
 from tests.tiny import AFFINE, B1, R1, R2STAR, SHAPE, assert_true_maps
 

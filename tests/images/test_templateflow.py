@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from bids_hmri import HmriError
+from bids_hmri.derivatives import templateflow
 from bids_hmri.derivatives.spaces import templateflow_facts
-from bids_hmri.images import templateflow
 from tests.cohorts import save
 
 # Like those of MNI152NLin2009cAsym: the coarser grid starts half a millimetre further out.

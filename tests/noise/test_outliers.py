@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import bids_hmri
-from bids_hmri.physics.decay import fit_decay
+from bids_hmri.numerics.physics.decay import fit_decay
 
 SHAPE = (24, 40, 12)
 ROBUST = bids_hmri.load_settings(values={"decay.fit": "robust"})

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
-from bids_hmri.noise import likeness
-from bids_hmri.noise.attenuation import THRESHOLD, WIENER, attenuate
-from bids_hmri.noise.cubes import transform, voxel_numbers
-from bids_hmri.noise.model import Noise, least_anatomy, measure_noise
-from bids_hmri.noise.shrinkage import shrink
-from bids_hmri.noise.trains import Train, packed, unpacked
-from bids_hmri.threads import use_threads
+from bids_hmri.core.parallel import use_threads
+from bids_hmri.numerics.noise import shrinkage as likeness
+from bids_hmri.numerics.noise.model import Noise, least_anatomy, measure_noise, transform, voxel_numbers
+from bids_hmri.numerics.noise.shrinkage import THRESHOLD, WIENER, attenuate, shrink
+from bids_hmri.numerics.noise.trains import Train, packed, unpacked
 
 SHAPE = (48, 48, 40)
 NUMBERS = np.arange(np.prod(SHAPE), dtype=np.int32).reshape(SHAPE)

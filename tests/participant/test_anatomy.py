@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 from bids_hmri import HmriError
+from bids_hmri.core.arrays import Grid
 from bids_hmri.discovery.supplied import find_supplied
 from bids_hmri.participant.supplied import read_lesions
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.simulation.head import NUCLEI
-from bids_hmri.spatial.grid import Grid
 from tests.anatomy_scores import (
     fluid_in_grey,
     labels_on,

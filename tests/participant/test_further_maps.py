@@ -11,8 +11,8 @@ import pytest
 from bids_hmri import HmriError, load_settings
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.discovery.validation import run_validator
+from bids_hmri.numerics.physics.signal import Mprage
 from bids_hmri.participant.finished import read_native_maps
-from bids_hmri.physics.mprage import Mprage
 from tests import tiny as small
 from tests.cohorts import copy_first_participant, save
 from tests.further_maps import stepped_mprage, synthetic_scores

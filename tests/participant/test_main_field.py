@@ -8,7 +8,7 @@ import pytest
 from scipy import ndimage
 
 from bids_hmri import HmriError
-from bids_hmri.spatial.grid import rigid
+from bids_hmri.core.arrays import rigid
 from tests.harness import IN_PROCESS, NATIVE_ONLY, process
 from tests.main_field import (
     TIMES,

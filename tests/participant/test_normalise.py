@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from bids_hmri.derivatives.spaces import ACPC, OutputSpace
+from bids_hmri.core.arrays import Region
+from bids_hmri.derivatives.spaces import OutputSpace
 from bids_hmri.derivatives.steps import Provenance
-from bids_hmri.images.templates import default_template
+from bids_hmri.derivatives.templates import default_template
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.participant.normalise import to_space
 from bids_hmri.results.job import NativeMaps, Normalisation
-from bids_hmri.settings.schema import DEFAULT_TEMPLATE
-from bids_hmri.spatial.grid import Region
-from bids_hmri.spatial.warp import Warp
+from bids_hmri.settings.schema import ACPC, DEFAULT_TEMPLATE
 
 
 @pytest.mark.parametrize(

@@ -8,13 +8,12 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from bids_hmri.physics.decay import fit_decay
-from bids_hmri.physics.maps import Map, Signals, compute_maps
-from bids_hmri.physics.parameters import SignalModel, estimate_parameters
-from bids_hmri.physics.repeats import combine, mean_weights, robust_weights
-from bids_hmri.physics.signal import Acquisition, ernst
-from bids_hmri.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
-from bids_hmri.physics.uncertainty import raw_snr
+from bids_hmri.numerics.physics.decay import fit_decay
+from bids_hmri.numerics.physics.maps import Map, Signals, compute_maps, raw_snr
+from bids_hmri.numerics.physics.parameters import SignalModel, estimate_parameters
+from bids_hmri.numerics.physics.repeats import combine, mean_weights, robust_weights
+from bids_hmri.numerics.physics.signal import Acquisition, ernst
+from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 NAMES = ("PDw", "T1w", "MTw")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from bids_hmri.physics.decay import fit_decay
-from bids_hmri.physics.mppca import denoise
-from bids_hmri.threads import use_threads
+from bids_hmri.core.parallel import use_threads
+from bids_hmri.numerics.noise.mppca import denoise
+from bids_hmri.numerics.physics.decay import fit_decay
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from bids_hmri.errors import BadDataError
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.quality.check import STOPS, Checklist, check
 from bids_hmri.quality.cohort import find_outliers
 from bids_hmri.quality.journal import Journal

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_hmri.spatial.grid import rigid, translation
+from bids_hmri.core.arrays import rigid, translation
 from tests.harness import alignment_error, real_head, simulate
 from tests.spoiled import PLAIN, PROTOCOLS, Head, message
 

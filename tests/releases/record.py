@@ -12,9 +12,9 @@ import numpy as np
 
 import bids_hmri
 from bids_hmri.cli import options, tools
-from bids_hmri.spatial.grid import Volume, translation
-from bids_hmri.spatial.itk import write_warp
-from bids_hmri.spatial.warp import Warp
+from bids_hmri.core.arrays import Volume, translation
+from bids_hmri.core.itk import write_warp
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 
 MODEL = {
     "Name": "sex",

@@ -12,10 +12,10 @@ import pytest
 
 import bids_hmri
 from bids_hmri.cli import app, tools
+from bids_hmri.core.itk import read_warp
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.settings.loading import FORMER_DEFAULTS
-from bids_hmri.spatial.itk import read_warp
 from tests.cohorts import copy_first_participant
 from tests.harness import quick_warps
 from tests.neighbours import misread_by_pybids

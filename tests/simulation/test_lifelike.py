@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from bids_hmri.cli import tools
+from bids_hmri.core.arrays import Grid, Volume, rigid
 from bids_hmri.simulation.head import NUCLEI
 from bids_hmri.simulation.lifelike import _outer_cortex
-from bids_hmri.simulation.readout import Readout, read_out
-from bids_hmri.simulation.susceptibility import dephasing, dipole_field
-from bids_hmri.spatial.grid import Grid, Volume, rigid
+from bids_hmri.simulation.scanner import dephasing, dipole_field
+from bids_hmri.simulation.session import Readout, read_out
 from tests.harness import truth_of
 
 

@@ -5,15 +5,15 @@ import pytest
 import SimpleITK as sitk
 from scipy import ndimage
 
-from bids_hmri.spatial import diffeomorphic, masks, registration
-from bids_hmri.spatial.banded import solve_banded
-from bids_hmri.spatial.filters import FWHM_PER_SIGMA, smooth
-from bids_hmri.spatial.grid import Grid, Region, Volume, rigid, transform_points
-from bids_hmri.spatial.interpolation import smooth_with_gradient
-from bids_hmri.spatial.itk import read_warp, write_warp
-from bids_hmri.spatial.resampling import sample, sample_echoes
-from bids_hmri.spatial.spline_field import SplineBasis
-from bids_hmri.spatial.warp import Warp
+from bids_hmri.core.arrays import Grid, Region, Volume, rigid, transform_points
+from bids_hmri.core.itk import read_warp, write_warp
+from bids_hmri.numerics.spatial import diffeomorphic, masks, registration
+from bids_hmri.numerics.spatial.banded import solve_banded
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
+from bids_hmri.numerics.spatial.filters import FWHM_PER_SIGMA, smooth
+from bids_hmri.numerics.spatial.interpolation import smooth_with_gradient
+from bids_hmri.numerics.spatial.resampling import sample, sample_echoes
+from bids_hmri.numerics.spatial.spline_field import SplineBasis
 from tests.harness import smooth_field
 
 SHAPE = (14, 11, 9)

@@ -9,11 +9,10 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import linalg
 
-from bids_hmri.stats.clustered import clustered
-from bids_hmri.stats.designs.formula import FormulaModel
-from bids_hmri.stats.designs.visits import split_changing
-from bids_hmri.stats.glm import fit_glm
-from bids_hmri.stats.sandwich import sandwich
+from bids_hmri.numerics.stats.designs.formula import FormulaModel
+from bids_hmri.numerics.stats.designs.visits import split_changing
+from bids_hmri.numerics.stats.glm import fit_glm
+from bids_hmri.numerics.stats.sandwich import clustered, sandwich
 from tests.visits import draw_visits
 
 SHAPE = (3, 2, 2)

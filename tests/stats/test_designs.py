@@ -8,9 +8,9 @@ import pytest
 from bids.modeling.transformations import Factor
 from bids.variables import BIDSVariableCollection, SimpleVariable
 
-from bids_hmri.errors import UsageError
-from bids_hmri.stats.designs.formula import FormulaModel
-from bids_hmri.stats.designs.stats_model import StatsModel
+from bids_hmri.core.errors import UsageError
+from bids_hmri.numerics.stats.designs.formula import FormulaModel
+from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 
 FRAME = pd.DataFrame({"age": np.arange(20.0, 68, 4) ** 1.1, "sex": list("FM" * 6), "site": list("abc" * 4)})
 MODEL = {

@@ -10,13 +10,13 @@ import statsmodels.api as sm
 from scipy import optimize
 from statsmodels.stats.diagnostic import het_arch
 
-from bids_hmri.stats import blocks, own_noise
-from bids_hmri.stats.analysis import NoiseOptions, fit_noise
-from bids_hmri.stats.blocks import Block
-from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.diagnostics import arch_test
-from bids_hmri.stats.glm import contrast_statistics, fit_glm, p_and_z
-from bids_hmri.stats.voxelwise import _scales
+from bids_hmri.numerics.stats import blocks
+from bids_hmri.numerics.stats import weighting as own_noise
+from bids_hmri.numerics.stats.analysis import NoiseOptions, arch_test, fit_noise
+from bids_hmri.numerics.stats.blocks import Block
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.glm import contrast_statistics, fit_glm, p_and_z
+from bids_hmri.numerics.stats.weighting import _scales
 from tests.cohorts import InMemory, motion_and_variance
 
 

@@ -7,15 +7,13 @@ import pytest
 import statsmodels.api as sm
 from scipy import ndimage, stats
 
-from bids_hmri.stats.clusters import Neighbourhood
-from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.families import Evidence, corrected_across
-from bids_hmri.stats.glm import fit_glm
-from bids_hmri.stats.inference import ContrastTest
-from bids_hmri.stats.own_noise import own_variances
-from bids_hmri.stats.sandwich import dof_correction, sandwich
-from bids_hmri.stats.schemes import choose_scheme
-from bids_hmri.stats.voxelwise import Weighting
+from bids_hmri.numerics.stats.clusters import Neighbourhood
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.glm import fit_glm
+from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, corrected_across
+from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.sandwich import dof_correction, sandwich
+from bids_hmri.numerics.stats.weighting import Weighting, own_variances
 from tests.cohorts import InMemory, smooth_noise
 from tests.stats.test_estimators import make_design
 

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from bids_hmri.errors import UsageError
-from bids_hmri.stats.designs.formula import FormulaModel
-from bids_hmri.stats.designs.meaning import explain
-from bids_hmri.stats.designs.stats_model import StatsModel
+from bids_hmri.core.errors import UsageError
+from bids_hmri.numerics.stats.designs.formula import FormulaModel
+from bids_hmri.numerics.stats.designs.meaning import explain
+from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from tests.stats.test_designs import MODEL
 
 FRAME = pd.DataFrame(

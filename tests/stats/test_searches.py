@@ -10,12 +10,12 @@ from nilearn.mass_univariate._utils import calculate_tfce
 from scipy import linalg, ndimage, stats
 from statsmodels.multivariate.manova import MANOVA
 
-from bids_hmri.stats.blocks import within
-from bids_hmri.stats.designs.design import Design, Hypothesis
-from bids_hmri.stats.inference import ContrastTest
-from bids_hmri.stats.schemes import choose_scheme
-from bids_hmri.stats.tfce import Enhancer
-from bids_hmri.stats.voxelwise import Weighting
+from bids_hmri.numerics.stats.blocks import within
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.inference import ContrastTest
+from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.tfce import Enhancer
+from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, smooth_noise
 from tests.stats.test_estimators import make_design
 from tests.stats.test_inference import two_groups

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bids_hmri.stats.noise_model import MOST_WEIGHT
+from bids_hmri.numerics.stats.noise_model import MOST_WEIGHT
 from tests.small_studies import KINDS, Kind, draw_study
 
 SHAPE = (8, 8, 6)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from bids_hmri.errors import BadDataError
-from bids_hmri.text.columns import typed_column
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.dataset.columns import typed_column
 
 
 def column(name, cells):

@@ -2,9 +2,9 @@
 
 import pytest
 
-from bids_hmri.errors import BadDataError
-from bids_hmri.text.columns import typed_column
-from bids_hmri.text.tables import format_table, read_table
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.tables import format_table, read_table
+from bids_hmri.dataset.columns import typed_column
 
 
 def read(path, content):

@@ -1,0 +1,119 @@
+"""Typed JSON documents, and writing files so that a final name never holds a partial one."""
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
+from pydantic.alias_generators import to_pascal
+
+from bids_hmri.core.errors import BadDataError, CannotWriteError
+from bids_hmri.core.text import parse_number, read_json
+
+
+def _finite_or_none(value: Any) -> float | None:
+    value = value.item() if isinstance(value, np.generic) else value
+    number = parse_number(value)
+    return value if number is not None and isinstance(value, int) else number
+
+
+# Other tools write these files too. What is no finite number counts as not measured.
+Number = Annotated[float | None, PlainValidator(_finite_or_none)]
+
+
+class Document(BaseModel):
+    """A field `motion_index` is stored as `MotionIndex`, and only if it was given. Unknown keys are kept."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="allow",
+        alias_generator=to_pascal,
+        validate_by_name=True,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        return cls.parse(read_json(path), path)
+
+    @classmethod
+    def parse(cls, content: dict[str, Any], path: Path) -> Self:
+        try:
+            return cls.model_validate(content, by_name=False)
+        except ValidationError as invalid:
+            key = invalid.errors()[0]["loc"][0]
+            raise BadDataError(
+                f"{path}: {key} does not have the form that bids-hmri writes. Remove or rename that key."
+            ) from None
+
+    def stored(self) -> dict[str, Any]:
+        """The content under its keys in the file."""
+        return self.model_dump(by_alias=True, exclude_unset=True, warnings=False)
+
+    def updated(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+
+class Measured(Document):
+    """A group of numbers within a document. In any other form, none of them was measured."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_mapping(cls, value: Any) -> Any:
+        return value if isinstance(value, dict | cls) else {}
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CannotWriteError(
+            f"{path} cannot be written: {error.strerror or error}. Free some space or choose a writable "
+            "folder, and run again."
+        ) from None
+
+
+def write_file(path: Path, content: str | bytes | Sequence[bytes]) -> None:
+    content = content.encode(errors="replace") if isinstance(content, str) else content
+    parts = [content] if isinstance(content, bytes) else content
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    with writing(path):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as file:
+                file.writelines(parts)
+            os.replace(partial, path)  # noqa: PTH105
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_file(path, to_json(content))
+
+
+def to_json(content: Any) -> str:
+    return json.dumps(plain(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def plain(value: Any) -> Any:
+    """Built-in types only, with null for what is not a finite number."""
+    if isinstance(value, Document):
+        value = value.stored()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.9g}") if math.isfinite(value) else None
+    return str(value) if isinstance(value, Path) else value

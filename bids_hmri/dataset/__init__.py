@@ -1,0 +1,1 @@
+"""From a BIDS dataset, through pybids, to scans and the types of a plan."""

@@ -1,0 +1,191 @@
+"""An input image with its metadata, and the one place for units and plausible ranges."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_hmri.core.arrays import Volume
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.nifti import Header, read_complex, read_header, read_volume
+from bids_hmri.core.text import parse_number
+
+WEIGHTED = ("MPM", "MTS", "VFA", "MEGRE")
+TR = "RepetitionTimeExcitation"
+GRID_TOLERANCE = 0.1  # voxels; converters round each series' orientation anew
+_PER_VOLUME = ("EchoTime", "FlipAngle", TR, "RepetitionTime")
+
+# (low, high, unit), by field.
+_RANGES = {
+    "EchoTime": (1e-5, 0.3, "seconds"),
+    "EchoTime1": (1e-5, 0.3, "seconds"),
+    "EchoTime2": (1e-5, 0.3, "seconds"),
+    TR: (1e-3, 2.5, "seconds"),
+    "MixingTime": (1e-3, 0.5, "seconds"),
+    "TotalReadoutTime": (1e-4, 0.3, "seconds"),
+    "FlipAngle": (0.9, 90.0, "degrees"),
+    "MagneticFieldStrength": (0.01, 25.0, "tesla"),
+    "SpoilingRFPhaseIncrement": (0.0, 360.0, "degrees"),
+    "SpoilingGradientDuration": (1e-5, 0.1, "seconds"),
+    "SpoilingGradientMoment": (1e-4, 5.0, "mT·s/m"),
+}
+_ANY_NUMBER = (-np.inf, np.inf, "value")  # a field that one method alone reads, and checks for itself
+
+
+class MetadataError(BadDataError):
+    """A wrong or missing sidecar field. The same fault in many files is reported once."""
+
+    def __init__(self, file: str, key: str, problem: str, value: str, condition: str = "Mend") -> None:
+        self.file, self.key, self.problem, self.value, self.condition = file, key, problem, value, condition
+        super().__init__(self.describe(file, Path(file).name.partition(".")[0]))
+
+    def describe(self, files: str, text: str) -> str:
+        option = f"--metadata {text}:{self.key}={self.value}"
+        return f"{files}: {self.key} {self.problem}. {self.condition} the sidecar, or pass {option}"
+
+    def __reduce__(self) -> tuple:
+        return BadDataError, (str(self),)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    path: Path
+    relative: str  # to the dataset
+    entities: dict[str, str]
+    suffix: str
+    metadata: dict[str, Any]
+    index: int | None = None  # within a 4D file
+    plausible_angles: tuple[float, float] | None = None  # degrees, where this kind of scan has its own
+    rescale: tuple[float, float] = (1.0, 0.0)  # a slope and an intercept that undo the scanner's own
+    imaginary: "Scan | None" = None  # with it, `path` holds the real part, and `part` says what is read
+
+    @cached_property
+    def header(self) -> Header:
+        return read_header(self.path)
+
+    @property
+    def stem(self) -> str:
+        return self.path.name.partition(".")[0]
+
+    @property
+    def uri(self) -> str:
+        return f"bids:raw:{self.relative}"
+
+    @property
+    def files(self) -> tuple["Scan", ...]:
+        """One scan for each file that is read."""
+        return (self, self.imaginary) if self.imaginary else (self,)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether magnitude and phase are computed from real and imaginary parts."""
+        return self.imaginary is not None or self.header.is_complex
+
+    def read(self, compact: bool = False) -> Volume:
+        """`compact` is that of `read_volume`."""
+        if not self.is_complex:
+            return self._rescaled(read_volume(self.path, self.index, compact))
+        if self.imaginary is None:
+            real, imaginary = map(self._rescaled, read_complex(self.path, self.index))
+        else:
+            real, imaginary = (scan._rescaled(read_volume(scan.path, self.index)) for scan in self.files)
+        combine = np.arctan2 if self.entities.get("part") == "phase" else np.hypot
+        return real.like(combine(imaginary.data, real.data))
+
+    def _rescaled(self, image: Volume) -> Volume:
+        slope, intercept = map(np.float32, self.rescale)
+        return image if (slope, intercept) == (1, 0) else image.like(image.data * slope + intercept)
+
+    def fault(self, key: str, problem: str, value: str = "") -> MetadataError:
+        unit = _RANGES.get(key, _ANY_NUMBER)[2]
+        return MetadataError(self.relative, key, problem, value or unit.upper())
+
+    def optional(self, key: str) -> float | None:
+        """A field's checked value; angles are returned in radians."""
+        stored = "RepetitionTime" if key == TR and self.metadata.get(TR) is None else key
+        if (raw := self.metadata.get(stored)) is None:
+            return None
+        shown = f"is {repr(raw)[:60]}" + (f" (as {stored})" if stored != key else "")
+        low, high, unit = _RANGES.get(key, _ANY_NUMBER)
+        if key == "FlipAngle" and self.plausible_angles:
+            low, high = self.plausible_angles
+        if (value := parse_number(raw)) is None:
+            raise self.fault(key, f"{shown}, which is not a plain number")
+        if low <= value <= high:
+            return float(np.radians(value)) if unit == "degrees" else value
+        problem = f"{shown}, outside the plausible {low:g} to {high:g} {unit}"
+        if unit == "seconds" and low <= value / 1000 <= high:
+            raise MetadataError(
+                self.relative, key, problem, f"{value / 1000:g}", "If these are milliseconds, mend"
+            )
+        raise self.fault(key, problem)
+
+    def number(self, key: str) -> float:
+        if (value := self.optional(key)) is None:
+            raise self.fault(key, "is missing")
+        return value
+
+    def mt_state(self) -> bool:
+        raw, entity = self.metadata.get("MTState"), self.entities.get("mt")
+        named = {"on": True, "off": False}.get(entity or "")
+        if raw is None:
+            if named is None and self.suffix in ("MPM", "MTS"):
+                raise self.fault(
+                    "MTState", "is missing, and the name has neither mt-on nor mt-off", "true|false"
+                )
+            return bool(named)
+        state = {"true": True, "1": True, "false": False, "0": False}.get(str(raw).strip().lower())
+        if state is None:
+            raise self.fault("MTState", f"is {repr(raw)[:60]}, which is neither true nor false", "true|false")
+        if named is not None and state != named:
+            raise self.fault(
+                "MTState", f"is {raw!r}, which contradicts mt-{entity} in the name", str(named).lower()
+            )
+        return state
+
+    def words(self, key: str) -> set[str]:
+        """The upper-case entries of a field that is a list, or text with DICOM's backslashes."""
+        raw = self.metadata.get(key) or []
+        parts = raw if isinstance(raw, list) else str(raw).split("\\")
+        return {str(part).strip().upper() for part in parts}
+
+    def volumes(self, listed: str) -> list["Scan"]:
+        """One scan for each volume, with its entry of each sidecar list. A 4D file must list `listed`."""
+        count = self.header.volumes
+        lists = {key: value for key in _PER_VOLUME if isinstance(value := self.metadata.get(key), list)}
+        if count > 1 and not any(len(values) == count for values in lists.values()):
+            raise self.fault(
+                listed, f"must list a value for each of the file's {count} volumes", "[FIRST,SECOND,...]"
+            )
+        for key, values in lists.items():
+            if len(values) not in (1, count):
+                raise self.fault(key, f"lists {len(values)} values for {count} volume(s)")
+        if not lists:
+            return [self]
+        return [
+            replace(self, metadata=self.metadata | {k: v[n % len(v)] for k, v in lists.items()}, index=n)
+            for n in range(count)
+        ]
+
+
+def require_one_grid(scans: Sequence[Scan], what: str) -> None:
+    for scan in scans[1:]:
+        if not scan.header.grid.matches(scans[0].header.grid, GRID_TOLERANCE):
+            raise BadDataError(
+                f"{scan.relative} lies on another grid than {scans[0].relative} (shape {scan.header.shape} "
+                f"against {scans[0].header.shape}, or another position). {what} must share one: convert the "
+                "series again."
+            )
+
+
+def only_image(scans: Sequence[Scan]) -> Scan:
+    if len(scans) > 1:
+        raise BadDataError(
+            f"{scans[0].relative} and {scans[1].relative} are the same image twice. Remove one."
+        )
+    if (count := scans[0].header.volumes) > 1:
+        raise BadDataError(f"{scans[0].relative} holds {count} volumes, where one is needed. Split it.")
+    return scans[0]

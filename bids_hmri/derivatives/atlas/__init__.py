@@ -1,0 +1,1 @@
+"""The built-in atlas. LICENSE.md gives its origin and terms."""

@@ -1,0 +1,74 @@
+"""The standard templates: the installed one, and how others relate to it."""
+
+import importlib.util
+from functools import cache, partial
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from bids_hmri.core.arrays import Volume
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.core.tables import read_table
+from bids_hmri.numerics.anatomy.landmarks import Landmarks
+from bids_hmri.numerics.anatomy.template import StructureAtlas, Template, with_csf
+from bids_hmri.numerics.anatomy.warping import warp_between
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY
+
+NAMES_FILE, TERRITORIES_FILE, DEEP_FILE = (
+    Path(__file__).parent / "atlas" / name for name in ("names.tsv", "territories.nii.gz", "deep.nii.gz")
+)
+
+
+def default_template_image(kind: str) -> Volume:
+    """`t1`, `gm` or `wm` of nilearn's ICBM 2009a symmetric template. Importing nilearn would take seconds."""
+    spec = importlib.util.find_spec("nilearn")
+    folder = Path(str(spec and spec.origin)).parent / "datasets" / "data"
+    return read_volume(folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
+
+
+def _compact(image: Volume) -> Volume:
+    """In bytes, if those hold its values exactly."""
+    small = image.data.astype(np.uint8)
+    return image.like(small) if np.array_equal(small, image.data) else image
+
+
+@cache
+def default_template() -> Template:
+    t1w, gm, wm = (_compact(default_template_image(kind)) for kind in ("t1", "gm", "wm"))
+    return Template(DEFAULT_TEMPLATE, partial(with_csf, gm, wm, t1w.data > 0))
+
+
+@cache
+def default_landmarks() -> Landmarks:
+    return Landmarks(default_template(), structure_atlas())
+
+
+@cache
+def warp_to_default(template: Template) -> Warp:
+    """Its `to_head` takes the points of `template` to the default template's."""
+    return warp_between(template, default_template())
+
+
+def with_grey_nuclei(template: Template) -> Template:
+    """The template as our own segmentation would see it. That of a study is made of such segmentations."""
+    if template.name == DEFAULT_TEMPLATE:
+        return default_landmarks().with_grey_nuclei
+    return template if template.name == STUDY else _painted(template)
+
+
+@cache
+def _painted(template: Template) -> Template:
+    return default_landmarks().painted(template, warp_to_default(template))
+
+
+@cache
+def structure_atlas() -> StructureAtlas:
+    territories, deep = (nib.load(path) for path in (TERRITORIES_FILE, DEEP_FILE))
+    percent = np.ascontiguousarray(np.moveaxis(np.asarray(deep.dataobj), 3, 0), np.float32)
+    return StructureAtlas(
+        {int(str(row["index"])): str(row["name"]) for row in read_table(NAMES_FILE, "index").rows},
+        Volume(np.ascontiguousarray(territories.dataobj), territories.affine),
+        Volume(percent / 100, deep.affine),
+    )

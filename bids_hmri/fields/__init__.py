@@ -1,1 +1,0 @@
-"""Smooth transmit, receive and B0 fields from measured ones."""

@@ -1,1 +1,0 @@
-"""NIfTI images, input scans and templates."""

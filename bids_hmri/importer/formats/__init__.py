@@ -1,1 +1,0 @@
-"""The forms in which scanners and converters store a series."""

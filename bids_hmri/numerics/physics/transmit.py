@@ -1,0 +1,190 @@
+"""A measured transmit field: its shape, place and rim, and making it smooth and defined everywhere."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform_points
+from bids_hmri.numerics.anatomy.bias import tissue_bias
+from bids_hmri.numerics.phase.b0_map import unwarp
+from bids_hmri.numerics.spatial.filters import extend, smooth_weighted
+from bids_hmri.numerics.spatial.masks import dilate
+from bids_hmri.numerics.spatial.resampling import sample, sample_nearest
+from bids_hmri.numerics.spatial.spline_field import SplineBasis
+
+_UNICORT_WAVELENGTH = 110.0
+
+_SMALLEST_HEAD = 45.0  # mm from the centre, within which 60% of its voxels lie
+_DARK_RIM = 0.85  # of the next layer; no real field falls so fast
+_STEEPEST = 0.012  # per mm in a human head
+_DEEPEST_RIM = 24  # layers
+_KNOT_SPACING, _STIFFNESS = 25.0, (40 / (2 * np.pi)) ** 6  # mm in a human head; it halves a wave of 40 mm
+
+
+@dataclass(frozen=True)
+class Measurement:
+    field: Volume  # a ratio; NaN where there is no trustworthy value
+    head: Array  # where there was signal to measure
+    anatomy: Volume | None = None  # an image of the same scan, to register
+    phase_from_wraps: str = ""  # the name of a phase image whose unit its wraps gave
+
+    @property
+    def median(self) -> float:
+        """Of the trusted ratios in the head; NaN if there is none."""
+        values = self.field.data[self.head & np.isfinite(self.field.data)]
+        return float(np.median(values)) if values.size else np.nan
+
+    @property
+    def discarded(self) -> float:
+        """The share of the head without a trusted value."""
+        return float(np.isnan(self.field.data[self.head]).mean()) if self.head.any() else 1.0
+
+
+def undistort(
+    measured: Measurement, offset: Array, readout_time: float, axis: int, max_offset: float
+) -> Measurement:
+    """Undo the distortion of EPI by the (x, y, z) `offset` in Hz, and discard what is beyond `max_offset`.
+
+    `readout_time` is in seconds, and negative for a phase encoding against the `axis`.
+    """
+    assert measured.anatomy is not None
+    shift, known = offset * readout_time, np.isfinite(measured.field.data)
+    share, head, total, anatomy = (
+        unwarp(image.astype(np.float32), shift, axis)
+        for image in (known, measured.head, np.where(known, measured.field.data, 0), measured.anatomy.data)
+    )
+    field = np.where((share > 0.5) & (np.abs(offset) <= max_offset), total / np.maximum(share, 0.5), np.nan)
+    return Measurement(measured.field.like(field), head > 0.5, measured.anatomy.like(anatomy))
+
+
+def smooth_and_extend(measured: Measurement, fwhm: float) -> Volume:
+    """The (x, y, z) ratio, smoothed over its trusted voxels by `fwhm` mm and filled in everywhere else."""
+    known = np.isfinite(measured.field.data)
+    return extend(smooth_weighted(measured.field, known, fwhm, least=0.02) if fwhm else measured.field)
+
+
+def coverage(measured: Volume, region: Region, scale: float = 1.0) -> float:
+    """The share of `region` within about 8 mm of a measured value, in an object of this `scale`."""
+    near = smooth_weighted(measured, np.isfinite(measured.data), 8.0 * scale, least=0.05)
+    return float(np.mean(sample(near.like(np.isfinite(near.data)), region, 0.0) > 0.5))
+
+
+def unicort(apparent_r1: Volume, tissues: Array, brain: Region) -> Volume:
+    """The ratio f whose square undoes the smooth bias of apparent R1 (Weiskopf 2011).
+
+    Its mean in `brain` is 1. `tissues` are (3, x, y, z) probabilities on the grid of `apparent_r1`. The
+    result's voxels are about 2 mm.
+    """
+    bias = tissue_bias(apparent_r1, tissues, _UNICORT_WAVELENGTH)
+    field = bias.like(bias.data**-0.5)
+    return field.like(field.data / sample(field, brain).mean())
+
+
+def _points(mask: Volume, most: int = 20_000) -> Array:
+    voxels = np.argwhere(mask.data)
+    return transform_points(mask.affine, voxels[:: 1 + len(voxels) // most])
+
+
+def centre_over_rim(measured: Measurement) -> float:
+    """The median field in the head's middle tenth over that in its outer part; NaN if it is no whole head."""
+    steps = measured.field.grid.steps_for(4.0)
+    field, head = measured.field.every(steps), measured.field.like(measured.head).every(steps)
+    if head.data.sum() < 200:
+        return np.nan
+    points, values = field.grid.points()[head.data.ravel()], field.data[head.data]
+    radius = np.linalg.norm(points - points.mean(0), axis=1)
+    inner, near, far = np.percentile(radius, [10, 60, 90])
+    centre, rim = (
+        values[part & np.isfinite(values)] for part in (radius <= inner, (radius > near) & (radius < far))
+    )
+    if near < _SMALLEST_HEAD or min(len(centre), len(rim)) < 0.03 * len(values):
+        return np.nan
+    return float(np.median(centre) / np.median(rim))
+
+
+def footprint_of(field: Volume, spacing: float) -> Volume | None:
+    """Where a map has values, on voxels of about `spacing`, if that shows a head and not a field of view."""
+    known = np.isfinite(field.every(steps := field.grid.steps_for(spacing)).data)
+    if not known.any() or known[bounding_box(known)].mean() > 0.8:
+        return None
+    return Volume(known, field.grid.every(steps).affine)
+
+
+def share_inside(footprint: Volume, head: Volume) -> float:
+    return float(sample_nearest(head, _points(footprint)).mean())
+
+
+def overhang(footprint: Volume, head: Volume) -> float:
+    """The share by which a map sticks out of the head on one side, and leaves it bare on the opposite one."""
+    covered, tissue = _points(footprint), _points(head)
+    if not len(tissue):
+        return 0.0
+    near_head, near_map = (
+        mask.like(dilate(mask.data, mask.grid.spacing.min(), mask.grid.spacing)) for mask in (head, footprint)
+    )
+    centre, in_air = tissue.mean(0), sample_nearest(head.like(~near_head.data), covered)
+    if not in_air.any():
+        return 0.0
+    arms = covered[in_air] - centre
+    side = (arms / np.linalg.norm(arms, axis=1, keepdims=True)).mean(0)
+    if np.linalg.norm(side) < 0.55:  # a generous mask sticks out all around
+        return 0.0
+    bare = ~sample_nearest(near_map, tissue) & ((tissue - centre) @ side < 0)
+    return float(min(in_air.mean(), bare.mean()))
+
+
+def without_dark_rim(measured: Measurement, scale: float) -> tuple[Measurement, int]:
+    """Replace the values that were interpolated with the zeros of a mask, and count them.
+
+    A smooth fit through the inner voxels tells which outer ones are off, and continues the field there.
+    """
+    field, known = measured.field, np.isfinite(measured.field.data)
+    if known.all() or not known.any():
+        return measured, 0
+    depth, layer_means, inner = 0, [], known
+    steepest = 0.02 + _STEEPEST * float(field.grid.spacing.max()) / scale
+    layers = np.zeros(known.shape, np.uint8)
+    for layer in range(1, _DEEPEST_RIM):
+        deeper = _peeled(inner)
+        if not deeper.any():
+            return measured, 0
+        layers[peel := inner & ~deeper] = layer
+        layer_means.append(field.data[peel].mean())
+        inner = deeper
+        if layer > 1 and layer_means[-2] / layer_means[-1] > (1 - steepest if depth else _DARK_RIM):
+            break
+        depth = layer - 1
+    if not depth:
+        return measured, 0
+    rim = (layers > 0) & (layers <= depth)
+    smooth, scatter = _continuation(field, known & ~rim, scale)
+    outer = ndimage.maximum_filter(rim, 2 * (depth // 2 + 2) + 1)
+    with np.errstate(invalid="ignore"):
+        spoilt = rim | (outer & known & (np.abs(field.data / smooth - 1) > max(0.02, 4 * scatter)))
+    return replace(measured, field=field.like(np.where(spoilt, smooth, field.data))), int(spoilt.sum())
+
+
+def _peeled(mask: Array) -> Array:
+    """Without the voxels that touch its outside, even by a corner. The image's border takes none away."""
+    for axis in range(3):
+        before = np.moveaxis(mask, axis, 0)
+        after = before.copy(order="K")
+        after[1:] &= before[:-1]
+        after[:-1] &= before[1:]
+        mask = np.moveaxis(after, 0, axis)
+    return mask
+
+
+def _continuation(field: Volume, trusted: Array, scale: float) -> tuple[Array, float]:
+    """A robust smooth fit to the `trusted` voxels, and their relative scatter about it."""
+    steps = field.grid.steps_for(4.0 * scale)
+    coarse, weights = field.every(steps), field.like(trusted).every(steps).data
+    logs = np.log(np.where(weights, coarse.data, 1))
+    basis, kept = SplineBasis(coarse.grid, _KNOT_SPACING * scale, order=3), weights
+    for _ in range(4):
+        fitted = basis.fit(logs, kept, _STIFFNESS * scale**6)
+        scatter = 1.48 * float(np.median(np.abs(logs - fitted)[weights]))
+        kept = weights & (np.abs(logs - fitted) <= max(0.01, 3 * scatter))
+    everywhere = Region(field.grid, np.isfinite(field.data))
+    return np.exp(everywhere.volume(sample(coarse.like(fitted), everywhere)).data), scatter

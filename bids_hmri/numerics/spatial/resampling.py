@@ -1,0 +1,103 @@
+"""Reading images at other places. Move an image first (`Volume.moved`) to apply a transform."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, transform_points
+from bids_hmri.core.parallel import in_parallel, slices
+from bids_hmri.numerics.spatial import interpolation
+from bids_hmri.numerics.spatial.quads import LANES
+
+_BLOCK, _PART = 1 << 18, 1 << 16  # points for one thread, and for the cache
+
+
+def sample(volume: Volume, where: Region | Array, outside: float | None = None) -> Array:
+    """Trilinear values at a region's voxels or at (n, 3) world points.
+
+    Beyond the image they are `outside`, or by default those of its edge.
+    """
+    to_voxels = np.linalg.inv(volume.affine)
+    if isinstance(where, Region):
+        points, to_voxels = where.voxels, to_voxels @ where.grid.affine
+    else:
+        points = np.ascontiguousarray(where, np.float32)
+    data = np.ascontiguousarray(volume.data, np.float32).reshape(-1, *volume.grid.shape)
+    out = np.empty((len(data), len(points)), np.float32)
+    in_parallel(
+        lambda block: interpolation.linear(data, points[block], to_voxels, outside, out, block.start),
+        slices(len(points), _BLOCK),
+    )
+    return out.reshape(*volume.data.shape[:-3], -1)
+
+
+def sample_covered(image: Volume, where: Region | Array, coverage: Array) -> Array:
+    """`image` is 0 where invalid; dividing by the valid mask's `coverage` keeps those zeros out."""
+    values = sample(image, where, 0.0)
+    return np.divide(values, coverage, out=np.zeros_like(values), where=coverage >= 0.5)
+
+
+def resample(volume: Volume, grid: Grid, outside: float | None = None) -> Volume:
+    """Trilinear values on `grid`, with the channels kept. Beyond the image they are as in `sample`."""
+    if volume.grid.matches(grid):
+        return Volume(volume.data.astype(np.float32, copy=False), grid.affine)
+    values = sample(volume, Region(grid, np.ones(grid.shape, bool)), outside)
+    return Volume(values.reshape(*volume.data.shape[:-3], *grid.shape), grid.affine)
+
+
+def sample_nearest(volume: Volume, points: Array) -> Array:
+    """Labels at (n, 3) world points, and 0 beyond the image."""
+    to_voxels, flat = np.linalg.inv(volume.affine), volume.data.ravel()
+    values = np.empty(len(points), flat.dtype)
+    for part in slices(len(points), _PART):
+        voxels = np.floor(transform_points(to_voxels, points[part]) + 0.5).astype(np.int32)
+        places, inside = np.zeros(len(voxels), np.intp), np.ones(len(voxels), bool)
+        for along, size in zip(voxels.T, volume.grid.shape, strict=True):
+            places = places * size + along
+            inside &= along.view(np.uint32) < size
+        values[part] = np.where(inside, flat.take(places, mode="clip"), flat.dtype.type(0))
+    return values
+
+
+def sample_echoes(echoes: Sequence[Array], affine: Array, region: Region) -> Array:
+    """Cubic B-spline values (echoes, voxels) of volumes; NaN where there is no sample.
+
+    Echoes that already lie on the region's grid are copied, not interpolated.
+    """
+    out = np.empty((len(echoes), len(region.indices)), np.float32)
+    if Grid(echoes[0].shape, affine).matches(region.grid):
+
+        def copy(e: int) -> None:
+            out[e] = echoes[e][region.mask]
+
+        in_parallel(copy, range(len(echoes)))
+        return out
+    for lanes in slices(len(echoes), LANES):
+        _interpolate(echoes[lanes], np.linalg.inv(affine) @ region.grid.affine, region.voxels, out[lanes])
+    return out
+
+
+def _interpolate(echoes: Sequence[Array], to_voxels: Array, voxels: Array, out: Array) -> None:
+    nx, ny, nz = echoes[0].shape
+    stack, missing = np.empty((nx, ny, nz, LANES), np.float32), np.zeros((nx, ny, nz), np.uint8)
+
+    def prepare_planes(block: slice) -> None:
+        # Each filter runs across long rows of memory, so z comes first while it is filtered.
+        plane, voxel = np.zeros((nz, ny, LANES), np.float32), f"V{4 * LANES}"
+        around = slice(max(block.start - 1, 0), block.stop + 1)
+        slabs = [echo[around].astype(np.float32, copy=False) for echo in echoes]
+        for x in range(block.start, block.stop):
+            for lane, slab in enumerate(slabs):
+                interpolation.mend_plane(slab, x - around.start, lane, plane, missing[around])
+            interpolation.prefilter(plane.reshape(1, nz, -1))
+            stack[x].view(voxel)[..., 0] = plane.view(voxel)[..., 0].T
+            interpolation.prefilter(stack[x].reshape(1, ny, -1))
+
+    def fill(block: slice) -> None:
+        values = np.empty((block.stop - block.start, LANES), np.float32)
+        interpolation.cubic_echoes(stack.ravel(), missing, voxels[block].ravel(), to_voxels, values.ravel())
+        out[:, block] = values.T[: len(out)]
+
+    in_parallel(prepare_planes, slices(nx, 8))
+    interpolation.prefilter(stack.reshape(1, nx, -1))
+    in_parallel(fill, slices(len(voxels), _PART))

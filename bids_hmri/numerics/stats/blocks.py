@@ -1,0 +1,140 @@
+"""Cohort data come in blocks of voxels, so that memory does not grow with the cohort."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.parallel import slices
+
+Result = TypeVar("Result")
+_SAMPLE = 150_000  # values, which suffice for what all voxels share
+
+
+@dataclass(frozen=True)
+class Block:
+    voxels: slice
+    values: Array  # (people, voxels); NaN where a person has no data
+    local: Array | None = None  # smoothed squared standard errors, for voxel-wise weights
+
+    @property
+    def maps(self) -> Array:
+        """The values as (maps, people, voxels). Only those of a joint test have the first axis already."""
+        return self.values.reshape(-1, *self.values.shape[-2:])
+
+
+class Cohort(Protocol):
+    @property
+    def size(self) -> int:
+        """The number of voxels."""
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        """Results in the order of the blocks."""
+
+    def share_out(self, function: Callable[["Cohort", Any], Result], items: Sequence) -> Iterator[Result]:
+        """For work that needs whole images: each item goes to one worker, which reads all blocks itself."""
+
+
+@dataclass(frozen=True)
+class Held:
+    """A cohort of so few values that they make one block."""
+
+    values: Array
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-1]
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        yield function(Block(slice(0, self.size), self.values))
+
+    def share_out(self, function: Callable[[Cohort, Any], Result], items: Sequence) -> Iterator[Result]:
+        return (function(self, item) for item in items)
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A cohort whose blocks are changed as they are read. A block that loses all its voxels is skipped."""
+
+    cohort: Cohort
+    change: Callable[[Block], Block]
+    size: int
+
+    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        results = self.cohort.map(partial(_changed, self.change, function))
+        return (result for found in results for result in found)
+
+    def share_out(self, function: Callable[[Cohort, Any], Result], items: Sequence) -> Iterator[Result]:
+        return self.cohort.share_out(partial(_derived_anew, self.change, self.size, function), items)
+
+
+def _changed(
+    change: Callable[[Block], Block], function: Callable[[Block], Result], block: Block
+) -> list[Result]:
+    block = change(block)
+    return [function(block)] if block.values.size else []
+
+
+def _derived_anew(
+    change: Callable[[Block], Block],
+    size: int,
+    function: Callable[[Cohort, Any], Result],
+    cohort: Cohort,
+    item: Any,
+) -> Result:
+    return function(Derived(cohort, change, size), item)
+
+
+def within(cohort: Cohort, chosen: Array) -> Cohort:
+    """Only the voxels that the (voxels,) mask `chosen` marks."""
+    if chosen.all():
+        return cohort
+    return Derived(cohort, partial(_only, np.flatnonzero(chosen).astype(np.int32)), int(chosen.sum()))
+
+
+def _only(indices: Array, block: Block) -> Block:
+    voxels = slice(*np.searchsorted(indices, [block.voxels.start, block.voxels.stop]).tolist())
+    columns = indices[voxels] - block.voxels.start
+    return Block(voxels, block.values[..., columns], None if block.local is None else block.local[:, columns])
+
+
+def one_map(cohort: Cohort, number: int) -> Cohort:
+    """Of the several that a joint test has."""
+    return Derived(cohort, partial(_one_map, number), cohort.size)
+
+
+def _one_map(number: int, block: Block) -> Block:
+    return replace(block, values=block.maps[number])
+
+
+def voxel_blocks(people: int, voxels: int) -> list[slice]:
+    """They depend on the data's shape alone, so that no resource setting changes a result."""
+    return slices(voxels, min(max(1_000_000 // people, 64), 8192))
+
+
+def with_common_gaps(maps: Array, least_people: int) -> Array:
+    """A block's values from (maps, people, voxels), which are changed in place.
+
+    Whoever lacks one map in a voxel lacks all, and voxels with too few people have no data at all.
+    """
+    present = np.isfinite(maps).all(0)
+    maps[:, ~(present & (present.sum(0) >= least_people))] = np.nan
+    return maps if len(maps) > 1 else maps[0]
+
+
+def sample_voxels(cohort: Cohort, people: int, least: int = 1) -> Block:
+    """Evenly spaced voxels, at `least` so many, that fit into memory together."""
+    step = max(1, cohort.size // max(_SAMPLE // people, least))
+    parts = list(cohort.map(partial(_every, step)))
+    local = [part.local for part in parts if part.local is not None]
+    values = np.hstack([part.values for part in parts])
+    return Block(slice(0, cohort.size, step), values, np.hstack(local) if local else None)
+
+
+def _every(step: int, block: Block) -> Block:
+    chosen = slice(-block.voxels.start % step, None, step)
+    local = None if block.local is None else block.local[:, chosen].copy()
+    return Block(block.voxels, block.values[:, chosen].copy(), local)

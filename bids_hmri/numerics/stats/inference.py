@@ -1,0 +1,257 @@
+"""One contrast: its estimate, p-values that hold under unequal variances, and their correction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bids_hmri.core.arrays import Array
+from bids_hmri.numerics.stats.blocks import Block, Cohort, one_map
+from bids_hmri.numerics.stats.clusters import Neighbourhood
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.glm import contrast_statistics, false_discovery, fit_glm, p_and_z
+from bids_hmri.numerics.stats.joint import hotelling
+from bids_hmri.numerics.stats.permutation import (
+    Null,
+    Scheme,
+    Search,
+    Statistic,
+    family_wise_p,
+    null_distribution,
+)
+from bids_hmri.numerics.stats.resampled import LeastSquares, WildBootstrap
+from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, clustered, dof_correction, sandwich
+from bids_hmri.numerics.stats.tfce import Enhancer
+from bids_hmri.numerics.stats.weighting import Weighting, own_variances
+
+Maps = dict[str, Array]  # by statistic, each as (voxels,)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    basis: Array  # (people, p), with the tested columns last
+    rows: Array  # (q, p)
+    test: str
+    tail: int
+    weighting: Weighting
+
+    def with_sandwich(self, dof_factor: float, block: Block) -> Maps:
+        weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
+        fit = fit_glm(self.basis, block.values, weights)
+        maps, robust = (
+            contrast_statistics(fit, self.rows, self.test),
+            sandwich(self.basis, tested, weights, fit),
+        )
+        # Where gaps in the data leave one person in a level, only the model can give their variance.
+        possible, plain_dof = robust.dof > 0.5, np.where(fit.usable, fit.dof, np.nan)
+        dof = np.where(possible, np.minimum(dof_factor * robust.dof, fit.dof), plain_dof)
+        f = np.where(possible, robust.f(tested, dof), _f(maps))
+        if self.test == "t":
+            ratio = np.divide(_f(maps), f, out=np.ones_like(f), where=f > 0)
+            maps["stderr"] = np.sqrt(maps["variance"] * ratio)
+        return maps | self._tail_areas(f, tested, dof, maps.get("t"))
+
+    def with_own_noise(self, own: Array, block: Block) -> Maps:
+        weighted = fit_glm(self.basis, block.values, self.weighting.weights(self.basis, block))
+        fit = fit_glm(self.basis, block.values, 1 / own)
+        maps, tested = (contrast_statistics(each, self.rows, self.test) for each in (weighted, fit))
+        if self.test == "t":
+            maps["stderr"] = np.sqrt(tested["variance"])
+        dof = np.where(fit.usable, fit.dof, np.nan)
+        return maps | self._tail_areas(_f(tested), len(self.rows), dof, tested.get("t"))
+
+    def in_blocks(self, blocks: Array, block: Block) -> Maps:
+        weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
+        fits = [fit_glm(self.basis, values, weights) for values in block.maps]
+        found = clustered(self.basis, tested, weights, fits, blocks)
+        maps = {"F": found.f} | _shares(found.shares)
+        if self.test == "t" and len(fits) == 1:
+            effect, scale = (self.rows @ fits[0].coefficients)[0] + 0 * found.f, self.rows[0, -1] ** 2
+            maps = {
+                "effect": effect,
+                "variance": scale * found.variance,
+                "varianceCR0": scale * found.uncorrected,
+            }
+            maps |= {"stderr": np.sqrt(maps["variance"]), "t": np.copysign(np.sqrt(found.f), effect)}
+        return maps | self._tail_areas(found.f, tested * len(fits), found.dof, maps.get("t"))
+
+    def jointly(self, own: Array, block: Block) -> Maps:
+        """Of independent people. Where they are too few for a sandwich, their `own` noise serves."""
+        weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
+        fits = [fit_glm(self.basis, values, weights) for values in block.maps]
+        plain, robust = (
+            hotelling(fits, self.rows),
+            clustered(self.basis, tested, weights, fits, np.arange(len(own))),
+        )
+        f, dof = robust.f, robust.dof
+        if (few := np.isfinite(plain.f) & ~(dof > FEWEST_DOF)).any():
+            other = hotelling(
+                [fit_glm(self.basis, values[:, few], 1 / own) for values in block.maps], self.rows
+            )
+            f[few], dof[few] = other.f, other.dof
+        return {"F": plain.f} | _shares(plain.shares) | self._tail_areas(f, tested * len(fits), dof, None)
+
+    def _tail_areas(self, f: Array, tested: int, dof: Array, t: Array | None) -> Maps:
+        maps = p_and_z(f, tested, dof, None if t is None else np.sign(t)) | {"dof": dof}
+        if self.tail and t is not None:
+            maps["p"] = np.where(self.tail * t > 0, maps["p"] / 2, 1 - maps["p"] / 2)
+        return maps
+
+
+def share_name(number: int) -> str:
+    """Of the statistic that holds one map's share in a joint test."""
+    return f"share{number}"
+
+
+def _shares(shares: Array) -> Maps:
+    return {share_name(n): share for n, share in enumerate(shares) if len(shares) > 1}
+
+
+def _f(maps: Maps) -> Array:
+    return maps["t"] ** 2 if "t" in maps else maps["F"]
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """What was observed, as (voxels,), and what chance gives."""
+
+    f: Array  # 0 outside the tested tail
+    clusters: Array  # from 1; 0 outside
+    cluster_scores: Array  # of each voxel's cluster
+    null: Null | None
+    tfce: Array | None = None  # with the sign of t
+
+    def maps(self) -> dict[str, Array]:
+        maps = {} if self.tfce is None else {"TFCE": self.tfce}
+        if self.null is None:
+            return maps
+        if self.tfce is not None:
+            maps["logpTFCE"] = -np.log10(family_wise_p(np.abs(self.tfce), self.null.largest_tfce))
+        return {
+            "logpFWE": -np.log10(family_wise_p(self.f, self.null.largest_f)),
+            "logpClusterFWE": -np.log10(family_wise_p(self.cluster_scores, self.null.largest_cluster)),
+        } | maps
+
+
+@dataclass(frozen=True)
+class ContrastTest:
+    cohort: Cohort
+    design: Design
+    hypothesis: Hypothesis
+    scheme: Scheme
+    weighting: Weighting
+    own: Array  # the people's own variances
+    maps: int = 1  # several are tested jointly
+
+    @classmethod
+    def prepare(
+        cls,
+        cohort: Cohort,
+        design: Design,
+        hypothesis: Hypothesis,
+        scheme: Scheme,
+        weighting: Weighting,
+        maps: int = 1,
+    ) -> "ContrastTest":
+        (basis, tested), own = design.partitioned(hypothesis), weighting.variances
+        if scheme.blocks is None:
+            each = [own_variances(one_map(cohort, n), basis[:, :-tested], own) for n in range(maps)]
+            own = np.mean(each, axis=0)
+        return cls(cohort, design, hypothesis, scheme, weighting, own, maps)
+
+    def on(self, cohort: Cohort) -> "ContrastTest":
+        """The same test in a part of the voxels."""
+        return replace(self, cohort=cohort)
+
+    def parametric(self, far_tail: bool = True) -> dict[str, Array]:
+        """The estimate and its t or F, and the z, p and FDR of the sandwich test, each as (voxels,).
+
+        `far_tail` tunes the degrees of freedom for the very small p-values that matter among many voxels.
+        """
+        (basis, tested), scheme = self.design.partitioned(self.hypothesis), self.scheme
+        rows = self.design.in_basis(self.hypothesis) @ self.design.basis.T @ basis
+        contrast = Contrast(basis, rows, self.hypothesis.test, scheme.tail, self.weighting)
+        if scheme.blocks is not None:
+            task = partial(contrast.in_blocks, scheme.blocks)
+        elif self.maps > 1:
+            task = partial(contrast.jointly, self.own)
+        elif scheme.rests_on_few:
+            task = partial(contrast.with_own_noise, self.own)
+        else:
+            factor = dof_correction(basis, tested, self.weighting.variances, self.own) if far_tail else 1.0
+            task = partial(contrast.with_sandwich, factor)
+        parts = list(self.cohort.map(task))
+        maps = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return maps | {"logpFDR": -np.log10(false_discovery(maps["p"]))}
+
+    def resample(self, mask: Array | None, cluster_p: float, seed: int, tfce: bool = False) -> Resampled:
+        """F and its clusters over the (x, y, z) `mask`. Regions have no mask, and no clusters."""
+        statistic, tested = self._statistic()
+        signed = self.hypothesis.test == "t" and self.maps == 1
+        search = Search(
+            tested * self.maps, signed, self.scheme.tail * signed, None if mask is None else cluster_p
+        )
+        f, heights = np.hstack(list(self.cohort.map(partial(_observe, statistic, search))))
+        neighbourhood, null = None if mask is None else Neighbourhood(mask), None
+        enhancer = Enhancer(mask) if tfce and mask is not None else None
+        clusters, scores = (
+            neighbourhood.label(heights) if neighbourhood else (np.zeros(len(f), int), np.empty(0))
+        )
+        if self.scheme.count:
+            null = null_distribution(
+                self.cohort, statistic, search, self.scheme, seed, neighbourhood, enhancer
+            )
+        enhanced = enhancer.enhance(f) * np.sign(f) * (search.tail or 1) if enhancer else None
+        return Resampled(np.abs(f), clusters, np.append(0, scores)[clusters], null, enhanced)
+
+    def _statistic(self) -> tuple[Statistic, int]:
+        """And the number of tested columns. Relabelling needs people of equal noise."""
+        basis, tested = self.design.partitioned(self.hypothesis)
+        if self.scheme.blocks is not None:
+            return WildBootstrap(basis, tested, self.weighting, self.scheme.blocks), tested
+        weighting = self.weighting if self.scheme.labels is None else Weighting(self.own)
+        return LeastSquares(basis, tested, weighting, self.own, self.scheme), tested
+
+
+def _observe(statistic: Statistic, search: Search, block: Block) -> Array:
+    """F, and the heights that form clusters; 0 where there is no test."""
+    f, dof = statistic.observe(block)
+    f = search.oriented(f)
+    return np.nan_to_num([f, f / search.thresholds(dof)])
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What one map in one tissue holds against the null hypothesis, by the chosen criterion."""
+
+    scores: Array  # (voxels,); without a null distribution, uncorrected p-values
+    null: Array | None  # the largest score in each resampling
+    least_p: Array | float = 0.0  # below which no corrected p may lie
+
+    @property
+    def strengths(self) -> Array:
+        """Higher where the evidence is stronger."""
+        return self.scores if self.null is not None else -self.scores
+
+    @classmethod
+    def of(cls, resampled: Resampled, p: Array, criterion: str) -> "Evidence":
+        if resampled.null is None:
+            return cls(p, None)
+        if criterion == "cluster":
+            return cls(resampled.cluster_scores, resampled.null.largest_cluster)
+        if criterion == "tfce" and resampled.tfce is not None:
+            return cls(np.abs(resampled.tfce), resampled.null.largest_tfce)
+        return cls(resampled.f, resampled.null.largest_f)
+
+
+def corrected_across(family: Sequence[Evidence]) -> list[Array]:
+    """Each member's (voxels,) p-values, corrected for the whole family; 1 where there is no test.
+
+    All members were resampled alike, so the largest of their maxima keeps whatever they have in common.
+    Without resampling, the false discovery rate of all their voxels together takes its place.
+    """
+    if nulls := [member.null for member in family if member.null is not None]:
+        return [np.maximum(family_wise_p(m.scores, np.max(nulls, axis=0)), m.least_p) for m in family]
+    adjusted = np.nan_to_num(false_discovery(np.concatenate([member.scores for member in family])), nan=1)
+    return np.split(adjusted, np.cumsum([len(member.scores) for member in family])[:-1])

@@ -1,1 +1,0 @@
-"""One tolerant reader for each kind of text file that users bring."""
