@@ -3,7 +3,7 @@
 import matplotlib  # noqa: F401
 import numpy as np
 
-from bids_hmri.core.encoding import rounded
+from bids_hmri.core.nifti import rounded
 from bids_hmri.derivatives.templates import default_landmarks
 from bids_hmri.execution import group_level, participant_level  # noqa: F401
 from bids_hmri.reports import page, participant  # noqa: F401

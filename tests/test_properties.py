@@ -22,7 +22,7 @@ from bids_hmri.numerics.stats.designs.meaning import explain
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from bids_hmri.numerics.stats.permutation import choose_scheme
 from bids_hmri.settings.loading import all_fields, parse_assignment
-from tests.stats.test_designs import MODEL
+from tests.numerics.stats.test_designs import MODEL
 from tests.tiny import M0, Tiny, assert_true_maps
 
 SCALARS = (

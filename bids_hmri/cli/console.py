@@ -1,7 +1,5 @@
 """What the user sees: a progress bar on a terminal, plain lines in a log, errors without a traceback."""
 
-import atexit
-import gc
 import io
 import logging
 import os
@@ -12,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from bids_hmri.core.errors import HmriError
-from bids_hmri.core.heap import reuse_freed_memory
 
 _BROKEN_PIPE = 141  # 128 + SIGPIPE, which Windows does not define
 _THREAD_VARIABLES = (
@@ -27,8 +24,7 @@ _THREAD_VARIABLES = (
 def exit_code_of(program: Callable[[], int]) -> int:
     # Our own threads share out the CPUs; the libraries must not add theirs.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    reuse_freed_memory()
-    atexit.register(gc.freeze)  # Python would search all libraries for garbage before it ends
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a degree sign
     try:

@@ -3,7 +3,6 @@
 import logging
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,7 +11,6 @@ from typing import Any
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted
 
 # Reordering lets loops use vector instructions; NaN and infinity keep their meaning.
 _OPTIONS = {
@@ -28,6 +26,7 @@ _ALWAYS = f"{_COMPILING} To spare later runs that time, point NUMBA_CACHE_DIR at
 
 
 def kernel(function: Callable[..., Any], **options: bool) -> Any:
+    """Compiles a `function` with numba, and keeps the result on disk for later runs."""
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # no folder can hold the cache: compile in each run
@@ -35,24 +34,13 @@ def kernel(function: Callable[..., Any], **options: bool) -> Any:
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
-    """For a kernel that allocates nothing. It counts no references, which would dominate its inner loop."""
+    """Compiles a kernel that allocates nothing, without the counting of references that slows its loop."""
     return kernel(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For helpers that allocate nothing, and that only kernels call. numba's own inlining compiles slowly."""
+    """Compiles a helper that allocates nothing, and that only kernels call."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
-
-
-def awaits_compiling(module_name: str) -> bool:
-    """Whether this module's kernels have a cache folder, and nothing in it is as new as the module."""
-    module = sys.modules[module_name]
-    source = Path(str(module.__file__))
-    folders = {value.stats.cache_path for value in vars(module).values() if is_jitted(value)} - {None}
-    with suppress(OSError):
-        indices = (path for folder in folders for path in Path(folder).glob(f"{source.stem}.*.nbi"))
-        return bool(folders) and all(path.stat().st_mtime < source.stat().st_mtime for path in indices)
-    return False
 
 
 class _Announcer(event.Listener):

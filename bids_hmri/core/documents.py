@@ -2,9 +2,8 @@
 
 import json
 import math
-import os
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -41,10 +40,12 @@ class Document(BaseModel):
 
     @classmethod
     def read(cls, path: Path) -> Self:
+        """Reads the document from its file."""
         return cls.parse(read_json(path), path)
 
     @classmethod
     def parse(cls, content: dict[str, Any], path: Path) -> Self:
+        """Reads the document from the `content` of the file `path`."""
         try:
             return cls.model_validate(content, by_name=False)
         except ValidationError as invalid:
@@ -54,10 +55,11 @@ class Document(BaseModel):
             ) from None
 
     def stored(self) -> dict[str, Any]:
-        """The content under its keys in the file."""
+        """Returns the content under its keys in the file."""
         return self.model_dump(by_alias=True, exclude_unset=True, warnings=False)
 
     def updated(self, **changes: Any) -> Self:
+        """Returns a copy in which these fields are changed."""
         return self.model_copy(update=changes)
 
 
@@ -72,6 +74,7 @@ class Measured(Document):
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turns the system's errors in writing to `path` into one that gives the remedy."""
     try:
         yield
     except OSError as error:
@@ -81,31 +84,31 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def write_file(path: Path, content: str | bytes | Sequence[bytes]) -> None:
-    content = content.encode(errors="replace") if isinstance(content, str) else content
-    parts = [content] if isinstance(content, bytes) else content
+def write_file(path: Path, content: str | bytes) -> None:
+    """Writes a file under another name first, so that its own never holds a part of it."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                file.writelines(parts)
-            os.replace(partial, path)  # noqa: PTH105
+            partial.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+            partial.replace(path)
         finally:
             with suppress(OSError):
                 partial.unlink()
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Writes `content` as JSON, all at once."""
     write_file(path, to_json(content))
 
 
 def to_json(content: Any) -> str:
+    """Returns `content`, which may hold documents, paths and arrays, as the text of a JSON file."""
     return json.dumps(plain(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
 def plain(value: Any) -> Any:
-    """Built-in types only, with null for what is not a finite number."""
+    """Returns `value` in built-in types only, with None for what is not a finite number."""
     if isinstance(value, Document):
         value = value.stored()
     if isinstance(value, np.ndarray | np.generic):

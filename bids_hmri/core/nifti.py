@@ -1,10 +1,11 @@
-"""The one reader and check of NIfTI images.
+"""Reading, checking and writing NIfTI images.
 
-In memory an image is float32 with its axes nearest to RAS, so that no result depends on the order in
-which a file stores them.
+In memory an image is float32 with its axes nearest to RAS, so that no result depends on the order in which a
+file stores them.
 """
 
 import gzip
+import io
 import logging
 import zlib
 from dataclasses import dataclass
@@ -16,11 +17,10 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
+from nibabel.volumeutils import array_from_file
 
-from bids_hmri.core.arrays import Array, Grid, Volume
+from bids_hmri.core.arrays import Array, Grid, Region, Volume
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.itk import placement_of
-from bids_hmri.core.parallel import slices
 from bids_hmri.core.text import check_fetched
 
 MOST_VOXELS = 2**31
@@ -29,7 +29,7 @@ UNITS = {1: "metres", 2: "millimetres", 3: "microns"}  # by NIfTI's code
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
 # In mm. No bore holds a longer image, and no scanner makes one that is both smaller and finer.
 LONGEST_IMAGE, SMALLEST_IMAGE, FINEST_VOXEL = 3000.0, 1.0, 0.01
-_UNREADABLE: tuple[Any, ...] = (
+_UNREADABLE: Any = (
     OSError,
     EOFError,
     ValueError,
@@ -39,6 +39,10 @@ _UNREADABLE: tuple[Any, ...] = (
     HeaderDataError,
 )
 _REMEDY = "Copy or convert it again."
+_GEOMETRY = (
+    *("qform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
+    *("sform_code", "srow_x", "srow_y", "srow_z"),
+)
 
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its remarks name no file
 
@@ -52,7 +56,7 @@ class Header:
 
     @classmethod
     def for_grid(cls, grid: Grid, code: str = "aligned", orientation: Array | None = None) -> "Header":
-        """Its axes are stored in the `orientation` of another header, if one is given."""
+        """Makes the header of a `grid`, perhaps with the (3, 2) `orientation` of another header."""
         shape, affine = grid.shape, grid.affine
         if orientation is not None:
             shape = tuple(grid.shape[int(axis)] for axis in orientation[:, 0])
@@ -141,16 +145,8 @@ class Header:
             return np.eye(4)
         return self.affine @ np.linalg.inv(self._in_millimetres(self.nifti.get_qform()))
 
-    @cached_property
-    def to_itk(self) -> Array:
-        """The (4, 4) matrix from our world to the one in which ITK places this image, often the qform's."""
-        placed = placement_of(bare_header(self, np.uint8))
-        if placed is None or np.allclose(placed, self.affine, atol=1e-3):
-            return np.eye(4)
-        return placed @ np.linalg.inv(self.affine)
-
     def direction(self, code: str) -> tuple[int, int]:
-        """The axis in memory, and the sign along it, of a BIDS direction such as `j-`."""
+        """Returns the axis in memory, and the sign along it, of a BIDS direction such as `j-`."""
         axis, sign = self.orientation["ijk".index(code[0])]
         return int(axis), int(sign) * (-1 if code.endswith("-") else 1)
 
@@ -162,16 +158,17 @@ def _orientation(affine: bytes) -> Array:
 
 
 def read_header(path: Path) -> Header:
+    """Reads the header of a NIfTI file, and stops unless it is a possible one."""
     check_fetched(path)
     if path.stat().st_size == 0:
         raise BadDataError(f"{path} is empty. Fetch its content, or convert it again.")
     try:
         with _open(path, gzip) as file:  # isal would inflate far more than is asked for
-            block = file.read(540)
-        kind = next((k for k in (nib.Nifti1Header, nib.Nifti2Header) if k.may_contain_header(block)), None)
+            start = file.read(540)
+        kind = next((k for k in (nib.Nifti1Header, nib.Nifti2Header) if k.may_contain_header(start)), None)
         if kind is None:
             raise ValueError("it has no NIfTI header")
-        header = _parse(kind, block[: kind.sizeof_hdr])
+        header = _parse(kind, start[: kind.sizeof_hdr])
         _check(path, header)
     except _UNREADABLE as error:
         raise BadDataError(
@@ -181,9 +178,9 @@ def read_header(path: Path) -> Header:
 
 
 @lru_cache(64)
-def _parse(kind: Any, block: bytes) -> Header:
+def _parse(kind: Any, content: bytes) -> Header:
     """A contrast's echoes, and a cohort's maps, have one header, and so share what follows from it."""
-    nifti = kind(block)
+    nifti = kind(content)
     if not (nifti["sform_code"] and nifti["qform_code"]) or _is_possible(nifti.get_sform()):
         return Header(nifti)
     nifti.set_sform(nifti.get_qform(), int(nifti["qform_code"]))
@@ -209,18 +206,14 @@ def _check(path: Path, header: Header) -> None:
         raise ValueError("its orientation matrix is impossible")
     header.nifti.get_slope_inter()
     header.forms_differ  # noqa: B018  (an impossible quaternion raises here)
-    if path.suffix == ".nii" and path.stat().st_size < _length(header):
+    if path.suffix == ".nii" and path.stat().st_size < _start_of(header, header.volumes):
         raise ValueError("it is truncated")
 
 
-def _offset(header: Header) -> int:
-    return max(header.nifti.get_data_offset(), header.nifti.sizeof_hdr + 4)
-
-
-def _length(header: Header) -> int:
-    return (
-        _offset(header) + int(np.prod(header.shape)) * header.volumes * header.nifti.get_data_dtype().itemsize
-    )
+def _start_of(header: Header, volume: int) -> int:
+    """The place of a volume's first byte."""
+    offset = max(header.nifti.get_data_offset(), header.nifti.sizeof_hdr + 4)
+    return offset + volume * int(np.prod(header.shape)) * header.nifti.get_data_dtype().itemsize
 
 
 def _open(path: Path, library: Any = igzip) -> Any:
@@ -230,7 +223,7 @@ def _open(path: Path, library: Any = igzip) -> Any:
 
 
 def read_volume(path: Path, index: int | None = None, compact: bool = False) -> Volume:
-    """A 3D image, or volume `index` of a 4D one. `compact` keeps unscaled 16-bit integers as they are."""
+    """Reads a 3D image, or volume `index` of a 4D one. `compact` keeps unscaled 16-bit integers."""
     header = read_header(path)
     if header.is_complex:
         raise BadDataError(f"{path} holds complex values, where real ones are needed. Store its magnitude.")
@@ -238,33 +231,32 @@ def read_volume(path: Path, index: int | None = None, compact: bool = False) -> 
 
 
 def read_complex(path: Path, index: int | None = None) -> tuple[Volume, Volume]:
-    """The real and imaginary parts of a complex image."""
+    """Reads the real and the imaginary part of a complex image, or of its volume `index`."""
     header = read_header(path)
     raw = read_stored(path, header, index)
-    return _as_volume(raw.real.copy(), header), _as_volume(raw.imag.copy(), header)
+    return _as_volume(raw.real, header), _as_volume(raw.imag, header)
 
 
 def read_stored(path: Path, header: Header, index: int | None) -> Array:
+    """Reads one volume as it is stored: in the file's type and order of axes, and without its slope."""
     if index is None and header.volumes > 1:
         raise BadDataError(f"{path} holds {header.volumes} volumes, where one is needed. Split it.")
-    dtype, count = header.nifti.get_data_dtype(), int(np.prod(header.shape))
+    volume, dtype = index or 0, header.nifti.get_data_dtype()
     try:
         with _open(path) as file:
-            file.seek(_offset(header) + (index or 0) * count * dtype.itemsize)
-            raw = np.empty(count, dtype)
-            if file.readinto(raw.view(np.uint8)) < raw.nbytes:
-                raise EOFError("it ends before its last voxel")
-            if (index or 0) == header.volumes - 1:
+            raw = array_from_file(header.shape, dtype, file, _start_of(header, volume), mmap=False)
+            if volume == header.volumes - 1:
                 file.read(1 << 16)  # reaching the end verifies the checksum
     except _UNREADABLE as error:
-        raise BadDataError(f"{path} is truncated or corrupt ({error}). {_REMEDY}") from None
+        cause = str(error).partition("\n")[0]
+        raise BadDataError(f"{path} is truncated or corrupt ({cause}). {_REMEDY}") from None
     return raw
 
 
 def _as_volume(raw: Array, header: Header, compact: bool = False) -> Volume:
-    stored = nib.orientations.apply_orientation(raw.reshape(header.shape, order="F"), header.orientation)
+    dtype = raw.dtype.type if compact and header.is_compact else np.float32
     with np.errstate(over="ignore"):
-        data = in_c_order(stored, raw.dtype.type if compact and header.is_compact else np.float32)
+        data = np.array(nib.orientations.apply_orientation(raw, header.orientation), dtype, order="C")
     if header.is_scaled:
         slope, intercept = header.nifti.get_slope_inter()
         data *= np.float32(slope)
@@ -272,26 +264,58 @@ def _as_volume(raw: Array, header: Header, compact: bool = False) -> Volume:
     return Volume(data, header.grid.affine)
 
 
-def bare_header(header: Header, dtype: Any, slope: float = 1, intercept: float = 0) -> bytes:
-    """The geometry alone: descriptions and header extensions can hold a name."""
+def bare_header(header: Header) -> nib.Nifti1Header:
+    """Returns the geometry alone, because descriptions and header extensions can hold a name."""
     nifti = nib.Nifti1Header()
-    nifti.set_data_shape(header.shape)
-    nifti.set_data_dtype(dtype)
-    for key in (
-        *("qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d"),
-        *("qoffset_x", "qoffset_y", "qoffset_z", "srow_x", "srow_y", "srow_z"),
-    ):
+    for key in _GEOMETRY:
         nifti[key] = header.nifti[key]
+    nifti.set_data_shape(header.shape)
     nifti["pixdim"][:4] = header.nifti["pixdim"][:4]
     nifti["xyzt_units"] = header.unit | 8
-    nifti["vox_offset"], nifti["scl_slope"], nifti["scl_inter"] = 352, slope, intercept
-    return bytes(nifti.binaryblock + bytes(4))
+    return nifti
 
 
-def in_c_order(view: Array, dtype: type) -> Array:
-    """A copy of a flipped and transposed view, made in sheets that fit the cache."""
-    out: Array = np.empty(view.shape, dtype)
-    across = int(np.argmax(np.abs(view.strides[:2])))  # along which neither array's neighbours lie
-    for sheet in slices(view.shape[across], 4):
-        out.swapaxes(0, across)[sheet] = view.swapaxes(0, across)[sheet]
-    return out
+def copy_image(path: Path, header: Header, index: int) -> bytes:
+    """Returns one volume as the bytes of a .nii.gz file, with its stored values and their slope."""
+    values = read_stored(path, header, index)
+    slope, intercept = header.nifti.get_slope_inter()
+    return _compressed(values, header, slope or 1, intercept or 0)
+
+
+def encode_image(
+    values: Array, header: Header, region: Region | None = None, fill: float = 0, bits: int | None = None
+) -> bytes:
+    """Returns a .nii.gz file: masks and labels as uint8, and all else as float32 with `bits` of mantissa.
+
+    The `values` are an (x, y, z) image, or a (voxels,) vector over the `region`, around which lies `fill`.
+    """
+    if region is None or values.ndim == 3:  # most of a whole image is 0, and needs no work
+        region, fill = Region(header.grid, values != 0), 0
+        values = values[region.mask]
+    dtype = np.uint8 if values.dtype in (bool, np.uint8) else np.float32
+    if bits and dtype == np.float32:
+        values = rounded(values, bits)
+    stored = np.full(header.shape, fill, dtype, order="F")
+    nib.orientations.apply_orientation(stored, header.orientation)[region.mask] = values
+    return _compressed(stored, header)
+
+
+def _compressed(stored: Array, header: Header, slope: float = 1, intercept: float = 0) -> bytes:
+    image = nib.Nifti1Image(stored, None, bare_header(header), dtype=stored.dtype.newbyteorder("="))
+    image.header.set_slope_inter(slope, intercept)
+    file = io.BytesIO()
+    with igzip.IGzipFile(fileobj=file, mode="wb", compresslevel=2, mtime=0) as stream:
+        stream.flush()  # or isal's first choice of matches, and so the file, depends on its place in memory
+        image.to_stream(stream)
+    return file.getvalue()
+
+
+def rounded(values: Array, bits: int) -> Array:
+    """Returns `values` of any shape as float32 with `bits` of mantissa, which compress far better.
+
+    Ties go to the even neighbour, so that no mean drifts. What could become infinite stays as it is.
+    """
+    values = np.asarray(values, np.float32)
+    words, dropped = values.view(np.uint32), 23 - bits
+    nearest = (words + (2 ** (dropped - 1) - 1) + (words >> dropped & 1)) >> dropped << dropped
+    return np.where(np.abs(values) < 2.0**127, nearest.view(np.float32), values)

@@ -1,6 +1,5 @@
 """Text files: their characters, numbers, JSON and TOML."""
 
-import codecs
 import json
 import math
 import re
@@ -11,32 +10,17 @@ from typing import Any
 from bids_hmri.core.errors import BadDataError, MissingInputError
 
 MEGABYTE = 1_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _POINTERS = (b"/annex/objects/", b"../.git/annex/", b"../../.git/annex/", b"version https://git-lfs")
-
-
-def _as_legacy(error: UnicodeError) -> tuple[str, int]:
-    """Read a byte that is not UTF-8 as Windows-1252.
-
-    Legacy code pages agree on ASCII, which holds every key and number. Going byte by byte keeps a word the
-    same in a file that two editors have touched.
-    """
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error("bids_hmri.legacy", _as_legacy)
+# In Western text, an accented letter stands in a Latin word, and a sign such as ° or µ stands alone.
+_WESTERN = re.compile(
+    rb"(?<=[A-Za-z])([\xc0-\xff]{1,2}|\x92)|[\xc0-\xff]{1,2}(?=[A-Za-z])"
+    rb"|(?<![\x80-\xff])[\x80\x85\x91\x93-\x97\xa0\xa9\xae\xb0-\xb5\xd7](?![\x80-\xff])"
+)
 
 
 def check_fetched(path: Path) -> None:
-    """Stop at a file that is absent, or that only stands in for its content."""
+    """Stops at a file that is absent, or that only stands in for its content."""
     fetch = "Fetch its content, for example with `datalad get`, `git annex get` or `git lfs pull`."
     if path.is_symlink() and not path.exists():
         raise MissingInputError(f"{path} is a link to a file that is not there. {fetch}")
@@ -52,37 +36,42 @@ def check_fetched(path: Path) -> None:
 
 
 def read_text(path: Path, limit: int = 10 * MEGABYTE) -> str:
-    """Text in any encoding that editors and spreadsheets write, with Unix line ends."""
+    """Reads a file of at most `limit` bytes in Unicode or Windows-1252, and gives it Unix line ends."""
     check_fetched(path)
-    if (size := path.stat().st_size) > limit:
+    size = path.stat().st_size
+    if size > limit:
         raise BadDataError(
             f"{path} holds {size / MEGABYTE:.0f} MB; the limit for such a file is {limit // MEGABYTE} MB. "
             "Check that it is the right file."
         )
     raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, "bids_hmri.legacy" if encoding == "utf-8" else "replace")
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        # A few words do not reveal their code page, so a guess would turn them into other letters.
+        if not _WESTERN.sub(b"", raw).isascii():
+            raise BadDataError(
+                f"{path} is not text in UTF-8, UTF-16 or Windows-1252. It may have another encoding, such as "
+                'a Cyrillic or Japanese one. Save it as plain text in UTF-8, which Excel calls "CSV UTF-8".'
+            ) from None
+        text = raw.decode("cp1252")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text or text.startswith("PK\x03\x04"):
+    if "\0" in text:
         raise BadDataError(f"{path} is not a text file. Save it as plain text in UTF-8.")
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
 def parse_number(value: object) -> float | None:
-    """A finite number, given as such or in plain decimal notation; not all that `float` would take."""
+    """Returns a finite number that is given as such or in plain decimal notation, and else None."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         return None
-    if isinstance(value, str) and not _NUMBER.fullmatch(value := value.strip().replace("\u2212", "-")):
-        return None
-    try:
-        return number if math.isfinite(number := float(value)) else None
-    except OverflowError:
-        return None
+    text = str(value).strip().replace("\u2212", "-")
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Reads a file that holds one JSON object, and refuses a key with two different values."""
+
     def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, value in pairs:
@@ -105,6 +94,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Reads a TOML file."""
     try:
         return tomllib.loads(read_text(path))
     except (ValueError, RecursionError) as error:

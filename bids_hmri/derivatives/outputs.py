@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from bids_hmri.core.arrays import Array, Region
-from bids_hmri.core.encoding import encode_image
 from bids_hmri.core.names import output_path, with_contrast
-from bids_hmri.core.nifti import Header
+from bids_hmri.core.nifti import Header, encode_image
 from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.steps import NONE, Provenance, Steps
 from bids_hmri.derivatives.storage import Storage
@@ -113,7 +112,7 @@ class Outputs:
             sidecar["Type"] = "Brain" if entities.get("desc") == "brain" else "ROI"
         self.staging.add_sidecar(path, self._beside_siblings(suffix, entities, sidecar | self.sidecar))
 
-        def encode() -> list[bytes]:
+        def encode() -> bytes:
             data = values() if callable(values) else values
             return encode_image(data, self.header, self.region, self.fill, self.storage.bits(entities))
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Grid, Region, Volume, transform_points
-from bids_hmri.core.encoding import rounded
 from bids_hmri.core.names import output_path
+from bids_hmri.core.nifti import rounded
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.numerics.spatial.resampling import sample
 

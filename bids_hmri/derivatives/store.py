@@ -7,22 +7,23 @@ import hashlib
 import json
 import os
 import shutil
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.core.documents import to_json, write_file, write_json, writing
+from bids_hmri.core.documents import to_json, write_json, writing
 from bids_hmri.core.errors import HmriError
 from bids_hmri.core.names import output_path, sidecar_of
-from bids_hmri.core.parallel import background_thread, in_parallel
+from bids_hmri.core.parallel import thread_count
 from bids_hmri.core.text import read_json
 from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.metrics import FORMAT_VERSION
 
-Content = str | bytes | Sequence[bytes]
-_SHORT_QUEUE = 8  # files, of which half are sidecars
+Content = str | bytes
+_LONGEST_QUEUE = 24  # files, of which half are sidecars; each other one holds an image in memory
 
 
 def metrics_path(entities: dict[str, str]) -> Path:
@@ -59,10 +60,9 @@ class Staging:
 
     def __init__(self, output: Path, folder: Path) -> None:
         self.output, self.folder = output, output / folder
-        self._pool = background_thread()
-        self._pending: dict[Future, Callable[[], None]] = {}
-        self._submitted: list[Future] = []
         self.files: dict[Path, int] = {}  # each with its number
+        self._writer = ThreadPoolExecutor(thread_count())
+        self._queue: deque[Future] = deque()
         self._sidecars: dict[Path, dict[str, Any]] = {}
 
     def __enter__(self) -> "Staging":
@@ -72,11 +72,21 @@ class Staging:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._writer.shutdown(cancel_futures=True)
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def add(self, path: Path, content: Content | Callable[[], Content]) -> None:
-        self.add_with(path, lambda staged: write_file(staged, content() if callable(content) else content))
+        """Queues a file, whose `path` is relative to the output folder. The writer calls a function."""
+        if path in self.files:
+            raise ValueError(f"{path} is written twice.")
+        self.files[path] = len(self.files)
+        self.wait(_LONGEST_QUEUE)
+        self._queue.append(self._writer.submit(self._write, path, content))
+
+    def _write(self, path: Path, content: Content | Callable[[], Content]) -> None:
+        made = content() if callable(content) else content
+        with writing(self.output / path):
+            self._staged(path).write_bytes(made.encode(errors="replace") if isinstance(made, str) else made)
 
     def add_sidecar(self, image: Path, content: dict[str, Any]) -> None:
         self._sidecars[image] = content
@@ -86,40 +96,14 @@ class Staging:
         """As it was added here, or else as it lies in the output folder; empty if there is none."""
         return self._sidecars.get(image) or read_record(self.output / sidecar_of(image))
 
-    def add_with(self, path: Path, write: Callable[[Path], None]) -> None:
-        """For libraries that want to write the file themselves."""
-        if path in self.files:
-            raise ValueError(f"{path} is written twice.")
-        self.files[path] = len(self.files)
-
-        def task() -> None:
-            with writing(self.output / path):
-                write(self._staged(path))
-
-        while self._submitted and self._submitted[0].done():
-            self._submitted.pop(0).result()
-        self._submitted.append(future := self._pool.submit(task))
-        self._pending[future] = task
-        future.add_done_callback(self._pending.pop)  # frees the task's arrays at once
-
     def _staged(self, path: Path) -> Path:
         # The name differs from the final one, so that no search for outputs finds a staged file.
-        return self.folder / f"{self.files[path]}{'' if path.suffix in ('.gz', '.json') else path.suffix}"
+        return self.folder / str(self.files[path])
 
-    def catch_up(self, leaving: int = _SHORT_QUEUE) -> None:
-        """Take all but the first files from the writing thread, so that their arrays do not pile up."""
-        queued = list(self._pending.copy().items())[leaving:]
-        tasks = [task for future, task in queued if future.cancel()]
-        self._submitted = [future for future in self._submitted if not future.cancelled()]
-        del queued
-        in_parallel(lambda task: task(), tasks)
-
-    def wait(self) -> None:
-        """Finish the queue with all threads."""
-        self.catch_up(0)
-        submitted, self._submitted = self._submitted, []
-        for future in submitted:
-            future.result()
+    def wait(self, leaving: int = 0) -> None:
+        """Waits until at most `leaving` files are still queued, and raises the errors of the others."""
+        while len(self._queue) > leaving or (self._queue and self._queue[0].done()):
+            self._queue.popleft().result()
 
     def _move(self, paths: Iterable[Path]) -> None:
         for path in paths:

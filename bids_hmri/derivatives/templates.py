@@ -1,6 +1,5 @@
 """The standard templates: the installed one, and how others relate to it."""
 
-import importlib.util
 from functools import cache, partial
 from pathlib import Path
 
@@ -8,7 +7,6 @@ import nibabel as nib
 import numpy as np
 
 from bids_hmri.core.arrays import Volume
-from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_table
 from bids_hmri.numerics.anatomy.landmarks import Landmarks
 from bids_hmri.numerics.anatomy.template import StructureAtlas, Template, with_csf
@@ -22,37 +20,39 @@ NAMES_FILE, TERRITORIES_FILE, DEEP_FILE = (
 
 
 def default_template_image(kind: str) -> Volume:
-    """`t1`, `gm` or `wm` of nilearn's ICBM 2009a symmetric template. Importing nilearn would take seconds."""
-    spec = importlib.util.find_spec("nilearn")
-    folder = Path(str(spec and spec.origin)).parent / "datasets" / "data"
-    return read_volume(folder / f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz")
+    """Returns `t1`, `gm` or `wm` of nilearn's ICBM 2009a symmetric template, as bytes."""
+    from nilearn import datasets  # it takes a second, which a run without anatomy is spared
 
-
-def _compact(image: Volume) -> Volume:
-    """In bytes, if those hold its values exactly."""
-    small = image.data.astype(np.uint8)
-    return image.like(small) if np.array_equal(small, image.data) else image
+    loaders = {
+        "t1": datasets.load_mni152_template,
+        "gm": datasets.load_mni152_gm_template,
+        "wm": datasets.load_mni152_wm_template,
+    }
+    image = loaders[kind]()
+    return Volume(np.rint(255 * np.asarray(image.dataobj)).astype(np.uint8, order="C"), image.affine)
 
 
 @cache
 def default_template() -> Template:
-    t1w, gm, wm = (_compact(default_template_image(kind)) for kind in ("t1", "gm", "wm"))
+    """Returns the template that needs no download."""
+    t1w, gm, wm = (default_template_image(kind) for kind in ("t1", "gm", "wm"))
     return Template(DEFAULT_TEMPLATE, partial(with_csf, gm, wm, t1w.data > 0))
 
 
 @cache
 def default_landmarks() -> Landmarks:
+    """Returns the default template together with the built-in atlas."""
     return Landmarks(default_template(), structure_atlas())
 
 
 @cache
 def warp_to_default(template: Template) -> Warp:
-    """Its `to_head` takes the points of `template` to the default template's."""
+    """Returns the warp whose `to_head` takes the points of a `template` to the default template's."""
     return warp_between(template, default_template())
 
 
 def with_grey_nuclei(template: Template) -> Template:
-    """The template as our own segmentation would see it. That of a study is made of such segmentations."""
+    """Returns a template as our own segmentation would see it. A study's is made of such already."""
     if template.name == DEFAULT_TEMPLATE:
         return default_landmarks().with_grey_nuclei
     return template if template.name == STUDY else _painted(template)
@@ -65,6 +65,7 @@ def _painted(template: Template) -> Template:
 
 @cache
 def structure_atlas() -> StructureAtlas:
+    """Reads the built-in atlas."""
     territories, deep = (nib.load(path) for path in (TERRITORIES_FILE, DEEP_FILE))
     percent = np.ascontiguousarray(np.moveaxis(np.asarray(deep.dataobj), 3, 0), np.float32)
     return StructureAtlas(

@@ -1,22 +1,30 @@
-"""A job's transforms as files, for ITK's idea of where the images lie and, if that differs, for ours."""
+"""A job's transforms as ITK files: for ITK's idea of where the images lie and, if that differs, for ours."""
 
-from collections.abc import Callable
+import io
+import tempfile
+import threading
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
+import SimpleITK as sitk
 
-from bids_hmri.core.arrays import Array
-from bids_hmri.core.itk import write_affine, write_warp
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.documents import writing
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.names import output_path
-from bids_hmri.core.nifti import Header
-from bids_hmri.derivatives.storage import Storage
+from bids_hmri.core.nifti import Header, bare_header
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 
+_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _SFORM = {"desc": "sform"}
 _WARP_STEP = 2.0**-8  # mm, to which a warp's displacements are rounded
+# ITK asks its copy of HDF5 about every transform file, and that copy fails when two threads use it.
+_HDF5 = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -26,17 +34,14 @@ class End:
     name: str
     header: Header | None = None
 
-    @property
-    def to_itk(self) -> Array:
-        return self.header.to_itk if self.header else np.eye(4)
-
 
 def transform_path(entities: dict[str, str], source: str, target: str, ending: str = "xfm.h5") -> Path:
+    """Returns the name of a transform, relative to the output folder."""
     return output_path(entities | {"from": source, "to": target, "mode": "image"}, "anat", ending)
 
 
 def own_transform(output: Path, entities: dict[str, str], source: str, target: str, ending: str) -> Path:
-    """The file that holds in our world. Releases up to 0.6.0 wrote only that one, under the plain name."""
+    """Returns the file that holds in our world. It has the plain name unless ITK's world is another."""
     path = output / transform_path(entities | _SFORM, source, target, ending)
     return path if path.exists() else output / transform_path(entities, source, target, ending)
 
@@ -47,28 +52,128 @@ def stage_transforms(
     source: End,
     target: End,
     mapping: Array | Warp,
-    storage: Storage | None = None,
+    rounds: bool = False,
 ) -> None:
-    """Both directions. `mapping` takes points of the `target` to the `source`."""
-    step = _WARP_STEP if storage and storage.rounded else None
-    worlds = [(entities, source.to_itk, target.to_itk)]
-    if not all(np.array_equal(end.to_itk, np.eye(4)) for end in (source, target)):
+    """Writes both directions of a `mapping`, which takes points of the `target` to the `source`.
+
+    It is a warp, whose displacements it `rounds` on request, or a (4, 4) matrix in mm.
+    """
+    worlds = [(entities, _to_itk(source.header), _to_itk(target.header))]
+    if not all(np.array_equal(matrix, np.eye(4)) for matrix in worlds[0][1:]):
         worlds.append((entities | _SFORM, np.eye(4), np.eye(4)))
     for named, at_source, at_target in worlds:
-        for forward, (start, end) in ((True, (source, target)), (False, (target, source))):
+        for forward, start, end in ((True, source, target), (False, target, source)):
             if isinstance(mapping, Warp):
-                ending, write = (
-                    "xfm.h5",
-                    partial(write_warp, mapping, to_template=forward, then=at_source, step=step),
-                )
+                encode = partial(encode_warp, mapping, forward, at_source, _WARP_STEP if rounds else None)
+                staging.add(transform_path(named, start.name, end.name), encode)
             else:
                 matrix = at_source @ mapping @ np.linalg.inv(at_target)
-                ending, write = "xfm.txt", partial(write_affine, matrix if forward else np.linalg.inv(matrix))
-            staging.add_with(transform_path(named, start.name, end.name, ending), partial(_write, write))
+                text = _encode_affine(matrix if forward else np.linalg.inv(matrix))
+                staging.add(transform_path(named, start.name, end.name, "xfm.txt"), text)
 
 
-def _write(write: Callable[[Path], None], path: Path) -> None:
+def _encode_affine(matrix: Array) -> str:
+    numbers = " ".join(map(repr, _affine_part(matrix)[2].tolist()))
+    return (
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {numbers}\nFixedParameters: 0 0 0\n"
+    )
+
+
+def encode_warp(warp: Warp, to_template: bool, then: Array | None = None, step: float | None = None) -> bytes:
+    """Returns the file of the composite transform that resamples images to the template, or from it.
+
+    The (4, 4) matrix `then` takes the head's points on to another world. Displacements are rounded to a
+    `step` in mm. SimpleITK cannot compress the file, so h5py follows its layout.
+    """
+    affine = warp.affine if then is None else then @ warp.affine
+    if to_template:
+        parts = [_affine_part(affine), _field_part(warp.field, step)]
+    else:
+        parts = [_field_part(warp.inverse_field, step), _affine_part(np.linalg.inv(affine))]
+    content = io.BytesIO()
+    with h5py.File(content, "w") as file:
+        text = h5py.string_dtype("ascii")
+        for number, (kind, fixed, parameters) in enumerate([("Composite", None, None), *parts]):
+            group = file.create_group(f"TransformGroup/{number}")
+            group.create_dataset("TransformType", data=[f"{kind}Transform_double_3_3"], dtype=text)
+            if parameters is not None:
+                group.create_dataset("TransformFixedParameters", data=fixed)
+                group.create_dataset(
+                    "TransformParameters", None, float, parameters, shuffle=True, compression=1
+                )
+    return content.getvalue()
+
+
+def _affine_part(matrix: Array) -> tuple[str, Array, Array]:
+    """ITK's name of the transform, its fixed parameters and its parameters."""
+    lps = _LPS @ matrix @ _LPS
+    return "Affine", np.zeros(3), np.concatenate([lps[:3, :3].ravel(), lps[:3, 3]])
+
+
+def _field_part(field: Volume, step: float | None) -> tuple[str, Array, Array]:
+    placement, spacing = _LPS @ field.affine, field.grid.spacing
+    fixed = [np.array(field.grid.shape), placement[:3, 3], spacing, (placement[:3, :3] / spacing).ravel()]
+    millimetres = (field.data.T.reshape(-1, 3) @ placement[:3, :3].T).ravel()
+    if step:
+        millimetres = np.rint(millimetres / step) * step
+    return "DisplacementField", np.concatenate(fixed), millimetres
+
+
+def read_warp(path: Path) -> Warp:
+    """Reads the file of a warp that resamples images to a template."""
+    composite = sitk.CompositeTransform(_read_transform(path))
+    linear, field = composite.GetNthTransform(0).Downcast(), composite.GetNthTransform(1).Downcast()
+    image = field.GetDisplacementField()
+    placement = _placement(image)
+    voxels = sitk.GetArrayFromImage(image) @ np.linalg.inv(placement[:3, :3]).T
+    return Warp(_matrix(linear), Volume(np.ascontiguousarray(voxels.T, np.float32), _LPS @ placement))
+
+
+def read_affine(path: Path) -> Array:
+    """Reads a linear transform as the (4, 4) matrix, in mm, from points of its target to its source."""
+    return _matrix(_read_transform(path).Downcast())
+
+
+def _read_transform(path: Path) -> Any:
     try:
-        write(path)
-    except RuntimeError:  # ITK reports a full disk in its own way
-        raise OSError("ITK could not write it") from None
+        with _HDF5:
+            return sitk.ReadTransform(str(path))
+    except RuntimeError:
+        raise BadDataError(
+            f"{path} is missing or damaged. Run the participant level with --overwrite."
+        ) from None
+
+
+@lru_cache(8)
+def _to_itk(header: Header | None) -> Array:
+    """The matrix from our world to the one in which ITK places an image. Its rules are intricate."""
+    if header is None:
+        return np.eye(4)
+    sitk.ProcessObject.SetGlobalWarningDisplay(False)
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO("NiftiImageIO")
+    with writing(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "header.nii")
+        path.write_bytes(bare_header(header).binaryblock + bytes(4))
+        reader.SetFileName(str(path))
+        try:
+            reader.ReadImageInformation()
+        except RuntimeError:  # ITK refuses this header, so it places the image nowhere
+            return np.eye(4)
+    if reader.GetDimension() != 3 or np.allclose(_LPS @ _placement(reader), header.affine, atol=1e-3):
+        return np.eye(4)
+    return _LPS @ _placement(reader) @ np.linalg.inv(header.affine)
+
+
+def _placement(image: Any) -> Array:
+    placement = np.eye(4)
+    placement[:3, :3] = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
+    placement[:3, 3] = image.GetOrigin()
+    return placement
+
+
+def _matrix(linear: Any) -> Array:
+    affine = np.eye(4)
+    affine[:3, :3], affine[:3, 3] = np.reshape(linear.GetMatrix(), (3, 3)), linear.GetTranslation()
+    return _LPS @ affine @ _LPS

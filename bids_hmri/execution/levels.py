@@ -1,10 +1,8 @@
 """The way into both analysis levels. It imports them late, so that the validator can start first."""
 
-import gc
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 from bids_hmri.core.errors import HELP_PAGE, HmriError, NothingMatchedError, error_for
@@ -65,24 +63,9 @@ def _run_beside_validator(request: Request, owns_process: bool) -> list[Outcome]
             validation = background.submit(validate_participants, request.source, labels)
         elif request.settings.input.validation:
             logger.info("The BIDS validator is not installed, so the input gets our own checks only.")
-        with _collector_paused():
-            from bids_hmri.execution.participant_level import run_participant_level
+        from bids_hmri.execution.participant_level import run_participant_level
 
-            if owns_process:
-                gc.freeze()  # each later search through the libraries would stop all threads
         return run_participant_level(request, validation)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Imports leave next to no garbage, and searching for it takes a fifth of their time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _remake_reports(request: Request, level: str) -> None:

@@ -1,6 +1,5 @@
 """One participant: each job run or skipped, then the report."""
 
-import math
 import shlex
 import time
 import traceback
@@ -10,7 +9,6 @@ from pathlib import Path
 
 from bids_hmri.core.documents import write_json, writing
 from bids_hmri.core.errors import CannotWriteError, HmriError
-from bids_hmri.core.heap import release_gaps, return_freed_memory
 from bids_hmri.core.parallel import use_threads
 from bids_hmri.core.text import read_json
 from bids_hmri.derivatives import store
@@ -21,7 +19,6 @@ from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.execution import resuming
 from bids_hmri.execution.logs import logging_to_file
 from bids_hmri.execution.outcome import Outcome
-from bids_hmri.execution.resources import GIGABYTE, memory_needed
 from bids_hmri.participant.fields_alone import make_fields
 from bids_hmri.participant.finished import is_segmented
 from bids_hmri.participant.longitudinal import share_anatomy
@@ -30,8 +27,6 @@ from bids_hmri.publishing.participant import Publisher
 from bids_hmri.quality.journal import Journal, logger
 from bids_hmri.results.plan import Job, ParticipantPlan
 from bids_hmri.settings.schema import STUDY, Settings
-
-_LARGE_JOB = 3 * GIGABYTE
 
 
 def run_participant(
@@ -145,9 +140,7 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
         return None
     logger.info("%s: running, because %s", job.prefix, reason)
     logger.debug("%s", plan_text := describe_job(job, settings))
-    release_gaps(math.prod(next(job.runs[0].scans()).header.shape))  # those of the job before
-    if memory_needed(job, settings) > _LARGE_JOB:
-        return_freed_memory()
+
     with store.Staging(output, Path(f"sub-{job.entities['sub']}", ".staging")) as staging:
         journal, publisher = Journal(job.prefix), Publisher(job, settings, staging)
         journal.note(job.notes)

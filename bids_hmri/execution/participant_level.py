@@ -18,7 +18,6 @@ from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.participant import report_failure, run_participant
 from bids_hmri.execution.resources import allocate, available_cpus
 from bids_hmri.execution.scheduling import run_locally
-from bids_hmri.execution.warm_up import warming_up
 from bids_hmri.quality import dataset
 from bids_hmri.quality.journal import Journal, logger
 from bids_hmri.reports.page import write_help
@@ -81,8 +80,7 @@ def run_participant_level(request: Request, validation: Future[list[str]] | None
     for failure in outcomes:
         report_failure(failure, output, request.sessions)
     logger.info("%d participant(s) to process", len(plans), extra={"total": len(plans)})
-    has_spare_core = not settings.run.cluster and (settings.run.nprocs or available_cpus()) > 1
-    with warming_up(has_spare_core and any(job.anatomy for plan in plans for job in plan.jobs)):
+    if True:
         for outcome in running:
             outcomes.append(outcome)
             logger.info("sub-%s: %s", outcome.label, outcome.state, extra={"advance": True})

@@ -8,13 +8,13 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import MissingInputError
-from bids_hmri.core.itk import read_warp
 from bids_hmri.core.nifti import read_header
 from bids_hmri.core.parallel import Mapper
 from bids_hmri.derivatives import store
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.spaces import OutputSpace, find_template, study_template_paths
 from bids_hmri.derivatives.templates import default_template, with_grey_nuclei
+from bids_hmri.derivatives.transforms import read_warp
 from bids_hmri.group.cohort import smoothing_of
 from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.anatomy.warping import ROUNDS, average, contribution

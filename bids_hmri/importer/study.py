@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from bids_hmri.core.documents import to_json, write_file, write_json, writing
-from bids_hmri.core.encoding import copy_image
 from bids_hmri.core.errors import BadDataError, CannotWriteError, MissingInputError, UsageError, suggest
 from bids_hmri.core.names import as_label, format_entities, natural_key, sidecar_of
+from bids_hmri.core.nifti import copy_image
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.core.text import read_json
 from bids_hmri.importer.corrections import Corrections

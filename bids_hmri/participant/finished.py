@@ -9,13 +9,13 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array, Region, Volume, transform_points
 from bids_hmri.core.catalogue import TISSUES
-from bids_hmri.core.itk import read_affine, read_warp
 from bids_hmri.core.names import MAP_SUFFIXES, sidecar_of
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.derivatives.templates import default_template
+from bids_hmri.derivatives.transforms import read_affine, read_warp
 from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.anatomy.warping import find_pose, fit_affine, measured_voxels, tissue_image
 from bids_hmri.numerics.spatial.resampling import sample, sample_covered

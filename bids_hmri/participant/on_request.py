@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.parallel import in_advance
 from bids_hmri.participant.dephasing import FieldSource, assess_dephasing, from_b0_map, undo_dephasing
 from bids_hmri.participant.further import myelin_maps, susceptibility_maps
 from bids_hmri.participant.myelin import map_myelin
@@ -55,8 +54,7 @@ def begin_b0_map(
     """The run's B0 map, if it has one, is read beside the other contrasts."""
     if (scan := plan.main_field.b0_map) is None:
         return None
-    in_advance(lambda: reference.rough_brain)
-    return in_advance(lambda: from_b0_map(scan, first, reference, settings))
+    return lambda: from_b0_map(scan, first, reference, settings)
 
 
 def treat_dephasing(

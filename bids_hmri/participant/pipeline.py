@@ -6,8 +6,7 @@ writing overlaps computing and large arrays are freed.
 
 from dataclasses import replace
 
-from bids_hmri.core.heap import release_gaps
-from bids_hmri.core.parallel import meanwhile, side_by_side
+from bids_hmri.core.parallel import side_by_side
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
 from bids_hmri.numerics.spatial.resampling import sample
@@ -53,7 +52,8 @@ from bids_hmri.settings.schema import Settings
 def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher) -> Metrics:
     runs: list[RunResult] = []
     phases: list[PhaseField] = []
-    with meanwhile(lambda: prepare_template(settings.space.outputs) if job.anatomy else None):
+    publish.staging._writer.submit(lambda: prepare_template(settings.space.outputs))
+    if True:
         for plan in job.runs:
             run, fields = _map_run(plan, runs[0] if runs else None, job, settings, journal, publish)
             runs.append(run)
@@ -62,10 +62,9 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
             if not plan.unicort:
                 runs[-1] = publish.run(runs[-1])
 
-    twins, found, voxels = find_twins(runs), Segmentation(), len(runs[0].reference.region.indices)
+    twins, found = find_twins(runs), Segmentation()
     journal.warn(repeats_share_noise(twins))
     if job.anatomy:
-        release_gaps(voxels)
         with journal.stage("segmentation"):
             found = segment_head(
                 combine_runs(runs, twins, settings).maps, runs, job.supplied, settings.anatomy
@@ -113,7 +112,6 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
         tables = tabulate_regions(native, anatomy, job.supplied.atlases, warps)
         publish.overview(runs, final, anatomy, measures)
         del runs, final, further, found, anatomy  # what follows needs the most memory
-        release_gaps(voxels)
         if structures and weights:
             tables.append(tabulate_structures(native, structures, weights))
         journal.warn(atlas_skipped(tables, job) + review_measures(measures))
@@ -121,7 +119,6 @@ def make_maps(job: Job, settings: Settings, journal: Journal, publish: Publisher
 
     for space in parse_spaces(settings.space.outputs):
         if weights and is_normalised(warp := warps[space.template]):
-            release_gaps(voxels)
             with journal.stage("template space"):
                 fwhm = settings.space.smoothing
                 moved = to_space(space, warp, weights.tissues, native, fwhm, weights, publish.storage)
@@ -193,7 +190,6 @@ def _map_run(
     samples = fit.sample_echoes_for_report(echoes)
     journal.warn(review_scales(contrasts, receive, plan.receive))
 
-    release_gaps(len(region.indices))
     decay = noise = None
     if plan.fits_decay:
         with journal.stage("decay fit"):

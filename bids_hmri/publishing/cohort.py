@@ -105,7 +105,7 @@ def publish_in_study_space(member: Member, warp: Warp, results: Iterable[SpaceMa
         store.Staging(member.root, Path(member.person, ".staging")) as staging,
     ):
         own = End(member.metrics.reference, read_header(member.path("mask", desc="valid")))
-        stage_transforms(staging, member.entities, own, End(STUDY), warp, member.storage)
+        stage_transforms(staging, member.entities, own, End(STUDY), warp, member.storage.rounded)
         for maps in results:
             publish_in_space(
                 staging, member.entities, maps, member.storage, member.metrics.midpoint is not None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.encoding import encode_image
+from bids_hmri.core.nifti import encode_image
 from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.members import GroupSpace
 from bids_hmri.derivatives.outputs import UNITS

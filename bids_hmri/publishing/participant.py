@@ -151,7 +151,6 @@ class Publisher:
             if self.previews.stored.names("template"):  # the last that is added
                 self._store_previews()
             del maps  # or it would be held while the next are computed
-            self.staging.catch_up()
 
     def overview(
         self, runs: Sequence[RunResult], final: Combination, anatomy: Anatomy | None, measures: Measures

@@ -29,7 +29,7 @@ def publish_transforms(outputs: Outputs, reference: str, space: OutputSpace, war
     if transform_path(outputs.entities, reference, space.name, ending) not in outputs.staging.files:
         ends = End(reference, outputs.header), End(space.name)
         mapping = rigid_part(warp) if space.name == ACPC else warp
-        stage_transforms(outputs.staging, outputs.entities, *ends, mapping, outputs.storage)
+        stage_transforms(outputs.staging, outputs.entities, *ends, mapping, outputs.storage.rounded)
 
 
 def publish_structures(outputs: Outputs, structures: Structures) -> None:

@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from tests.cohorts import AFFINE, EFFECT, SHAPE, save, write_member
 from tests.group.conftest import Cohort
 from tests.harness import MNI
-from tests.stats.test_designs import MODEL
+from tests.numerics.stats.test_designs import MODEL
 
 
 def test_a_model_equals_statsmodels_and_finds_the_effect(cohort):

@@ -13,7 +13,7 @@ import numpy as np
 import bids_hmri
 from bids_hmri.cli import options, tools
 from bids_hmri.core.arrays import Volume, translation
-from bids_hmri.core.itk import write_warp
+from bids_hmri.derivatives.transforms import encode_warp
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 
 MODEL = {
@@ -91,7 +91,9 @@ def record(target, work):
         program, *words = command.split()
         subprocess.run([Path(sys.executable).with_name(program), *words], cwd=work, check=True)
     field = np.arange(3 * 4**3, dtype=np.float32).reshape(3, 4, 4, 4) / 1000
-    write_warp(Warp(translation([1, 2, 3]), Volume(field, np.diag([2.0, 2, 2, 1]))), work / "warp.h5", True)
+    (work / "warp.h5").write_bytes(
+        encode_warp(Warp(translation([1, 2, 3]), Volume(field, np.diag([2.0, 2, 2, 1]))), True)
+    )
     description = work / "out/dataset_description.json"
     description.write_text(description.read_text().replace(work.as_uri(), "file:///study"))
 

@@ -12,9 +12,9 @@ import pytest
 
 import bids_hmri
 from bids_hmri.cli import app, tools
-from bids_hmri.core.itk import read_warp
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.derivatives.transforms import read_warp
 from bids_hmri.settings.loading import FORMER_DEFAULTS
 from tests.cohorts import copy_first_participant
 from tests.harness import quick_warps

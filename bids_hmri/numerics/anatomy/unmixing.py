@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_hmri.core.arrays import Array, Grid, Volume
-from bids_hmri.core.parallel import side_by_side
+from bids_hmri.core.parallel import in_parallel, side_by_side
 from bids_hmri.numerics.anatomy.landmarks import Landmarks, locate_nuclei
 from bids_hmri.numerics.anatomy.mixture import CSF, GM, WM
 from bids_hmri.numerics.anatomy.template import WORKING_SPACING
@@ -141,7 +141,7 @@ def find_lesions(brightness: Brightness, depth: Array, open_to: Array, central: 
     thick = masks.erode(dark & open_to, reach_of(grid), spill_spacing(grid)) & (
         level < brightness.grey + 0.05
     )
-    whole, parts = side_by_side(lambda: _Parts(dark, grid), lambda: _Parts(dark & open_to, grid))
+    whole, parts = in_parallel(lambda mask: _Parts(mask, grid), (dark, dark & open_to))
     isolated = whole.select(whole.volumes < _LARGEST_ISLAND)
 
     deep, solid = parts.mean(depth) > _ISLAND_DEPTH, parts.mean(thick) > 0

@@ -6,9 +6,9 @@ from itertools import product
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.linalg import solveh_banded
 
 from bids_hmri.core.arrays import Array, Grid
-from bids_hmri.numerics.spatial.banded import solve_banded
 from bids_hmri.numerics.spatial.filters import apply_separable
 
 _BAND = np.arange(-3, 4)
@@ -56,7 +56,8 @@ class SplineBasis:
         banded.put(self._places, normal + stiffness * self._bending)
         banded[:, 0] *= 1 + 1e-9  # a slab leaves its slope through the plane undetermined
         target = apply_separable(np.ascontiguousarray(target), [v.T for v in self._values])
-        field = apply_separable(solve_banded(banded, target.ravel()).reshape(self._counts), self._values)
+        solution = solveh_banded(banded.T, target.ravel(), overwrite_ab=True, lower=True, check_finite=False)
+        field = apply_separable(solution.reshape(self._counts), self._values)
         return np.ascontiguousarray(field.transpose(np.argsort(self._axes)), np.float32)
 
 

@@ -17,8 +17,8 @@ from bids_hmri.numerics.stats.permutation import choose_scheme
 from bids_hmri.numerics.stats.tfce import Enhancer
 from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, smooth_noise
-from tests.stats.test_estimators import make_design
-from tests.stats.test_inference import two_groups
+from tests.numerics.stats.test_estimators import make_design
+from tests.numerics.stats.test_inference import two_groups
 from tests.visits import draw_visits
 
 

@@ -15,7 +15,7 @@ from bids_hmri.numerics.stats.permutation import choose_scheme
 from bids_hmri.numerics.stats.sandwich import dof_correction, sandwich
 from bids_hmri.numerics.stats.weighting import Weighting, own_variances
 from tests.cohorts import InMemory, smooth_noise
-from tests.stats.test_estimators import make_design
+from tests.numerics.stats.test_estimators import make_design
 
 EDGES = ndimage.generate_binary_structure(3, 2)
 

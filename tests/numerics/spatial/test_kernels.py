@@ -6,9 +6,8 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from bids_hmri.core.arrays import Grid, Region, Volume, rigid, transform_points
-from bids_hmri.core.itk import read_warp, write_warp
+from bids_hmri.derivatives.transforms import encode_warp, read_warp
 from bids_hmri.numerics.spatial import diffeomorphic, masks, registration
-from bids_hmri.numerics.spatial.banded import solve_banded
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.filters import FWHM_PER_SIGMA, smooth
 from bids_hmri.numerics.spatial.interpolation import smooth_with_gradient
@@ -159,17 +158,6 @@ def test_a_stiff_spline_is_the_least_squares_polynomial(rng, order):
     )
 
 
-def test_a_banded_system_is_solved_like_the_whole_matrix(rng):
-    band, target = rng.uniform(-1, 1, (40, 5)) + np.array([10, 0, 0, 0, 0]), rng.random(40)
-    lower = sum(np.diag(band[: 40 - n, n], -n) for n in range(5))
-    expected = np.linalg.solve(lower + np.tril(lower, -1).T, target)
-    with pytest.raises(np.linalg.LinAlgError):
-        solve_banded(-band, target.copy())
-    with pytest.raises(ValueError, match="do not fit"):
-        solve_banded(band, target[1:])
-    np.testing.assert_allclose(solve_banded(band, target), expected)
-
-
 def test_itk_reads_our_warps_as_we_mean_them(rng, tmp_path):
     warp = Warp(MOVE, Volume(smooth_field(rng, SHAPE, 0.3), np.diag([2.0, 2, 2, 1])))
     points, lps = rng.uniform(5, 12, (20, 3)).astype(np.float32), np.array([-1.0, -1, 1])
@@ -177,7 +165,7 @@ def test_itk_reads_our_warps_as_we_mean_them(rng, tmp_path):
         (False, (warp.to_head(points), points)),
         (True, (points, warp.to_head(points))),
     ):
-        write_warp(warp, tmp_path / "warp.h5", forward)
+        (tmp_path / "warp.h5").write_bytes(encode_warp(warp, forward))
         transform = sitk.ReadTransform(str(tmp_path / "warp.h5"))
         np.testing.assert_allclose(
             [transform.TransformPoint(p * lps) * lps for p in source], target, atol=0.1
@@ -194,7 +182,7 @@ def test_a_place_that_is_no_number_gives_none():
 
 def test_a_rounded_warp_is_smaller_and_as_good(rng, tmp_path):
     warp = Warp(MOVE, Volume(smooth_field(rng, (40, 40, 30), 2.0), np.diag([2.0, 2, 2, 1])))
-    write_warp(warp, tmp_path / "warp.h5", True, step=2.0**-8)
+    (tmp_path / "warp.h5").write_bytes(encode_warp(warp, True, step=2.0**-8))
     np.testing.assert_allclose(
         2 * read_warp(tmp_path / "warp.h5").field.data, 2 * warp.field.data, atol=0.002
     )

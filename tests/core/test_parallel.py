@@ -1,5 +1,3 @@
-import os
-import sys
 import threading
 import time
 import weakref
@@ -8,8 +6,6 @@ import numpy as np
 import pytest
 
 from bids_hmri.core.parallel import (
-    background_thread,
-    in_advance,
     in_parallel,
     side_by_side,
     thread_count,
@@ -100,21 +96,3 @@ def test_idle_threads_hold_no_arrays():
         while any(ref() is not None for ref in held) and time.monotonic() < deadline:
             time.sleep(0.001)
         assert all(ref() is None for ref in held)
-
-
-@pytest.mark.parametrize("threads", [1, 2])
-def test_work_in_advance_fails_only_where_its_result_is_needed(threads):
-    with use_threads(threads):
-        good, bad = in_advance(lambda: 7), in_advance(lambda: 1 / 0)
-        assert good() == 7
-        with pytest.raises(ZeroDivisionError):
-            bad()
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux gives each thread a priority")
-@pytest.mark.parametrize(("threads", "lowered"), [(1, 0), (2, 10)])
-def test_only_the_background_thread_loses_priority(threads, lowered):
-    own = os.nice(0)
-    with use_threads(threads), background_thread() as pool:
-        assert pool.submit(os.nice, 0).result() == min(own + lowered, 19)
-    assert os.nice(0) == own

@@ -64,7 +64,7 @@ def restricted_likelihood(matrix, values, variances):
 
 @pytest.mark.parametrize("power", [2, 3, 4])
 def test_variances_are_nearer_the_truth_than_spm(power, record_property):
-    table = pd.read_csv(Path(__file__).parents[1] / "reference/quiqi.tsv", sep="\t")
+    table = pd.read_csv(Path(__file__).parents[2] / "reference/quiqi.tsv", sep="\t")
     matrix, values = (
         np.column_stack([np.ones(60), table["age"], table["sex"]]),
         table.filter(regex=r"^y\d").to_numpy(),

@@ -10,9 +10,8 @@ from isal import isal_zlib
 from nibabel.processing import resample_from_to
 
 from bids_hmri.core.arrays import Grid
-from bids_hmri.core.encoding import encode_image
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.nifti import Header
+from bids_hmri.core.nifti import Header, encode_image
 from bids_hmri.dataset.phase import read_phase
 from bids_hmri.dataset.scans import Scan
 from tests.harness import process
@@ -186,5 +185,5 @@ def test_compressed_bytes_do_not_depend_on_the_state_of_memory(rng):
     header, held, files = Header.for_grid(Grid(data.shape, np.eye(4))), deque(maxlen=1000), set()
     for size in rng.integers(1, 30_000, 3000):
         held.append((isal_zlib.compressobj(1), bytes(int(size))))  # moves the next one to another address
-        files.add(b"".join(encode_image(data, header)))
+        files.add(encode_image(data, header))
     assert len(files) == 1

@@ -11,7 +11,7 @@ from bids_hmri.core.errors import UsageError
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.meaning import explain
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
-from tests.stats.test_designs import MODEL
+from tests.numerics.stats.test_designs import MODEL
 
 FRAME = pd.DataFrame(
     {

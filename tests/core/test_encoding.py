@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from bids_hmri.core.arrays import Grid, Region
-from bids_hmri.core.encoding import encode_image, rounded
-from bids_hmri.core.nifti import Header
+from bids_hmri.core.nifti import Header, encode_image, rounded
 
 
 def test_ten_bits_are_those_of_half_precision(rng):
@@ -33,14 +32,13 @@ def test_special_values_keep_their_meaning():
 
 @pytest.mark.parametrize("axes", list(itertools.permutations(range(3))))
 @pytest.mark.parametrize("signs", [(1, 1, 1), (-1, 1, -1), (1, -1, 1)])
-def test_a_vector_is_stored_like_its_whole_image(rng, monkeypatch, axes, signs):
-    monkeypatch.setattr("bids_hmri.core.encoding._SLAB", 1)
+def test_a_vector_is_stored_like_its_whole_image(rng, axes, signs):
     grid = Grid((19, 35, 21), np.diag([1.0, 2, 3, 1]))
     header = Header.for_grid(grid, orientation=np.array([axes, signs]).T)
     region, whole = Region(grid, rng.random(grid.shape) < 0.6), rng.normal(0, 5, grid.shape)
     expected = np.where(region.mask, whole.astype(np.float32).astype(np.float16), np.nan)
     for values in (whole[region.mask], np.where(region.mask, whole, np.nan)):
-        content = gzip.decompress(b"".join(encode_image(values, header, region, np.nan, 10)))
+        content = gzip.decompress(encode_image(values, header, region, np.nan, 10))
         image = nib.as_closest_canonical(nib.Nifti1Image.from_bytes(content))
         np.testing.assert_array_equal(image.get_fdata(), expected)
         np.testing.assert_allclose(image.affine, grid.affine)

@@ -15,7 +15,7 @@ from bids_hmri.numerics.physics.repeats import combine, mean_weights, robust_wei
 from bids_hmri.numerics.physics.signal import Acquisition, ernst
 from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 NAMES = ("PDw", "T1w", "MTw")
 
 
