@@ -10,7 +10,7 @@ from benchmarks.measure import APP, command, measure
 from benchmarks.runner import main, public_data
 from benchmarks.speed import SESSION
 from bids_hmri.core.arrays import Grid
-from bids_hmri.simulation.head import NUCLEI
+from bids_hmri.simulation.head import NUCLEUS_VALUES
 from bids_hmri.simulation.session import ghost_patch
 from tests.harness import simulate, t_coverage, truth_of
 from tests.real_echoes import prediction_errors
@@ -48,7 +48,7 @@ def lifelike(scratch):
         plain, tissue, lesions = runs.pop("plain"), tissue_of(truth), small_lesions(truth)
         veins = truth["label-vein_probseg"]
         classes = {name: truth["dseg"] == n for n, name in enumerate(("GM", "WM", "CSF"), 1)}
-        classes |= {name: truth[f"label-{name}_probseg"] > 0.5 for name in NUCLEI}
+        classes |= {name: truth[f"label-{name}_probseg"] > 0.5 for name in NUCLEUS_VALUES}
         print(f"{case}, voxel-wise error:", *(f"{np.std((plain[m] - clean[m])[tissue]):.3f}" for m in RATES))
         for name, run in runs.items():
             errors = figures(error_ratio(run[m], plain[m], clean[m], tissue) for m in RATES)

@@ -15,7 +15,7 @@ from bids_hmri.core.parallel import use_threads
 from bids_hmri.discovery.spoiling import plan_spoiling
 from bids_hmri.execution.levels import run_level
 from bids_hmri.execution.resources import available_cpus
-from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES
+from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES_FOR_ROBUST
 from bids_hmri.numerics.physics.maps import has_decay
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.participant import fit
@@ -123,9 +123,12 @@ def _fit(
     if has_decay(acquisitions, settings.decay.min_echoes):
         noise = uniform_noise(echoes, acquisitions) if settings.decay.fit == "rician" else None
         if settings.decay.fit == "robust":
-            if len(shape) not in (2, 3) or max(len(a.echo_times) for a in acquisitions) < FEWEST_ECHOES:
+            if (
+                len(shape) not in (2, 3)
+                or max(len(a.echo_times) for a in acquisitions) < FEWEST_ECHOES_FOR_ROBUST
+            ):
                 raise BadDataError(
-                    f"The robust fit compares neighbours, and needs {FEWEST_ECHOES} echoes as 2D or 3D "
+                    f"The robust fit compares neighbours, and needs {FEWEST_ECHOES_FOR_ROBUST} echoes as 2D or 3D "
                     "images. Use wls."
                 )
             echoes = fit.weigh_echoes(echoes, acquisitions, settings.decay, np.ones((*shape, 1)[:3], bool))

@@ -12,7 +12,7 @@ from isal import igzip
 from scipy import ndimage
 
 from bids_hmri.core.parallel import in_parallel
-from bids_hmri.numerics.stats.blocks import Block, voxel_blocks
+from bids_hmri.numerics.stats.chunks import Chunk, voxel_chunks
 from tests.harness import MNI
 
 
@@ -121,10 +121,10 @@ class InMemory:
     def map(self, function):
         def run(voxels):
             return function(
-                Block(voxels, self.values[..., voxels], None if self.local is None else self.local[:, voxels])
+                Chunk(voxels, self.values[..., voxels], None if self.local is None else self.local[:, voxels])
             )
 
-        return iter(in_parallel(run, voxel_blocks(*self.values.shape[-2:])))
+        return iter(in_parallel(run, voxel_chunks(*self.values.shape[-2:])))
 
     def share_out(self, function, items):
         return iter(in_parallel(lambda item: function(self, item), items))

@@ -18,7 +18,7 @@ from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_table
 from bids_hmri.participant import segment
 from bids_hmri.simulation.cohort import describe_dataset
-from bids_hmri.simulation.head import NUCLEI, head_from_labels, template_head
+from bids_hmri.simulation.head import NUCLEUS_VALUES, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
 
@@ -60,7 +60,7 @@ def lifelike_head(data=None, number=0, spacing=1.0, part=None, sharp=False, **tr
         labels, image, regions = (volume.crop(part(labels.data)) for volume in (labels, image, regions))
     nuclei = np.zeros(regions.grid.shape)
     for row in read_table(data / "heads/seg-muse_dseg.tsv", "index").rows:
-        for label, name in enumerate(NUCLEI, 1):
+        for label, name in enumerate(NUCLEUS_VALUES, 1):
             if row["name"].lower().startswith(name):
                 nuclei[regions.data == int(row["index"])] = label
     head = head_from_image(labels, image, spacing)

@@ -151,7 +151,7 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     return load_settings(arguments.config_file, dict(map(parse_assignment, arguments.set)) | flags)
 
 
-def between(low: float, high: float, kind: type = float) -> Callable[[str], float]:
+def number_between(low: float, high: float, kind: type = float) -> Callable[[str], float]:
     def number(text: str) -> float:
         if not low <= (value := kind(text)) <= high:
             raise argparse.ArgumentTypeError(f"{text} is not between {low:g} and {high:g}")

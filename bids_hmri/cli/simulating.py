@@ -6,22 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from bids_hmri.cli.console import showing_progress
-from bids_hmri.cli.options import between
+from bids_hmri.cli.options import number_between
 from bids_hmri.core.errors import UsageError
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    add, distance = parser.add_argument, between(0, 180)
+    add, distance = parser.add_argument, number_between(0, 180)
     add("bids_dir", type=Path, help="A new folder.")
     add(
         "--participants",
-        type=between(1, 10_000, int),
+        type=number_between(1, 10_000, int),
         default=1,
         help="More than one differ in shape, age and motion. Default: 1.",
     )
     add(
         "--movers",
-        type=between(0, 10_000, int),
+        type=number_between(0, 10_000, int),
         default=0,
         help="How many of them move heavily. Default: 0.",
     )
@@ -32,10 +32,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="IMAGE",
         help="A T1w image aligned with --labels, for skull, scalp and neck.",
     )
-    add("--voxel-size", type=between(0.4, 6), metavar="MM", help="Default: 2.")
+    add("--voxel-size", type=number_between(0.4, 6), metavar="MM", help="Default: 2.")
     add(
         "--snr",
-        type=between(0.5, math.inf),
+        type=number_between(0.5, math.inf),
         help="Of white matter in the first PDw echo; `inf` for none. Default: 40.",
     )
     add("--field-strength", dest="tesla", type=float, choices=[3.0, 7.0], help="Default: 3.")
@@ -58,7 +58,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--receive-contrast",
-        type=between(1, 30),
+        type=number_between(1, 30),
         metavar="RATIO",
         help="The receive field's range over the brain. Default: 3.",
     )
@@ -74,15 +74,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--scan-motion",
         nargs=3,
-        type=between(0, 20),
+        type=number_between(0, 20),
         metavar=("PDW", "T1W", "MTW"),
         help="Millimetres during each scan.",
     )
-    add("--runs", type=between(1, 20, int), help="Default: 1.")
-    add("--echoes", type=between(1, 8, int), help="Default: 8, and 6 for MTw.")
+    add("--runs", type=number_between(1, 20, int), help="Default: 1.")
+    add("--echoes", type=number_between(1, 8, int), help="Default: 8, and 6 for MTw.")
     add("--phase", action="store_const", const=True, help="Write phase images too.")
     add("--dicom", action="store_true", help="Write the scans as DICOM too, under sourcedata/dicom.")
-    add("--seed", type=between(0, 2**31, int), help="Default: 0.")
+    add("--seed", type=number_between(0, 2**31, int), help="Default: 0.")
     _add_lifelike_options(parser)
 
 
@@ -101,39 +101,48 @@ def _add_lifelike_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--lesions",
-        type=between(0, 100, int),
+        type=number_between(0, 100, int),
         default=0,
         metavar="N",
         help="In white matter, 3 to 10 mm wide. Default: 0.",
     )
-    add("--thinning", type=between(0, 1.5), default=0.0, metavar="MM", help="Of the cortex. Default: 0.")
-    add = parser.add_argument_group("a lifelike scanner").add_argument
-    add("--zero-filling", type=between(1, 4), metavar="FACTOR", help="Along every axis. Default: 1.")
     add(
-        "--partial-fourier", type=between(0.55, 1), metavar="SHARE", help="Along the second axis. Default: 1."
+        "--thinning",
+        type=number_between(0, 1.5),
+        default=0.0,
+        metavar="MM",
+        help="Of the cortex. Default: 0.",
+    )
+    add = parser.add_argument_group("a lifelike scanner").add_argument
+    add("--zero-filling", type=number_between(1, 4), metavar="FACTOR", help="Along every axis. Default: 1.")
+    add(
+        "--partial-fourier",
+        type=number_between(0.55, 1),
+        metavar="SHARE",
+        help="Along the second axis. Default: 1.",
     )
     add(
         "--g-factor",
-        type=between(1, 10),
+        type=number_between(1, 10),
         metavar="GAIN",
         help="Of the noise, in the middle of the head. Default: 1.",
     )
     add(
         "--odd-even",
         nargs=2,
-        type=between(-90, 90),
+        type=number_between(-90, 90),
         metavar=("PERCENT", "DEGREES"),
         help="The gain and phase of even echoes over odd ones.",
     )
     add(
         "--echo-correlation",
-        type=between(0, 0.95),
+        type=number_between(0, 0.95),
         metavar="R",
         help="Of neighbouring echoes' noise. Default: 0.",
     )
     add(
         "--ghost",
-        type=between(0, 100),
+        type=number_between(0, 100),
         metavar="PERCENT",
         help="Stripes in two of the last three echoes of each contrast, over 35 mm.",
     )
@@ -145,7 +154,7 @@ def _add_lifelike_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_simulation(arguments: argparse.Namespace) -> None:
     from dataclasses import fields
 
     from bids_hmri.execution.demo import simulate

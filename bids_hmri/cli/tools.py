@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bids_hmri.cli import simulating
 from bids_hmri.cli.console import exit_code_of, showing_progress
-from bids_hmri.cli.options import Parser, add_settings_source, between, settings_from
+from bids_hmri.cli.options import Parser, add_settings_source, number_between, settings_from
 from bids_hmri.core.errors import UsageError
 from bids_hmri.core.version import __version__
 from bids_hmri.settings.loading import settings_to_toml
@@ -36,12 +36,14 @@ def _build_parser() -> Parser:
 
     demo = command("demo", _demo, "Simulate a small cohort with an age effect, and run both levels on it.")
     demo.add_argument("folder", type=Path, nargs="?", default=Path("demo"), help="Default: demo.")
-    demo.add_argument("--participants", type=between(6, 200, int), default=20, help="Default: 20.")
-    demo.add_argument("--voxel-size", type=between(1, 4, float), default=2.0, help="In mm. Default: 2.")
+    demo.add_argument("--participants", type=number_between(6, 200, int), default=20, help="Default: 20.")
+    demo.add_argument(
+        "--voxel-size", type=number_between(1, 4, float), default=2.0, help="In mm. Default: 2."
+    )
     simulating.add_options(
         command(
             "simulate",
-            simulating.run,
+            simulating.run_simulation,
             "Write a simulated BIDS dataset, with its truth under derivatives/truth.",
         )
     )
@@ -82,7 +84,7 @@ def _add_import_options(importing: argparse.ArgumentParser) -> None:
         "--dry-run", action="store_true", help="Print the reading and the plan, and write nothing."
     )
     importing.add_argument(
-        "--nprocs", metavar="N", type=between(1, 1024, int), help="CPUs to use. Default: all."
+        "--nprocs", metavar="N", type=number_between(1, 1024, int), help="CPUs to use. Default: all."
     )
 
 
@@ -91,15 +93,17 @@ def _add_spoiling_options(spoiling: argparse.ArgumentParser) -> None:
         "--flip-angles",
         metavar=("PDW", "T1W"),
         nargs=2,
-        type=between(0.9, 90),
+        type=number_between(0.9, 90),
         required=True,
         help="Degrees.",
     )
-    spoiling.add_argument("--tr-ms", metavar=("PDW", "T1W"), nargs=2, type=between(1, 500), required=True)
+    spoiling.add_argument(
+        "--tr-ms", metavar=("PDW", "T1W"), nargs=2, type=number_between(1, 500), required=True
+    )
     spoiling.add_argument(
         "--field-strength",
         metavar="TESLA",
-        type=between(0.01, 25),
+        type=number_between(0.01, 25),
         default=3.0,
         help="Sets the default T2 and transmit range. Default: 3.",
     )

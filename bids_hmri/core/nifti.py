@@ -25,7 +25,7 @@ from bids_hmri.core.text import check_fetched
 
 MOST_VOXELS = 2**31
 _LONGEST_AXIS = 2**15 - 1
-UNITS = {1: "metres", 2: "millimetres", 3: "microns"}  # by NIfTI's code
+LENGTH_UNITS = {1: "metres", 2: "millimetres", 3: "microns"}  # by NIfTI's code
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}
 # In mm. No bore holds a longer image, and no scanner makes one that is both smaller and finer.
 LONGEST_IMAGE, SMALLEST_IMAGE, FINEST_VOXEL = 3000.0, 1.0, 0.01
@@ -91,7 +91,7 @@ class Header:
     @property
     def stated_unit(self) -> int:
         code = int(self.nifti["xyzt_units"]) & 7
-        return code if code in UNITS else 2
+        return code if code in LENGTH_UNITS else 2
 
     @cached_property
     def unit(self) -> int:

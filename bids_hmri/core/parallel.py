@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
-Item = TypeVar("Item")
+Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 Mapper = Callable[[Callable, Sequence], Iterator]  # an ordered `map`: over threads, or over a cluster
 
@@ -32,7 +32,7 @@ def thread_count() -> int:
     return 1 if _in_task.get() else _pool.get()[1]
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def in_parallel(function: Callable[[Argument], Result], items: Iterable[Argument]) -> list[Result]:
     """Applies `function` to the `items`, in order. The error of the earliest item that fails is raised."""
     work = list(items)
     pool, count = _pool.get()
@@ -50,10 +50,10 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
             future.cancel()
 
 
-def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+def side_by_side(first: Callable[[], Argument], second: Callable[[], Result]) -> tuple[Argument, Result]:
     """Runs two steps at once, for neither of them fills the threads alone."""
     one, other = in_parallel(lambda step: step(), (first, second))
-    return cast(Item, one), cast(Result, other)
+    return cast(Argument, one), cast(Result, other)
 
 
 def map_in_threads(function: Callable, items: Sequence, at_once: int = 4) -> Iterator:

@@ -44,13 +44,13 @@ def units_of(scan: Scan) -> str:
     return str(scan.metadata.get("Units") or "").strip().lower()
 
 
-def is_normalised(scan: Scan) -> bool:
+def is_prescan_normalised(scan: Scan) -> bool:
     """Whether the scanner is known to have divided the coil's receive field out."""
     return "NORM" in image_type(scan)
 
 
 def normalisation(scan: Scan) -> str | None:
-    return ("on" if is_normalised(scan) else "off") if image_type(scan) else None
+    return ("on" if is_prescan_normalised(scan) else "off") if image_type(scan) else None
 
 
 def distortion_correction(scan: Scan) -> str | None:

@@ -17,10 +17,10 @@ from bids_hmri.core.names import (
 )
 from bids_hmri.core.nifti import Header, read_volume
 from bids_hmri.core.text import parse_number, read_json
-from bids_hmri.derivatives.metrics import FORMAT_VERSION, Metrics
+from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, Metrics
 from bids_hmri.derivatives.storage import Storage
 from bids_hmri.derivatives.transforms import own_transform
-from bids_hmri.settings.schema import PUBLISHED, Space
+from bids_hmri.settings.schema import PUBLISHED_WEIGHTS, SpaceSettings
 
 TISSUE_WEIGHTS = "SmoothingWeights"  # the key in a smoothed map's sidecar
 
@@ -76,7 +76,7 @@ class Member:
     @property
     def tissue_weights(self) -> str:
         """Those of the participant level. Versions that had no such setting used the published ones."""
-        return str(self.metrics.settings.get("space.tissue_weights", PUBLISHED))
+        return str(self.metrics.settings.get("space.tissue_weights", PUBLISHED_WEIGHTS))
 
     @property
     def storage(self) -> Storage:
@@ -85,11 +85,11 @@ class Member:
     @property
     def output_spaces(self) -> list[str]:
         """Those that the participant level was asked for."""
-        return list(self.metrics.settings.get("space.outputs", Space().outputs))
+        return list(self.metrics.settings.get("space.outputs", SpaceSettings().outputs))
 
     @property
     def smoothing(self) -> float:
-        return float(self.metrics.settings.get("space.smoothing", Space().smoothing))
+        return float(self.metrics.settings.get("space.smoothing", SpaceSettings().smoothing))
 
     @property
     def coverage(self) -> float:
@@ -124,9 +124,9 @@ class Member:
 def read_member(output: Path, path: Path) -> Member:
     """The job whose metrics file is `path`."""
     content = read_json(path)
-    if (parse_number(content.get("FormatVersion")) or 0) > FORMAT_VERSION:
+    if (parse_number(content.get("FormatVersion")) or 0) > DERIVATIVES_FORMAT:
         raise BadDataError(
-            f"{path} has format {content['FormatVersion']}; this version reads up to {FORMAT_VERSION}. "
+            f"{path} has format {content['FormatVersion']}; this version reads up to {DERIVATIVES_FORMAT}. "
             "Upgrade bids-hmri."
         )
     entities = {key: value for key, value in parse_name(path.name).entities.items() if key != "desc"}
@@ -173,7 +173,10 @@ class GroupSpace:
     def tissue_weights(self, member: Member) -> set[str]:
         """Of all its smoothed maps. Those that do not say have the published ones."""
         sidecars = (sidecar_of(path) for path in self._smoothed(member))
-        return {str((read_json(s) if s.exists() else {}).get(TISSUE_WEIGHTS) or PUBLISHED) for s in sidecars}
+        return {
+            str((read_json(s) if s.exists() else {}).get(TISSUE_WEIGHTS) or PUBLISHED_WEIGHTS)
+            for s in sidecars
+        }
 
     def _smoothed(self, member: Member) -> list[Path]:
         pattern = member.path("*", ".nii*", **self.entities, desc="smooth[GW]M")

@@ -8,7 +8,7 @@ from bids_hmri.core.documents import Document, Measured, Number
 from bids_hmri.core.errors import help_on
 from bids_hmri.derivatives.steps import Steps
 
-FORMAT_VERSION = 1  # of metrics and records
+DERIVATIVES_FORMAT = 1  # of metrics and records
 
 _OR_EMPTY = BeforeValidator(lambda value: value if isinstance(value, dict) else {})
 Numbers = Annotated[dict[str, Number], _OR_EMPTY]

@@ -46,7 +46,7 @@ def is_from_templateflow(name: str) -> bool:
 def templateflow_facts(specifications: Sequence[str], atlas_spaces: Sequence[str]) -> dict[str, list]:
     """By template, all that results take from TemplateFlow: its images' content, and the output grids."""
     facts: dict[str, list] = {
-        name: [templateflow.digest(name)]
+        name: [templateflow.template_digest(name)]
         for name in filter(is_from_templateflow, needed_templates(specifications, atlas_spaces))
     }
     for space in (space for space in parse_spaces(specifications) if space.name in facts):

@@ -20,7 +20,7 @@ from bids_hmri.core.names import output_path, sidecar_of
 from bids_hmri.core.parallel import thread_count
 from bids_hmri.core.text import read_json
 from bids_hmri.core.version import __version__
-from bids_hmri.derivatives.metrics import FORMAT_VERSION
+from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT
 
 Content = str | bytes
 _LONGEST_QUEUE = 24  # files, of which half are sidecars; each other one holds an image in memory
@@ -124,7 +124,7 @@ class Staging:
                 path.unlink()
         files = list(self.files)
         self._move(files[:-1])
-        write_json(records[0], {"FormatVersion": FORMAT_VERSION, **facts, "Files": new})
+        write_json(records[0], {"FormatVersion": DERIVATIVES_FORMAT, **facts, "Files": new})
         self._move(files[-1:])
 
     def amend(self, record: Path, facts: dict[str, Any]) -> None:

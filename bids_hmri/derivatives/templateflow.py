@@ -64,7 +64,7 @@ def reference_image(name: str) -> Path:
 
 
 @cache
-def digest(name: str) -> str:
+def template_digest(name: str) -> str:
     """Of the content, because each node of a cluster may have a copy of its own."""
     with _asking_for(name) as api:
         images = [read_volume(path) for path in _sources(api, name).values()]

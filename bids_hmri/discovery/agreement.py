@@ -43,7 +43,7 @@ def _without_second_receive_correction(run: RunPlan, settings: Settings, ledger:
     assert run.receive is not None
     head = run.receive.head
     pairs = [(c.echoes[0], head.get(c.name, next(iter(head.values())))) for c in run.contrasts]
-    unlike = [pair for pair in pairs if len(set(map(reconstruction.is_normalised, pair))) > 1]
+    unlike = [pair for pair in pairs if len(set(map(reconstruction.is_prescan_normalised, pair))) > 1]
     if not unlike:
         return run
     if run.is_normalised and settings.receive.method == "auto":
@@ -100,6 +100,6 @@ def _note_what_is_mended(run: RunPlan, ledger: Ledger) -> None:
         grid, reference = (c.echoes[0].header.grid for c in (contrast, run.contrasts[0]))
         if grid.shape != reference.shape or not np.allclose(grid.extent, reference.extent, rtol=1e-3):
             ledger.note(
-                f"The {contrast.name} has the matrix and field of view {sidecars.in_words(grid)}, and is "
-                f"resampled to the {run.contrasts[0].name}'s {sidecars.in_words(reference)}."
+                f"The {contrast.name} has the matrix and field of view {sidecars.describe_grid(grid)}, and is "
+                f"resampled to the {run.contrasts[0].name}'s {sidecars.describe_grid(reference)}."
             )

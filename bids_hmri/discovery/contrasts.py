@@ -13,7 +13,7 @@ from bids_hmri.discovery.echoes import Echo, by_contrast, check_train, echo_trai
 from bids_hmri.numerics.physics.signal import Acquisition, assign_roles
 from bids_hmri.quality.dataset import echoes_as_runs, label_contradicts_metadata, unjoined_contrasts
 from bids_hmri.quality.ledger import Ledger
-from bids_hmri.results.plan import Contrast
+from bids_hmri.results.plan import EchoTrain
 
 _WITHIN_SET = ("echo", "flip", "mt", "part")
 _FEWEST_ECHOES_AS_RUNS = 3  # two runs at two echo times may well be two scans
@@ -23,7 +23,7 @@ _SAME_VOXEL, _SAME_EXTENT = 0.1, 0.25  # relative differences within one protoco
 @dataclass(frozen=True)
 class ContrastSet:
     entities: dict[str, str]
-    contrasts: tuple[Contrast, ...]  # the reference first
+    contrasts: tuple[EchoTrain, ...]  # the reference first
 
 
 @dataclass
@@ -152,7 +152,9 @@ def _image_alike(first: Scan, second: Scan) -> bool:
     )
 
 
-def _name_contrasts(trains: list[list[Echo]], phases: Sequence[Scan], ledger: Ledger) -> tuple[Contrast, ...]:
+def _name_contrasts(
+    trains: list[list[Echo]], phases: Sequence[Scan], ledger: Ledger
+) -> tuple[EchoTrain, ...]:
     acquisitions = [Acquisition(t[0].angle, t[0].tr, tuple(echo.time for echo in t), t[0].mt) for t in trains]
     if len(saturated := [train[0].scan.relative for train in trains if train[0].mt]) > 1:
         raise BadDataError(
@@ -171,7 +173,7 @@ def _name_contrasts(trains: list[list[Echo]], phases: Sequence[Scan], ledger: Le
             role = hint
         ledger.warn(label_contradicts_metadata(train[0].scan, hint, role))
         echoes = tuple(echo.scan for echo in train)
-        contrasts.append(Contrast(role, acquisition, echoes, _phases_of(echoes, phases)))
+        contrasts.append(EchoTrain(role, acquisition, echoes, _phases_of(echoes, phases)))
     order = {"PDw": 0, "T1w": 1, "MTw": 2}
     return tuple(sorted(contrasts, key=lambda contrast: (order.get(contrast.name, 3), contrast.name)))
 

@@ -21,7 +21,7 @@ from bids_hmri.quality.dataset import unused_receive_map, unused_receive_scan
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import ReceivePlan, TransmitScan
-from bids_hmri.settings.schema import Settings, Transmit
+from bids_hmri.settings.schema import Settings, TransmitSettings
 from bids_hmri.transmit import METHODS
 from bids_hmri.transmit.method import Files
 
@@ -103,7 +103,7 @@ def plan_transmit_scan(
     calibration: Calibration,
     b0_maps: Sequence[Calibration],
     served: Sequence[Scan],
-    settings: Transmit,
+    settings: TransmitSettings,
     ledger: Ledger,
 ) -> TransmitScan:
     """`b0_maps` are the participant's, and `served` the images that need the field."""

@@ -12,7 +12,7 @@ from bids_hmri.discovery.matching import Calibration, choose_b0_map
 from bids_hmri.quality import b0, sidecars
 from bids_hmri.quality.further import request_not_met
 from bids_hmri.quality.ledger import Ledger
-from bids_hmri.results.plan import Contrast, Diffusion, Job, MainFieldPlan, OffResonanceScan, RunPlan
+from bids_hmri.results.plan import Diffusion, EchoTrain, Job, MainFieldPlan, OffResonanceScan, RunPlan
 from bids_hmri.settings.schema import Settings
 from bids_hmri.transmit.b0_map import plan_b0_map
 
@@ -54,7 +54,7 @@ def plan_main_field(
 
 def _for_report(
     run: RunPlan,
-    trains: Sequence[Contrast],
+    trains: Sequence[EchoTrain],
     calibrations: Sequence[Calibration],
     settings: Settings,
     ledger: Ledger,
@@ -70,7 +70,7 @@ def _for_report(
         return MainFieldPlan()
 
 
-def _checked_phases(contrast: Contrast) -> tuple[Scan, ...]:
+def _checked_phases(contrast: EchoTrain) -> tuple[Scan, ...]:
     require_one_grid([contrast.echoes[0], *contrast.phases], "Magnitude and phase")
     sidecars.wrong_kind(contrast.phases, "phase")
     for phase, time in zip(contrast.phases, contrast.acquisition.echo_times, strict=True):
@@ -121,7 +121,7 @@ def _require_for_dephasing(run: RunPlan, has_field: bool, settings: Settings) ->
         )
 
 
-def _megahertz(contrast: Contrast) -> float:
+def _megahertz(contrast: EchoTrain) -> float:
     """A magnet that is sold as 3 T may have 2.89 T, so the stated frequency comes first."""
     scan = contrast.echoes[0]
     stated, tesla = positive_field(scan, "ImagingFrequency"), scan.optional("MagneticFieldStrength")

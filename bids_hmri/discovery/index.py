@@ -13,7 +13,7 @@ from bids_hmri.dataset.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS
 from bids_hmri.dataset.scans import TR, WEIGHTED, Scan
 from bids_hmri.quality.dataset import missing_image, unused_metadata
 from bids_hmri.quality.ledger import Ledger
-from bids_hmri.settings.schema import Input
+from bids_hmri.settings.schema import InputSettings
 from bids_hmri.transmit import METHODS
 
 UNSUPPORTED_TRANSMIT = {"TB1SRGE": "SA2RAGE"}  # found only to say so
@@ -55,7 +55,7 @@ FIELDS = (
 Filters = Mapping[str, Mapping[str, Any]]
 
 
-def read_filters(settings: Input) -> Filters:
+def read_filters(settings: InputSettings) -> Filters:
     """{"anat" | "fmap" | a suffix: {entity: value, list of values, null for absent, or "*" for present}}."""
     if settings.filter_file is None:
         return {}
@@ -74,7 +74,7 @@ def read_filters(settings: Input) -> Filters:
     return filters
 
 
-def read_overrides(settings: Input) -> list[tuple[str, str, Any]]:
+def read_overrides(settings: InputSettings) -> list[tuple[str, str, Any]]:
     overrides = []
     for entry in settings.metadata:
         text, _, assignment = entry.partition(":")
@@ -89,7 +89,7 @@ def read_overrides(settings: Input) -> list[tuple[str, str, Any]]:
 
 
 def find_scans(
-    root: Path, participant: str, sessions: Sequence[str], settings: Input, ledger: Ledger
+    root: Path, participant: str, sessions: Sequence[str], settings: InputSettings, ledger: Ledger
 ) -> list[Scan]:
     filters, overrides, sidecars = read_filters(settings), read_overrides(settings), _Sidecars(root)
     scans = []

@@ -19,14 +19,14 @@ from bids_hmri.discovery.matching import Calibration, find_calibrations, in_sess
 from bids_hmri.discovery.parts import join_parts, undo_display_scaling
 from bids_hmri.discovery.spoiling import plan_spoiling
 from bids_hmri.discovery.supplied import find_supplied
-from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES
+from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES_FOR_ROBUST
 from bids_hmri.numerics.physics.maps import common_echo_times, has_decay
 from bids_hmri.numerics.physics.parameters import mtr_pair
 from bids_hmri.quality.dataset import map_not_made, mtsat_constant_tesla, review_plan
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.quality.sidecars import review_sidecars
-from bids_hmri.results.plan import Contrast, Job, ParticipantPlan, RunPlan
-from bids_hmri.settings.schema import Denoise, Settings
+from bids_hmri.results.plan import EchoTrain, Job, ParticipantPlan, RunPlan
+from bids_hmri.settings.schema import DenoiseSettings, Settings
 
 
 def plan_participant(root: Path, label: str, sessions: Sequence[str], settings: Settings) -> ParticipantPlan:
@@ -185,9 +185,9 @@ def _choose_maps(run: RunPlan, settings: Settings) -> RunPlan:
             "bias R1. Mend the sidecars or use --metadata; with two or more echoes, --set decay.min_echoes=2 "
             "extrapolates them."
         )
-    if fits and settings.decay.fit == "robust" and most < FEWEST_ECHOES:
+    if fits and settings.decay.fit == "robust" and most < FEWEST_ECHOES_FOR_ROBUST:
         raise BadDataError(
-            f"{first}: --decay-fit robust needs {FEWEST_ECHOES} echoes in a contrast to tell which is "
+            f"{first}: --decay-fit robust needs {FEWEST_ECHOES_FOR_ROBUST} echoes in a contrast to tell which is "
             "wrong. Use wls."
         )
     if not fits or settings.decay.signal == "average":
@@ -203,7 +203,7 @@ def _uses_unicort(run: RunPlan, settings: Settings, ledger: Ledger) -> bool:
     return True
 
 
-def _keep_useful_phases(run: RunPlan, settings: Settings, ledger: Ledger) -> tuple[Contrast, ...]:
+def _keep_useful_phases(run: RunPlan, settings: Settings, ledger: Ledger) -> tuple[EchoTrain, ...]:
     complete = all(contrast.phases for contrast in run.contrasts)
     if settings.denoise.enabled:
         if settings.denoise.method == "mppca" and (
@@ -213,7 +213,7 @@ def _keep_useful_phases(run: RunPlan, settings: Settings, ledger: Ledger) -> tup
                 f"{run.prefix} has too few echoes for MP-PCA to tell noise from signal. "
                 "Use --set denoise.method=spatial."
             )
-        if settings.denoise.method != "mppca" and settings.denoise.width != Denoise().width:
+        if settings.denoise.method != "mppca" and settings.denoise.width != DenoiseSettings().width:
             ledger.note("denoise.width has no effect, because it belongs to denoise.method=mppca.")
         if complete:
             for contrast in run.contrasts:

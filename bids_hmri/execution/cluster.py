@@ -26,7 +26,7 @@ _LOST = object()
 _REMEDY = "The jobs' wall time is too short for it, or their memory too small. Allow more, and run again."
 
 
-class Cluster:
+class DaskCluster:
     def __init__(self, client: Any, queue: JobQueue | None) -> None:
         self._client, self._queue = client, queue
         self._proven: set[str] = set()  # the workers that have finished a task
@@ -142,7 +142,7 @@ def _wait_for_one(futures: list[Any], more_to_come: bool) -> None:
 
 
 @contextmanager
-def connect(target: str, output: Path) -> Iterator[Cluster]:
+def connect(target: str, output: Path) -> Iterator[DaskCluster]:
     try:
         from distributed import Client
     except ImportError:
@@ -156,4 +156,4 @@ def connect(target: str, output: Path) -> Iterator[Cluster]:
                 f"No Dask scheduler answers at {target} ({error}). Give tcp://HOST:PORT, or a .toml file."
             ) from None
         with client:
-            yield Cluster(client, queue)
+            yield DaskCluster(client, queue)

@@ -22,7 +22,7 @@ from bids_hmri.importer.study import (
     digest,
     find_copies,
     publish,
-    read_record,
+    read_import_record,
     source_digest,
     write_items,
 )
@@ -106,7 +106,7 @@ def _import(result: Imported, task: Import) -> None:
     visit, root = result.visit, task.root
     given = task.corrections.as_text(visit.name)
     origin = {"Source": source_digest(visit.source), "Corrections": given and digest(given)}
-    record = read_record(root, visit)
+    record = read_import_record(root, visit)
     corrected_anew = task.corrections.path is not None and record.get("Corrections") != origin["Corrections"]
     is_foreign = not record and any((root / visit.folder).glob("anat/*_flip-*"))
     if task.in_study and (is_foreign or (record.get("Source") == origin["Source"] and not corrected_anew)):

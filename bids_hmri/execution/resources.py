@@ -10,7 +10,7 @@ from bids_hmri.core.errors import BadDataError, UsageError
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.results.plan import Job
-from bids_hmri.settings.schema import Run, Settings
+from bids_hmri.settings.schema import RunSettings, Settings
 
 GIGABYTE = 1e9
 LARGEST_HEAD = 5.5e6  # mm³, with its face and neck
@@ -64,7 +64,7 @@ def available_memory(
     return float(min(limits))
 
 
-def memory_limit(settings: Run) -> float:
+def memory_limit(settings: RunSettings) -> float:
     return settings.mem_gb * GIGABYTE if settings.mem_gb else available_memory()
 
 
@@ -125,7 +125,7 @@ def allocate(jobs: list[Job], participants: int, settings: Settings) -> Allocati
     return Allocation(workers, min(settings.run.omp_nthreads or cpus // workers, cpus))
 
 
-def group_threads(settings: Run, fixed: float, per_thread: float) -> int:
+def group_threads(settings: RunSettings, fixed: float, per_thread: float) -> int:
     """The group level streams people and voxels, so its memory grows with its threads, not its cohort."""
     if (limit := memory_limit(settings)) < fixed + per_thread:
         raise UsageError(

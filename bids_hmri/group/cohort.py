@@ -16,7 +16,7 @@ from bids_hmri.discovery.index import Filters, passes, read_filters
 from bids_hmri.results.group import Cohort
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
-from bids_hmri.settings.schema import ACPC, Settings, Space
+from bids_hmri.settings.schema import ACPC, Settings, SpaceSettings
 
 _SET_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 
@@ -77,7 +77,7 @@ def _set_filter(filters: Filters) -> dict[str, Any]:
     return query
 
 
-def find_space(members: Sequence[Member], settings: Space) -> GroupSpace | None:
+def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace | None:
     """The first space asked for; or, with the default setting, the only one that the participants have."""
     found: dict[tuple[str, str], Path] = {}
     for member in members:
@@ -91,7 +91,7 @@ def find_space(members: Sequence[Member], settings: Space) -> GroupSpace | None:
         return None
     label = f"{wanted.resolution or 1:g}".replace(".", "p")
     key = next((key for key in ((wanted.name, label), (wanted.name, "")) if key in found), None)
-    if key is None and (len(found) > 1 or settings.outputs != Space().outputs):
+    if key is None and (len(found) > 1 or settings.outputs != SpaceSettings().outputs):
         have = ", ".join(name + f":res-{res}" * bool(res) for name, res in found)
         raise MissingInputError(
             f"No participant has maps in {wanted.name} at that resolution. Choose with --output-spaces "
@@ -100,7 +100,7 @@ def find_space(members: Sequence[Member], settings: Space) -> GroupSpace | None:
     name, res = key or next(iter(found))
     header = read_header(found[name, res])
     if (
-        settings.outputs != Space().outputs
+        settings.outputs != SpaceSettings().outputs
         and wanted.resolution
         and abs((size := header.grid.spacing.min()) - wanted.resolution) > 0.01
     ):
@@ -113,17 +113,17 @@ def find_space(members: Sequence[Member], settings: Space) -> GroupSpace | None:
 
 def group_smoothing(member: Member, settings: Settings) -> tuple[float, float]:
     """The FWHM of the masks, and that of volume. Volume is smoothed here, so alone it can have its own."""
-    asked, default = settings.space, Space()
+    asked, default = settings.space, SpaceSettings()
     if set(settings.group.maps) == {VOLUME} and asked.smoothing != default.smoothing:
         return smoothing_of(member, default), asked.smoothing
     return (fwhm := smoothing_of(member, asked)), fwhm
 
 
-def smoothing_of(member: Member, settings: Space) -> float:
+def smoothing_of(member: Member, settings: SpaceSettings) -> float:
     """The participant level's FWHM; the setting only speaks for maps that do not record theirs."""
     if (fwhm := parse_number(member.metrics.settings.get("space.smoothing"))) is None:
         return settings.smoothing
-    if settings.smoothing not in (fwhm, Space().smoothing):
+    if settings.smoothing not in (fwhm, SpaceSettings().smoothing):
         raise UsageError(
             f"{member.prefix} was smoothed by {fwhm:g} mm. Give --smoothing to the participant level, "
             "which does the smoothing."

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array, transform_points
 from bids_hmri.group.sources import People
-from bids_hmri.numerics.stats.blocks import Block, within
+from bids_hmri.numerics.stats.chunks import Chunk, within
 from bids_hmri.numerics.stats.clusters import Neighbourhood
 from bids_hmri.numerics.stats.designs.design import Design
 from bids_hmri.numerics.stats.designs.display import Display
@@ -75,17 +75,17 @@ def values_in_clusters(
     return _with_fit(numbers, means, weighting, design, display)
 
 
-def _cluster_sums(places: Array, block: Block) -> tuple[Array, Array]:
+def _cluster_sums(places: Array, chunk: Chunk) -> tuple[Array, Array]:
     """Values count from their voxel's mean, so that a gap in someone's data does not shift their mean."""
-    present, columns = np.unique(places[block.voxels], return_inverse=True)
-    members, values = np.eye(len(present))[columns], block.maps.astype(float)
+    present, columns = np.unique(places[chunk.voxels], return_inverse=True)
+    members, values = np.eye(len(present))[columns], chunk.maps.astype(float)
     with warnings.catch_warnings(action="ignore"):
         levels = np.broadcast_to(np.nanmean(values, axis=1, keepdims=True), values.shape)
     return present, np.nan_to_num([values - levels, np.isfinite(values), levels]) @ members
 
 
 def values_in_regions(people: People, weighting: Weighting, design: Design, display: Display) -> Values:
-    values = np.concatenate(list(people.tested.map(lambda block: block.maps)), axis=-1)
+    values = np.concatenate(list(people.tested.map(lambda chunk: chunk.maps)), axis=-1)
     return _with_fit(np.array(list(people.target.names)), values, weighting, design, display)
 
 

@@ -15,10 +15,10 @@ from bids_hmri.numerics.stats.designs.design import Design
 from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, corrected_across, share_name
 from bids_hmri.numerics.stats.weighting import Weighting
 from bids_hmri.results.group import Analysis, ContrastResult, Question, Sample, Verdict
-from bids_hmri.settings.group import VOLUME, Group
+from bids_hmri.settings.group import VOLUME, GroupSettings
 
 
-def weigh_people(people: People, sample: Sample, settings: Group) -> Analysis:
+def weigh_people(people: People, sample: Sample, settings: GroupSettings) -> Analysis:
     """The noise model, and the residuals' diagnostics without and with its weights."""
     cohort, target, design = people.whole, people.target, sample.design
     table, method = indices_for(target.suffix, sample.indices), settings.weighting
@@ -46,7 +46,7 @@ def joint_weighting(analyses: Sequence[Analysis], tissue: str) -> Weighting:
 
 
 def infer_contrast(
-    people: People, weighting: Weighting, design: Design, question: Question, settings: Group
+    people: People, weighting: Weighting, design: Design, question: Question, settings: GroupSettings
 ) -> tuple[dict[str, Array], ContrastResult]:
     """The maps by statistic, with NaN where nothing is tested; and what the verdict needs of them."""
     target, hypothesis = people.target, question.hypothesis

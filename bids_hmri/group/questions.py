@@ -17,7 +17,7 @@ from bids_hmri.numerics.stats.permutation import Scheme, choose_scheme
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF_OVER_BLOCKS
 from bids_hmri.quality.check import listed
 from bids_hmri.results.group import Question, Row
-from bids_hmri.settings.group import Group
+from bids_hmri.settings.group import GroupSettings
 
 _TAILS = {"two": 0, "positive": 1, "negative": -1}
 
@@ -37,7 +37,7 @@ def pose_questions(
     indices: pd.DataFrame,
     blocks: Array | None,
     maps: int,
-    settings: Group,
+    settings: GroupSettings,
 ) -> Posed:
     sessions = [f"ses-{label.removeprefix('ses-')}" for label in reversed(settings.session_change or ())]
     design, meanings = explain(design, " minus ".join(sessions))
@@ -67,7 +67,7 @@ def pose_questions(
     return Posed(design, tuple(questions), split, tuple(_notes(design, rows, split, settings)))
 
 
-def _pooled(settings: Group, variables: Sequence[str]) -> Sequence[str]:
+def _pooled(settings: GroupSettings, variables: Sequence[str]) -> Sequence[str]:
     for name in (name for name in settings.pooled_covariates if name not in variables):
         raise UsageError(
             f"group.pooled_covariates names '{name}', which is not in the model. {suggest(name, variables)}"
@@ -119,7 +119,9 @@ def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps
         )
 
 
-def _notes(design: Design, rows: Sequence[Row], split: Sequence[str], settings: Group) -> Iterator[str]:
+def _notes(
+    design: Design, rows: Sequence[Row], split: Sequence[str], settings: GroupSettings
+) -> Iterator[str]:
     if split:
         yield (
             "These columns change between visits, and stand for the change within people: "
@@ -141,7 +143,7 @@ def _notes(design: Design, rows: Sequence[Row], split: Sequence[str], settings: 
 
 
 def _unmodelled_quality(
-    rows: Sequence[Row], indices: pd.DataFrame, variables: Sequence[str], settings: Group
+    rows: Sequence[Row], indices: pd.DataFrame, variables: Sequence[str], settings: GroupSettings
 ) -> dict[str, Array]:
     """The quality indices that the model leaves out, under the names by which it could take them in."""
     if settings.quality_columns:

@@ -14,9 +14,9 @@ from bids_hmri.core.tables import read_table
 from bids_hmri.core.text import parse_number
 from bids_hmri.derivatives.members import Member
 from bids_hmri.group.sources import People, least_rows, name_of
-from bids_hmri.numerics.stats.blocks import Held, with_common_gaps
+from bids_hmri.numerics.stats.chunks import Held, with_common_gaps
 from bids_hmri.results.group import REGIONS, Row, Sample, Target
-from bids_hmri.settings.group import VOLUME, Group
+from bids_hmri.settings.group import VOLUME, GroupSettings
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class _Table:
 class RegionalTables:
     """Each region's mean of a map, or its volume. It is both the catalogue and the reader."""
 
-    def __init__(self, members: Sequence[Member], atlas: str, settings: Group) -> None:
+    def __init__(self, members: Sequence[Member], atlas: str, settings: GroupSettings) -> None:
         self.atlas, self.settings, self.tissues = atlas, settings, [REGIONS]
         self._names: dict[int, tuple[str, Path]] = {}
         paths = {member.prefix: member.path("regions", ".tsv", seg=atlas) for member in members}

@@ -9,12 +9,12 @@ from bids_hmri.core.errors import BadDataError, NothingMatchedError, UsageError,
 from bids_hmri.derivatives.members import Member
 from bids_hmri.group.covariates import Covariates
 from bids_hmri.results.group import Row
-from bids_hmri.settings.group import Group
+from bids_hmri.settings.group import GroupSettings
 
 FEWEST_BLOCKS = 12
 
 
-def rows_of(members: Sequence[Member], settings: Group) -> list[Row]:
+def rows_of(members: Sequence[Member], settings: GroupSettings) -> list[Row]:
     change = settings.session_change
     rows: list[Row] = (
         [(m,) for m in members] if settings.longitudinal else _one_for_each_person(members, change)
@@ -58,7 +58,7 @@ def family_labels(covariates: Covariates, column: str | None) -> dict[str, str]:
     return covariates.labels(column) if column else {}
 
 
-def blocks_of(rows: Sequence[Row], families: Mapping[str, str], settings: Group) -> Array | None:
+def blocks_of(rows: Sequence[Row], families: Mapping[str, str], settings: GroupSettings) -> Array | None:
     """Each row's block, by name; None if all rows are independent."""
     if not settings.longitudinal and not settings.blocks:
         return None

@@ -19,7 +19,7 @@ from bids_hmri.numerics.stats.designs.design import Model, camel_label
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from bids_hmri.results.group import Row, Sample
-from bids_hmri.settings.group import JOINT, Group
+from bids_hmri.settings.group import JOINT, GroupSettings
 
 DEFAULT_MAPS = ("R1map", "R2starmap", "MTsat", "PDmap")
 _WITHOUT_MT = ("R1map", "PDmap", "M0map")
@@ -28,7 +28,7 @@ _ENTITIES = {"subject": "sub", "session": "ses", "acquisition": "acq", "run": "r
 Columns = Mapping[str, Mapping[str, float | str | None]]  # by name, and then by prefix
 
 
-def read_model(settings: Group) -> Model | None:
+def read_model(settings: GroupSettings) -> Model | None:
     if settings.model:
         try:
             return StatsModel(read_json(Path(settings.model)), settings.model)
@@ -41,7 +41,7 @@ def read_model(settings: Group) -> Model | None:
 
 
 def choose_sample(
-    source: Path, model: Model, members: Sequence[Member], catalogue: Catalogue, settings: Group
+    source: Path, model: Model, members: Sequence[Member], catalogue: Catalogue, settings: GroupSettings
 ) -> Sample:
     people = _People(rows_of(_selected(members, model), settings))
     people.keep(
@@ -127,7 +127,7 @@ def _selected(members: Sequence[Member], model: Model) -> Sequence[Member]:
     return members
 
 
-def _noise_columns(settings: Group, available: Sequence[str]) -> list[str]:
+def _noise_columns(settings: GroupSettings, available: Sequence[str]) -> list[str]:
     names = [*settings.quality_columns, *([settings.variance_groups] if settings.variance_groups else [])]
     if unknown := [name for name in names if name not in available]:
         raise UsageError(
@@ -136,7 +136,9 @@ def _noise_columns(settings: Group, available: Sequence[str]) -> list[str]:
     return names
 
 
-def _quality_indices(people: _People, columns: Columns, maps: Sequence[str], settings: Group) -> pd.DataFrame:
+def _quality_indices(
+    people: _People, columns: Columns, maps: Sequence[str], settings: GroupSettings
+) -> pd.DataFrame:
     chosen = settings.quality_columns
     indices = people.frame(columns, chosen) if chosen else _motion_indices(people.rows)
     if set(maps) <= set(_WITHOUT_MT):
@@ -172,7 +174,7 @@ def _variance_groups(people: _People, columns: Columns, name: str | None) -> Arr
     return groups
 
 
-def _choose_maps(members: Sequence[Member], catalogue: Catalogue, settings: Group) -> list[str]:
+def _choose_maps(members: Sequence[Member], catalogue: Catalogue, settings: GroupSettings) -> list[str]:
     present = [catalogue.maps_of(member) for member in members]
     known = list(dict.fromkeys(suffix for suffixes in present for suffix in suffixes))
     for suffix in (suffix for suffix in settings.maps if suffix not in known):

@@ -15,7 +15,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.documents import writing
 from bids_hmri.core.parallel import Mapper, map_in_threads
-from bids_hmri.numerics.stats.blocks import Block, Cohort, Result, voxel_blocks, with_common_gaps
+from bids_hmri.numerics.stats.chunks import Chunk, CohortValues, Result, voxel_chunks, with_common_gaps
 
 _BUFFER = 16_000_000  # values gathered before they are written
 
@@ -34,7 +34,7 @@ class ScratchFile:
             for person, row in enumerate(rows):
                 buffer[filled := person % len(buffer)] = row
                 if filled + 1 == len(buffer) or person + 1 == self.people:
-                    for part in voxel_blocks(self.people, self.voxels):
+                    for part in voxel_chunks(self.people, self.voxels):
                         file.seek(
                             4 * (part.start * self.people + (person - filled) * (part.stop - part.start)),
                             os.SEEK_SET,
@@ -60,16 +60,16 @@ class StoredCohort:
     def size(self) -> int:
         return self.values.voxels
 
-    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+    def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
         task = partial(_apply, function, self.values, self.local, self.least_people, self.maps)
-        return self.mapper(task, voxel_blocks(self.values.people, self.size))
+        return self.mapper(task, voxel_chunks(self.values.people, self.size))
 
-    def share_out(self, function: Callable[[Cohort, Any], Result], items: Sequence) -> Iterator[Result]:
+    def share_out(self, function: Callable[[CohortValues, Any], Result], items: Sequence) -> Iterator[Result]:
         return self.mapper(partial(function, replace(self, mapper=map_in_threads)), items)
 
 
 def _apply(
-    function: Callable[[Block], Result],
+    function: Callable[[Chunk], Result],
     values: ScratchFile,
     local: ScratchFile | None,
     least: int,
@@ -77,7 +77,7 @@ def _apply(
     part: slice,
 ) -> Result:
     data = values.read(part).reshape(-1, maps, part.stop - part.start).swapaxes(0, 1)
-    return function(Block(part, with_common_gaps(data, least), local.read(part) if local else None))
+    return function(Chunk(part, with_common_gaps(data, least), local.read(part) if local else None))
 
 
 @contextmanager

@@ -6,9 +6,9 @@ from typing import Protocol
 
 from bids_hmri.core.arrays import Array, Region
 from bids_hmri.derivatives.members import Member
-from bids_hmri.numerics.stats.blocks import Cohort
+from bids_hmri.numerics.stats.chunks import CohortValues
 from bids_hmri.results.group import Sample, Target
-from bids_hmri.settings.group import JOINT, Group
+from bids_hmri.settings.group import JOINT, GroupSettings
 
 
 class Catalogue(Protocol):
@@ -27,8 +27,8 @@ class People:
     """Everyone's values for one target."""
 
     target: Target
-    tested: Cohort
-    whole: Cohort  # what shows the people's noise: all of the tissue, or the regions on a common scale
+    tested: CohortValues
+    whole: CohortValues  # what shows the people's noise: all of the tissue, or the regions on a common scale
     region: Region | None = None  # of `whole`
     searched: Array | slice = field(default_factory=lambda: slice(None))  # the part of `whole` that is tested
 
@@ -45,6 +45,6 @@ def name_of(maps: tuple[str, ...]) -> str:
     return maps[0] if len(maps) == 1 else JOINT
 
 
-def least_rows(sample: Sample, settings: Group) -> int:
+def least_rows(sample: Sample, settings: GroupSettings) -> int:
     """That must have data in a voxel or region."""
     return math.ceil(settings.min_coverage * len(sample.rows) - 1e-9)

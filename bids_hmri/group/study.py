@@ -18,14 +18,20 @@ from bids_hmri.derivatives.transforms import read_warp
 from bids_hmri.group.cohort import smoothing_of
 from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.anatomy.warping import ROUNDS, average, contribution
-from bids_hmri.participant.finished import Head, is_segmented, read_midpoint, read_native_maps, read_pose
+from bids_hmri.participant.finished import (
+    StoredHead,
+    is_segmented,
+    read_midpoint,
+    read_native_maps,
+    read_pose,
+)
 from bids_hmri.participant.normalise import to_space
 from bids_hmri.publishing.cohort import publish_in_study_space, publish_study_template
 from bids_hmri.quality.anatomy import is_normalised
 from bids_hmri.quality.cohort import study_normalisation_failed, supplied_map_gone
 from bids_hmri.quality.journal import Journal
 from bids_hmri.results.job import Normalisation
-from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY, Settings, Space
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY, Settings, SpaceSettings
 
 
 def normalise_to_study(
@@ -76,10 +82,10 @@ def _sharing_a_warp(members: Sequence[Member]) -> list[list[Member]]:
     return list(groups.values())
 
 
-def _warp(member: Member, template: Template) -> tuple[Head, Normalisation]:
+def _warp(member: Member, template: Template) -> tuple[StoredHead, Normalisation]:
     """Of the member's own head, or of the mean head at its midpoint."""
     saved = member.transform_to(DEFAULT_TEMPLATE, "xfm.h5")
-    head = read_midpoint(member) if member.metrics.midpoint else Head.read(member)
+    head = read_midpoint(member) if member.metrics.midpoint else StoredHead.read(member)
     affine = (
         np.linalg.inv(read_pose(member)) @ read_warp(saved).affine if saved.exists() else head.find_affine()
     )
@@ -104,13 +110,13 @@ def _contribute(template: Template, members: Sequence[Member]) -> Array:
     return contribution(head.tissues, head.known, warped.warp)
 
 
-def _normalise(spaces: Sequence[OutputSpace], settings: Space, members: Sequence[Member]) -> bool:
+def _normalise(spaces: Sequence[OutputSpace], settings: SpaceSettings, members: Sequence[Member]) -> bool:
     whole, shared = _warp(members[0], find_template(STUDY, members[0].root))
     if not is_normalised(shared):
         return False
     for member in members:
         pose, mean = read_pose(member), whole if member.metrics.midpoint else None
-        head, warped = Head.read(member) if mean else whole, shared.moved(pose)
+        head, warped = StoredHead.read(member) if mean else whole, shared.moved(pose)
         native, fwhm = list(read_native_maps(member)), smoothing_of(member, settings)
         weights = head.weights(member.tissue_weights, mean, pose)
         results = (

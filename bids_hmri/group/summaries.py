@@ -16,12 +16,12 @@ from bids_hmri.numerics.physics.maps import model_snr
 from bids_hmri.numerics.spatial.filters import smooth
 from bids_hmri.numerics.stats.analysis import Moments
 from bids_hmri.quality.cohort import find_outliers
-from bids_hmri.results.group import CohortImage, Table
+from bids_hmri.results.group import CohortImage, Records
 
 Reader = Callable[[Member], Array]
 
 
-def quality_table(members: Sequence[Member]) -> Table:
+def quality_table(members: Sequence[Member]) -> Records:
     measures = [member.measures() for member in members]
     return [
         {
@@ -36,9 +36,9 @@ def quality_table(members: Sequence[Member]) -> Table:
     ]
 
 
-def regional_tables(members: Sequence[Member]) -> dict[str, Table]:
+def regional_tables(members: Sequence[Member]) -> dict[str, Records]:
     """Everyone's rows, by atlas."""
-    tables: dict[str, Table] = {}
+    tables: dict[str, Records] = {}
     for member in members:
         for path in sorted(member.folder.glob(f"{member.prefix}_seg-*_regions.tsv")):
             rows = tables.setdefault(parse_name(path.name).entities["seg"], [])

@@ -15,10 +15,10 @@ from bids_hmri.derivatives.members import GroupSpace, Member
 from bids_hmri.group.scratch import ScratchFile, StoredCohort
 from bids_hmri.group.sources import People, least_rows, name_of
 from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
-from bids_hmri.numerics.stats.blocks import within
+from bids_hmri.numerics.stats.chunks import within
 from bids_hmri.participant.finished import warp_stored
 from bids_hmri.results.group import Row, Sample, Target
-from bids_hmri.settings.group import VOLUME, Group
+from bids_hmri.settings.group import VOLUME, GroupSettings
 
 _LEAST_IMAGED = 0.95  # of the tissue around a voxel, for its volume to count
 
@@ -121,7 +121,7 @@ class VoxelReader:
     masks: Mapping[str, Array]  # by tissue
     search: Array | None  # (x, y, z)
     fwhm: float
-    settings: Group
+    settings: GroupSettings
     scratch: Path
     mapper: Mapper
 

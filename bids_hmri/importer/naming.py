@@ -13,7 +13,7 @@ from bids_hmri.dataset.scans import TR, WEIGHTED
 from bids_hmri.discovery.index import FIELDS
 from bids_hmri.importer.corrections import TRANSMIT_KINDS
 from bids_hmri.importer.measurements import Measurement
-from bids_hmri.importer.protocols import ContrastSet, acquisition_of
+from bids_hmri.importer.protocols import ProtocolSet, acquisition_of
 from bids_hmri.importer.series import COMPLEX_PARTS, Picture, Reconstruction
 from bids_hmri.numerics.physics.signal import assign_roles
 
@@ -153,7 +153,7 @@ class _Client:
 
 def name_pictures(
     measurements: Sequence[Measurement],
-    sets: Sequence[ContrastSet],
+    sets: Sequence[ProtocolSet],
     lost: Sequence[Measurement],
     owner: dict[str, str],
 ) -> list[Item]:
@@ -192,7 +192,7 @@ def _usual_reconstruction(
 
 
 def _name_set(
-    contrast_set: ContrastSet, usual: Reconstruction, owner: dict[str, str], label: str, is_main: bool
+    contrast_set: ProtocolSet, usual: Reconstruction, owner: dict[str, str], label: str, is_main: bool
 ) -> list[_Client]:
     members, suffix, distinct = contrast_set.members, contrast_set.suffix, contrast_set.contrasts
     roles = dict(zip(distinct, assign_roles(distinct), strict=True))
@@ -242,7 +242,7 @@ def _name_echoes(m: Measurement, key: Reconstruction, entities: dict[str, str], 
 
 
 def _assign(
-    scans: Sequence[Measurement], clients: Sequence[_Client], sets: Sequence[ContrastSet]
+    scans: Sequence[Measurement], clients: Sequence[_Client], sets: Sequence[ProtocolSet]
 ) -> dict[Measurement, list[_Client]]:
     """A calibration serves what follows it; where the session ends on one, each serves what precedes it."""
     served: dict[Measurement, list[_Client]] = {scan: [] for scan in scans}

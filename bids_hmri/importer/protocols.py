@@ -21,14 +21,14 @@ _LONGEST_TR, _LARGEST_ANGLE = 2.5, 90  # seconds and degrees, as the participant
 _DARKER = 0.88  # no repeat loses so much signal, and an MT pulse takes more
 _HOW_TO_TAKE = 'To import it anyway, give it a kind: "MPM" for a contrast, "head" for a receive scan.'
 
-FEWEST_ECHOES = 4  # for R2* alone, as decay.min_echoes has it
+FEWEST_ECHOES_OF_TRAIN = 4  # for R2* alone, as decay.min_echoes has it
 _LONGEST_CONTRAST_TR = 0.25  # seconds
 _SAME_VOXEL, _SAME_EXTENT, _SAME_ECHO_TIME = 0.1, 0.25, 0.1  # relative differences within one protocol
 _LEAST_WEIGHTING_RATIO = 1.5  # between the two contrasts that give R1
 
 
 @dataclass(eq=False)
-class ContrastSet:
+class ProtocolSet:
     members: list[Measurement]
 
     @property
@@ -64,13 +64,13 @@ class ContrastSet:
         plain = sorted(a.t1_weighting for a in self.contrasts if not a.mt)
         unsaturated = {(a.flip_angle, a.repetition_time) for a in self.contrasts if not a.mt}
         return (
-            self.echoes >= FEWEST_ECHOES
+            self.echoes >= FEWEST_ECHOES_OF_TRAIN
             or (len(plain) > 1 and plain[-1] >= _LEAST_WEIGHTING_RATIO * plain[0])
             or any((a.flip_angle, a.repetition_time) in unsaturated for a in self.contrasts if a.mt)
         )
 
 
-def find_sets(measurements: Sequence[Measurement]) -> list[ContrastSet]:
+def find_protocol_sets(measurements: Sequence[Measurement]) -> list[ProtocolSet]:
     """Settles all that `recognise_field_scans` left open."""
 
     def open_ones() -> list[Measurement]:
@@ -83,7 +83,7 @@ def find_sets(measurements: Sequence[Measurement]) -> list[ContrastSet]:
     _leave_out_aborted(open_ones())
     families = group_contrasts(open_ones())
     sets = [f for f in families if f.gives_map or any(member.given_kind for member in f.members)]
-    sets = sets or [f for f in families if f.echoes == FEWEST_ECHOES - 1]
+    sets = sets or [f for f in families if f.echoes == FEWEST_ECHOES_OF_TRAIN - 1]
     for contrast_set in sets:
         _settle(contrast_set, sets)
     if any(len(contrast_set.contrasts) > 1 for contrast_set in sets):
@@ -140,7 +140,7 @@ def _leave_out_aborted(measurements: Sequence[Measurement]) -> None:
                 )
 
 
-def _settle(contrast_set: ContrastSet, sets: Sequence[ContrastSet]) -> None:
+def _settle(contrast_set: ProtocolSet, sets: Sequence[ProtocolSet]) -> None:
     suffix, main = contrast_set.suffix, max(sets, key=lambda one: one.rank)
     firsts: dict[Acquisition, Measurement] = {}
     for m in contrast_set.members:
@@ -180,8 +180,8 @@ def _settle_lone(m: Measurement) -> None:
 
 
 def _without_other_scanners(
-    sets: list[ContrastSet], measurements: Sequence[Measurement]
-) -> list[ContrastSet]:
+    sets: list[ProtocolSet], measurements: Sequence[Measurement]
+) -> list[ProtocolSet]:
     """Such a series was copied into the folder by mistake, and may show another person."""
     if not sets:
         return sets
@@ -216,12 +216,12 @@ def share_echoes(first: Measurement, second: Measurement) -> bool:
     return len(fewer[:3]) == len(more[:3]) and np.allclose(fewer[:3], more[:3], rtol=_SAME_ECHO_TIME, atol=0)
 
 
-def group_contrasts(measurements: Sequence[Measurement]) -> list[ContrastSet]:
+def group_contrasts(measurements: Sequence[Measurement]) -> list[ProtocolSet]:
     """Scans of one protocol make a set. A set that lacks a contrast then takes the likeliest other scan."""
-    sets: list[ContrastSet] = []
+    sets: list[ProtocolSet] = []
     for m in measurements:
         if (own := next((one for one in sets if _shares_protocol(m, one)), None)) is None:
-            sets.append(own := ContrastSet([]))
+            sets.append(own := ProtocolSet([]))
         own.members.append(m)
     while pairs := [(a, b) for a in sets for b in sets if a is not b and _completes(a, b)]:
         first, second = min(pairs, key=lambda pair: _unlikeness(*pair))
@@ -240,7 +240,7 @@ def _can_give_r1(m: Measurement) -> bool:
     return m.given_kind != "MEGRE" and (is_fit or _is_meant(m))
 
 
-def _shares_protocol(m: Measurement, others: ContrastSet) -> bool:
+def _shares_protocol(m: Measurement, others: ProtocolSet) -> bool:
     first = others.members[0]
     if not (share_geometry(m, first) and share_echoes(m, first) and m.lead.tr == first.lead.tr):
         return False
@@ -249,7 +249,7 @@ def _shares_protocol(m: Measurement, others: ContrastSet) -> bool:
     return _can_give_r1(m) and _can_give_r1(first) and not (m.mt and any(a.mt for a in others.contrasts))
 
 
-def _completes(host: ContrastSet, guest: ContrastSet) -> bool:
+def _completes(host: ProtocolSet, guest: ProtocolSet) -> bool:
     first, second = host.longest, guest.longest
     contrasts = host.contrasts + guest.contrasts
     if guest.echoes > host.echoes or len(set(contrasts)) < len(contrasts) or sum(a.mt for a in contrasts) > 1:
@@ -270,7 +270,7 @@ def _completes(host: ContrastSet, guest: ContrastSet) -> bool:
     return is_contrast and start <= _SAME_ECHO_TIME
 
 
-def _unlikeness(host: ContrastSet, guest: ContrastSet) -> tuple:
+def _unlikeness(host: ProtocolSet, guest: ProtocolSet) -> tuple:
     first, second = host.longest, guest.longest
     return (
         not share_echoes(first, second),

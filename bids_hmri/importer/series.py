@@ -98,7 +98,7 @@ class Picture:
     def reconstruction(self) -> Reconstruction:
         distortion = reconstruction.distortion_correction(self._scan)
         return Reconstruction(
-            reconstruction.is_normalised(self._scan),
+            reconstruction.is_prescan_normalised(self._scan),
             any(map(_FILTERS.fullmatch, reconstruction.image_type(self._scan))),
             "" if distortion in (None, "off") else str(distortion),
         )

@@ -12,7 +12,7 @@ from bids_hmri.importer import sources
 from bids_hmri.importer.corrections import Corrections, header_for, table_header
 from bids_hmri.importer.measurements import Measurement, join_series
 from bids_hmri.importer.naming import Item, name_pictures
-from bids_hmri.importer.protocols import find_sets
+from bids_hmri.importer.protocols import find_protocol_sets
 from bids_hmri.importer.recognition import recognise_field_scans
 from bids_hmri.importer.series import Series, in_order
 from bids_hmri.importer.study import Visit
@@ -94,7 +94,7 @@ def read_session(visit: Visit, corrections: Corrections, in_study: bool = False)
 def _recognise(series: Sequence[Series], owner: dict[str, str]) -> list[Item]:
     measurements = join_series(series)
     recognise_field_scans(measurements)
-    sets = find_sets(measurements)
+    sets = find_protocol_sets(measurements)
     items = name_pictures(measurements, sets, _lost_calibrations(series, measurements), owner)
     written = {item.picture for item in items}
     for one in series:

@@ -113,7 +113,7 @@ def _record_path(root: Path, visit: Visit) -> Path:
     return root / RECORDS / f"{visit}.json"
 
 
-def read_record(root: Path, visit: Visit) -> dict[str, Any]:
+def read_import_record(root: Path, visit: Visit) -> dict[str, Any]:
     """Of the earlier import, if any of its files is still there."""
     path = _record_path(root, visit)
     record = read_json(path) if path.exists() else {}

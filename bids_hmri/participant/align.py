@@ -14,7 +14,7 @@ from bids_hmri.numerics.spatial.resampling import sample_echoes
 from bids_hmri.participant.phase import with_phase
 from bids_hmri.quality.alignment import can_register, is_registered
 from bids_hmri.results.run import AlignedContrast, ContrastImages, Echoes, Placement, Reference
-from bids_hmri.settings.schema import Align, Settings
+from bids_hmri.settings.schema import AlignSettings, Settings
 
 _COARSE = 2.0  # mm in a human head
 
@@ -39,7 +39,7 @@ def own_scale(scan: Scan, settings: Settings) -> float:
 class Locator:
     """Registers scans of an object of this `scale`, and keeps their placements for the step's result."""
 
-    def __init__(self, settings: Align, scale: float) -> None:
+    def __init__(self, settings: AlignSettings, scale: float) -> None:
         self.settings, self.scale = settings, scale
         self.placements: tuple[Placement, ...] = ()
 
@@ -65,7 +65,9 @@ class Locator:
         return self.place(fixed, moving, name).matrix
 
 
-def place_contrast(images: ContrastImages, name: str, reference: Reference, settings: Align) -> Placement:
+def place_contrast(
+    images: ContrastImages, name: str, reference: Reference, settings: AlignSettings
+) -> Placement:
     if images.summary is reference.image:
         return Placement(name)
     return Locator(settings, reference.scale).place(

@@ -38,7 +38,7 @@ def apply_unicort(run: RunResult, anatomy: Anatomy, settings: schema.Settings) -
     )
 
 
-def calibrate_amplitude(run: RunResult, anatomy: Anatomy, settings: schema.Anatomy) -> RunResult:
+def calibrate_amplitude(run: RunResult, anatomy: Anatomy, settings: schema.AnatomySettings) -> RunResult:
     """The run with PD in place of M0, and its errors scaled alike (Tabelow 2019, equation A.14)."""
     if "M0" not in run.maps.maps:
         return run

@@ -9,11 +9,11 @@ from bids_hmri.core.arrays import Array, Region
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.numerics.noise import mppca
-from bids_hmri.numerics.noise.model import Noise, least_anatomy, measure_noise, voxel_numbers
+from bids_hmri.numerics.noise.model import ImageNoise, least_anatomy, measure_noise, voxel_numbers
 from bids_hmri.numerics.noise.outliers import Neighbourhoods
-from bids_hmri.numerics.noise.shrinkage import shrink
+from bids_hmri.numerics.noise.shrinkage import denoise_together
 from bids_hmri.numerics.noise.trains import Train, noise_images, packed, unpacked, weakness, without_floor
-from bids_hmri.numerics.physics.decay import BLOCK, DecayFit, refine
+from bids_hmri.numerics.physics.decay import BLOCK, DecayFit, refit_decay
 from bids_hmri.numerics.physics.maps import Signals, average_common_echoes
 from bids_hmri.participant.fit import choose_signals, fit_echoes, trust_of
 from bids_hmri.results.plan import RunPlan
@@ -51,7 +51,7 @@ def denoise_signals(
         )
     if echoes[0].in_phase is not None:
         _remove_floor(images, echoes, plan, signals, fit, trains, noises, region)
-    levels, r2star = unpacked(shrink(images, numbers, noises), trains)
+    levels, r2star = unpacked(denoise_together(images, numbers, noises), trains)
     # Where there is hardly any signal, the denoised level can be negative.
     failed = ~((levels > 0) & (levels < np.inf)).all(0)
     np.copyto(levels, signals.levels, where=failed)
@@ -67,7 +67,7 @@ def denoise_signals(
 
 def _measure(
     echoes: Sequence[Echoes], fit: DecayFit | None, images: Array, numbers: Array, trains: Sequence[Train]
-) -> list[Noise | None]:
+) -> list[ImageNoise | None]:
     """From the fit's residuals where there are enough, and else from the images themselves."""
     pure = noise_images([e.magnitude for e in echoes], trust_of(echoes), fit, images, trains)
     sensitivity, lengths = echoes[0].sensitivity, [len(train.times) for train in trains]
@@ -87,7 +87,7 @@ def _remove_floor(
     signals: Signals,
     fit: DecayFit | None,
     trains: Sequence[Train],
-    noises: Sequence[Noise],
+    noises: Sequence[ImageNoise],
     region: Region,
 ) -> None:
     """Where the signal is weak, the packed `images` lose the bias that the noise floor gave them."""
@@ -114,14 +114,16 @@ def _remove_floor(
 
     changes = np.empty((len(images), len(weak)), np.float32)
 
-    def compare(block: slice) -> None:
-        voxels, rate, parts = weak[block], None, [part[:, block] for part in real]
+    def compare(chunk: slice) -> None:
+        voxels, rate, parts = weak[chunk], None, [part[:, chunk] for part in real]
         if fit is not None:
-            rate, levels = refine(fit.select(voxels), parts, times, trust and [t[:, voxels] for t in trust])
+            rate, levels = refit_decay(
+                fit.select(voxels), parts, times, trust and [t[:, voxels] for t in trust]
+            )
         if signals.averaged_times:
             levels = average_common_echoes(parts, plan.acquisitions)
         with np.errstate(invalid="ignore"):
-            changes[:, block] = packed(levels, rate, trains) - images[:, voxels]
+            changes[:, chunk] = packed(levels, rate, trains) - images[:, voxels]
 
     in_parallel(compare, slices(len(weak), BLOCK))
     for image, change in zip(images, changes, strict=True):  # single voxels' changes would add noise

@@ -9,7 +9,14 @@ from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, tra
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.parallel import in_parallel, side_by_side, slices
 from bids_hmri.numerics.phase.b0_map import regularise_offset
-from bids_hmri.numerics.phase.dephasing import Field, Response, line_of, lost, measure_response, pick_voxels
+from bids_hmri.numerics.phase.dephasing import (
+    MainField,
+    Response,
+    line_of,
+    lost,
+    measure_response,
+    pick_voxels,
+)
 from bids_hmri.numerics.spatial.filters import extend, smooth
 from bids_hmri.numerics.spatial.masks import close, dilate, erode
 from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes, sample_nearest
@@ -99,9 +106,9 @@ def assess_dephasing(
     return Dephasing(source.name, response, inflation, float(inflated), settings.dephasing.enabled, coverage)
 
 
-def _added_rate(response: Response, field: Field, voxels: Array, times: Sequence[float]) -> Array:
-    def of_block(block: slice) -> Array:
-        kept = response.kept(field, voxels[block], times)
+def _added_rate(response: Response, field: MainField, voxels: Array, times: Sequence[float]) -> Array:
+    def of_block(chunk: slice) -> Array:
+        kept = response.kept(field, voxels[chunk], times)
         return -line_of(np.log(kept), np.array(times, np.float32), np.minimum(kept, 1) ** 2 + 1e-6)[1]
 
     return np.concatenate(in_parallel(of_block, slices(len(voxels), 1 << 15) or [slice(0, 0)]))
@@ -143,7 +150,7 @@ def undo_dephasing(
 
 def _field_of(
     aligned: AlignedContrast, source: FieldSource, level: Volume, wanted: Array
-) -> tuple[Field, Grid]:
+) -> tuple[MainField, Grid]:
     """On the contrast's own voxels, along whose axes it was encoded, around what is `wanted`."""
     if hertz := source.fields.get(aligned.contrast.name):
         grid = hertz.grid
@@ -156,7 +163,7 @@ def _field_of(
         lambda: _without_noise(hertz or _interpolated(next(iter(source.fields.values())), grid)),
         lambda: resample(level, grid, 0.0).data,
     )
-    return Field(smoothed, signal), grid
+    return MainField(smoothed, signal), grid
 
 
 def _without_noise(hertz: Volume) -> Array:
@@ -182,8 +189,8 @@ def _nearest_voxels(region: Region, wanted: Array, grid: Grid) -> tuple[Array, A
     numbers = Volume(np.arange(1, np.prod(grid.shape) + 1, dtype=np.int32).reshape(grid.shape), grid.affine)
     found = np.concatenate(
         in_parallel(
-            lambda block: sample_nearest(
-                numbers, transform_points(region.grid.affine, region.voxels[members[block]])
+            lambda chunk: sample_nearest(
+                numbers, transform_points(region.grid.affine, region.voxels[members[chunk]])
             ),
             slices(len(members), 1 << 16) or [slice(0, 0)],
         )
@@ -191,5 +198,5 @@ def _nearest_voxels(region: Region, wanted: Array, grid: Grid) -> tuple[Array, A
     return members[found > 0], found[found > 0] - 1
 
 
-def _is_steep(field: Field, voxels: Array | slice, times: Sequence[float]) -> Array:
+def _is_steep(field: MainField, voxels: Array | slice, times: Sequence[float]) -> Array:
     return field.steepest[voxels] * times[-1] > _NEGLIGIBLE

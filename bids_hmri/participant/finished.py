@@ -27,14 +27,14 @@ from bids_hmri.settings.schema import MIDPOINT
 
 
 @dataclass(frozen=True)
-class Head:
+class StoredHead:
     tissues: Volume
     known: Array
     lesions: Array  # the part of WM that is lesion
     marked: Array  # the user's lesions, which have no say in a warp
 
     @classmethod
-    def read(cls, member: Member) -> "Head":
+    def read(cls, member: Member) -> "StoredHead":
         images = [read_volume(member.path("probseg", label=tissue)) for tissue in TISSUES]
         tissues = images[0].like(np.stack([image.data for image in images]))
         # Air counts as unmeasured here, which is harmless: the skull lies between it and the brain.
@@ -48,7 +48,9 @@ class Head:
     def _pure(self) -> Volume:
         return TissueWeights(self.tissues, self.lesions).pure
 
-    def weights(self, kind: str, mean: "Head | None" = None, pose: Array | None = None) -> TissueWeights:
+    def weights(
+        self, kind: str, mean: "StoredHead | None" = None, pose: Array | None = None
+    ) -> TissueWeights:
         """With the `mean` head of the person's sessions comes the `pose` from there to this one."""
         shared = None if mean is None or pose is None else mean._pure.moved(np.linalg.inv(pose))
         return TissueWeights(self.tissues, self.lesions, kind, shared)
@@ -65,11 +67,11 @@ class Head:
         return warp_to_template(self.tissues, self.known, template, affine, refine_affine, self.marked)
 
 
-def read_midpoint(member: Member) -> Head:
+def read_midpoint(member: Member) -> StoredHead:
     """The mean head of a member that has a midpoint. The user's lesions count as not known."""
     person = replace(member, entities={"sub": member.entities["sub"], "space": MIDPOINT})
     known = read_volume(person.path("mask", desc="valid")).data > 0
-    return replace(Head.read(person), known=known, marked=np.zeros_like(known))
+    return replace(StoredHead.read(person), known=known, marked=np.zeros_like(known))
 
 
 def read_pose(member: Member) -> Array:

@@ -18,21 +18,24 @@ from bids_hmri.numerics.physics.maps import (
     compute_maps,
     has_solution,
 )
-from bids_hmri.numerics.physics.parameters import Field, SignalModel
+from bids_hmri.numerics.physics.parameters import SignalModel, TransmitRatio
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
 from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.results.b0 import Dephasing
 from bids_hmri.results.plan import Job, RunPlan
 from bids_hmri.results.run import Echoes, EchoSamples, MapSet, Rejection, TransmitField
-from bids_hmri.settings.schema import Decay, Maps, Settings
+from bids_hmri.settings.schema import DecaySettings, MapSettings, Settings
 
 _MTSAT_CONSTANTS = {"helms": 0.4, "lipp": 1.2}
 _DENOISING = {"spatial": "spatial shrinkage", "mppca": "MP-PCA"}
 
 
 def fit_echoes(
-    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], settings: Decay, noise: Array | None
+    echoes: Sequence[Echoes],
+    acquisitions: Sequence[Acquisition],
+    settings: DecaySettings,
+    noise: Array | None,
 ) -> DecayFit:
     """One R2*, and an intercept for each contrast. `noise` is for the Rician fit."""
     magnitudes, times = [e.magnitude for e in echoes], [a.echo_times for a in acquisitions]
@@ -46,7 +49,7 @@ def trust_of(echoes: Sequence[Echoes]) -> list[Array] | None:
 
 
 def weigh_echoes(
-    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], settings: Decay, mask: Array
+    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], settings: DecaySettings, mask: Array
 ) -> list[Echoes]:
     """The echoes with the weights of the robust fit. They fill the 3D `mask`."""
     weighed, around = [replace(e, trust=first_weights(e.magnitude)) for e in echoes], Neighbourhoods(mask)
@@ -67,7 +70,10 @@ def count_rejected(echoes: Sequence[Echoes], names: Sequence[str]) -> Rejection 
 
 
 def choose_signals(
-    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], fit: DecayFit | None, settings: Decay
+    echoes: Sequence[Echoes],
+    acquisitions: Sequence[Acquisition],
+    fit: DecayFit | None,
+    settings: DecaySettings,
 ) -> Signals:
     """The intercepts at TE = 0; without a fit, or on request, the means of the echoes that all share."""
     if fit is not None and settings.signal == "intercept":
@@ -86,14 +92,16 @@ def sample_echoes_for_report(echoes: Sequence[Echoes]) -> EchoSamples:
     return EchoSamples(first.copy(), voxels, tuple(e.magnitude[:, voxels].copy() for e in echoes))
 
 
-def signal_model(settings: Maps, spoiling: SpoilingProtocol | SpoilingCoefficients | None) -> SignalModel:
+def signal_model(
+    settings: MapSettings, spoiling: SpoilingProtocol | SpoilingCoefficients | None
+) -> SignalModel:
     given = settings.mtsat_constant
     constant = _MTSAT_CONSTANTS[settings.mtsat_model] if given is None else given
     coefficients = spoiling_coefficients(spoiling) if isinstance(spoiling, SpoilingProtocol) else spoiling
     return SignalModel(settings.angle_model == "small-angle", settings.mtsat_model, constant, coefficients)
 
 
-def transmit_ratios(transmit: dict[str, TransmitField], plan: RunPlan, region: Region) -> list[Field]:
+def transmit_ratios(transmit: dict[str, TransmitField], plan: RunPlan, region: Region) -> list[TransmitRatio]:
     """One field over `region` for all contrasts, or one for each."""
     fields = {name: sample(t.field, region) for name, t in transmit.items()}
     first = next(iter(fields.values()), 1.0)
@@ -105,16 +113,16 @@ def transmit_ratios(transmit: dict[str, TransmitField], plan: RunPlan, region: R
 def estimate_maps(
     signals: Signals,
     acquisitions: Sequence[Acquisition],
-    transmit: Sequence[Field],
+    transmit: Sequence[TransmitRatio],
     model: SignalModel,
-    settings: Maps,
+    settings: MapSettings,
     mt_transmit: Array | None = None,
 ) -> MapSet:
     """R1, R2*, the amplitude, MTsat and MTR with their errors, as far as the contrasts allow."""
     return as_map_set(compute_maps(signals, acquisitions, transmit, model, mt_transmit), settings)
 
 
-def as_map_set(new_maps: dict[str, Map], settings: Maps, candidates: Array | None = None) -> MapSet:
+def as_map_set(new_maps: dict[str, Map], settings: MapSettings, candidates: Array | None = None) -> MapSet:
     """Find the valid voxels among the `candidates`, and zero all others.
 
     The result takes over the arrays of `new_maps`, which nothing else may hold: a copy would double them.

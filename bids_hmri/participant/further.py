@@ -6,7 +6,7 @@ from bids_hmri.results.b0 import Susceptibility
 from bids_hmri.results.job import Myelin, NativeMaps
 from bids_hmri.results.plan import Job, provenance_of
 from bids_hmri.results.run import MapSet
-from bids_hmri.settings.further import GRatio
+from bids_hmri.settings.further import GRatioSettings
 
 
 def susceptibility_maps(found: Susceptibility, job: Job, maps: MapSet, region: Region) -> list[NativeMaps]:
@@ -21,7 +21,9 @@ def susceptibility_maps(found: Susceptibility, job: Job, maps: MapSet, region: R
     return [NativeMaps(job.entities, provenance, region, found.inversion.valid, images, analysed=True)]
 
 
-def myelin_maps(myelin: Myelin, job: Job, maps: MapSet, region: Region, settings: GRatio) -> list[NativeMaps]:
+def myelin_maps(
+    myelin: Myelin, job: Job, maps: MapSet, region: Region, settings: GRatioSettings
+) -> list[NativeMaps]:
     assert job.diffusion is not None
     calibration = f"MVF = {settings.alpha:g} · MTsat" + f" {settings.offset:+g}" * bool(settings.offset)
     own = provenance_of(job.runs).updated(steps=maps.steps.updated(myelin_calibration=calibration))

@@ -11,15 +11,15 @@ from bids_hmri.dataset.scans import Scan
 from bids_hmri.numerics.physics import levels
 from bids_hmri.numerics.spatial.resampling import sample_nearest
 from bids_hmri.quality.intensities import expects_equal_noise, odd_echoes, shows_phase
-from bids_hmri.results.plan import Contrast
+from bids_hmri.results.plan import EchoTrain
 from bids_hmri.results.run import AlignedContrast, ContrastImages, Intensities, Reference, Saturation
-from bids_hmri.settings.schema import Scans
+from bids_hmri.settings.schema import ScanSettings
 
 _CUBE = 6  # voxels along the edge of a cube of air
 _SAMPLES = 400_000  # voxels of an echo that are enough for its levels
 
 
-def read_magnitude(scan: Scan, settings: Scans, compact: bool = False) -> tuple[Volume, Saturation]:
+def read_magnitude(scan: Scan, settings: ScanSettings, compact: bool = False) -> tuple[Volume, Saturation]:
     """The image, with NaN where it is saturated."""
     image = scan.read(compact)
     if settings.saturation == "auto":
@@ -37,7 +37,7 @@ def read_magnitude(scan: Scan, settings: Scans, compact: bool = False) -> tuple[
     )
 
 
-def read_contrast(contrast: Contrast, settings: Scans) -> ContrastImages:
+def read_contrast(contrast: EchoTrain, settings: ScanSettings) -> ContrastImages:
     echoes, saturation = zip(
         *in_parallel(lambda s: read_magnitude(s, settings, not contrast.phases), contrast.echoes), strict=True
     )

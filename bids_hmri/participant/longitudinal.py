@@ -9,7 +9,7 @@ from bids_hmri.core.arrays import translation
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
 from bids_hmri.derivatives.templates import default_template
-from bids_hmri.participant.finished import Head, read_native_maps
+from bids_hmri.participant.finished import StoredHead, read_native_maps
 from bids_hmri.participant.normalise import to_space
 from bids_hmri.participant.regions import tabulate_atlases, tabulate_structures
 from bids_hmri.participant.sessions import Person, join_sessions
@@ -56,7 +56,7 @@ def _warp_session(
     journal: Journal,
 ) -> None:
     member, pose = person.members[number], person.midpoint.poses[number]
-    head, native = Head.read(member), list(read_native_maps(member))
+    head, native = StoredHead.read(member), list(read_native_maps(member))
     weights = head.weights(member.tissue_weights, person.head, pose)
     journal.warn(findings := review_session(person.fits[number]) + supplied_map_gone(member))
     with SessionPublisher(member, native[0]) as publish:

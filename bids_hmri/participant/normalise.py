@@ -22,11 +22,11 @@ from bids_hmri.participant.weights import TissueWeights
 from bids_hmri.results.job import Combination, ImageKey, NativeMaps, Normalisation, SpaceMaps
 from bids_hmri.results.plan import Job, RunPlan, provenance_of
 from bids_hmri.results.run import MapSet, RunResult
-from bids_hmri.settings.schema import ACPC, PURE, Maps
+from bids_hmri.settings.schema import ACPC, PURE_WEIGHTS, MapSettings
 
 
 def gather_native_maps(
-    job: Job, runs: Sequence[RunResult], final: Combination, settings: Maps
+    job: Job, runs: Sequence[RunResult], final: Combination, settings: MapSettings
 ) -> list[NativeMaps]:
     """All that goes to the output spaces. The first are the job's main maps, with their errors."""
     region = runs[0].reference.region
@@ -141,7 +141,7 @@ def _warp(
         modulated[0],
         normaliser.modulate(weights.healthy_white) if weights.has_lesions else modulated[1],
     )
-    is_direct = weights.kind != PURE and not normaliser.anti_alias(weights.tissues.grid)
+    is_direct = weights.kind != PURE_WEIGHTS and not normaliser.anti_alias(weights.tissues.grid)
     for maps in native:
         coverage = normaliser.coverage(maps.region.volume(maps.valid))
         empty = SpaceMaps(maps, space, header, normaliser.region, {})
@@ -171,7 +171,7 @@ def _smooth_in_tissues(
     fwhm: float,
 ) -> Iterator[dict[ImageKey, Array]]:
     """One image at a time. From the `warped` maps if they are given, and else from the native ones."""
-    keys, pure = [key for key in source.images if not key[1]], weights.kind == PURE
+    keys, pure = [key for key in source.images if not key[1]], weights.kind == PURE_WEIGHTS
     # Susceptibility is near 0 in most tissue, so the pallidum would count as a blow-up. It has none.
     screened = [key for key in keys if key[0] != "Chimap"]
     blur, native = normaliser.anti_alias(source.region.grid), weights.pure if pure else weights.shares

@@ -59,9 +59,9 @@ def _nearest(grid: Grid, region: Region) -> Array:
     """For each voxel of the region, the flat index of the nearest on `grid`."""
     matrix, voxels = np.linalg.inv(grid.affine) @ region.grid.affine, region.voxels
 
-    def find(block: slice) -> Array:
+    def find(chunk: slice) -> Array:
         return np.ravel_multi_index(
-            tuple(np.rint(transform_points(matrix, voxels[block])).astype(int).T), grid.shape, mode="clip"
+            tuple(np.rint(transform_points(matrix, voxels[chunk])).astype(int).T), grid.shape, mode="clip"
         )
 
     return np.concatenate(in_parallel(find, slices(len(voxels), 1 << 16)))

@@ -21,7 +21,7 @@ from bids_hmri.participant.align import Locator, own_scale
 from bids_hmri.participant.intensities import read_magnitude
 from bids_hmri.results.plan import ReceivePlan
 from bids_hmri.results.run import AlignedContrast, Echoes, ReceiveFields
-from bids_hmri.settings.schema import Receive, Settings
+from bids_hmri.settings.schema import ReceiveSettings, Settings
 
 _STILL = 0.15  # voxels of a calibration scan, below which its registration shows no real movement
 # Where the body coil receives better it also transmits better. Beyond the Ernst angle that lowers the
@@ -115,17 +115,17 @@ def _place_head_coil_images(
 
 
 def _sensitivities(
-    method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: Receive, scale: float
+    method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: ReceiveSettings, scale: float
 ) -> list[Volume]:
     """The estimators' lengths suit a human head, so a smaller object is magnified to that size for them."""
-    fwhm = settings.fwhm if settings.fwhm == Receive().fwhm else settings.fwhm / scale
+    fwhm = settings.fwhm if settings.fwhm == ReceiveSettings().fwhm else settings.fwhm / scale
     heads, bodies = ({name: v.moved(scaling(scale)) for name, v in d.items()} for d in (heads, bodies))
     fields = _in_a_human_head(method, heads, bodies, settings.model_copy(update={"fwhm": fwhm}))
     return [field.moved(scaling(1 / scale)) for field in fields]
 
 
 def _in_a_human_head(
-    method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: Receive
+    method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: ReceiveSettings
 ) -> list[Volume]:
     first, first_body = next(iter(heads.values())), next(iter(bodies.values()), None)
     if method == "generative":

@@ -33,7 +33,7 @@ _WIDEST_CAVITY = 50.0  # mm
 
 
 def segment_head(
-    maps: MapSet, runs: Sequence[RunResult], supplied: UserInputs, settings: schema.Anatomy
+    maps: MapSet, runs: Sequence[RunResult], supplied: UserInputs, settings: schema.AnatomySettings
 ) -> Segmentation:
     """`maps` are the combination of `runs`."""
     region = runs[0].reference.region

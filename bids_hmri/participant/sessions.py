@@ -14,7 +14,7 @@ from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.spatial.filters import shrink
 from bids_hmri.numerics.spatial.masks import dice
 from bids_hmri.numerics.spatial.resampling import resample
-from bids_hmri.participant.finished import Head
+from bids_hmri.participant.finished import StoredHead
 from bids_hmri.results.job import Normalisation, SessionFit
 
 _SHARPEST = ("MTsat", "R1map", "MTRmap", "R2starmap")
@@ -25,7 +25,7 @@ _COMPARED_AT = 2.0  # mm
 class Person:
     members: Sequence[Member]
     midpoint: Midpoint
-    head: Head  # the mean of theirs, at the midpoint
+    head: StoredHead  # the mean of theirs, at the midpoint
     affine: Array  # from the default template to there
     fits: Sequence[SessionFit]
 
@@ -43,7 +43,7 @@ def join_sessions(members: Sequence[Member]) -> Person:
     midpoint = find_midpoint(likenesses)
     mean = mean_at_midpoint(map(_channels, members), midpoint)
     *_, lesions, marked, count = mean.data
-    head = Head(mean.like(mean.data[:3]), count > 0.5, lesions, marked > 0.5 / len(members))
+    head = StoredHead(mean.like(mean.data[:3]), count > 0.5, lesions, marked > 0.5 / len(members))
     grid = midpoint.grid.every(midpoint.grid.steps_for(_COMPARED_AT))
     masks = [
         resample(white.moved(p), grid, 0.0).data > 0.5
@@ -61,7 +61,7 @@ def join_sessions(members: Sequence[Member]) -> Person:
 
 def _likeness(member: Member, suffix: str | None) -> tuple[Likeness, Volume]:
     """And a coarse copy of its white matter, with where it has data."""
-    head = Head.read(member)
+    head = StoredHead.read(member)
     brain = (head.tissues.data.sum(0) > 0.5) & ~head.marked
     values = (
         read_volume(member.path(suffix)).data if suffix else head.tissues.data[1] + head.tissues.data[0] / 2
@@ -72,7 +72,7 @@ def _likeness(member: Member, suffix: str | None) -> tuple[Likeness, Volume]:
 
 
 def _channels(member: Member) -> Volume:
-    head = Head.read(member)
+    head = StoredHead.read(member)
     return head.tissues.like(
         np.array([*head.tissues.data, head.lesions, head.marked, head.known], np.float32)
     )

@@ -16,7 +16,7 @@ from bids_hmri.numerics.phase.susceptibility import (
     curvature,
     dipole,
     interior,
-    invert,
+    invert_dipole,
     local_field,
     padded_grid,
     penalty_for,
@@ -61,7 +61,7 @@ def map_susceptibility(
     reference: Reference,
     anatomy: Anatomy | None,
     supplied: UserInputs,
-    settings: further.Susceptibility,
+    settings: further.SusceptibilitySettings,
 ) -> Susceptibility:
     mask, origin = _brain_mask(reference, anatomy, supplied)
     volume = np.count_nonzero(mask.data) * mask.grid.voxel_volume / 1000
@@ -88,7 +88,7 @@ def map_susceptibility(
         share * dipole(brain.grid, p.source.direction) for share, p in zip(shares, parts, strict=True)
     )
     penalty = settings.penalty or penalty_for(local, inside)
-    chi = invert(local, inside, weights, np.asarray(kernel), penalty)
+    chi = invert_dipole(local, inside, weights, np.asarray(kernel), penalty)
     chi = (chi - chi[inside].mean(dtype=float).astype(np.float32)) * inside
 
     head, first = reference.region, parts[0].source
@@ -204,7 +204,7 @@ def _polarity(
     field: PhaseField,
     head: Region,
     anatomy: Anatomy | None,
-    settings: further.Susceptibility,
+    settings: further.SusceptibilitySettings,
 ) -> Polarity:
     nuclei = 0
     if anatomy and anatomy.nuclei is not None:

@@ -19,7 +19,11 @@ _BRAIN_R1 = (0.45, 1.5)
 
 
 def synthesise_t1w(
-    maps: MapSet, signal: Array, white: Array | None, reference: Reference, settings: further.Synthetic
+    maps: MapSet,
+    signal: Array,
+    white: Array | None,
+    reference: Reference,
+    settings: further.SyntheticSettings,
 ) -> Synthetic:
     """`signal` is that of the PDw, and `white` the white matter, both over the reference's region."""
     r1 = maps.maps["R1"].value

@@ -10,7 +10,7 @@ from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import TransmitSummary
 from bids_hmri.numerics.physics.transmit import (
-    Measurement,
+    MeasuredField,
     centre_over_rim,
     coverage,
     footprint_of,
@@ -97,7 +97,7 @@ def estimate_transmit(
 
 def _measure(
     scan: TransmitScan, settings: Settings, locate: Locator
-) -> tuple[Measurement, tuple[Saturation, ...]]:
+) -> tuple[MeasuredField, tuple[Saturation, ...]]:
     method = METHODS[scan.method]
     saturation: tuple[Saturation, ...] = ()
     if method.compares_signals:
@@ -113,7 +113,7 @@ def _measure(
 
 
 def _place(
-    measured: Measurement,
+    measured: MeasuredField,
     scan: TransmitScan,
     contrast: AlignedContrast,
     reference: Reference,

@@ -10,14 +10,14 @@ from bids_hmri.core.parallel import side_by_side
 from bids_hmri.numerics.anatomy.normalisation import pure_grey, pure_interior, shared_grey
 from bids_hmri.numerics.anatomy.unmixing import healthy_part, without_lesions
 from bids_hmri.numerics.spatial.resampling import resample
-from bids_hmri.settings.schema import PUBLISHED
+from bids_hmri.settings.schema import PUBLISHED_WEIGHTS
 
 
 @dataclass(frozen=True, eq=False)
 class TissueWeights:
     tissues: Volume
     lesions: Array | None = None  # the part of WM that is lesion, and so belongs to neither average
-    kind: str = PUBLISHED  # for smoothing
+    kind: str = PUBLISHED_WEIGHTS  # for smoothing
     shared: Volume | None = None  # the pure weights of the person's mean anatomy, placed in this session
 
     @property

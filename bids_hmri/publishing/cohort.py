@@ -19,7 +19,7 @@ from bids_hmri.derivatives.transforms import End, stage_transforms
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.publishing.spaces import publish_in_space
 from bids_hmri.quality.journal import Journal
-from bids_hmri.results.group import CohortImage, Table
+from bids_hmri.results.group import CohortImage, Records
 from bids_hmri.results.job import SpaceMaps
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
@@ -30,7 +30,11 @@ def group_staging(output: Path) -> store.Staging:
 
 
 def publish_tables(
-    request: Request, quality: Table, regions: dict[str, Table], space: GroupSpace | None, journal: Journal
+    request: Request,
+    quality: Records,
+    regions: dict[str, Records],
+    space: GroupSpace | None,
+    journal: Journal,
 ) -> None:
     with group_staging(request.output) as staging:
         staging.add(Path("group", "desc-qc_metrics.tsv"), format_table(quality))
@@ -75,7 +79,7 @@ class SummaryPublisher:
             self._outputs.stating(**facts).image(image.suffix, image.values, desc=image.desc)
         self.staging.wait()  # whole volumes must not pile up
 
-    def finish(self, rsem: Table) -> None:
+    def finish(self, rsem: Records) -> None:
         if rsem:
             self.staging.add(
                 Path("group", f"{format_entities(self.space.entities)}_rsem.tsv"), format_table(rsem)

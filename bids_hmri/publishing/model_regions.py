@@ -13,7 +13,7 @@ from bids_hmri.derivatives.outputs import UNITS
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.publishing.model import ModelPublisher
 from bids_hmri.quality.journal import Journal
-from bids_hmri.results.group import ContrastResult, Question, Sample, Table, Target, Verdict
+from bids_hmri.results.group import ContrastResult, Question, Records, Sample, Target, Verdict
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
 
@@ -24,7 +24,7 @@ class RegionPublisher(ModelPublisher):
     def __init__(self, request: Request, sample: Sample, staging: Staging, atlas: str) -> None:
         super().__init__(request, sample, staging, {"Regions": atlas})
         self.atlas = atlas
-        self._rows: Table = []
+        self._rows: Records = []
 
     def _entities(self, tissue: str) -> dict[str, str]:
         return {"seg": self.atlas}

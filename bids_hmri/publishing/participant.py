@@ -12,7 +12,7 @@ from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.documents import to_json
 from bids_hmri.core.names import MAP_SUFFIXES, MT_PULSE, output_path
 from bids_hmri.core.version import __version__
-from bids_hmri.derivatives.metrics import FORMAT_VERSION, ContrastProtocol, Metrics
+from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, ContrastProtocol, Metrics
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.spaces import OutputSpace
@@ -38,7 +38,7 @@ from bids_hmri.results.job import (
 )
 from bids_hmri.results.plan import (
     UNKNOWN_TIME,
-    Contrast,
+    EchoTrain,
     Job,
     RunPlan,
     provenance_of,
@@ -177,7 +177,7 @@ class Publisher:
         """The metrics come last: they mark the job as finished."""
         entities = self.job.entities
         metrics = metrics.updated(
-            format_version=FORMAT_VERSION,
+            format_version=DERIVATIVES_FORMAT,
             version=__version__,
             warnings=journal.warnings,
             notes=journal.notes,
@@ -241,7 +241,7 @@ class Publisher:
                 outputs.of_contrast(name).image("RB1map", partial(_in_percent, run.receive.of(name), region))
 
 
-def _protocol(contrast: Contrast) -> ContrastProtocol:
+def _protocol(contrast: EchoTrain) -> ContrastProtocol:
     return ContrastProtocol(
         flip_angle=round(float(np.degrees(contrast.acquisition.flip_angle)), 3),
         repetition_time=round(contrast.acquisition.repetition_time, 6),

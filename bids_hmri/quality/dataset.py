@@ -7,7 +7,7 @@ from bids_hmri.core.names import MAP_SUFFIXES
 from bids_hmri.dataset.scans import Scan
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.plan import RunPlan
-from bids_hmri.settings.schema import Decay, Settings
+from bids_hmri.settings.schema import DecaySettings, Settings
 
 LONGEST_TR = 0.2  # s
 
@@ -136,7 +136,7 @@ def echoes_as_runs(scan: Scan, runs: int) -> Iterator[Message]:
 def map_not_made(run: RunPlan, has_transmit_scan: bool, settings: Settings) -> Iterator[Message]:
     suffix, most_echoes = run.contrasts[0].echoes[0].suffix, max(len(c.echoes) for c in run.contrasts)
     saturated = suffix == "MTS" or any(a.mt for a in run.acquisitions)
-    fewer_on_request = settings.decay.min_echoes > Decay().min_echoes
+    fewer_on_request = settings.decay.min_echoes > DecaySettings().min_echoes
     meant = {
         "R1": suffix in ("MPM", "VFA") or (has_transmit_scan and suffix != "MEGRE"),
         "MTsat": saturated and (suffix == "MPM" or "MTR" not in run.maps),

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bids_hmri.derivatives.metrics import Finding
-from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.quality.alignment import review_placements
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
@@ -48,7 +48,7 @@ def review_receive(receive: ReceiveFields, plan: ReceivePlan) -> list[Finding]:
     remedy=f"Its images may be swapped or empty, or their flip angles wrong. {WAY_OUT}",
     effect=STOPS,
 )
-def transmit_unsolved(measured: Measurement, scan: TransmitScan, ready_made: bool) -> Iterator[Message]:
+def transmit_unsolved(measured: MeasuredField, scan: TransmitScan, ready_made: bool) -> Iterator[Message]:
     if np.isnan(measured.median) or (not ready_made and measured.discarded > MOST_DISCARDED):
         yield f"{scan.name}: {scan.method} has no solution in {measured.discarded:.0%} of the head."
 
@@ -62,7 +62,7 @@ def transmit_unsolved(measured: Measurement, scan: TransmitScan, ready_made: boo
     effect=STOPS,
 )
 def transmit_impossible(
-    measured: Measurement, scan: TransmitScan, limits: tuple[float, float]
+    measured: MeasuredField, scan: TransmitScan, limits: tuple[float, float]
 ) -> Iterator[Message]:
     median, (low, high) = 100 * measured.median, limits
     if not low <= median <= high:

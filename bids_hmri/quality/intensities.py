@@ -11,7 +11,7 @@ from bids_hmri.derivatives.metrics import Finding
 from bids_hmri.numerics.physics.levels import Ratio, looks_like_phase, offsets_from_line
 from bids_hmri.quality.check import STOPS, Checklist, Message, check
 from bids_hmri.results.job import Twins
-from bids_hmri.results.plan import Contrast, ReceivePlan
+from bids_hmri.results.plan import EchoTrain, ReceivePlan
 from bids_hmri.results.run import AlignedContrast, Intensities, ReceiveFields, Saturation
 
 MOST_NOISE_CHANGE = 0.04
@@ -50,7 +50,7 @@ def odd_echoes(found: Intensities) -> dict[int, float]:
     return {worst: float(np.exp(offset))} if odd else {}
 
 
-def _echo_name(contrast: Contrast, index: int) -> str:
+def _echo_name(contrast: EchoTrain, index: int) -> str:
     return f"Echo {index + 1} of the {contrast.name} ({contrast.echoes[index].relative})"
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_hmri.quality.check import Checklist, Message, check
 from bids_hmri.results.group import Analysis, Sample
-from bids_hmri.settings.group import VOLUME, Group
+from bids_hmri.settings.group import VOLUME, GroupSettings
 
 LEAST_COVERAGE = 0.5
 TREND_P, MOST_TREND = 0.001, 0.2
@@ -14,7 +14,7 @@ TREND_P, MOST_TREND = 0.001, 0.2
 review_analysis = Checklist[[Analysis, Sample]]()
 
 
-def analysis_notes(analysis: Analysis, sample: Sample, settings: Group) -> Iterator[str]:
+def analysis_notes(analysis: Analysis, sample: Sample, settings: GroupSettings) -> Iterator[str]:
     wanted, power = settings.max_power, analysis.noise.power
     if settings.weighting != "none" and wanted != "auto" and power < wanted:
         yield (

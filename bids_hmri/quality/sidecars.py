@@ -21,7 +21,7 @@ Fact = Callable[[Scan], Any]
 _NORMALISATION, _DISTORTION = "prescan normalisation (ImageType NORM)", "distortion correction"
 
 
-def in_words(grid: Grid) -> str:
+def describe_grid(grid: Grid) -> str:
     return f"{'×'.join(map(str, grid.shape))} over {'×'.join(f'{side:.4g}' for side in grid.extent)} mm"
 
 
@@ -104,7 +104,7 @@ def unlike_images(scans: Sequence[Scan], what: str) -> Iterator[Message]:
 def prescan_normalisation(run: RunPlan) -> Iterator[Message]:
     heads = run.receive.head if run.receive else {}
     images = {c.name: c.echoes for c in run.contrasts} or {name: (scan,) for name, scan in heads.items()}
-    states = {name: set(map(reconstruction.is_normalised, scans)) for name, scans in images.items()}
+    states = {name: set(map(reconstruction.is_prescan_normalised, scans)) for name, scans in images.items()}
     mended = bool(run.contrasts) and len(heads) > 1 and all(len(own) == 1 for own in states.values())
     if len(set().union(*states.values())) > 1 and not mended:
         normalised = [
@@ -127,7 +127,7 @@ def prescan_normalisation(run: RunPlan) -> Iterator[Message]:
     effect="No receive correction is made.",
 )
 def receive_scans_unlike_contrasts(contrast: Scan, head_coil: Scan) -> Iterator[Message]:
-    plain, normalised = sorted((contrast, head_coil), key=reconstruction.is_normalised)
+    plain, normalised = sorted((contrast, head_coil), key=reconstruction.is_prescan_normalised)
     yield (
         f"{normalised.relative} has {_NORMALISATION} and {plain.relative} does not, so the RB1COR scans are "
         "not used."
@@ -229,7 +229,7 @@ def unlike_voxels(run: RunPlan) -> Iterator[Message]:
         if not np.allclose(grid.spacing, reference.spacing, rtol=MOST_VOXEL_DIFFERENCE, atol=0):
             yield (
                 f"The {name} has another voxel size than the {first}: its matrix and field of view are "
-                f"{in_words(grid)}, against {in_words(reference)}."
+                f"{describe_grid(grid)}, against {describe_grid(reference)}."
             )
 
 
@@ -249,6 +249,6 @@ def length_unit(run: RunPlan) -> Iterator[Message]:
         header = wrong[0].header
         yield (
             f"The headers of {len(wrong)} image(s), such as {wrong[0].relative}, give "
-            f"{nifti.UNITS[header.stated_unit]} as their unit, in which their size is impossible. They are "
-            f"read as {nifti.UNITS[header.unit]}: {in_words(header.grid)}."
+            f"{nifti.LENGTH_UNITS[header.stated_unit]} as their unit, in which their size is impossible. They are "
+            f"read as {nifti.LENGTH_UNITS[header.unit]}: {describe_grid(header.grid)}."
         )

@@ -8,7 +8,7 @@ from bids_hmri.core.documents import write_file
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.steps import NONE, Steps
 from bids_hmri.reports.references import bibtex, cited_in, reference_lines
-from bids_hmri.settings.schema import PURE
+from bids_hmri.settings.schema import PURE_WEIGHTS
 from bids_hmri.transmit import METHODS
 
 _RECEIVE = {
@@ -170,7 +170,7 @@ def _anatomy_sentences(metrics: Metrics) -> list[str]:
             "their mean tissue maps there."
         )
     if spaces := list(dict.fromkeys(space["space"] for space in metrics.spaces if space["space"] != "ACPC")):
-        pure = metrics.settings.get("space.tissue_weights") == PURE
+        pure = metrics.settings.get("space.tissue_weights") == PURE_WEIGHTS
         text.append(
             f"Maps were warped diffeomorphically to {' and '.join(spaces)}, and smoothed within grey and "
             f"white matter ({metrics.settings['space.smoothing']:g} mm FWHM; {'after ' * pure}Draganski 2011)"

@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array, Region
 from bids_hmri.derivatives.members import Member
-from bids_hmri.numerics.stats.analysis import Noise, Residuals
+from bids_hmri.numerics.stats.analysis import CohortNoise, Residuals
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.meaning import Meaning
@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # the participant level imports this module, and needs no pan
     import pandas as pd
 
 Row = tuple[Member, ...]  # one scan, or the two whose difference is analysed
-Table = list[dict[str, object]]
+Records = list[dict[str, object]]
 REGIONS = "regions"  # stands for the tissue where an atlas's regions take the place of voxels
 
 
@@ -118,7 +118,7 @@ class Analysis:
     counts: Array  # of the people in each voxel
     coverage: Array  # each person's share of the voxels
     indices: "pd.DataFrame"  # those of the contrasts that make this map
-    noise: Noise
+    noise: CohortNoise
     before: Residuals  # with equal weights
     after: Residuals
 

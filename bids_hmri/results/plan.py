@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_hmri.core.names import format_entities
-from bids_hmri.dataset.reconstruction import is_normalised
+from bids_hmri.dataset.reconstruction import is_prescan_normalised
 from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import Finding
 from bids_hmri.derivatives.steps import NONE, Provenance
@@ -17,14 +17,14 @@ UNKNOWN_TIME = 0.0  # the echo time of single echoes whose sidecars give none
 
 
 @dataclass(frozen=True)
-class Contrast:
+class EchoTrain:
     name: str
     acquisition: Acquisition
     echoes: tuple[Scan, ...]  # by echo time
     phases: tuple[Scan, ...] = ()  # one for each echo, or none
     transmit_gain: float = 1.0  # its transmit field over that of the contrast whose field it takes
 
-    def without_echo(self, index: int) -> "Contrast":
+    def without_echo(self, index: int) -> "EchoTrain":
         def others(values: tuple) -> tuple:
             return values[:index] + values[index + 1 :]
 
@@ -103,7 +103,7 @@ class RunPlan:
     """One set of contrasts, the first of which is the reference; or, without any, field maps alone."""
 
     entities: dict[str, str]
-    contrasts: tuple[Contrast, ...] = ()
+    contrasts: tuple[EchoTrain, ...] = ()
     transmit: dict[str, TransmitScan] = field(default_factory=dict)  # by contrast; one entry serves all
     receive: ReceivePlan | None = None
     unicort: bool = False
@@ -126,7 +126,7 @@ class RunPlan:
     @property
     def is_normalised(self) -> bool:
         """Whether the scanner has removed the receive field from all contrasts."""
-        return all(is_normalised(contrast.echoes[0]) for contrast in self.contrasts)
+        return all(is_prescan_normalised(contrast.echoes[0]) for contrast in self.contrasts)
 
     def scans(self) -> Iterator[Scan]:
         for contrast in self.contrasts:

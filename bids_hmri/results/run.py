@@ -16,7 +16,7 @@ from bids_hmri.numerics.physics.parameters import SignalModel
 from bids_hmri.numerics.spatial.alignment import Mismatch
 from bids_hmri.numerics.spatial.masks import brain_outline
 from bids_hmri.results.b0 import Dephasing
-from bids_hmri.results.plan import Contrast, RunPlan, TransmitScan
+from bids_hmri.results.plan import EchoTrain, RunPlan, TransmitScan
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Saturation:
 class Intensities:
     """What a contrast's images show of their scale. All by echo follows the contrast as it was planned."""
 
-    contrast: Contrast
+    contrast: EchoTrain
     saturation: tuple[Saturation, ...]
     air: Volume | None = None  # the typical echo's level in cubes of air, and NaN in other cubes
     echo_noise: tuple[Ratio | None, ...] = ()  # over that level
@@ -45,7 +45,7 @@ class Intensities:
 class ContrastImages:
     """A contrast as it was scanned."""
 
-    contrast: Contrast
+    contrast: EchoTrain
     echoes: tuple[Volume, ...]  # without phase they may be 16-bit integers, which halves them
     summary: Volume  # the sum of the first echoes, to register
     intensities: Intensities
@@ -90,7 +90,7 @@ class Placement:
 
 @dataclass(frozen=True)
 class AlignedContrast:
-    contrast: Contrast
+    contrast: EchoTrain
     placement: Placement  # from the reference
     image: Volume  # the summary in its own world, at about 2 mm, to register calibration scans to
     picked: Volume  # the echoes at about 2 mm, never interpolated, for noise and motion

@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import model_validator
 
-from bids_hmri.settings.sections import Count, Number, Section, setting
+from bids_hmri.settings.sections import Count, FiniteNumber, Section, setting
 
 
-class Dephasing(Section):
+class DephasingSettings(Section):
     """Dephasing: the loss of signal where the main field (B0) changes steeply, which inflates R2*."""
 
     enabled: bool = setting(
@@ -26,7 +26,7 @@ class Dephasing(Section):
     )
 
 
-class Susceptibility(Section):
+class SusceptibilitySettings(Section):
     """Magnetic susceptibility: how strongly tissue is magnetised in the main field."""
 
     enabled: bool = setting(False, "Map magnetic susceptibility from the echoes' phase.", "--susceptibility")
@@ -36,7 +36,7 @@ class Susceptibility(Section):
         "failing that, from the scanner's make.",
         "--phase-sign",
     )
-    penalty: Number | None = setting(
+    penalty: FiniteNumber | None = setting(
         None,
         "Weight, in ppm, of the penalty on differences between neighbouring voxels (total variation); more "
         "gives a smoother map. Unset: 0.12 times the noise of the field, and at least 0.0002.",
@@ -50,7 +50,7 @@ class Susceptibility(Section):
     )
 
 
-class Synthetic(Section):
+class SyntheticSettings(Section):
     """The synthetic T1w, and the timing of the MPRAGE (the usual anatomical scan) that it imitates."""
 
     enabled: bool = setting(
@@ -59,19 +59,19 @@ class Synthetic(Section):
         "its shading.",
         "--synthetic-t1w",
     )
-    repetition_time: Number = setting(2.3, "Seconds from one inversion to the next.", ge=0.5, le=10)
-    inversion_time: Number = setting(
+    repetition_time: FiniteNumber = setting(2.3, "Seconds from one inversion to the next.", ge=0.5, le=10)
+    inversion_time: FiniteNumber = setting(
         0.9,
         "Seconds from the inversion to the middle of the excitations that follow it (the centre of k-space).",
         ge=0.1,
         le=5,
     )
-    flip_angle: Number = setting(9.0, "Flip angle of the excitations, in degrees.", ge=1, le=30)
-    echo_spacing: Number = setting(0.007, "Seconds from one excitation to the next.", ge=0.001, le=0.05)
+    flip_angle: FiniteNumber = setting(9.0, "Flip angle of the excitations, in degrees.", ge=1, le=30)
+    echo_spacing: FiniteNumber = setting(0.007, "Seconds from one excitation to the next.", ge=0.001, le=0.05)
     lines: Count = setting(176, "Number of excitations after each inversion.", ge=1, le=1000)
 
     @model_validator(mode="after")
-    def _fits(self) -> "Synthetic":
+    def _fits(self) -> "SyntheticSettings":
         half = self.lines * self.echo_spacing / 2
         if not half <= self.inversion_time <= self.repetition_time - half:
             raise ValueError(
@@ -80,7 +80,7 @@ class Synthetic(Section):
         return self
 
 
-class GRatio(Section):
+class GRatioSettings(Section):
     """Myelin volume fraction and g-ratio."""
 
     enabled: bool = setting(
@@ -88,7 +88,7 @@ class GRatio(Section):
         "Map the myelin volume fraction and the g-ratio, with your diffusion maps from --derivatives.",
         "--g-ratio",
     )
-    alpha: Number | None = setting(
+    alpha: FiniteNumber | None = setting(
         None,
         "Your calibration: the myelin volume fraction for each percent of MTsat. It depends on the MT pulse, "
         "and has no default.",
@@ -97,10 +97,10 @@ class GRatio(Section):
         gt=0,
         le=2,
     )
-    offset: Number = setting(0.0, "The myelin volume fraction where MTsat is 0.", gt=-1, lt=1)
+    offset: FiniteNumber = setting(0.0, "The myelin volume fraction where MTsat is 0.", gt=-1, lt=1)
 
     @model_validator(mode="after")
-    def _calibrated(self) -> "GRatio":
+    def _calibrated(self) -> "GRatioSettings":
         if self.enabled and self.alpha is None:
             raise ValueError(
                 "--g-ratio needs the calibration of your MT pulse. Give --myelin-alpha (g_ratio.alpha), the "

@@ -4,12 +4,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from bids_hmri.settings.sections import Count, Number, Section, setting
+from bids_hmri.settings.sections import Count, FiniteNumber, Section, setting
 
 VOLUME, JOINT = "volume", "joint"  # what is analysed like a map, but is none
 
 
-class Group(Section):
+class GroupSettings(Section):
     """Group statistics."""
 
     model: str | None = setting(
@@ -111,13 +111,13 @@ class Group(Section):
         "Columns of your own quality measures, to use in place of the motion indices. Higher values must "
         "mean worse scans.",
     )
-    exclude_worst: Number = setting(
+    exclude_worst: FiniteNumber = setting(
         0.0, "Percentage of people to leave out, starting with the highest mean motion index.", ge=0, le=90
     )
-    min_coverage: Number = setting(
+    min_coverage: FiniteNumber = setting(
         0.8, "Share of people who must have data in a voxel for it to be tested.", gt=0, le=1
     )
-    mask_threshold: Number = setting(
+    mask_threshold: FiniteNumber = setting(
         0.2,
         "A voxel belongs to a tissue's mask only if the smoothed amount of that tissue, averaged over "
         "people, exceeds this.",
@@ -157,7 +157,7 @@ class Group(Section):
         "results.",
         "--tail",
     )
-    cluster_p: Number = setting(
+    cluster_p: FiniteNumber = setting(
         0.001,
         "Neighbouring voxels whose uncorrected p is under this form a cluster. For a t test, this p is "
         "one- or two-sided as `tail` says.",
@@ -184,13 +184,13 @@ class Group(Section):
 
     @model_validator(mode="wrap")
     @classmethod
-    def _tfce_decides(cls, data: Any, validate: Any) -> "Group":
+    def _tfce_decides(cls, data: Any, validate: Any) -> "GroupSettings":
         group = validate(data)
         chosen = "criterion" in group.model_fields_set
         return validate(dict(data) | {"criterion": "tfce"}) if group.tfce and not chosen else group
 
     @model_validator(mode="after")
-    def _compatible(self) -> "Group":
+    def _compatible(self) -> "GroupSettings":
         of_voxels = {
             "--mask": self.mask,
             "--tfce": self.uses_tfce,
@@ -211,7 +211,7 @@ class Group(Section):
         return self
 
     @model_validator(mode="after")
-    def _one_model(self) -> "Group":
+    def _one_model(self) -> "GroupSettings":
         if self.model and (self.formula or self.contrasts):
             raise ValueError("give --model, or --formula with --contrast, not both")
         if self.contrasts and not self.formula:

@@ -13,7 +13,7 @@ from bids_hmri.core.errors import BadDataError, UsageError, gather, suggest
 from bids_hmri.core.text import read_toml
 from bids_hmri.settings.schema import Settings
 
-FORMAT_VERSION = 5
+SETTINGS_FORMAT = 5
 # By format, the defaults that have changed since, other than to correct a wrong result. A file keeps them.
 _UNTIL_4 = {"output.precision": "full"}
 _UNTIL_3 = _UNTIL_4 | {"space.tissue_weights": "published"}
@@ -84,11 +84,11 @@ def _read_file(path: Path) -> dict[str, Any]:
         document = read_toml(path)
     except BadDataError as error:
         raise UsageError(str(error)) from None
-    if (version := document.pop("format", FORMAT_VERSION)) not in (*FORMER_DEFAULTS, FORMAT_VERSION):
-        newer = isinstance(version, int) and version > FORMAT_VERSION
+    if (version := document.pop("format", SETTINGS_FORMAT)) not in (*FORMER_DEFAULTS, SETTINGS_FORMAT):
+        newer = isinstance(version, int) and version > SETTINGS_FORMAT
         remedy = "Upgrade bids-hmri." if newer else "Write that number plainly, or remove the line."
         raise UsageError(
-            f"{path} has format {version!r}; this version reads formats 1 to {FORMAT_VERSION}. {remedy}"
+            f"{path} has format {version!r}; this version reads formats 1 to {SETTINGS_FORMAT}. {remedy}"
         )
     flat = dict(FORMER_DEFAULTS.get(version, {}))
     for section, content in document.items():
@@ -118,7 +118,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def settings_to_toml(settings: Settings) -> str:
-    return tomli_w.dumps({"format": FORMAT_VERSION, **settings.model_dump(mode="json", exclude_none=True)})
+    return tomli_w.dumps({"format": SETTINGS_FORMAT, **settings.model_dump(mode="json", exclude_none=True)})
 
 
 def participant_settings(settings: Settings) -> dict[str, Any]:

@@ -5,17 +5,22 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from bids_hmri.settings.further import Dephasing, GRatio, Susceptibility, Synthetic
-from bids_hmri.settings.group import Group
-from bids_hmri.settings.sections import Count, Limits, Number, Section, setting
+from bids_hmri.settings.further import (
+    DephasingSettings,
+    GRatioSettings,
+    SusceptibilitySettings,
+    SyntheticSettings,
+)
+from bids_hmri.settings.group import GroupSettings
+from bids_hmri.settings.sections import Count, FiniteNumber, Limits, Section, setting
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 DEFAULT_TEMPLATE = "MNI152NLin2009aSym"
 STUDY, ACPC, MIDPOINT = "study", "ACPC", "midpoint"  # the spaces that are no standard template
-PURE, PUBLISHED = "pure", "published"  # the tissue weights of smoothing
+PURE_WEIGHTS, PUBLISHED_WEIGHTS = "pure", "published"  # the tissue weights of smoothing
 
 
-class Input(Section):
+class InputSettings(Section):
     """Which files are read, and corrections to their sidecars."""
 
     metadata: tuple[str, ...] = setting(
@@ -59,24 +64,24 @@ class Input(Section):
         return values
 
 
-class Scans(Section):
+class ScanSettings(Section):
     """Properties of the scans that are measured from the images unless you set them."""
 
-    object_scale: Number | None = setting(
+    object_scale: FiniteNumber | None = setting(
         None,
         "The scanned object's size divided by that of a human head. Default lengths, such as the smoothing "
         "of the fields, are multiplied by it. Unset: measured, and 1 for anything over 9 cm.",
         gt=0,
         le=4,
     )
-    saturation: Literal["auto", "none"] | Annotated[Number, Field(gt=0)] = setting(
+    saturation: Literal["auto", "none"] | Annotated[FiniteNumber, Field(gt=0)] = setting(
         "auto",
         "Image values at or above this one count as saturated (cut off), and are ignored. `auto` looks for "
         "values that pile up at an image's maximum, and `none` keeps all values.",
     )
 
 
-class Align(Section):
+class AlignSettings(Section):
     """Alignment of the scans with each other, by shifts and rotations."""
 
     enabled: bool = setting(
@@ -88,7 +93,7 @@ class Align(Section):
     )
 
 
-class Denoise(Section):
+class DenoiseSettings(Section):
     """Denoising."""
 
     enabled: bool = setting(False, "Denoise the maps, with the help of neighbouring voxels.", "--denoise")
@@ -101,7 +106,7 @@ class Denoise(Section):
     width: Count = setting(6, "Edge length, in voxels, of the cubes in which `mppca` works.", ge=4, le=12)
 
 
-class Decay(Section):
+class DecaySettings(Section):
     """The fit of the signal's decay over the echoes. It gives R2* and the intercepts (signals at TE = 0)."""
 
     fit: Literal["ols", "wls", "nlls", "rician", "robust"] = setting(
@@ -122,7 +127,7 @@ class Decay(Section):
     )
 
 
-class Maps(Section):
+class MapSettings(Section):
     """R1, MTsat and the amplitude, which is PD before its calibration."""
 
     angle_model: Literal["rational", "small-angle"] = setting(
@@ -135,7 +140,7 @@ class Maps(Section):
         "The formula that corrects MTsat for the transmit field. `helms` was calibrated at 3 T, and `lipp` "
         "at 7 T.",
     )
-    mtsat_constant: Number | None = setting(
+    mtsat_constant: FiniteNumber | None = setting(
         None,
         "The constant C in the formula of `mtsat_model`, which depends on the MT pulse. Unset: 0.4 for "
         "`helms` and 1.2 for `lipp`.",
@@ -162,7 +167,7 @@ class Maps(Section):
     mask_air: bool = setting(True, "Leave the air around the head out of the maps.")
 
     @model_validator(mode="after")
-    def _ordered(self) -> "Maps":
+    def _ordered(self) -> "MapSettings":
         if any(
             pair and pair[0] >= pair[1] for pair in (self.r1_limits, self.r2star_limits, self.mtsat_limits)
         ):
@@ -172,7 +177,7 @@ class Maps(Section):
         return self
 
 
-class Transmit(Section):
+class TransmitSettings(Section):
     """The transmit field."""
 
     method: Literal["auto", "unicort", "none"] = setting(
@@ -184,14 +189,14 @@ class Transmit(Section):
     source: Literal[TRANSMIT_METHODS] | None = setting(  # type: ignore[valid-type]
         None, "Consider only this kind of transmit scan."
     )
-    fwhm: Number | None = setting(
+    fwhm: FiniteNumber | None = setting(
         None,
         "FWHM, in mm, of the transmit field's smoothing. Unset: 8, less for a small object, and 0 for a "
         "supplied TB1map.",
         ge=0,
         le=100,
     )
-    scale: Literal["auto", "ratio", "percent"] | Annotated[Number, Field(gt=0)] = setting(
+    scale: Literal["auto", "ratio", "percent"] | Annotated[FiniteNumber, Field(gt=0)] = setting(
         "auto",
         "Unit of a supplied TB1map, or the value in it that means the flip angle set on the scanner. "
         "`auto` follows the sidecar's `Units`, or else sees whether the median is near 1 or 100.",
@@ -199,7 +204,7 @@ class Transmit(Section):
     median_limits: Limits = setting(
         (50.0, 150.0), "A field whose median (percent) lies outside these stops the run."
     )
-    epi_t1: Number | None = setting(
+    epi_t1: FiniteNumber | None = setting(
         None,
         "The brain's T1, in seconds, that is assumed for an SE/STE transmit scan (`TB1EPI`). Unset: 1.192 "
         "at 3 T and 1.633 at 7 T.",
@@ -220,19 +225,19 @@ class Transmit(Section):
         ge=2,
         le=3,
     )
-    epi_max_deviation: Number = setting(
+    epi_max_deviation: FiniteNumber = setting(
         5.0,
         "Discard voxels where the transmit fields from the SE/STE pairs have a standard deviation above "
         "this, in percent.",
         gt=0,
     )
-    epi_max_offset: Number = setting(
+    epi_max_offset: FiniteNumber = setting(
         110.0,
         "Discard voxels of an SE/STE scan where the B0 map shows a larger frequency offset than this, in Hz.",
         gt=0,
     )
     phase_units: (
-        Literal["auto", "radians", "milliradians", "4096", "degrees"] | Annotated[Number, Field(gt=0)]
+        Literal["auto", "radians", "milliradians", "4096", "degrees"] | Annotated[FiniteNumber, Field(gt=0)]
     ) = setting(
         "auto",
         "Unit of the phase images, or the number that stands for a whole turn in them. `4096` means that a "
@@ -257,7 +262,7 @@ class Transmit(Section):
         return "4096" if value == 4096 else value
 
 
-class Receive(Section):
+class ReceiveSettings(Section):
     """The receive field."""
 
     method: Literal["auto", "joint", "body", "ratio", "generative", "none"] = setting(
@@ -270,7 +275,7 @@ class Receive(Section):
     auto: Literal["joint", "ratio"] = setting(
         "joint", "The method that `--receive auto` uses when each contrast has a head-coil scan."
     )
-    fwhm: Number = setting(
+    fwhm: FiniteNumber = setting(
         12.0,
         "FWHM, in mm, of the smoothing for `ratio` and for dividing by a body-coil image. The default "
         "shrinks for a small object, but any other value does not.",
@@ -278,65 +283,65 @@ class Receive(Section):
         le=100,
     )
     rounds: Count = setting(15, "Number of iterations of the `generative` method.", ge=1, le=200)
-    lambda_array: Number = setting(
+    lambda_array: FiniteNumber = setting(
         1e3, "How smooth `generative` makes the fields of head-coil images. Higher is smoother.", gt=0
     )
-    lambda_body: Number = setting(
+    lambda_body: FiniteNumber = setting(
         1e8, "How smooth `generative` makes the fields of body-coil images. Higher is smoother.", gt=0
     )
 
 
-class Spoiling(Section):
+class SpoilingSettings(Section):
     """Imperfect spoiling: signal that survives from one pulse to the next, and biases R1."""
 
     enabled: bool = setting(False, "Correct R1 for imperfect spoiling.", "--spoiling-correction")
-    a_ms: tuple[Number, Number, Number] | None = setting(
+    a_ms: tuple[FiniteNumber, FiniteNumber, FiniteNumber] | None = setting(
         None,
         "Your own coefficients for the correction T1 = a(f) + b(f) · uncorrected T1, where f is the "
         "transmit field. Give the three of a(f), in ms, highest power first.",
     )
-    b: tuple[Number, Number, Number] | None = setting(
+    b: tuple[FiniteNumber, FiniteNumber, FiniteNumber] | None = setting(
         None,
         "The three coefficients of b(f), highest power first. Without `a_ms` and `b`, both come from a "
         "simulation that uses the settings below.",
     )
-    phase_increment_deg: Number | None = setting(
+    phase_increment_deg: FiniteNumber | None = setting(
         None,
         "The sequence's phase increment for RF spoiling, in degrees. Unset: the sidecar's "
         "`SpoilingRFPhaseIncrement`.",
         ge=0,
         le=360,
     )
-    gradient_ms: tuple[Number, ...] | None = setting(
+    gradient_ms: tuple[FiniteNumber, ...] | None = setting(
         None,
         "Durations, in ms, of the spoiler gradients that end each TR. Unset: the sidecar's "
         "`SpoilingGradientDuration`.",
         min_length=1,
     )
-    gradient_mt_per_m: tuple[Number, ...] | None = setting(
+    gradient_mt_per_m: tuple[FiniteNumber, ...] | None = setting(
         None,
         "Amplitudes of those gradients, in mT/m. Unset: from the sidecar's `SpoilingGradientMoment`.",
         min_length=1,
     )
-    t2_ms: Number | None = setting(
+    t2_ms: FiniteNumber | None = setting(
         None, "T2 of the simulated tissue, in ms. Unset: 70 at 3 T and 40 at 7 T.", ge=1, le=3000
     )
-    diffusivity_um2_per_ms: Number = setting(
+    diffusivity_um2_per_ms: FiniteNumber = setting(
         0.8, "Diffusivity of the simulated tissue, in µm²/ms.", ge=0, le=5
     )
-    t1_ms: tuple[Annotated[Number, Field(ge=50, le=10000)], ...] = setting(
+    t1_ms: tuple[Annotated[FiniteNumber, Field(ge=50, le=10000)], ...] = setting(
         tuple(float(t) for t in range(500, 2001, 100)),
         "The T1 values that are simulated, in ms.",
         min_length=2,
     )
-    b1_percent: tuple[Annotated[Number, Field(ge=5, le=300)], ...] | None = setting(
+    b1_percent: tuple[Annotated[FiniteNumber, Field(ge=5, le=300)], ...] | None = setting(
         None,
         "The transmit fields that are simulated, in percent. Unset: 70 to 130, and 40 to 160 above 4 T.",
         min_length=3,
     )
 
     @model_validator(mode="after")
-    def _paired(self) -> "Spoiling":
+    def _paired(self) -> "SpoilingSettings":
         if (self.a_ms is None) != (self.b is None):
             raise ValueError("give a_ms and b together")
         if len(self.gradient_ms or ()) != len(self.gradient_mt_per_m or ()):
@@ -344,7 +349,7 @@ class Spoiling(Section):
         return self
 
 
-class Repeats(Section):
+class RepeatSettings(Section):
     """Repeated runs."""
 
     combine: Literal["robust", "mean"] | None = setting(
@@ -353,7 +358,7 @@ class Repeats(Section):
         "smaller error in each voxel. Unset: each run stands alone.",
         "--combine-repeats",
     )
-    k: Number = setting(
+    k: FiniteNumber = setting(
         0.1,
         "How gradually `robust` takes weight from a run as its error exceeds the others'. A smaller value "
         "favours the better run more strongly.",
@@ -362,7 +367,7 @@ class Repeats(Section):
     )
 
 
-class Anatomy(Section):
+class AnatomySettings(Section):
     """Segmentation and PD calibration."""
 
     enabled: bool = setting(
@@ -385,10 +390,10 @@ class Anatomy(Section):
         "anatomy and one warp to the template.",
         "--longitudinal",
     )
-    white_matter_pd: Number = setting(
+    white_matter_pd: FiniteNumber = setting(
         69.0, "The PD that white matter is assumed to have, in percent.", gt=1, le=100
     )
-    white_matter_threshold: Number = setting(
+    white_matter_threshold: FiniteNumber = setting(
         0.95,
         "The share of white matter that a voxel needs to be used for PD's calibration and the motion index.",
         ge=0.5,
@@ -396,7 +401,7 @@ class Anatomy(Section):
     )
 
 
-class Space(Section):
+class SpaceSettings(Section):
     """Template space."""
 
     outputs: tuple[str, ...] = setting(
@@ -408,7 +413,7 @@ class Space(Section):
         "SPACE",
         min_length=1,
     )
-    smoothing: Number = setting(
+    smoothing: FiniteNumber = setting(
         6.0,
         "FWHM, in mm, of the smoothing of the maps within GM and within WM.",
         "--smoothing",
@@ -435,7 +440,7 @@ class Space(Section):
         return values
 
 
-class Output(Section):
+class OutputSettings(Section):
     """What the participant level stores."""
 
     level: Literal["minimal", "full"] = setting(
@@ -451,7 +456,7 @@ class Output(Section):
     )
 
 
-class Run(Section):
+class RunSettings(Section):
     """Resources. None of these changes a result."""
 
     nprocs: Count | None = setting(
@@ -464,7 +469,7 @@ class Run(Section):
         "N",
         ge=1,
     )
-    mem_gb: Number | None = setting(
+    mem_gb: FiniteNumber | None = setting(
         None, "Memory to stay within. Unset: what the job was given.", "--mem-gb", "GB", gt=0
     )
     work_dir: str | None = setting(
@@ -483,25 +488,25 @@ class Run(Section):
 class Settings(Section):
     """Every setting of a run."""
 
-    input: Input = Field(default_factory=Input)
-    scans: Scans = Field(default_factory=Scans)
-    align: Align = Field(default_factory=Align)
-    denoise: Denoise = Field(default_factory=Denoise)
-    decay: Decay = Field(default_factory=Decay)
-    maps: Maps = Field(default_factory=Maps)
-    transmit: Transmit = Field(default_factory=Transmit)
-    receive: Receive = Field(default_factory=Receive)
-    spoiling: Spoiling = Field(default_factory=Spoiling)
-    repeats: Repeats = Field(default_factory=Repeats)
-    anatomy: Anatomy = Field(default_factory=Anatomy)
-    dephasing: Dephasing = Field(default_factory=Dephasing)
-    susceptibility: Susceptibility = Field(default_factory=Susceptibility)
-    synthetic: Synthetic = Field(default_factory=Synthetic)
-    g_ratio: GRatio = Field(default_factory=GRatio)
-    space: Space = Field(default_factory=Space)
-    output: Output = Field(default_factory=Output)
-    group: Group = Field(default_factory=Group)
-    run: Run = Field(default_factory=Run)
+    input: InputSettings = Field(default_factory=InputSettings)
+    scans: ScanSettings = Field(default_factory=ScanSettings)
+    align: AlignSettings = Field(default_factory=AlignSettings)
+    denoise: DenoiseSettings = Field(default_factory=DenoiseSettings)
+    decay: DecaySettings = Field(default_factory=DecaySettings)
+    maps: MapSettings = Field(default_factory=MapSettings)
+    transmit: TransmitSettings = Field(default_factory=TransmitSettings)
+    receive: ReceiveSettings = Field(default_factory=ReceiveSettings)
+    spoiling: SpoilingSettings = Field(default_factory=SpoilingSettings)
+    repeats: RepeatSettings = Field(default_factory=RepeatSettings)
+    anatomy: AnatomySettings = Field(default_factory=AnatomySettings)
+    dephasing: DephasingSettings = Field(default_factory=DephasingSettings)
+    susceptibility: SusceptibilitySettings = Field(default_factory=SusceptibilitySettings)
+    synthetic: SyntheticSettings = Field(default_factory=SyntheticSettings)
+    g_ratio: GRatioSettings = Field(default_factory=GRatioSettings)
+    space: SpaceSettings = Field(default_factory=SpaceSettings)
+    output: OutputSettings = Field(default_factory=OutputSettings)
+    group: GroupSettings = Field(default_factory=GroupSettings)
+    run: RunSettings = Field(default_factory=RunSettings)
 
     @model_validator(mode="after")
     def _tissues_where_needed(self) -> "Settings":

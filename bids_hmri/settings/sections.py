@@ -11,9 +11,9 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
-Number = Annotated[float, BeforeValidator(_not_boolean)]
+FiniteNumber = Annotated[float, BeforeValidator(_not_boolean)]
 Count = Annotated[int, BeforeValidator(_not_boolean)]
-Limits = tuple[Number, Number]
+Limits = tuple[FiniteNumber, FiniteNumber]
 
 
 def setting(

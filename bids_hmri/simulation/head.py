@@ -23,7 +23,7 @@ TISSUE_VALUES = {
     "fat": (85.0, 2.4, 45.0, 0.15),
 }
 # Assumed values of a lifelike head's details. The nuclei are parts of its GM, and lesions of its WM.
-NUCLEI = {
+NUCLEUS_VALUES = {
     "caudate": (82.0, 0.68, 20.0, 0.85),
     "putamen": (80.0, 0.76, 26.0, 0.98),
     "pallidum": (76.0, 0.93, 40.0, 1.2),
@@ -31,7 +31,7 @@ NUCLEI = {
 }
 LESION = (80.0, 0.66, 13.0, 0.95)
 VEIN_R2STAR = 15.0  # 1/s, over that of the tissue around it
-DETAILS = (*NUCLEI, "lesion", "vein")
+DETAILS = (*NUCLEUS_VALUES, "lesion", "vein")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, tra
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.numerics.spatial.filters import extend, shrink, smooth, smooth_weighted
 from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes
-from bids_hmri.simulation.head import DETAILS, NUCLEI, Head, head_from_labels, wrap_brain
+from bids_hmri.simulation.head import DETAILS, NUCLEUS_VALUES, Head, head_from_labels, wrap_brain
 
 _TEXTURE = np.array([0.012, 0.035, 0.07, 0.045], np.float32)  # SD of the PROPERTIES, at each width
 _TEXTURE_FWHM = (3.0, 10.0)
@@ -94,11 +94,13 @@ def make_lifelike(head: Head, nuclei: Volume | None, traits: Traits) -> Head:
     grid, fractions = head.fractions.grid, head.fractions.data.copy()
     details = np.zeros((len(DETAILS), *grid.shape), np.float32)
     if nuclei is not None:
-        if not np.isin(labels := np.round(nuclei.data), range(len(NUCLEI) + 1)).all():
-            raise BadDataError(f"An image of nuclei holds 0, and 1 to 4 for {', '.join(NUCLEI)}. Relabel it.")
-        masks = nuclei.like(np.array([labels == n + 1 for n in range(len(NUCLEI))], np.float32))
+        if not np.isin(labels := np.round(nuclei.data), range(len(NUCLEUS_VALUES) + 1)).all():
+            raise BadDataError(
+                f"An image of nuclei holds 0, and 1 to 4 for {', '.join(NUCLEUS_VALUES)}. Relabel it."
+            )
+        masks = nuclei.like(np.array([labels == n + 1 for n in range(len(NUCLEUS_VALUES))], np.float32))
         shares = resample(shrink(masks, float(grid.spacing.min())), grid, 0.0).data
-        details[: len(NUCLEI)] = shares * fractions[:2].sum(0)
+        details[: len(NUCLEUS_VALUES)] = shares * fractions[:2].sum(0)
         fractions[0] += shares.sum(0) * fractions[1]
         fractions[1] *= (1 - shares.sum(0)).clip(0)
     veins, lesions, texture = (np.random.default_rng([traits.seed, 10 + n]) for n in range(3))
@@ -106,7 +108,9 @@ def make_lifelike(head: Head, nuclei: Volume | None, traits: Traits) -> Head:
     details[-2] = _lesions(white, traits.lesions, lesions) * fractions[1]
     details[-1] = _veins(white, veins) * fractions[:2].sum(0)
     if traits.thinning:
-        lost = _outer_cortex(head.fractions.like(fractions), details[: len(NUCLEI)].sum(0), traits.thinning)
+        lost = _outer_cortex(
+            head.fractions.like(fractions), details[: len(NUCLEUS_VALUES)].sum(0), traits.thinning
+        )
         fractions[0], fractions[2] = fractions[0] - lost, fractions[2] + lost
     box = bounding_box(fractions[:2].sum(0) > 0, 2)
     head = replace(

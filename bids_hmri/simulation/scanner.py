@@ -11,7 +11,15 @@ from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.numerics.physics.signal import Acquisition, ernst
 from bids_hmri.numerics.spatial.filters import smooth
 from bids_hmri.numerics.spatial.resampling import resample, sample
-from bids_hmri.simulation.head import DETAILS, LESION, NUCLEI, PROPERTIES, TISSUE_VALUES, VEIN_R2STAR, Head
+from bids_hmri.simulation.head import (
+    DETAILS,
+    LESION,
+    NUCLEUS_VALUES,
+    PROPERTIES,
+    TISSUE_VALUES,
+    VEIN_R2STAR,
+    Head,
+)
 
 _ELEMENT_DISTANCE = 150.0
 
@@ -191,8 +199,8 @@ class View:
         """Of every kind of tissue. GM and WM are without their details here."""
         fractions = dict(zip(TISSUE_VALUES, self.fractions, strict=True))
         if self.details:
-            fractions |= {name: self.details[name] for name in (*NUCLEI, "lesion")}
-            fractions["GM"] = (fractions["GM"] - sum(fractions[name] for name in NUCLEI)).clip(0)
+            fractions |= {name: self.details[name] for name in (*NUCLEUS_VALUES, "lesion")}
+            fractions["GM"] = (fractions["GM"] - sum(fractions[name] for name in NUCLEUS_VALUES)).clip(0)
             fractions["WM"] = (fractions["WM"] - fractions["lesion"]).clip(0)
         return fractions
 
@@ -200,7 +208,9 @@ class View:
         """For each kind of tissue: its voxels, its fraction there, and its PROPERTIES there."""
         for name, fraction in self._fractions().items():
             voxels = np.flatnonzero(fraction)
-            values = np.array((TISSUE_VALUES | NUCLEI | {"lesion": LESION})[name], np.float32)[:, None]
+            values = np.array((TISSUE_VALUES | NUCLEUS_VALUES | {"lesion": LESION})[name], np.float32)[
+                :, None
+            ]
             if self.scanner.tesla > 5:
                 values = values * np.array([1, 0.72, 1.8, 1], np.float32)[:, None]
             if name in ("GM", "WM", *DETAILS) and self.factors.shape[1] > 1:

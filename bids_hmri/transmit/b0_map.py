@@ -79,7 +79,7 @@ def read_b0_map(
     return offset, magnitude, from_wraps
 
 
-def off_resonance(
+def offset_on_epi(
     scan: OffResonanceScan, epi: Volume, phase_units: str | float, locate: Locate
 ) -> tuple[Array, str]:
     """Hertz, as (x, y, z) on the `epi`'s grid; and the name that `read_b0_map` gives."""

@@ -9,12 +9,12 @@ import numpy as np
 from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.dataset.scans import Scan
-from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.quality.ledger import Ledger
 from bids_hmri.results.plan import TransmitScan
-from bids_hmri.settings.schema import Transmit
+from bids_hmri.settings.schema import TransmitSettings
 
 Planned = TypeVar("Planned", bound=TransmitScan)
 # Registers a named image to a fixed one, which comes first; gives the matrix from the fixed world to its own.
@@ -30,7 +30,7 @@ class Files:
     scans: Sequence[Scan]
     role_of: Callable[[Scan], str]  # the part of its `acq` label that matches the method's `roles`
     find_b0_map: Callable[[], Sequence[Scan]]  # the images of the B0 map that belongs to it, if any
-    settings: Transmit
+    settings: TransmitSettings
     ledger: Ledger
 
     @property
@@ -59,7 +59,7 @@ class Method(Generic[Planned]):
     wording: str  # completes "The transmit field was obtained ..." in the methods text
     plan: Callable[[Files], Planned]  # checks the sidecars, and orders the images
     # From the planned scan and its `images` as (images, x, y, z), with 0 for what is not finite.
-    measure: Callable[[Planned, Volume, Transmit, Locate], Measurement]
+    measure: Callable[[Planned, Volume, TransmitSettings, Locate], MeasuredField]
     plausible_angles: tuple[float, float] | None = None  # of FlipAngle, in degrees
     roles: str = ""  # a pattern for the part of `acq` that tells the images of one scan apart
     ready_made: bool = False  # a finished map: its unit has to be found, and it is not smoothed by default
@@ -68,9 +68,9 @@ class Method(Generic[Planned]):
     paired: bool = False  # it has two images, which a converter may have numbered as runs
 
 
-def within_signal(field: Array, anatomy: Volume) -> Measurement:
+def within_signal(field: Array, anatomy: Volume) -> MeasuredField:
     """The (x, y, z) ratios `field`, trusted only where `anatomy` shows the head well above the noise."""
     head = head_mask(anatomy)
     if head.any():
         head = head & (anatomy.data > _LEAST_SIGNAL * np.median(anatomy.data[head]))
-    return Measurement(anatomy.like(np.where(head, field, np.nan)), head, anatomy)
+    return MeasuredField(anatomy.like(np.where(head, field, np.nan)), head, anatomy)

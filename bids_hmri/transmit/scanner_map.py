@@ -8,12 +8,12 @@ from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.dataset.reconstruction import image_type, positive_field
 from bids_hmri.dataset.scans import Scan, only_image
-from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.numerics.spatial.filters import smooth_weighted
 from bids_hmri.numerics.spatial.masks import erode, head_mask, object_scale
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.results.plan import TransmitScan
-from bids_hmri.settings.schema import Transmit
+from bids_hmri.settings.schema import TransmitSettings
 from bids_hmri.transmit.method import Files, Locate, Method, within_signal
 
 
@@ -22,10 +22,12 @@ def scanner_map(
 ) -> Method[TransmitScan]:
     """`to_ratio` turns the stored values and the nominal angle, in radians, into the field."""
 
-    def measure(scan: TransmitScan, images: Volume, settings: Transmit, locate: Locate) -> Measurement:
+    def measure(
+        scan: TransmitScan, images: Volume, settings: TransmitSettings, locate: Locate
+    ) -> MeasuredField:
         field = to_ratio(images.data[0], scan.angles[0])
         if scan.anatomy is None:
-            return Measurement(images.like(field), np.isfinite(field))
+            return MeasuredField(images.like(field), np.isfinite(field))
         anatomy = images.like(np.nan_to_num(scan.anatomy.read().data, posinf=0, neginf=0))
         _require_not_swapped(scan, images.like(images.data[0]), anatomy)
         return within_signal(field, anatomy)

@@ -7,9 +7,9 @@ import numpy as np
 from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.names import natural_key
 from bids_hmri.dataset.scans import TR
-from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.results.plan import TransmitScan
-from bids_hmri.settings.schema import Transmit
+from bids_hmri.settings.schema import TransmitSettings
 from bids_hmri.transmit.method import Files, Locate, Method, within_signal
 
 
@@ -45,7 +45,7 @@ def plan(files: Files) -> AfiScan:
     return AfiScan("TB1AFI", (first, second), (first.number("FlipAngle"),), tr_ratio=ratio)
 
 
-def measure(scan: AfiScan, images: Volume, settings: Transmit, locate: Locate) -> Measurement:
+def measure(scan: AfiScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
     first, second = images.data
     field = actual_flip_angle(first, second, scan.tr_ratio, scan.angles[0])
     return within_signal(field, images.like(first + second))

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Volume
-from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.results.plan import TransmitScan
-from bids_hmri.settings.schema import Transmit
+from bids_hmri.settings.schema import TransmitSettings
 from bids_hmri.transmit.method import Files, Locate, Method, within_signal
 
 
@@ -26,7 +26,7 @@ def plan(files: Files) -> TransmitScan:
     return TransmitScan("TB1DAM", (single, double), (angle,))
 
 
-def measure(scan: TransmitScan, images: Volume, settings: Transmit, locate: Locate) -> Measurement:
+def measure(scan: TransmitScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
     single, double = images.data
     return within_signal(double_angle(single, double, scan.angles[0]), images.like(single))
 

@@ -11,13 +11,13 @@ from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.names import natural_key
 from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.dataset.scans import Scan
-from bids_hmri.numerics.physics.transmit import Measurement, undistort
+from bids_hmri.numerics.physics.transmit import MeasuredField, undistort
 from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.quality.dataset import no_b0_map
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.results.plan import OffResonanceScan, TransmitScan
-from bids_hmri.settings.schema import Transmit
-from bids_hmri.transmit.b0_map import off_resonance, plan_b0_map
+from bids_hmri.settings.schema import TransmitSettings
+from bids_hmri.transmit.b0_map import offset_on_epi, plan_b0_map
 from bids_hmri.transmit.method import Files, Locate, Method
 
 _BRAIN_T1 = {3: 1.192, 7: 1.633}  # seconds, by tesla
@@ -54,10 +54,10 @@ def spin_and_stimulated_echo(
     choices = np.array(list(itertools.product(range(branches), repeat=pairs)))
     picks = np.eye(branches)[choices].reshape(len(choices), -1)
 
-    def solve(block: slice) -> Array:
-        best = np.argsort(-spin[:, block], axis=0, kind="stable")[:pairs]
+    def solve(chunk: slice) -> Array:
+        best = np.argsort(-spin[:, chunk], axis=0, kind="stable")[:pairs]
         se, ste = (
-            np.take_along_axis(images[:, block], best, 0).astype(float) for images in (spin, stimulated)
+            np.take_along_axis(images[:, chunk], best, 0).astype(float) for images in (spin, stimulated)
         )
         with np.errstate(all="ignore"):
             phi = np.arccos(np.minimum(np.exp(mixing_over_t1) * ste / se, 1))
@@ -135,7 +135,7 @@ def _phase_encoding(scan: Scan) -> tuple[int, int]:
     return scan.header.direction(code)
 
 
-def measure(scan: EpiScan, images: Volume, settings: Transmit, locate: Locate) -> Measurement:
+def measure(scan: EpiScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
     count = len(scan.angles)
     anatomy = images.like(np.sqrt(np.mean(images.data[:count].astype(float) ** 2, axis=0)).astype(np.float32))
     head = Region(anatomy.grid, head_mask(anatomy))
@@ -156,10 +156,10 @@ def measure(scan: EpiScan, images: Volume, settings: Transmit, locate: Locate) -
         settings.epi_branches,
     )
     field[~(deviation <= settings.epi_max_deviation / 100)] = np.nan
-    measured = Measurement(head.volume(field.astype(np.float32), np.nan), head.mask, anatomy)
+    measured = MeasuredField(head.volume(field.astype(np.float32), np.nan), head.mask, anatomy)
     if scan.b0_map is None:
         return measured
-    offset, from_wraps = off_resonance(scan.b0_map, anatomy, settings.phase_units, locate)
+    offset, from_wraps = offset_on_epi(scan.b0_map, anatomy, settings.phase_units, locate)
     measured = undistort(measured, offset, scan.readout_time, scan.phase_axis, settings.epi_max_offset)
     return replace(measured, phase_from_wraps=from_wraps)
 

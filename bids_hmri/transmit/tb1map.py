@@ -6,10 +6,10 @@ from bids_hmri.core.arrays import Volume
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.dataset.reconstruction import units_of
 from bids_hmri.dataset.scans import Scan, only_image
-from bids_hmri.numerics.physics.transmit import Measurement
+from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.quality.fields import WAY_OUT
 from bids_hmri.results.plan import TransmitScan
-from bids_hmri.settings.schema import Transmit
+from bids_hmri.settings.schema import TransmitSettings
 from bids_hmri.transmit.method import Files, Locate, Method
 
 _RELATIVE = {"ratio": 1.0, "fraction": 1.0, "percent": 100.0, "percentage": 100.0, "%": 100.0, "p.u.": 100.0}
@@ -59,9 +59,9 @@ def nominal_value(scan: TransmitScan, median: float, scale: str | float) -> tupl
     )
 
 
-def measure(scan: TransmitScan, images: Volume, settings: Transmit, locate: Locate) -> Measurement:
+def measure(scan: TransmitScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
     (values,) = images.data
-    return Measurement(images.like(np.where(values > 0, values, np.nan)), values > 0)
+    return MeasuredField(images.like(np.where(values > 0, values, np.nan)), values > 0)
 
 
 METHOD = Method("from a supplied map", plan, measure, plausible_angles=(1, 360), ready_made=True)

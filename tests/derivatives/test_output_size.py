@@ -11,7 +11,7 @@ from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.group.cohort import find_space
 from bids_hmri.group.summaries import map_moments
 from bids_hmri.group.voxels import TissueMap
-from bids_hmri.settings.schema import Space
+from bids_hmri.settings.schema import SpaceSettings
 from tests.cohorts import AFFINE, SHAPE, write_member
 from tests.harness import MAPS, MNI, Results, quick_warps, simulate
 from tests.neighbours import moved_by_simpleitk
@@ -90,7 +90,7 @@ def test_what_minimal_outputs_lack_is_warped_when_a_model_needs_it(session):
     settings = full.metrics.settings | {"output.level": "minimal"}
     minimal, space = (
         replace(full, metrics=full.metrics.updated(settings=settings)),
-        find_space([full], Space()),
+        find_space([full], SpaceSettings()),
     )
     grey = space.read(full, "probseg", label="GM", desc="modulated") > 0.5
     source = TissueMap(space, "R1map", "GM", Region(space.header.grid, grey), 6.0)
@@ -113,5 +113,5 @@ def test_a_mean_map_includes_those_who_have_only_smoothed_maps(tmp_path):
     write_member(tmp_path, "sub-1", {"R1map": ones, "desc-smoothGM_R1map": ones}, {"GM": ones}, AFFINE)
     write_member(tmp_path, "sub-2", {"desc-smoothGM_R1map": 2 * ones}, {"GM": ones}, AFFINE)
     members = [read_member(tmp_path, path) for path in metrics_files(tmp_path)]
-    (mean, *_), *_ = map_moments(members, find_space(members, Space()), {"GM": ones > 0}, "R1map")
+    (mean, *_), *_ = map_moments(members, find_space(members, SpaceSettings()), {"GM": ones > 0}, "R1map")
     np.testing.assert_allclose(mean.values, 1.5)

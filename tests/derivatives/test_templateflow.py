@@ -46,7 +46,11 @@ class Home:
         stated["03"] = {"shape": [7, 9, 7], "zooms": [3] * 3, "origin": [-9, -12, -7]}
         stated["face"] = {"shape": [5, 2, 5], "zooms": [4] * 3, "origin": [-9, 9, -20]}
         (self.folder / "template_description.json").write_text(json.dumps({"res": stated}))
-        for function in (templateflow.from_templateflow, templateflow.output_header, templateflow.digest):
+        for function in (
+            templateflow.from_templateflow,
+            templateflow.output_header,
+            templateflow.template_digest,
+        ):
             function.cache_clear()
 
 

@@ -10,7 +10,7 @@ from bids_hmri.core.arrays import Grid
 from bids_hmri.discovery.supplied import find_supplied
 from bids_hmri.participant.supplied import read_lesions
 from bids_hmri.quality.ledger import Ledger
-from bids_hmri.simulation.head import NUCLEI
+from bids_hmri.simulation.head import NUCLEUS_VALUES
 from tests.anatomy_scores import (
     fluid_in_grey,
     labels_on,
@@ -54,7 +54,9 @@ def test_deep_nuclei_are_grey_and_have_their_values(source, results, muse):
     np.testing.assert_allclose(ratios, 1, atol=0.1)
     assert np.mean(results["dseg"][np.isin(muse, (55, 56))] == 1) >= 0.7
     table = structures(results)
-    assert table.loc["Left pallidum", "R2starmap_mean"] == pytest.approx(NUCLEI["pallidum"][2], rel=0.1)
+    assert table.loc["Left pallidum", "R2starmap_mean"] == pytest.approx(
+        NUCLEUS_VALUES["pallidum"][2], rel=0.1
+    )
 
 
 def test_the_intracranial_volume_is_that_of_all_labels(results, muse):

@@ -5,7 +5,7 @@ import pytest
 
 from bids_hmri.cli import tools
 from bids_hmri.core.arrays import Grid, Volume, rigid
-from bids_hmri.simulation.head import NUCLEI
+from bids_hmri.simulation.head import NUCLEUS_VALUES
 from bids_hmri.simulation.lifelike import _outer_cortex
 from bids_hmri.simulation.scanner import dephasing, dipole_field
 from bids_hmri.simulation.session import Readout, read_out
@@ -58,7 +58,7 @@ def test_the_command_writes_a_lifelike_head_with_its_truth(tmp_path, capsys):
     assert "need --lifelike" in capsys.readouterr().err
     assert tools.main(["simulate", str(tmp_path), "--lifelike", *options.split()]) == 0
     truth = truth_of(tmp_path)
-    for name, (_, _, r2star, _) in NUCLEI.items():
+    for name, (_, _, r2star, _) in NUCLEUS_VALUES.items():
         inside = truth[f"label-{name}_probseg"] > 0.85
         assert truth["R2starmap"][inside].mean() == pytest.approx(r2star, rel=0.1)
         assert (truth["dseg"][inside] == 1).all()

@@ -34,7 +34,7 @@ class SegmentationError(Exception):
 
 
 @dataclass(frozen=True)
-class Segmentation:
+class Classification:
     classes: Array  # the chances of GM, WM and CSF in `box`
     brain: Array
     warp: Warp  # a first, coarse one
@@ -46,7 +46,7 @@ class Segmentation:
 
 def segment(
     maps: Sequence[Volume], signal: Volume, known: Array, template: Template, lesions: Array | None = None
-) -> Segmentation:
+) -> Classification:
     """Segment `maps` (MTsat or R1 first; 0 where invalid) together with a PD-weighted `signal`.
 
     `known` is False where nothing was measured, as opposed to where air was. A mask of `lesions` counts
@@ -83,7 +83,7 @@ def segment(
         channel[:] = _features(image.data[box], channel)
     fluid = resample(work.volume.like(work.fluid), gains.grid, 0.0).data > 0.5
     volume = intracranial_volume(gains.like(brain[box]), fluid, flat[-1])
-    return Segmentation(
+    return Classification(
         _moved(chances, placed, box), brain, warp, pose.agreement, box, gains.like(flat[:-1]), volume
     )
 

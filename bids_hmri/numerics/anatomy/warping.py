@@ -215,4 +215,4 @@ def average(contributions: Iterable[Array], affine: Array) -> Volume:
         total = total + share
     tissues = (total[:3] / np.maximum(total[3], 0.5)).astype(np.float32)
     drift = diffeomorphic.unfold((total[4:] / count).astype(np.float32))
-    return Volume(diffeomorphic.pull(tissues, diffeomorphic.invert(drift)), affine)
+    return Volume(diffeomorphic.pull(tissues, diffeomorphic.invert_field(drift)), affine)

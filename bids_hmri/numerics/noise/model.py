@@ -68,7 +68,7 @@ def transform(cubes: Array, shape: Shape, inverse: bool = False) -> Array:
 
 
 @dataclass(frozen=True)
-class Noise:
+class ImageNoise:
     level: Array  # (x, y, z): a voxel's standard deviation, in each cell
     correlations: tuple[Array, ...]  # between neighbours along each axis, as a matrix
 
@@ -81,8 +81,8 @@ class Noise:
             profiles.append(np.maximum(profile / profile.mean(), 1e-3))
         return np.einsum("i,j,k->ijk", *profiles).ravel().astype(np.float32)
 
-    def scaled(self, factor: float) -> "Noise":
-        return Noise(self.level * factor, self.correlations)
+    def scaled(self, factor: float) -> "ImageNoise":
+        return ImageNoise(self.level * factor, self.correlations)
 
     def cells_of(self, voxels: Array) -> Array:
         """The flat indices into `level` of (n, 3) voxel indices."""
@@ -94,7 +94,7 @@ class Noise:
 
 def measure_noise(
     values: Array, numbers: Array, anatomy: bool, sensitivity: Array | float = 1.0
-) -> Noise | None:
+) -> ImageNoise | None:
     """The noise of the image `values[numbers]`, or None if that holds no whole cube.
 
     An image without `anatomy`, such as a fit's residual, is measured everywhere. Otherwise only the finest
@@ -110,7 +110,7 @@ def measure_noise(
     sampled = np.abs(values[cells[whole][:, 0]])
     scale = float(np.median(sampled[sampled > 0])) if sampled.any() else 1.0
     values = values.clip(-1e6 * scale, 1e6 * scale) / np.float32(scale) * sensitivity
-    noise = Noise(np.ones(whole.shape), _correlations(values, numbers, anatomy))
+    noise = ImageNoise(np.ones(whole.shape), _correlations(values, numbers, anatomy))
     index, spectrum = frequencies(shape), noise.spectrum(shape)
     # The highest frequency depends on where between two voxels a resampled one fell.
     used = (
@@ -129,7 +129,7 @@ def measure_noise(
     if isinstance(sensitivity, np.ndarray):
         filled = cells.max(-1)
         level /= extend(logs.like(np.where(filled >= 0, sensitivity[filled], np.nan))).data
-    return Noise(level.astype(np.float32), noise.correlations)
+    return ImageNoise(level.astype(np.float32), noise.correlations)
 
 
 def _low_quantile(values: Array, share: float, width: int) -> Array:
@@ -155,13 +155,13 @@ def least_anatomy(images: Array, numbers: Array) -> Array:
     )
     cubes, order = tile(padded, shape).reshape(-1, int(np.prod(shape))), frequencies(shape).sum(0)
     cubes, mixed = cubes[cubes.max(1) >= 0], np.zeros(images.shape[1], np.float32)
-    for block in slices(len(cubes), 256):
-        inside = cubes[block] >= 0
-        values = np.where(inside, images[:, cubes[block]], np.nan).transpose(1, 0, 2)
+    for chunk in slices(len(cubes), 256):
+        inside = cubes[chunk] >= 0
+        values = np.where(inside, images[:, cubes[chunk]], np.nan).transpose(1, 0, 2)
         detail = transform(np.nan_to_num(values - np.nanmean(values, 2, keepdims=True)), shape)
         coarse = detail[..., (order >= 3) & (order <= 0.4 * order.max())].astype(float)
         quietest = np.linalg.eigh(coarse @ coarse.transpose(0, 2, 1))[1][..., :1]
-        mixed[cubes[block][inside]] = (quietest * values).sum(1)[inside]
+        mixed[cubes[chunk][inside]] = (quietest * values).sum(1)[inside]
     return mixed
 
 

@@ -32,9 +32,9 @@ def denoise(signals: Sequence[Array], mask: Array, variances: Array, width: int 
     def denoise_slab(x: int) -> None:
         members = cubes[x][np.ix_(starts[1], starts[2])].reshape(-1, int(shape.prod()))
         members = members[(members >= 0).sum(1) > len(owner) + 1]
-        for block in slices(len(members), 128):
-            cleaned, rank = _project(samples, members[block], variances, owner)
-            _accumulate(total, weight, members[block], cleaned, (1 / (1 + rank)).astype(np.float32))
+        for chunk in slices(len(members), 128):
+            cleaned, rank = _project(samples, members[chunk], variances, owner)
+            _accumulate(total, weight, members[chunk], cleaned, (1 / (1 + rank)).astype(np.float32))
 
     for phase in range(4):  # slabs four apart never overlap, so their threads never write to one voxel
         in_parallel(denoise_slab, starts[0][phase::4])

@@ -13,7 +13,7 @@ from bids_hmri.core.parallel import in_parallel
 _CELL = 2  # voxels along the cubes that share a neighbourhood
 _POOLING = 0.7  # the standard deviation of the neighbourhood, in cells
 
-FEWEST_ECHOES = 4  # with fewer, the residuals cannot tell which echo is wrong
+FEWEST_ECHOES_FOR_ROBUST = 4  # with fewer, the residuals cannot tell which echo is wrong
 TOLERANCES = (1.0, 1.0, 1.5)  # for each round: how many times the typical squared residual keeps its weight
 _LATE_START = 0.1
 _NATURAL = 0.025  # of the first echo: real tissue misses an exponential by this much, whatever the noise
@@ -39,14 +39,14 @@ class Neighbourhoods:
 
 def first_weights(signal: Array) -> Array:
     """Artefacts grow with TE, and late echoes can pull a fit so far that they no longer stand out."""
-    late = np.arange(len(signal)) >= max(len(signal), FEWEST_ECHOES) / 2
+    late = np.arange(len(signal)) >= max(len(signal), FEWEST_ECHOES_FOR_ROBUST) / 2
     return np.broadcast_to(np.where(late, _LATE_START, 1).astype(np.float16)[:, None], signal.shape)
 
 
 def echo_weights(signal: Array, fitted: Array, around: Neighbourhoods, tolerance: float) -> Array:
     """From 0 to 1, for the (echoes, voxels) of one contrast."""
     known = (signal > 0) & (signal < np.inf) & (fitted > 0) & (fitted < np.inf)
-    if len(signal) < FEWEST_ECHOES or not known.any():
+    if len(signal) < FEWEST_ECHOES_FOR_ROBUST or not known.any():
         return np.ones(signal.shape, np.float16)
     sampled, scale = slice(None, None, 1 + signal.shape[1] // 20_000), signal.max(where=known, initial=0)
     counts = around.sum(known[0])

@@ -12,7 +12,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import inlined, kernel
 from bids_hmri.core.parallel import in_parallel, slices
-from bids_hmri.numerics.noise.model import CELL, Noise, cube_shape, frequencies, transform
+from bids_hmri.numerics.noise.model import CELL, ImageNoise, cube_shape, frequencies, transform
 
 THRESHOLD = 2.9  # standard deviations
 WIENER = 0.8  # under 1, because a threshold leaves weak detail too weak
@@ -160,13 +160,15 @@ def _blend_plane(x: int, estimate: Array, measured: Array, levels: Array, number
                 out[c, own] += np.float32(SHARE) * (sums[c] / weights - estimate[c, own])
 
 
-def shrink(images: Array, numbers: Array, noises: Sequence[Noise]) -> Array:
+def denoise_together(images: Array, numbers: Array, noises: Sequence[ImageNoise]) -> Array:
     """Denoise (channels, voxels) `images`, which lie at `numbers`. Their noises must be independent."""
     estimate = _pass(images, _pass(images, None, numbers, noises, _FIRST), numbers, noises, _SECOND)
     return blend_with_like(estimate, images, np.array([noise.level for noise in noises]), numbers)
 
 
-def _pass(images: Array, pilot: Array | None, numbers: Array, noises: Sequence[Noise], width: int) -> Array:
+def _pass(
+    images: Array, pilot: Array | None, numbers: Array, noises: Sequence[ImageNoise], width: int
+) -> Array:
     shape = cube_shape(width, numbers.shape)
     spectra = np.array([noise.spectrum(shape) for noise in noises])
     window = np.einsum("i,j,k->ijk", *(np.kaiser(w, 2) for w in shape)).ravel().astype(np.float32)
@@ -180,12 +182,12 @@ def _pass(images: Array, pilot: Array | None, numbers: Array, noises: Sequence[N
         filled = members.max(1) >= 0
         members, centres = members[filled], corners[filled] + np.array(shape) // 2
         levels = np.array([noise.level_at(centres) for noise in noises], np.float32).T.copy()
-        for block in slices(len(members), max(_SAMPLES // (len(images) * len(window)), 1)):
-            data = transform(_gather(images, members[block], levels[block]), shape)
-            guide = data if pilot is None else transform(_gather(pilot, members[block], levels[block]), shape)
+        for chunk in slices(len(members), max(_SAMPLES // (len(images) * len(window)), 1)):
+            data = transform(_gather(images, members[chunk], levels[chunk]), shape)
+            guide = data if pilot is None else transform(_gather(pilot, members[chunk], levels[chunk]), shape)
             noise_left = attenuate(data, guide, spectra, detail, pilot is None)
             cleaned = transform(data, shape, inverse=True)
-            _spread(total, weight, members[block], cleaned, levels[block], noise_left**-2, window)
+            _spread(total, weight, members[chunk], cleaned, levels[chunk], noise_left**-2, window)
 
     for offsets in _TILINGS[width]:
         starts = [

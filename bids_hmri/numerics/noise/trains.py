@@ -103,14 +103,14 @@ def noise_images(
         c: trains[c].probe(residuals(c, slice(None, None, 1 + images.shape[1] // 50_000))) for c in long
     }
 
-    def fill(block: slice) -> None:
+    def fill(chunk: slice) -> None:
         with np.errstate(all="ignore"):
-            response = _response(images[long, block], [trains[c] for c in long])
+            response = _response(images[long, chunk], [trains[c] for c in long])
             for c, probe in probes.items():
-                noise = np.nan_to_num(probe @ residuals(c, block), posinf=0, neginf=0)
-                found[c][block] = noise * np.sqrt(trains[c].level_variance)
-                found[len(trains)][block] += np.nan_to_num(
-                    noise * trains[c].lever * images[c, block] / response
+                noise = np.nan_to_num(probe @ residuals(c, chunk), posinf=0, neginf=0)
+                found[c][chunk] = noise * np.sqrt(trains[c].level_variance)
+                found[len(trains)][chunk] += np.nan_to_num(
+                    noise * trains[c].lever * images[c, chunk] / response
                 )
 
     in_parallel(fill, slices(images.shape[1], 4 * BLOCK))

@@ -136,7 +136,7 @@ Windows = tuple[Window | None, ...]  # one for each axis
 
 
 @dataclass(frozen=True)
-class Field:
+class MainField:
     """On the grid on which a contrast was scanned."""
 
     hertz: Array  # NaN where unknown
@@ -190,7 +190,7 @@ class Response:
     fourier: float = 0.0  # under 1 as far as the field is too coarse to foretell the ripples
     windows: Windows = (None, None, None)
 
-    def kept(self, field: Field, voxels: Array, times: Sequence[float]) -> Array:
+    def kept(self, field: MainField, voxels: Array, times: Sequence[float]) -> Array:
         """The (echoes, voxels) shares of signal at these flat indices."""
         logs = np.float32(self.box) * field.log_box(voxels, times)
         for axis, window in enumerate(self.windows):
@@ -212,14 +212,16 @@ def line_of(logs: Array, times: Array, weights: Array) -> tuple[Array, Array]:
     return (shares * logs).sum(-2, keepdims=True) + slope * offsets, slope[..., 0, :]
 
 
-def pick_voxels(field: Field, among: Array, times: Sequence[float]) -> Array:
+def pick_voxels(field: MainField, among: Array, times: Sequence[float]) -> Array:
     """As many steep voxels as flat ones, as places in the flat indices `among`."""
     strata = np.digitize(field.steepest[among] * times[-1], _STRATA)
     members = [np.flatnonzero(strata == n) for n in range(len(_STRATA))]
     return np.concatenate([some[:: 1 + len(some) // _PER_STRATUM] for some in members])
 
 
-def measure_response(field: Field, voxels: Array, echoes: Array, times: Sequence[float]) -> Response | None:
+def measure_response(
+    field: MainField, voxels: Array, echoes: Array, times: Sequence[float]
+) -> Response | None:
     """From the (echoes, voxels) of a train of three or more; None if too few voxels have them."""
     usable = ((echoes > 0) & (echoes < np.inf)).all(0) & np.isfinite(field.hertz.take(voxels))
     if len(times) < 3 or np.count_nonzero(usable) < _FEWEST_VOXELS:

@@ -126,10 +126,10 @@ def fit_frequency(
     with np.errstate(divide="ignore"):
         latest = np.maximum(TURN * _MOST_TWIST / _steepest(turned).take(voxels), np.float64(times[partner]))
 
-    def fit(block: slice) -> None:
-        lengths = np.array([echo.data.take(voxels[block]) for echo in magnitudes]) / np.float32(typical)
-        angles = np.array([phase.take(voxels[block]) for phase in phases])
-        _fit_lines(lengths, angles, np.array(times), parity, latest[block], fitted[:, block])
+    def fit(chunk: slice) -> None:
+        lengths = np.array([echo.data.take(voxels[chunk]) for echo in magnitudes]) / np.float32(typical)
+        angles = np.array([phase.take(voxels[chunk]) for phase in phases])
+        _fit_lines(lengths, angles, np.array(times), parity, latest[chunk], fitted[:, chunk])
 
     in_parallel(fit, slices(len(voxels), 1 << 15))
     images = np.zeros((3, head.size), np.float32)

@@ -142,7 +142,7 @@ def penalty_for(field: Volume, inside: Array) -> float:
     return float(f"{max(_USUAL_PENALTY, _PENALTY_PER_NOISE * noise):.2g}")
 
 
-def invert(field: Volume, inside: Array, weights: Array, dipole: Array, penalty: float) -> Array:
+def invert_dipole(field: Volume, inside: Array, weights: Array, dipole: Array, penalty: float) -> Array:
     """The (x, y, z) χ that minimises ½·Σ weight·(dipole * χ − field)² + penalty·Σ |∇χ|, all in ppm.
 
     Two things would shrink its contrasts, and are mended between the rounds. The penalty is eased on the

@@ -83,26 +83,26 @@ def fit_decay(
     if _has_exact_weights(method, trust):  # then it is 0, and needs no memory
         fit = replace(fit, covariance=np.broadcast_to(dtype.type(0), fit.covariance.shape))
 
-    def fit_block(block: slice) -> None:
-        sigma = None if noise is None else noise[:, block]
-        shares, gains = ([p[:, block].astype(dtype) for p in parts or ()] for parts in (trust, kept))
+    def fit_block(chunk: slice) -> None:
+        sigma = None if noise is None else noise[:, chunk]
+        shares, gains = ([p[:, chunk].astype(dtype) for p in parts or ()] for parts in (trust, kept))
         with np.errstate(all="ignore"):
             _fit_block(
-                [s[:, block] for s in signals],
+                [s[:, chunk] for s in signals],
                 times,
                 method,
                 passes,
                 sigma,
                 shares or None,
                 gains or None,
-                fit.select(block),
+                fit.select(chunk),
             )
 
     in_parallel(fit_block, slices(count, 2 * BLOCK))
     return fit
 
 
-def refine(
+def refit_decay(
     fit: DecayFit,
     signals: Sequence[Array],
     echo_times: Sequence[Sequence[float]],

@@ -8,7 +8,13 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.numerics.physics.decay import BLOCK, DecayFit
-from bids_hmri.numerics.physics.parameters import Estimate, Field, SignalModel, estimate_parameters, mtr_pair
+from bids_hmri.numerics.physics.parameters import (
+    Estimate,
+    SignalModel,
+    TransmitRatio,
+    estimate_parameters,
+    mtr_pair,
+)
 from bids_hmri.numerics.physics.signal import Acquisition
 
 
@@ -76,7 +82,7 @@ def _index_of(time: float, acquisition: Acquisition) -> int | None:
 def compute_maps(
     signals: Signals,
     acquisitions: Sequence[Acquisition],
-    transmit: Sequence[Field],
+    transmit: Sequence[TransmitRatio],
     model: SignalModel,
     mt_transmit: Array | None = None,
 ) -> dict[str, Map]:
@@ -88,19 +94,19 @@ def compute_maps(
     """
     count = signals.levels.shape[1]
 
-    def compute(block: slice) -> dict[str, Map]:
-        fields = [f[block] if isinstance(f, np.ndarray) else f for f in transmit]
-        pulse = None if mt_transmit is None else mt_transmit[block]
+    def compute(chunk: slice) -> dict[str, Map]:
+        fields = [f[chunk] if isinstance(f, np.ndarray) else f for f in transmit]
+        pulse = None if mt_transmit is None else mt_transmit[chunk]
         with np.errstate(all="ignore"):
-            return _compute_block(signals, block, acquisitions, fields, model, pulse)
+            return _compute_block(signals, chunk, acquisitions, fields, model, pulse)
 
     maps = {name: m.apply(lambda a: np.empty(count, a.dtype)) for name, m in compute(slice(0, 1)).items()}
 
-    def fill(block: slice) -> None:
-        for name, result in compute(block).items():
+    def fill(chunk: slice) -> None:
+        for name, result in compute(chunk).items():
             for part, values in vars(result).items():
                 if values is not None:
-                    getattr(maps[name], part)[block] = values
+                    getattr(maps[name], part)[chunk] = values
 
     in_parallel(fill, slices(count, 4 * BLOCK))
     return maps
@@ -119,18 +125,18 @@ def has_solution(maps: dict[str, Map]) -> Array:
 
 def _compute_block(
     signals: Signals,
-    block: slice,
+    chunk: slice,
     acquisitions: Sequence[Acquisition],
-    fields: list[Field],
+    fields: list[TransmitRatio],
     model: SignalModel,
     mt_transmit: Array | None,
 ) -> dict[str, Map]:
-    levels = signals.levels[:, block]
-    fit = None if signals.fit is None else signals.fit.select(block)
+    levels = signals.levels[:, chunk]
+    fit = None if signals.fit is None else signals.fit.select(chunk)
     estimates = estimate_parameters(levels, acquisitions, fields, model, mt_transmit)
     maps = {}
     if signals.r2star is not None:
-        rate = signals.r2star[block]
+        rate = signals.r2star[chunk]
         maps["R2star"] = Map(rate)
         if fit is not None:
             maps["R2star"] = Map(rate, None, *standard_error(np.zeros_like(levels), 1.0, fit))

@@ -9,7 +9,7 @@ from bids_hmri.core.arrays import Array
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients
 
-Field = Array | float
+TransmitRatio = Array | float
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,9 @@ class Estimate:
 def estimate_parameters(
     intercepts: Array,
     acquisitions: Sequence[Acquisition],
-    transmit: Sequence[Field],
+    transmit: Sequence[TransmitRatio],
     model: SignalModel,
-    mt_transmit: Field | None = None,
+    mt_transmit: TransmitRatio | None = None,
 ) -> dict[str, Estimate]:
     """`R1` (1/s), `M0` and `MTsat` (percent) from (contrasts, voxels) `intercepts`, as far as they allow.
 
@@ -77,7 +77,11 @@ def mtr_pair(acquisitions: Sequence[Acquisition]) -> tuple[int, int] | None:
 
 
 def _relaxation(
-    signals: Array, acquisitions: Sequence[Acquisition], fields: list[Field], plain: list[int], small: bool
+    signals: Array,
+    acquisitions: Sequence[Acquisition],
+    fields: list[TransmitRatio],
+    plain: list[int],
+    small: bool,
 ) -> tuple[Estimate, Estimate]:
     """The signal equation is the line y = A − x/R1, with x = S·t/(2·TR) and y = S/t."""
     ordered = sorted(plain, key=lambda c: acquisitions[c].t1_weighting)
@@ -100,7 +104,11 @@ def _relaxation(
 
 
 def _fit_ernst(
-    signals: Array, acquisitions: Sequence[Acquisition], fields: list[Field], plain: list[int], start: Array
+    signals: Array,
+    acquisitions: Sequence[Acquisition],
+    fields: list[TransmitRatio],
+    plain: list[int],
+    start: Array,
 ) -> tuple[Estimate, Estimate]:
     """Least squares of the Ernst equation over all angles, with the amplitude projected out."""
     measured = signals[plain].astype(float)
@@ -134,7 +142,7 @@ def _fit_ernst(
 
 
 def _saturation(
-    signal: Array, c: int, angle: Field, tr: float, r1: Estimate, amplitude: Estimate
+    signal: Array, c: int, angle: TransmitRatio, tr: float, r1: Estimate, amplitude: Estimate
 ) -> Estimate:
     ratio = amplitude.value * angle / signal
     gradient = (ratio - 1) * tr * r1.gradient + r1.value * tr * angle / signal * amplitude.gradient

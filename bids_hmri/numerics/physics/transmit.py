@@ -23,7 +23,7 @@ _KNOT_SPACING, _STIFFNESS = 25.0, (40 / (2 * np.pi)) ** 6  # mm in a human head;
 
 
 @dataclass(frozen=True)
-class Measurement:
+class MeasuredField:
     field: Volume  # a ratio; NaN where there is no trustworthy value
     head: Array  # where there was signal to measure
     anatomy: Volume | None = None  # an image of the same scan, to register
@@ -42,8 +42,8 @@ class Measurement:
 
 
 def undistort(
-    measured: Measurement, offset: Array, readout_time: float, axis: int, max_offset: float
-) -> Measurement:
+    measured: MeasuredField, offset: Array, readout_time: float, axis: int, max_offset: float
+) -> MeasuredField:
     """Undo the distortion of EPI by the (x, y, z) `offset` in Hz, and discard what is beyond `max_offset`.
 
     `readout_time` is in seconds, and negative for a phase encoding against the `axis`.
@@ -55,10 +55,10 @@ def undistort(
         for image in (known, measured.head, np.where(known, measured.field.data, 0), measured.anatomy.data)
     )
     field = np.where((share > 0.5) & (np.abs(offset) <= max_offset), total / np.maximum(share, 0.5), np.nan)
-    return Measurement(measured.field.like(field), head > 0.5, measured.anatomy.like(anatomy))
+    return MeasuredField(measured.field.like(field), head > 0.5, measured.anatomy.like(anatomy))
 
 
-def smooth_and_extend(measured: Measurement, fwhm: float) -> Volume:
+def smooth_and_extend(measured: MeasuredField, fwhm: float) -> Volume:
     """The (x, y, z) ratio, smoothed over its trusted voxels by `fwhm` mm and filled in everywhere else."""
     known = np.isfinite(measured.field.data)
     return extend(smooth_weighted(measured.field, known, fwhm, least=0.02) if fwhm else measured.field)
@@ -86,7 +86,7 @@ def _points(mask: Volume, most: int = 20_000) -> Array:
     return transform_points(mask.affine, voxels[:: 1 + len(voxels) // most])
 
 
-def centre_over_rim(measured: Measurement) -> float:
+def centre_over_rim(measured: MeasuredField) -> float:
     """The median field in the head's middle tenth over that in its outer part; NaN if it is no whole head."""
     steps = measured.field.grid.steps_for(4.0)
     field, head = measured.field.every(steps), measured.field.like(measured.head).every(steps)
@@ -134,7 +134,7 @@ def overhang(footprint: Volume, head: Volume) -> float:
     return float(min(in_air.mean(), bare.mean()))
 
 
-def without_dark_rim(measured: Measurement, scale: float) -> tuple[Measurement, int]:
+def without_dark_rim(measured: MeasuredField, scale: float) -> tuple[MeasuredField, int]:
     """Replace the values that were interpolated with the zeros of a mask, and count them.
 
     A smooth fit through the inner voxels tells which outer ones are off, and continues the field there.

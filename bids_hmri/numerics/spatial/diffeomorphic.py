@@ -81,7 +81,7 @@ def _pull_quads(quads: Array, channels: int, field: Array) -> Array:
     return out
 
 
-def invert(field: Array) -> Array:
+def invert_field(field: Array) -> Array:
     """The field v with v(y) + u(y + v(y)) = 0."""
     inverse = np.empty_like(field)
     _over_slabs(_invert, field, inverse)
@@ -277,7 +277,7 @@ class Warp:
     @cached_property
     def inverse_field(self) -> Volume:
         """(3, x, y, z), in voxels."""
-        return self.field.like(invert(self.field.data))
+        return self.field.like(invert_field(self.field.data))
 
     def to_head(self, points: Array) -> Array:
         """From (n, 3) points of the template to those of the head, in mm."""

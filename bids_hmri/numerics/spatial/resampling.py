@@ -25,7 +25,7 @@ def sample(volume: Volume, where: Region | Array, outside: float | None = None) 
     data = np.ascontiguousarray(volume.data, np.float32).reshape(-1, *volume.grid.shape)
     out = np.empty((len(data), len(points)), np.float32)
     in_parallel(
-        lambda block: interpolation.linear(data, points[block], to_voxels, outside, out, block.start),
+        lambda chunk: interpolation.linear(data, points[chunk], to_voxels, outside, out, chunk.start),
         slices(len(points), _BLOCK),
     )
     return out.reshape(*volume.data.shape[:-3], -1)
@@ -81,22 +81,22 @@ def _interpolate(echoes: Sequence[Array], to_voxels: Array, voxels: Array, out: 
     nx, ny, nz = echoes[0].shape
     stack, missing = np.empty((nx, ny, nz, LANES), np.float32), np.zeros((nx, ny, nz), np.uint8)
 
-    def prepare_planes(block: slice) -> None:
+    def prepare_planes(chunk: slice) -> None:
         # Each filter runs across long rows of memory, so z comes first while it is filtered.
         plane, voxel = np.zeros((nz, ny, LANES), np.float32), f"V{4 * LANES}"
-        around = slice(max(block.start - 1, 0), block.stop + 1)
+        around = slice(max(chunk.start - 1, 0), chunk.stop + 1)
         slabs = [echo[around].astype(np.float32, copy=False) for echo in echoes]
-        for x in range(block.start, block.stop):
+        for x in range(chunk.start, chunk.stop):
             for lane, slab in enumerate(slabs):
                 interpolation.mend_plane(slab, x - around.start, lane, plane, missing[around])
             interpolation.prefilter(plane.reshape(1, nz, -1))
             stack[x].view(voxel)[..., 0] = plane.view(voxel)[..., 0].T
             interpolation.prefilter(stack[x].reshape(1, ny, -1))
 
-    def fill(block: slice) -> None:
-        values = np.empty((block.stop - block.start, LANES), np.float32)
-        interpolation.cubic_echoes(stack.ravel(), missing, voxels[block].ravel(), to_voxels, values.ravel())
-        out[:, block] = values.T[: len(out)]
+    def fill(chunk: slice) -> None:
+        values = np.empty((chunk.stop - chunk.start, LANES), np.float32)
+        interpolation.cubic_echoes(stack.ravel(), missing, voxels[chunk].ravel(), to_voxels, values.ravel())
+        out[:, chunk] = values.T[: len(out)]
 
     in_parallel(prepare_planes, slices(nx, 8))
     interpolation.prefilter(stack.reshape(1, nx, -1))

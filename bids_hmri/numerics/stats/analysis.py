@@ -10,7 +10,7 @@ import scipy
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
 from bids_hmri.numerics.stats import noise_model
-from bids_hmri.numerics.stats.blocks import Block, Cohort
+from bids_hmri.numerics.stats.chunks import Chunk, CohortValues
 from bids_hmri.numerics.stats.designs.design import Design
 from bids_hmri.numerics.stats.glm import false_discovery, fit_glm, leverages
 from bids_hmri.numerics.stats.noise_model import identified_power, orthonormal, polynomial
@@ -97,7 +97,7 @@ class NoiseOptions:
 
 
 @dataclass(frozen=True)
-class Noise:
+class CohortNoise:
     weighting: Weighting
     power: int = 0
     candidates: list[dict[str, Any]] = field(default_factory=list)
@@ -118,11 +118,11 @@ def folds_of(people: Array) -> Array:
     return np.unique(people, return_inverse=True)[1] % 10
 
 
-def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOptions) -> Noise:
+def fit_noise(cohort: CohortValues, design: Design, indices: Array, options: NoiseOptions) -> CohortNoise:
     """Each person's variance, from their (people, indices) motion `indices`: Corbin 2023, equation 1."""
     basis, ones = design.basis, np.ones(len(indices))
     if options.method == "none" and options.groups is None:
-        return Noise(Weighting(ones))
+        return CohortNoise(Weighting(ones))
     wanted = 0 if options.method == "none" else 5 if options.max_power is None else options.max_power
     power = highest = noise_model.identified_power(indices, wanted, basis.shape[1], options.groups)
     few = options.folds is not None
@@ -162,11 +162,16 @@ def fit_noise(cohort: Cohort, design: Design, indices: Array, options: NoiseOpti
         }
         for p, trend in enumerate(trends)
     ]
-    return Noise(Weighting(variances, kappa), power, candidates, families[power].positive)
+    return CohortNoise(Weighting(variances, kappa), power, candidates, families[power].positive)
 
 
 def diagnose(
-    cohort: Cohort, design: Design, indices: Array, weighting: Weighting, lag: int, order: Array | None = None
+    cohort: CohortValues,
+    design: Design,
+    indices: Array,
+    weighting: Weighting,
+    lag: int,
+    order: Array | None = None,
 ) -> tuple[Residuals, Array]:
     """Also returns the order of people for the ARCH test: by their fitted variance, unless given."""
     basis, lag = design.basis, arch_lag(len(indices), lag)
@@ -188,24 +193,24 @@ def diagnose(
     return Residuals(spatial, summary, adjusted), order
 
 
-def _moments(basis: Array, weighting: Weighting, block: Block) -> Array:
+def _moments(basis: Array, weighting: Weighting, block: Chunk) -> Array:
     fit = fit_glm(basis, block.values, weighting.weights(basis, block))
     return np.array([fit.residuals, fit.residuals**2, fit.present]) @ fit.usable.astype(float)
 
 
-def _arch(basis: Array, weighting: Weighting, order: Array, lag: int, block: Block) -> Array:
+def _arch(basis: Array, weighting: Weighting, order: Array, lag: int, block: Chunk) -> Array:
     fit = fit_glm(basis, block.values, weighting.weights(basis, block))
     return np.where(fit.usable, arch_test(fit.residuals[order], fit.present[order], lag), np.nan)
 
 
-def presence(cohort: Cohort) -> tuple[Array, Array]:
+def presence(cohort: CohortValues) -> tuple[Array, Array]:
     """The people in each voxel, and each person's share of the voxels that have any."""
     by_voxel, by_person = zip(*cohort.map(_presence), strict=True)
     counts = np.concatenate(by_voxel)
     return counts, np.sum(by_person, axis=0) / max(np.count_nonzero(counts), 1)
 
 
-def _presence(block: Block) -> tuple[Array, Array]:
+def _presence(block: Chunk) -> tuple[Array, Array]:
     present = np.isfinite(block.values)
     return present.sum(0), present.sum(1)
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.numerics.stats.blocks import Block, Cohort, one_map
+from bids_hmri.numerics.stats.chunks import Chunk, CohortValues, one_map
 from bids_hmri.numerics.stats.clusters import Neighbourhood
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.glm import contrast_statistics, false_discovery, fit_glm, p_and_z
@@ -25,18 +25,18 @@ from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, clustered, dof_correct
 from bids_hmri.numerics.stats.tfce import Enhancer
 from bids_hmri.numerics.stats.weighting import Weighting, own_variances
 
-Maps = dict[str, Array]  # by statistic, each as (voxels,)
+Statistics = dict[str, Array]  # by statistic, each as (voxels,)
 
 
 @dataclass(frozen=True)
-class Contrast:
+class UncorrectedTest:
     basis: Array  # (people, p), with the tested columns last
     rows: Array  # (q, p)
     test: str
     tail: int
     weighting: Weighting
 
-    def with_sandwich(self, dof_factor: float, block: Block) -> Maps:
+    def with_sandwich(self, dof_factor: float, block: Chunk) -> Statistics:
         weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
         fit = fit_glm(self.basis, block.values, weights)
         maps, robust = (
@@ -52,7 +52,7 @@ class Contrast:
             maps["stderr"] = np.sqrt(maps["variance"] * ratio)
         return maps | self._tail_areas(f, tested, dof, maps.get("t"))
 
-    def with_own_noise(self, own: Array, block: Block) -> Maps:
+    def with_own_noise(self, own: Array, block: Chunk) -> Statistics:
         weighted = fit_glm(self.basis, block.values, self.weighting.weights(self.basis, block))
         fit = fit_glm(self.basis, block.values, 1 / own)
         maps, tested = (contrast_statistics(each, self.rows, self.test) for each in (weighted, fit))
@@ -61,7 +61,7 @@ class Contrast:
         dof = np.where(fit.usable, fit.dof, np.nan)
         return maps | self._tail_areas(_f(tested), len(self.rows), dof, tested.get("t"))
 
-    def in_blocks(self, blocks: Array, block: Block) -> Maps:
+    def in_blocks(self, blocks: Array, block: Chunk) -> Statistics:
         weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
         fits = [fit_glm(self.basis, values, weights) for values in block.maps]
         found = clustered(self.basis, tested, weights, fits, blocks)
@@ -76,7 +76,7 @@ class Contrast:
             maps |= {"stderr": np.sqrt(maps["variance"]), "t": np.copysign(np.sqrt(found.f), effect)}
         return maps | self._tail_areas(found.f, tested * len(fits), found.dof, maps.get("t"))
 
-    def jointly(self, own: Array, block: Block) -> Maps:
+    def jointly(self, own: Array, block: Chunk) -> Statistics:
         """Of independent people. Where they are too few for a sandwich, their `own` noise serves."""
         weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
         fits = [fit_glm(self.basis, values, weights) for values in block.maps]
@@ -92,7 +92,7 @@ class Contrast:
             f[few], dof[few] = other.f, other.dof
         return {"F": plain.f} | _shares(plain.shares) | self._tail_areas(f, tested * len(fits), dof, None)
 
-    def _tail_areas(self, f: Array, tested: int, dof: Array, t: Array | None) -> Maps:
+    def _tail_areas(self, f: Array, tested: int, dof: Array, t: Array | None) -> Statistics:
         maps = p_and_z(f, tested, dof, None if t is None else np.sign(t)) | {"dof": dof}
         if self.tail and t is not None:
             maps["p"] = np.where(self.tail * t > 0, maps["p"] / 2, 1 - maps["p"] / 2)
@@ -104,11 +104,11 @@ def share_name(number: int) -> str:
     return f"share{number}"
 
 
-def _shares(shares: Array) -> Maps:
+def _shares(shares: Array) -> Statistics:
     return {share_name(n): share for n, share in enumerate(shares) if len(shares) > 1}
 
 
-def _f(maps: Maps) -> Array:
+def _f(maps: Statistics) -> Array:
     return maps["t"] ** 2 if "t" in maps else maps["F"]
 
 
@@ -136,7 +136,7 @@ class Resampled:
 
 @dataclass(frozen=True)
 class ContrastTest:
-    cohort: Cohort
+    cohort: CohortValues
     design: Design
     hypothesis: Hypothesis
     scheme: Scheme
@@ -147,7 +147,7 @@ class ContrastTest:
     @classmethod
     def prepare(
         cls,
-        cohort: Cohort,
+        cohort: CohortValues,
         design: Design,
         hypothesis: Hypothesis,
         scheme: Scheme,
@@ -160,7 +160,7 @@ class ContrastTest:
             own = np.mean(each, axis=0)
         return cls(cohort, design, hypothesis, scheme, weighting, own, maps)
 
-    def on(self, cohort: Cohort) -> "ContrastTest":
+    def on(self, cohort: CohortValues) -> "ContrastTest":
         """The same test in a part of the voxels."""
         return replace(self, cohort=cohort)
 
@@ -171,7 +171,7 @@ class ContrastTest:
         """
         (basis, tested), scheme = self.design.partitioned(self.hypothesis), self.scheme
         rows = self.design.in_basis(self.hypothesis) @ self.design.basis.T @ basis
-        contrast = Contrast(basis, rows, self.hypothesis.test, scheme.tail, self.weighting)
+        contrast = UncorrectedTest(basis, rows, self.hypothesis.test, scheme.tail, self.weighting)
         if scheme.blocks is not None:
             task = partial(contrast.in_blocks, scheme.blocks)
         elif self.maps > 1:
@@ -214,7 +214,7 @@ class ContrastTest:
         return LeastSquares(basis, tested, weighting, self.own, self.scheme), tested
 
 
-def _observe(statistic: Statistic, search: Search, block: Block) -> Array:
+def _observe(statistic: Statistic, search: Search, block: Chunk) -> Array:
     """F, and the heights that form clusters; 0 where there is no test."""
     f, dof = statistic.observe(block)
     f = search.oriented(f)

@@ -27,7 +27,7 @@ def hotelling(fits: Sequence[Fit], rows: Array) -> Hotelling:
     spread = np.linalg.cholesky(rows @ fits[0].inverse @ rows.T)
     parts = decorrelated(_scatter(fits), np.linalg.solve(spread, effects.swapaxes(1, 2)).swapaxes(1, 2))
     by_map = np.where(dof > 0, (parts**2).sum(2).T, np.nan)
-    return Hotelling(scales * by_map.sum(0), np.where(dof > 0, dof, np.nan), shares_of(by_map))
+    return Hotelling(scales * by_map.sum(0), np.where(dof > 0, dof, np.nan), shares_of_maps(by_map))
 
 
 def hotelling_scale(fits: Sequence[Fit], tested: int) -> tuple[Array, Array]:
@@ -73,7 +73,7 @@ def decorrelated(covariances: Array, effects: Array) -> Array:
     )
 
 
-def shares_of(by_map: Array) -> Array:
+def shares_of_maps(by_map: Array) -> Array:
     return by_map / np.maximum(by_map.sum(0), 1e-300)
 
 

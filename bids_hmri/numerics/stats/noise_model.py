@@ -13,7 +13,7 @@ from scipy import optimize
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.numerics.stats.blocks import Block, Cohort, Derived
+from bids_hmri.numerics.stats.chunks import Chunk, CohortValues, Derived
 from bids_hmri.numerics.stats.glm import fit_glm, leverages
 
 MOST_WEIGHT = 5.0  # over the median of a person's group
@@ -45,11 +45,11 @@ class Family:
     groups: Array | None = None
 
 
-def _less_offsets(offsets: Array, block: Block) -> Block:
+def _less_offsets(offsets: Array, block: Chunk) -> Chunk:
     return replace(block, values=block.values - offsets[:, None])
 
 
-def without_offsets(cohort: Cohort, basis: Array) -> Cohort:
+def without_offsets(cohort: CohortValues, basis: Array) -> CohortValues:
     """The cohort less each person's mean residual over the mask.
 
     An offset is one draw for each person, however many voxels repeat it. A polynomial would fit those few
@@ -61,13 +61,13 @@ def without_offsets(cohort: Cohort, basis: Array) -> Cohort:
     return Derived(cohort, partial(_less_offsets, sums / np.maximum(totals, 1e-300)), cohort.size)
 
 
-def _offset_sums(basis: Array, block: Block) -> Array:
+def _offset_sums(basis: Array, block: Chunk) -> Array:
     fit = fit_glm(basis, block.values, np.ones(len(basis)))
     precision = np.where(fit.usable, fit.dof / np.maximum(fit.squares, 1e-300), 0)
     return np.array([fit.residuals @ precision, fit.present @ precision, (fit.present & fit.usable).sum(1)])
 
 
-def pool(cohort: Cohort, basis: Array, variances: Array) -> Pooled:
+def pool(cohort: CohortValues, basis: Array, variances: Array) -> Pooled:
     """One pass over the cohort with (people,) `variances` and a (people, p) `basis`."""
     variances = variances / variances.mean()
     people, voxels = (
@@ -103,7 +103,7 @@ def spatial_variance(means: Array, mean_squares: Array, free: Array) -> Array:
     return np.where(informed, variances, variances[informed].mean())
 
 
-def _pool_block(basis: Array, weights: Array, block: Block) -> tuple[Array, Array]:
+def _pool_block(basis: Array, weights: Array, block: Chunk) -> tuple[Array, Array]:
     fit = fit_glm(basis, block.values, weights)
     usable, squares = fit.usable.astype(float), np.maximum(fit.squares, 1e-300)
     squared = fit.residuals**2
@@ -225,7 +225,7 @@ def _bounded(variances: Array, informed: Array, groups: Array | None) -> Array:
     return variances / variances.mean()
 
 
-def fit_variances(cohort: Cohort, basis: Array, family: Family, start: Pooled) -> Pooled:
+def fit_variances(cohort: CohortValues, basis: Array, family: Family, start: Pooled) -> Pooled:
     """Regress and rescale in turn: under equal weights, one outlier would set each voxel's scale."""
     best, pooled = None, start
     for _ in range(25):

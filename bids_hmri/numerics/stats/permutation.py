@@ -14,7 +14,7 @@ import scipy
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
 from bids_hmri.core.parallel import slices
-from bids_hmri.numerics.stats.blocks import Block, Cohort
+from bids_hmri.numerics.stats.chunks import Chunk, CohortValues
 from bids_hmri.numerics.stats.clusters import Neighbourhood
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, design_dof, design_dof_over_blocks
@@ -121,7 +121,7 @@ class Tile(NamedTuple):
     dof: Array
 
 
-Resampler = Callable[[Block], Iterator[Tile]]
+Resampler = Callable[[Chunk], Iterator[Tile]]
 
 
 class Statistic(Protocol):
@@ -129,7 +129,7 @@ class Statistic(Protocol):
     def batch_size(self) -> int:
         """The resamplings that are worth doing at once."""
 
-    def observe(self, block: Block) -> tuple[Array, Array]:
+    def observe(self, block: Chunk) -> tuple[Array, Array]:
         """F with its sign, and the degrees of freedom. F is NaN where there is no test."""
 
     def resampler(self, draws: Array) -> Resampler:
@@ -172,7 +172,7 @@ def family_wise_p(observed: Array, null: Array) -> Array:
 
 
 def null_distribution(
-    cohort: Cohort,
+    cohort: CohortValues,
     statistic: Statistic,
     search: Search,
     scheme: Scheme,
@@ -197,7 +197,7 @@ def _extremes(
     search: Search,
     neighbourhood: Neighbourhood | None,
     enhancer: Enhancer | None,
-    cohort: Cohort,
+    cohort: CohortValues,
     draws: Array,
 ) -> Array:
     """The three kinds of maximum in each resampling; 0 for a kind that is not asked for."""
@@ -215,7 +215,7 @@ def _extremes(
 
 
 def _scan_block(
-    resampler: Resampler, search: Search, images: Array | None, count: int, block: Block
+    resampler: Resampler, search: Search, images: Array | None, count: int, block: Chunk
 ) -> tuple[Array, Array, Array]:
     """Each resampling's largest F; and the (resampling, voxel) and height of all that form clusters.
 

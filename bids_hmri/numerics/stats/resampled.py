@@ -20,7 +20,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
 from bids_hmri.core.parallel import slices
-from bids_hmri.numerics.stats.blocks import Block
+from bids_hmri.numerics.stats.chunks import Chunk
 from bids_hmri.numerics.stats.glm import contrast_statistics, fit_glm, whitened_bases
 from bids_hmri.numerics.stats.joint import hotelling, hotelling_scale, orthonormal_maps
 from bids_hmri.numerics.stats.permutation import Resampler, Scheme, Tile
@@ -156,11 +156,11 @@ class LeastSquares:
     def batch_size(self) -> int:
         return int(np.clip(2e7 // self.basis.size, 50, 1250))
 
-    def weights(self, block: Block) -> Array:
+    def weights(self, block: Chunk) -> Array:
         """Voxel-wise weights that were fitted with the tested regressor would favour the observed signs."""
         return self.weighting.weights(self.nuisance, block)
 
-    def observe(self, block: Block) -> tuple[Array, Array]:
+    def observe(self, block: Chunk) -> tuple[Array, Array]:
         fits = [fit_glm(self.basis, values, self.weights(block)) for values in block.maps]
         rows = np.eye(self.basis.shape[1])[-self.tested :]
         if len(fits) > 1:
@@ -200,7 +200,7 @@ class _Batch:
         return np.ascontiguousarray(bases.swapaxes(1, 2), self.dtype)
 
 
-def _resample_block(batch: _Batch, complete: Array, block: Block) -> Iterator[Tile]:
+def _resample_block(batch: _Batch, complete: Array, block: Chunk) -> Iterator[Tile]:
     statistic = batch.statistic
     weights, excess = statistic.weights(block), statistic.own / statistic.weighting.variances
     fits = [fit_glm(statistic.basis, values, weights) for values in block.maps]
@@ -278,11 +278,11 @@ class WildBootstrap:
     blocks: Array
     batch_size: int = 2560
 
-    def weights(self, block: Block) -> Array:
+    def weights(self, block: Chunk) -> Array:
         """Voxel-wise weights that were fitted with the tested regressor would favour the observed signs."""
         return self.weighting.weights(self.basis[:, : -self.tested], block)
 
-    def observe(self, block: Block) -> tuple[Array, Array]:
+    def observe(self, block: Chunk) -> tuple[Array, Array]:
         weights = self.weights(block)
         fits = [fit_glm(self.basis, values, weights) for values in block.maps]
         test = clustered(self.basis, self.tested, weights, fits, self.blocks)
@@ -291,7 +291,7 @@ class WildBootstrap:
     def resampler(self, draws: Array) -> Resampler:
         return partial(self._resample, draws.astype(np.float32))
 
-    def _resample(self, signs: Array, block: Block) -> Iterator[Tile]:
+    def _resample(self, signs: Array, block: Chunk) -> Iterator[Tile]:
         weights, nuisance = self.weights(block), self.basis[:, : -self.tested]
         fits = [fit_glm(self.basis, values, weights) for values in block.maps]
         residuals = orthonormal_maps(np.array([fit_glm(nuisance, v, weights).residuals for v in block.maps]))

@@ -17,7 +17,7 @@ from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
 from bids_hmri.core.parallel import slices
 from bids_hmri.numerics.stats.glm import Fit, whitened_bases
-from bids_hmri.numerics.stats.joint import are_usable, decorrelated, shares_of
+from bids_hmri.numerics.stats.joint import are_usable, decorrelated, shares_of_maps
 
 FEWEST_DOF = 2.001  # a level of one or two people gives no more
 _FULL_LEVERAGE = 0.99
@@ -282,4 +282,4 @@ def clustered(basis: Array, tested: int, weights: Array, fits: Sequence[Fit], bl
         ) / unit
     gaps = 0 * dof
     f = as_f(by_map.sum(0), maps * tested, dof)
-    return Clustered(f, dof, shares_of(by_map) + gaps, variance + gaps, uncorrected + gaps)
+    return Clustered(f, dof, shares_of_maps(by_map) + gaps, variance + gaps, uncorrected + gaps)

@@ -8,7 +8,7 @@ from scipy import optimize
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
-from bids_hmri.numerics.stats.blocks import Block, Cohort, sample_voxels
+from bids_hmri.numerics.stats.chunks import Chunk, CohortValues, sample_voxels
 from bids_hmri.numerics.stats.glm import fit_glm, leverages
 
 _ROUNDS = 12
@@ -24,7 +24,7 @@ class Weighting:
     variances: Array
     kappa: float = 0.0
 
-    def weights(self, basis: Array, block: Block) -> Array:
+    def weights(self, basis: Array, block: Chunk) -> Array:
         """(people,), or (people, voxels) with local variances."""
         if not self.kappa or block.local is None:
             return 1 / self.variances
@@ -95,7 +95,7 @@ def _inner(first: Array, second: Array) -> float:
     return total
 
 
-def estimate_kappa(cohort: Cohort, basis: Array, variances: Array) -> float:
+def estimate_kappa(cohort: CohortValues, basis: Array, variances: Array) -> float:
     """The κ ≥ 0 that maximises the restricted likelihood of a sample of voxels, given (people,) V_i."""
     sample = sample_voxels(cohort, len(basis))
     assert sample.local is not None
@@ -116,7 +116,7 @@ def estimate_kappa(cohort: Cohort, basis: Array, variances: Array) -> float:
     return float(whole * np.exp(best.x)) if best.fun < misfit(0.0) else 0.0
 
 
-def own_variances(cohort: Cohort, nuisance: Array, start: Array) -> Array:
+def own_variances(cohort: CohortValues, nuisance: Array, start: Array) -> Array:
     """The (people,) variances, with mean 1, of the residuals of a (people, p) `nuisance` basis.
 
     The tested regressor plays no part, so they favour no labelling. They come from the median difference

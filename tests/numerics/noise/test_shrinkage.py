@@ -6,8 +6,8 @@ from scipy import fft, ndimage
 
 from bids_hmri.core.parallel import use_threads
 from bids_hmri.numerics.noise import shrinkage as likeness
-from bids_hmri.numerics.noise.model import Noise, least_anatomy, measure_noise, transform, voxel_numbers
-from bids_hmri.numerics.noise.shrinkage import THRESHOLD, WIENER, attenuate, shrink
+from bids_hmri.numerics.noise.model import ImageNoise, least_anatomy, measure_noise, transform, voxel_numbers
+from bids_hmri.numerics.noise.shrinkage import THRESHOLD, WIENER, attenuate, denoise_together
 from bids_hmri.numerics.noise.trains import Train, packed, unpacked
 
 SHAPE = (48, 48, 40)
@@ -26,7 +26,7 @@ def two_tissues(rng):
 
 
 def white(level=1.0, shape=SHAPE):
-    return Noise(np.full((1, 1, 1), level, np.float32), tuple(np.eye(min(8, n)) for n in shape))
+    return ImageNoise(np.full((1, 1, 1), level, np.float32), tuple(np.eye(min(8, n)) for n in shape))
 
 
 @pytest.mark.parametrize("shape", [(4, 4, 4), (8, 8, 8), (8, 8, 3), (8, 1, 8)])
@@ -93,7 +93,9 @@ def test_correlated_noise_needs_its_own_spectrum(rng):
     clean = 5 * two_tissues(rng)
     noisy = np.float32(clean + zero_filled(rng)).reshape(1, -1)
     measured = measure_noise(np.float32(zero_filled(rng)).ravel(), NUMBERS, anatomy=False)
-    errors = [np.std(shrink(noisy, NUMBERS, [noise]) - clean.ravel()) for noise in (measured, white())]
+    errors = [
+        np.std(denoise_together(noisy, NUMBERS, [noise]) - clean.ravel()) for noise in (measured, white())
+    ]
     assert errors[0] < 0.97 * errors[1]
     assert errors[0] < 0.75
 
@@ -104,7 +106,7 @@ def test_without_noise_nothing_changes_whatever_the_mask(rng, shape):
     images = rng.standard_normal((3, mask.sum())).astype(np.float32)
     images[1, ::7] = np.nan
     numbers = voxel_numbers(mask, np.isfinite(images).all(0))
-    np.testing.assert_allclose(shrink(images, numbers, [white(1e-5, shape)] * 3), images, atol=1e-4)
+    np.testing.assert_allclose(denoise_together(images, numbers, [white(1e-5, shape)] * 3), images, atol=1e-4)
 
 
 def test_neither_the_scale_nor_the_threads_matter(rng):
@@ -114,7 +116,8 @@ def test_neither_the_scale_nor_the_threads_matter(rng):
         scaled = images * np.float32(scale)
         with use_threads(threads):
             results.append(
-                shrink(scaled, numbers, [measure_noise(row, numbers, True) for row in scaled]) / scale
+                denoise_together(scaled, numbers, [measure_noise(row, numbers, True) for row in scaled])
+                / scale
             )
     assert results[0][:, numbers].std() < 0.15
     np.testing.assert_array_equal(results[1], results[0])

@@ -12,7 +12,7 @@ from bids_hmri.numerics.phase.dephasing import Window, gathered
 from bids_hmri.numerics.phase.frequency import fit_frequency, parities, unwrap, wrap
 from bids_hmri.numerics.phase.susceptibility import (
     interior,
-    invert,
+    invert_dipole,
     local_field,
     penalty_for,
     sign_of_nuclei,
@@ -81,7 +81,7 @@ def test_a_ball_in_a_tilted_slab_of_long_voxels_gets_its_susceptibility(rng):
     local = Volume(local_field(Volume(total.astype(np.float32), grid.affine), inside), grid.affine)
     assert penalty_for(local, inside) == pytest.approx(0.12 * 0.004, rel=0.15)
     dipole = spectrum.dipole(grid, np.array([0, 0, 1.0]))
-    chi = invert(local, inside, inside.astype(np.float32), dipole, penalty_for(local, inside))
+    chi = invert_dipole(local, inside, inside.astype(np.float32), dipole, penalty_for(local, inside))
     assert chi[distance < 4.5].mean() - chi[inside & (distance > 8)].mean() == pytest.approx(0.15, rel=0.08)
 
 

@@ -119,7 +119,7 @@ def test_warp_kernels_equal_plain_numpy(rng):
         for channel in data
     ]
     np.testing.assert_allclose(diffeomorphic.pull(data, field), expected, atol=1e-5)
-    inverse = diffeomorphic.invert(field)
+    inverse = diffeomorphic.invert_field(field)
     assert np.abs(inverse + diffeomorphic.pull(field, inverse)).max() < 0.01
 
     fixed, warped, force = data[:2], np.stack([*data[1:], np.ones(SHAPE, np.float32)]), np.zeros_like(field)

@@ -10,10 +10,10 @@ import statsmodels.api as sm
 from scipy import optimize
 from statsmodels.stats.diagnostic import het_arch
 
-from bids_hmri.numerics.stats import blocks
+from bids_hmri.numerics.stats import chunks
 from bids_hmri.numerics.stats import weighting as own_noise
 from bids_hmri.numerics.stats.analysis import NoiseOptions, arch_test, fit_noise
-from bids_hmri.numerics.stats.blocks import Block
+from bids_hmri.numerics.stats.chunks import Chunk
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.glm import contrast_statistics, fit_glm, p_and_z
 from bids_hmri.numerics.stats.weighting import _scales
@@ -110,7 +110,7 @@ def test_voxelwise_weights_find_kappa_and_single_out_an_artefact():
     )
     weighting = fit_noise(cohort, design, rng.uniform(3, 4, (80, 1)), NoiseOptions("voxelwise")).weighting
     assert weighting.kappa == pytest.approx(0.5, rel=0.1)
-    weights = weighting.weights(design.basis, Block(slice(0, 2000), cohort.values, local))
+    weights = weighting.weights(design.basis, Chunk(slice(0, 2000), cohort.values, local))
     assert np.median(weights[local == 1]) / np.median(weights[local > 1]) == pytest.approx(14, rel=0.2)
 
 
@@ -149,7 +149,7 @@ def test_the_arch_p_of_thousands_of_people_has_a_finite_logarithm():
 
 def test_own_variances_of_a_huge_cohort_rest_on_a_bounded_sample(rng, monkeypatch):
     monkeypatch.setattr(own_noise, "_MOST_VALUES", 100_000)
-    monkeypatch.setattr(blocks, "_SAMPLE", 0)
+    monkeypatch.setattr(chunks, "_SAMPLE", 0)
     spreads = np.repeat([1.0, 2.0], 100)
     cohort = InMemory(rng.standard_normal((200, 8000), np.float32) * spreads[:, None])
     tracemalloc.start()

@@ -10,7 +10,7 @@ from nilearn.mass_univariate._utils import calculate_tfce
 from scipy import linalg, ndimage, stats
 from statsmodels.multivariate.manova import MANOVA
 
-from bids_hmri.numerics.stats.blocks import within
+from bids_hmri.numerics.stats.chunks import within
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.inference import ContrastTest
 from bids_hmri.numerics.stats.permutation import choose_scheme

@@ -115,7 +115,7 @@ class _Document(_Strict):
     Edges: list[Any] = Field([], max_length=0)
 
 
-class Columns:
+class TransformedColumns:
     """The covariates, and the columns that have been made of them so far."""
 
     def __init__(self, covariates: Any, fault: Callable[[str], UsageError]) -> None:
@@ -245,7 +245,7 @@ class StatsModel:
         return used
 
     def design(self, covariates: Any) -> Design:
-        table = Columns(covariates, self._fault)
+        table = TransformedColumns(covariates, self._fault)
         for step in self.steps:
             inputs = table.find(step.Input)
             if isinstance(step, _Factor):
@@ -266,7 +266,7 @@ class StatsModel:
             ]
         return Design(matrix, names, hypotheses, [table.recipes[name] for name in names], table.levels)
 
-    def _hypothesis(self, contrast: _Contrast, table: Columns, names: list[str]) -> Hypothesis:
+    def _hypothesis(self, contrast: _Contrast, table: TransformedColumns, names: list[str]) -> Hypothesis:
         rows: list[Any] = (
             contrast.Weights
             if contrast.Weights and isinstance(contrast.Weights[0], list)

@@ -15,7 +15,7 @@ _SAMPLE = 150_000  # values, which suffice for what all voxels share
 
 
 @dataclass(frozen=True)
-class Block:
+class Chunk:
     voxels: slice
     values: Array  # (people, voxels); NaN where a person has no data
     local: Array | None = None  # smoothed squared standard errors, for voxel-wise weights
@@ -26,15 +26,17 @@ class Block:
         return self.values.reshape(-1, *self.values.shape[-2:])
 
 
-class Cohort(Protocol):
+class CohortValues(Protocol):
     @property
     def size(self) -> int:
         """The number of voxels."""
 
-    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+    def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
         """Results in the order of the blocks."""
 
-    def share_out(self, function: Callable[["Cohort", Any], Result], items: Sequence) -> Iterator[Result]:
+    def share_out(
+        self, function: Callable[["CohortValues", Any], Result], items: Sequence
+    ) -> Iterator[Result]:
         """For work that needs whole images: each item goes to one worker, which reads all blocks itself."""
 
 
@@ -48,10 +50,10 @@ class Held:
     def size(self) -> int:
         return self.values.shape[-1]
 
-    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
-        yield function(Block(slice(0, self.size), self.values))
+    def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
+        yield function(Chunk(slice(0, self.size), self.values))
 
-    def share_out(self, function: Callable[[Cohort, Any], Result], items: Sequence) -> Iterator[Result]:
+    def share_out(self, function: Callable[[CohortValues, Any], Result], items: Sequence) -> Iterator[Result]:
         return (function(self, item) for item in items)
 
 
@@ -59,58 +61,58 @@ class Held:
 class Derived:
     """A cohort whose blocks are changed as they are read. A block that loses all its voxels is skipped."""
 
-    cohort: Cohort
-    change: Callable[[Block], Block]
+    cohort: CohortValues
+    change: Callable[[Chunk], Chunk]
     size: int
 
-    def map(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+    def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
         results = self.cohort.map(partial(_changed, self.change, function))
         return (result for found in results for result in found)
 
-    def share_out(self, function: Callable[[Cohort, Any], Result], items: Sequence) -> Iterator[Result]:
+    def share_out(self, function: Callable[[CohortValues, Any], Result], items: Sequence) -> Iterator[Result]:
         return self.cohort.share_out(partial(_derived_anew, self.change, self.size, function), items)
 
 
 def _changed(
-    change: Callable[[Block], Block], function: Callable[[Block], Result], block: Block
+    change: Callable[[Chunk], Chunk], function: Callable[[Chunk], Result], block: Chunk
 ) -> list[Result]:
     block = change(block)
     return [function(block)] if block.values.size else []
 
 
 def _derived_anew(
-    change: Callable[[Block], Block],
+    change: Callable[[Chunk], Chunk],
     size: int,
-    function: Callable[[Cohort, Any], Result],
-    cohort: Cohort,
+    function: Callable[[CohortValues, Any], Result],
+    cohort: CohortValues,
     item: Any,
 ) -> Result:
     return function(Derived(cohort, change, size), item)
 
 
-def within(cohort: Cohort, chosen: Array) -> Cohort:
+def within(cohort: CohortValues, chosen: Array) -> CohortValues:
     """Only the voxels that the (voxels,) mask `chosen` marks."""
     if chosen.all():
         return cohort
     return Derived(cohort, partial(_only, np.flatnonzero(chosen).astype(np.int32)), int(chosen.sum()))
 
 
-def _only(indices: Array, block: Block) -> Block:
+def _only(indices: Array, block: Chunk) -> Chunk:
     voxels = slice(*np.searchsorted(indices, [block.voxels.start, block.voxels.stop]).tolist())
     columns = indices[voxels] - block.voxels.start
-    return Block(voxels, block.values[..., columns], None if block.local is None else block.local[:, columns])
+    return Chunk(voxels, block.values[..., columns], None if block.local is None else block.local[:, columns])
 
 
-def one_map(cohort: Cohort, number: int) -> Cohort:
+def one_map(cohort: CohortValues, number: int) -> CohortValues:
     """Of the several that a joint test has."""
     return Derived(cohort, partial(_one_map, number), cohort.size)
 
 
-def _one_map(number: int, block: Block) -> Block:
+def _one_map(number: int, block: Chunk) -> Chunk:
     return replace(block, values=block.maps[number])
 
 
-def voxel_blocks(people: int, voxels: int) -> list[slice]:
+def voxel_chunks(people: int, voxels: int) -> list[slice]:
     """They depend on the data's shape alone, so that no resource setting changes a result."""
     return slices(voxels, min(max(1_000_000 // people, 64), 8192))
 
@@ -125,16 +127,16 @@ def with_common_gaps(maps: Array, least_people: int) -> Array:
     return maps if len(maps) > 1 else maps[0]
 
 
-def sample_voxels(cohort: Cohort, people: int, least: int = 1) -> Block:
+def sample_voxels(cohort: CohortValues, people: int, least: int = 1) -> Chunk:
     """Evenly spaced voxels, at `least` so many, that fit into memory together."""
     step = max(1, cohort.size // max(_SAMPLE // people, least))
     parts = list(cohort.map(partial(_every, step)))
     local = [part.local for part in parts if part.local is not None]
     values = np.hstack([part.values for part in parts])
-    return Block(slice(0, cohort.size, step), values, np.hstack(local) if local else None)
+    return Chunk(slice(0, cohort.size, step), values, np.hstack(local) if local else None)
 
 
-def _every(step: int, block: Block) -> Block:
+def _every(step: int, block: Chunk) -> Chunk:
     chosen = slice(-block.voxels.start % step, None, step)
     local = None if block.local is None else block.local[:, chosen].copy()
-    return Block(block.voxels, block.values[:, chosen].copy(), local)
+    return Chunk(block.voxels, block.values[:, chosen].copy(), local)
