@@ -73,7 +73,7 @@ def stage_transforms(
 
 
 def _encode_affine(matrix: Array) -> str:
-    numbers = " ".join(map(repr, _affine_part(matrix)[2].tolist()))
+    numbers = " ".join(repr(number).removesuffix(".0") for number in _affine_part(matrix)[2].tolist())
     return (
         "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
         f"Parameters: {numbers}\nFixedParameters: 0 0 0\n"
