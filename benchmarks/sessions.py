@@ -11,7 +11,7 @@ from benchmarks.tissue_values import group_masks, patch_cores, show
 from bids_hmri.core.arrays import Volume
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.numerics.spatial.filters import smooth
-from bids_hmri.participant.sessions import join_sessions
+from bids_hmri.participant.longitudinal.sessions import join_sessions
 from bids_hmri.simulation.session import TRUTH
 from tests import harness
 from tests.anatomy_scores import with_patches

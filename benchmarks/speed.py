@@ -11,8 +11,8 @@ from benchmarks.heads import simulate
 from benchmarks.measure import APP, measure
 from benchmarks.runner import main
 from bids_hmri import load_settings
-from bids_hmri.discovery.planning import plan_participant
 from bids_hmri.execution.resources import memory_needed
+from bids_hmri.participant.planning import plan_participant
 
 SESSION = {"transmit": "TB1EPI", "receive": "body", "motion": (2, 2)}
 

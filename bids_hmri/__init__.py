@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from bids_hmri.core.version import __version__
 
 if TYPE_CHECKING:
-    from bids_hmri.api import Contrast, fit_maps, run
     from bids_hmri.core.errors import HmriError
+    from bids_hmri.execution.api import Contrast, fit_maps, run
     from bids_hmri.settings.loading import load_settings
     from bids_hmri.settings.schema import Settings
 
@@ -23,4 +23,4 @@ def __getattr__(name: str) -> Any:
     """Import late, so that the command line starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module 'bids_hmri' has no attribute {name!r}")
-    return getattr(import_module(f"bids_hmri.{_HOMES.get(name, 'api')}"), name)
+    return getattr(import_module(f"bids_hmri.{_HOMES.get(name, 'execution.api')}"), name)

@@ -13,8 +13,8 @@ from hypothesis import HealthCheck, settings
 
 from bids_hmri.cli.app import main
 from bids_hmri.participant import align
-from bids_hmri.reports import participant
-from bids_hmri.transmit import b0_map
+from bids_hmri.participant.transmit import b0_map
+from bids_hmri.report import participant
 from tests.harness import Results, process, simulate
 from tests.tiny import Tiny
 

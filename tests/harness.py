@@ -16,7 +16,7 @@ from scipy import ndimage, stats
 import bids_hmri
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_table
-from bids_hmri.participant import segment
+from bids_hmri.participant.segment import tissues as segment
 from bids_hmri.simulation.cohort import describe_dataset
 from bids_hmri.simulation.head import NUCLEUS_VALUES, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei

@@ -15,12 +15,12 @@ from bids_hmri import HmriError, Settings, load_settings
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_table
 from bids_hmri.dataset.columns import typed_column
-from bids_hmri.discovery.index import FIELDS
-from bids_hmri.discovery.planning import plan_participant
+from bids_hmri.dataset.layout import FIELDS
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.meaning import explain
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.loading import all_fields, parse_assignment
 from tests.numerics.stats.test_designs import MODEL
 from tests.tiny import M0, Tiny, assert_true_maps

@@ -5,36 +5,25 @@ from collections.abc import Sequence
 
 from bids_hmri.cli.console import exit_code_of, showing_progress
 from bids_hmri.cli.options import build_parser, settings_from
-from bids_hmri.execution.levels import run_level
 from bids_hmri.settings.request import Request
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    return exit_code_of(lambda: _run(sys.argv[1:] if words is None else list(words), words is None))
+    """Run the command with these `words`, or with those of the process, and return its exit code."""
+    return exit_code_of(lambda: _run(sys.argv[1:] if words is None else list(words)))
 
 
-def _run(words: list[str], owns_process: bool) -> int:
+def _run(words: list[str]) -> None:
     parser = build_parser()
     if {"--bids-exec-spec", "--bids_exec_spec"} & set(words):
         from bids_hmri.cli.descriptor import boutiques_descriptor
 
         print(boutiques_descriptor(parser))
-        return 0
-    arguments = parser.parse(words)
-    settings = settings_from(arguments)
-    request = Request.of(
-        arguments.bids_dir,
-        arguments.output_dir,
-        settings,
-        arguments.participant_label,
-        arguments.session_label,
-        ["bids-hmri", *words],
-    )
-    with showing_progress(arguments.verbose, arguments.quiet):
-        result = run_level(
-            request, arguments.analysis_level, arguments.dry_run, arguments.reports_only, owns_process
-        )
-    if result.plan:
-        print(result.plan)
-    result.raise_failures()
-    return 0
+        return
+    given = parser.parse(words)
+    from bids_hmri.execution.levels import run_level  # --help has been answered without numpy
+
+    labels, command = (given.participant_label, given.session_label), ["bids-hmri", *words]
+    request = Request.of(given.bids_dir, given.output_dir, settings_from(given), *labels, command)
+    with showing_progress(given.verbose, given.quiet, with_bar=not given.dry_run):
+        run_level(request, given.analysis_level, given.dry_run, given.reports_only)

@@ -21,14 +21,16 @@ _THREAD_VARIABLES = (
 )
 
 
-def exit_code_of(program: Callable[[], int]) -> int:
+def exit_code_of(program: Callable[[], None]) -> int:
+    """Run a command, and turn the errors that are the user's to mend into a message and an exit code."""
     # Our own threads share out the CPUs; the libraries must not add theirs.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a degree sign
     try:
-        return program()
+        program()
+        return 0
     except HmriError as error:
         print(f"Error: {error}", file=sys.stderr)
         return error.exit_code
@@ -62,11 +64,12 @@ class _ProgressBar(logging.Handler):
 
 
 @contextmanager
-def showing_progress(verbose: bool = False, quiet: bool = False) -> Iterator[None]:
+def showing_progress(verbose: bool = False, quiet: bool = False, with_bar: bool = True) -> Iterator[None]:
+    """Show the log on the standard error stream, with a progress bar if that is a terminal."""
     logger = logging.getLogger("bids_hmri")
     with ExitStack() as stack:
         handler: logging.Handler
-        if sys.stderr.isatty() and not quiet:
+        if sys.stderr.isatty() and with_bar and not quiet:
             from rich import console, progress
 
             columns = (
@@ -75,13 +78,10 @@ def showing_progress(verbose: bool = False, quiet: bool = False) -> Iterator[Non
                 progress.TimeElapsedColumn(),
                 progress.TextColumn("{task.description}", markup=False),
             )
-            handler = _ProgressBar(
-                stack.enter_context(
-                    progress.Progress(
-                        *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
-                    )
-                )
+            bar = progress.Progress(
+                *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
             )
+            handler = _ProgressBar(stack.enter_context(bar))
         else:
             handler = logging.StreamHandler()
             handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))

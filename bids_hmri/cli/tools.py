@@ -16,10 +16,11 @@ from bids_hmri.settings.reference import reference_page
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    def run() -> int:
+    """Run the command with these `words`, or with those of the process, and return its exit code."""
+
+    def run() -> None:
         arguments = _build_parser().parse(sys.argv[1:] if words is None else words)
         arguments.run(arguments)
-        return 0
 
     return exit_code_of(run)
 
@@ -150,10 +151,11 @@ def _import(arguments: argparse.Namespace) -> None:
     task = importing.Import(arguments.bids_dir.absolute(), corrections, arguments.dry_run, arguments.study)
     with showing_progress(quiet=not arguments.study):
         results = importing.import_sessions(visits, task, arguments.nprocs)
-    for result in (result for result in results if result.lines):
-        print(
-            *[f"\n== {result.visit}, from {result.visit.source}"] * arguments.study, *result.lines, sep="\n"
-        )
+    for result in results:
+        if result.lines and arguments.study:
+            print(f"\n== {result.visit}, from {result.visit.source}")
+        for line in result.lines:
+            print(line)
     for warning in importing.warn_of_copies(results, task):
         print(warning, file=sys.stderr)
     if arguments.study:
@@ -164,9 +166,9 @@ def _import(arguments: argparse.Namespace) -> None:
 
 
 def _spoiling(arguments: argparse.Namespace) -> None:
-    from bids_hmri.discovery.spoiling import plan_spoiling
     from bids_hmri.numerics.physics.signal import Acquisition
-    from bids_hmri.participant.fit import signal_model
+    from bids_hmri.participant.fit.maps import signal_model
+    from bids_hmri.participant.fit.planning import plan_spoiling
 
     settings = settings_from(arguments)
     pair = [
@@ -186,6 +188,6 @@ def _settings(arguments: argparse.Namespace) -> None:
 
 
 def _checks(arguments: argparse.Namespace) -> None:
-    from bids_hmri.quality.reference import troubleshooting_page
+    from bids_hmri.execution.reporting import troubleshooting_page
 
     print(troubleshooting_page(), end="")

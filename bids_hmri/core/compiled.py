@@ -26,7 +26,7 @@ _ALWAYS = f"{_COMPILING} To spare later runs that time, point NUMBA_CACHE_DIR at
 
 
 def kernel(function: Callable[..., Any], **options: bool) -> Any:
-    """Compiles a `function` with numba, and keeps the result on disk for later runs."""
+    """Compile a `function` with numba, and keep the result on disk for later runs."""
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # no folder can hold the cache: compile in each run
@@ -34,12 +34,12 @@ def kernel(function: Callable[..., Any], **options: bool) -> Any:
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
-    """Compiles a kernel that allocates nothing, without the counting of references that slows its loop."""
+    """Compile a kernel that allocates nothing, without the counting of references that slows its loop."""
     return kernel(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compiles a helper that allocates nothing, and that only kernels call."""
+    """Compile a helper that allocates nothing, and that only kernels call."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 

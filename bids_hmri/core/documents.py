@@ -2,6 +2,7 @@
 
 import json
 import math
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -40,12 +41,12 @@ class Document(BaseModel):
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """Reads the document from its file."""
+        """Read the document from its file."""
         return cls.parse(read_json(path), path)
 
     @classmethod
     def parse(cls, content: dict[str, Any], path: Path) -> Self:
-        """Reads the document from the `content` of the file `path`."""
+        """Read the document from the `content` of the file `path`."""
         try:
             return cls.model_validate(content, by_name=False)
         except ValidationError as invalid:
@@ -55,11 +56,11 @@ class Document(BaseModel):
             ) from None
 
     def stored(self) -> dict[str, Any]:
-        """Returns the content under its keys in the file."""
+        """Return the content under its keys in the file."""
         return self.model_dump(by_alias=True, exclude_unset=True, warnings=False)
 
     def updated(self, **changes: Any) -> Self:
-        """Returns a copy in which these fields are changed."""
+        """Return a copy in which these fields are changed."""
         return self.model_copy(update=changes)
 
 
@@ -74,7 +75,7 @@ class Measured(Document):
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turns the system's errors in writing to `path` into one that gives the remedy."""
+    """Turn the system's errors in writing to `path` into one that gives the remedy."""
     try:
         yield
     except OSError as error:
@@ -84,8 +85,18 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """Make a folder within `parent`, and remove it at the end."""
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        folder = tempfile.TemporaryDirectory(prefix="bids-hmri-", dir=parent, ignore_cleanup_errors=True)
+    with folder as name:
+        yield Path(name)
+
+
 def write_file(path: Path, content: str | bytes) -> None:
-    """Writes a file under another name first, so that its own never holds a part of it."""
+    """Write a file under another name first, so that its own never holds a part of it."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     with writing(path):
         try:
@@ -98,17 +109,17 @@ def write_file(path: Path, content: str | bytes) -> None:
 
 
 def write_json(path: Path, content: Any) -> None:
-    """Writes `content` as JSON, all at once."""
+    """Write `content` as JSON, all at once."""
     write_file(path, to_json(content))
 
 
 def to_json(content: Any) -> str:
-    """Returns `content`, which may hold documents, paths and arrays, as the text of a JSON file."""
+    """Return `content`, which may hold documents, paths and arrays, as the text of a JSON file."""
     return json.dumps(plain(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
 def plain(value: Any) -> Any:
-    """Returns `value` in built-in types only, with None for what is not a finite number."""
+    """Return `value` in built-in types only, with None for what is not a finite number."""
     if isinstance(value, Document):
         value = value.stored()
     if isinstance(value, np.ndarray | np.generic):

@@ -49,7 +49,7 @@ class CannotWriteError(HmriError):
 
 
 def gather(faults: Sequence[HmriError]) -> HmriError:
-    """One error that lists all `faults`, of the first one's kind."""
+    """Return one error that lists all `faults`, of the first one's kind."""
     messages = list(dict.fromkeys(str(fault) for fault in faults))
     if len(messages) == 1:
         return faults[0]
@@ -59,18 +59,20 @@ def gather(faults: Sequence[HmriError]) -> HmriError:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the choice nearest to `word`, or else lists the choices."""
+    """Return a sentence that offers the choice nearest to `word`, or else lists the choices."""
     by_case = {choice.lower(): choice for choice in choices}
-    if nearest := difflib.get_close_matches(word.lower(), by_case, n=1):
+    nearest = difflib.get_close_matches(word.lower(), by_case, n=1)
+    if nearest:
         return f"Did you mean '{by_case[nearest[0]]}'?"
     shown = list(by_case.values())
     return f"Choose from: {', '.join(shown[:20])}{', ...' if len(shown) > 20 else ''}."
 
 
 def help_on(code: str) -> str:
-    """The ending of a warning: where its entry stands on the troubleshooting page."""
+    """Return the ending of a warning, which says where its entry stands on the troubleshooting page."""
     return f"Help: {HELP_PAGE}#{code}"
 
 
 def error_for(exit_code: int) -> type[HmriError]:
+    """Return the kind of error that has this exit code."""
     return next((kind for kind in HmriError.__subclasses__() if kind.exit_code == exit_code), HmriError)

@@ -8,15 +8,6 @@ from pathlib import Path
 IMAGE_EXTENSIONS = (".nii", ".nii.gz")
 CONTRASTS = ("PDw", "T1w", "MTw")
 MT_PULSE = "MTpulse"  # stands where a contrast's name does, for the transmit field of that pulse
-MAP_SUFFIXES = {
-    "R1": "R1map",
-    "R2star": "R2starmap",
-    "MTsat": "MTsat",
-    "PD": "PDmap",
-    "M0": "M0map",
-    "MTR": "MTRmap",
-}
-FURTHER_SUFFIXES = ("Chimap", "MVFmap", "gratiomap")  # made on request, each with valid voxels of its own
 _ORDER = (
     *("model", "sub", "tpl", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "flip", "inv", "mt"),
     *("part", "from", "to", "mode", "space", "chunk", "seg", "res", "label", "contrast", "stat", "desc"),
@@ -32,6 +23,7 @@ class Name:
 
 
 def parse_name(name: str) -> Name:
+    """Split a file name into its entities, suffix and extension. Any entity is taken."""
     stem, dot, extension = name.partition(".")
     *pairs, suffix = stem.split("_")
     entities = {key: value for key, _, value in (pair.partition("-") for pair in pairs)}
@@ -39,29 +31,27 @@ def parse_name(name: str) -> Name:
 
 
 def format_entities(entities: Mapping[str, str | None]) -> str:
+    """Join the `entities` that have a value, in the order of BIDS."""
     keys = sorted(entities, key=lambda key: _ORDER.index(key) if key in _ORDER else _ORDER.index("part"))
     return "_".join(f"{key}-{entities[key]}" for key in keys if entities[key])
 
 
 def output_path(entities: Mapping[str, str | None], folder: str, ending: str) -> Path:
-    """Relative to the output folder; `ending` is the suffix with its extension."""
+    """Return a file's path within the output folder. The `ending` is its suffix and extension."""
     owner = [f"{key}-{entities[key]}" for key in ("sub", "tpl", "ses") if entities.get(key)]
     levels = owner[:1] if folder in ("figures", "log") else owner
     return Path(*levels, folder, f"{format_entities(entities)}_{ending}")
 
 
 def model_path(model: str, ending: str, **entities: str) -> Path:
-    """A group model's file, relative to the output folder."""
+    """Return the path of a group model's file within the output folder."""
     return Path("group", f"model-{model}", f"{format_entities({'model': model} | entities)}_{ending}")
 
 
-def with_contrast(entities: Mapping[str, str], contrast: str) -> dict[str, str]:
-    return {**entities, "acq": entities.get("acq", "") + contrast}
-
-
 def split_hint(label: str) -> tuple[str | None, str]:
-    """The contrast that an `acq` label hints at, and the rest of the label."""
-    if not (match := _HINT.search(label)):
+    """Return the contrast that an `acq` label hints at, and the rest of the label."""
+    match = _HINT.search(label)
+    if not match:
         return None, label
     word = match[0].lower()
     hint = "PDw" if word == "mtoff" else next(c for c in CONTRASTS if c.lower()[:2] == word[:2])
@@ -69,19 +59,22 @@ def split_hint(label: str) -> tuple[str | None, str]:
 
 
 def same_value(key: str, first: str | None, second: str | None) -> bool:
-    """Indices are equal whatever their padding."""
+    """Tell whether two values of an entity are equal. Indices are, whatever their padding."""
     if key in ("run", "echo", "flip", "chunk") and first and second:
         return first.lstrip("0") == second.lstrip("0")
     return first == second
 
 
 def natural_key(text: str) -> list[tuple[int, str]]:
+    """Return a key that sorts the numbers in a `text` by their value."""
     return [(int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", text)]
 
 
 def as_label(text: str) -> str:
+    """Drop the characters that a BIDS label may not hold."""
     return re.sub(r"[^A-Za-z0-9]", "", text)
 
 
 def sidecar_of(path: Path) -> Path:
+    """Return the path of a file's JSON sidecar."""
     return path.with_name(path.name.partition(".")[0] + ".json")

@@ -56,7 +56,7 @@ class Header:
 
     @classmethod
     def for_grid(cls, grid: Grid, code: str = "aligned", orientation: Array | None = None) -> "Header":
-        """Makes the header of a `grid`, perhaps with the (3, 2) `orientation` of another header."""
+        """Make the header of a `grid`, perhaps with the (3, 2) `orientation` of another header."""
         shape, affine = grid.shape, grid.affine
         if orientation is not None:
             shape = tuple(grid.shape[int(axis)] for axis in orientation[:, 0])
@@ -146,7 +146,7 @@ class Header:
         return self.affine @ np.linalg.inv(self._in_millimetres(self.nifti.get_qform()))
 
     def direction(self, code: str) -> tuple[int, int]:
-        """Returns the axis in memory, and the sign along it, of a BIDS direction such as `j-`."""
+        """Return the axis in memory, and the sign along it, of a BIDS direction such as `j-`."""
         axis, sign = self.orientation["ijk".index(code[0])]
         return int(axis), int(sign) * (-1 if code.endswith("-") else 1)
 
@@ -158,7 +158,7 @@ def _orientation(affine: bytes) -> Array:
 
 
 def read_header(path: Path) -> Header:
-    """Reads the header of a NIfTI file, and stops unless it is a possible one."""
+    """Read the header of a NIfTI file, and stop unless it is a possible one."""
     check_fetched(path)
     if path.stat().st_size == 0:
         raise BadDataError(f"{path} is empty. Fetch its content, or convert it again.")
@@ -223,7 +223,7 @@ def _open(path: Path, library: Any = igzip) -> Any:
 
 
 def read_volume(path: Path, index: int | None = None, compact: bool = False) -> Volume:
-    """Reads a 3D image, or volume `index` of a 4D one. `compact` keeps unscaled 16-bit integers."""
+    """Read a 3D image, or volume `index` of a 4D one. `compact` keeps unscaled 16-bit integers."""
     header = read_header(path)
     if header.is_complex:
         raise BadDataError(f"{path} holds complex values, where real ones are needed. Store its magnitude.")
@@ -231,14 +231,14 @@ def read_volume(path: Path, index: int | None = None, compact: bool = False) -> 
 
 
 def read_complex(path: Path, index: int | None = None) -> tuple[Volume, Volume]:
-    """Reads the real and the imaginary part of a complex image, or of its volume `index`."""
+    """Read the real and the imaginary part of a complex image, or of its volume `index`."""
     header = read_header(path)
     raw = read_stored(path, header, index)
     return _as_volume(raw.real, header), _as_volume(raw.imag, header)
 
 
 def read_stored(path: Path, header: Header, index: int | None) -> Array:
-    """Reads one volume as it is stored: in the file's type and order of axes, and without its slope."""
+    """Read one volume as it is stored: in the file's type and order of axes, and without its slope."""
     if index is None and header.volumes > 1:
         raise BadDataError(f"{path} holds {header.volumes} volumes, where one is needed. Split it.")
     volume, dtype = index or 0, header.nifti.get_data_dtype()
@@ -265,7 +265,7 @@ def _as_volume(raw: Array, header: Header, compact: bool = False) -> Volume:
 
 
 def bare_header(header: Header) -> nib.Nifti1Header:
-    """Returns the geometry alone, because descriptions and header extensions can hold a name."""
+    """Return the geometry alone, because descriptions and header extensions can hold a name."""
     nifti = nib.Nifti1Header()
     for key in _GEOMETRY:
         nifti[key] = header.nifti[key]
@@ -276,7 +276,7 @@ def bare_header(header: Header) -> nib.Nifti1Header:
 
 
 def copy_image(path: Path, header: Header, index: int) -> bytes:
-    """Returns one volume as the bytes of a .nii.gz file, with its stored values and their slope."""
+    """Return one volume as the bytes of a .nii.gz file, with its stored values and their slope."""
     values = read_stored(path, header, index)
     slope, intercept = header.nifti.get_slope_inter()
     return _compressed(values, header, slope or 1, intercept or 0)
@@ -285,7 +285,7 @@ def copy_image(path: Path, header: Header, index: int) -> bytes:
 def encode_image(
     values: Array, header: Header, region: Region | None = None, fill: float = 0, bits: int | None = None
 ) -> bytes:
-    """Returns a .nii.gz file: masks and labels as uint8, and all else as float32 with `bits` of mantissa.
+    """Return a .nii.gz file: masks and labels as uint8, and all else as float32 with `bits` of mantissa.
 
     The `values` are an (x, y, z) image, or a (voxels,) vector over the `region`, around which lies `fill`.
     """
@@ -311,7 +311,7 @@ def _compressed(stored: Array, header: Header, slope: float = 1, intercept: floa
 
 
 def rounded(values: Array, bits: int) -> Array:
-    """Returns `values` of any shape as float32 with `bits` of mantissa, which compress far better.
+    """Return `values` of any shape as float32 with `bits` of mantissa, which compress far better.
 
     Ties go to the even neighbour, so that no mean drifts. What could become infinite stays as it is.
     """

@@ -1,7 +1,7 @@
 """The one pool of threads. Results never depend on its size, because work is cut into fixed slices."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar, cast
@@ -18,7 +18,7 @@ _in_task = ContextVar("in_task", default=False)
 
 @contextmanager
 def use_threads(count: int) -> Iterator[None]:
-    """Lets `in_parallel` use `count` threads, and keeps BLAS and OpenMP from adding their own."""
+    """Let `in_parallel` use `count` threads, and keep BLAS and OpenMP from adding their own."""
     with threadpool_limits(1), ThreadPoolExecutor(count) as pool:
         token = _pool.set((pool, count))
         try:
@@ -28,12 +28,12 @@ def use_threads(count: int) -> Iterator[None]:
 
 
 def thread_count() -> int:
-    """Returns the number of threads that a library may use. Within a task it is 1."""
+    """Return the number of threads that a library may use. Within a task it is 1."""
     return 1 if _in_task.get() else _pool.get()[1]
 
 
 def in_parallel(function: Callable[[Argument], Result], items: Iterable[Argument]) -> list[Result]:
-    """Applies `function` to the `items`, in order. The error of the earliest item that fails is raised."""
+    """Apply `function` to the `items`, in order. The error of the earliest item that fails is raised."""
     work = list(items)
     pool, count = _pool.get()
     if pool is None or min(count, len(work)) <= 1:
@@ -46,22 +46,22 @@ def in_parallel(function: Callable[[Argument], Result], items: Iterable[Argument
         own = {n: function(work[n]) for n, future in enumerate(futures) if _in_task.get() and future.cancel()}
         return [own[n] if n in own else future.result() for n, future in enumerate(futures)]
     finally:
-        for future in futures:
-            future.cancel()
+        # The caller may now remove what the tasks use, so those that have begun must end first.
+        wait([future for future in futures if not future.cancel()])
 
 
 def side_by_side(first: Callable[[], Argument], second: Callable[[], Result]) -> tuple[Argument, Result]:
-    """Runs two steps at once, for neither of them fills the threads alone."""
+    """Run two steps at once, for neither of them fills the threads alone."""
     one, other = in_parallel(lambda step: step(), (first, second))
     return cast(Argument, one), cast(Result, other)
 
 
 def map_in_threads(function: Callable, items: Sequence, at_once: int = 4) -> Iterator:
-    """Yields what `in_parallel` returns, but computes only `at_once` results for each thread at a time."""
+    """Yield what `in_parallel` returns, but compute only `at_once` results for each thread at a time."""
     for part in slices(len(items), at_once * thread_count()):
         yield from in_parallel(function, items[part])
 
 
 def slices(length: int, size: int) -> list[slice]:
-    """Cuts a `length` into slices of this `size`."""
+    """Cut a `length` into slices of this `size`."""
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]

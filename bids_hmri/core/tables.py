@@ -4,14 +4,20 @@ import csv
 import io
 import re
 import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.text import MEGABYTE, parse_number, read_text
 
 MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "."}
+_LARGEST_TABLE = 50 * MEGABYTE
+Records = list[dict[str, Any]]  # the rows of a table that we write
 
 
 @dataclass(frozen=True)
@@ -22,12 +28,13 @@ class Table:
 
 
 def read_table(path: Path, key: str) -> Table:
-    """The table whose header holds the column `key`, which also tells the header's line and the delimiter."""
-    lines = read_text(path, 50 * MEGABYTE).split("\n")
+    """Read a user's table. The column `key` tells the header's line and the delimiter."""
+    lines = read_text(path, _LARGEST_TABLE).split("\n")
     for number, line in enumerate(lines[:20]):
         for delimiter in "\t;,| ":
             header = [_clean(cell) for cell in _split(path, [line], delimiter)[0]] if line.strip() else []
-            if key in (names := [name.lower() for name in header]) and (len(header) > 1 or delimiter == "\t"):
+            names = [name.lower() for name in header]
+            if key in names and (len(header) > 1 or delimiter == "\t"):
                 header[names.index(key)] = key
                 return _parse(path, header, _split(path, lines[number + 1 :], delimiter), number + 2, key)
     raise BadDataError(f"{path} has no column '{key}'. Put a header line with that name first.")
@@ -38,6 +45,7 @@ def _clean(cell: str) -> str:
 
 
 def _split(path: Path, lines: Sequence[str], delimiter: str) -> list[list[str]]:
+    """pandas would fill up a row that is too short, and so hide that its cells are shifted."""
     try:
         return list(csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
@@ -50,7 +58,8 @@ def _parse(path: Path, header: list[str], records: list[list[str]], first_line: 
     while not header[-1]:
         header.pop()
     named = [name for name in header if name]
-    if twice := {name for name in named if named.count(name) > 1}:
+    twice = [name for name, count in Counter(named).items() if count > 1]
+    if twice:
         raise BadDataError(f"{path} has the column '{min(twice)}' twice. Rename or remove one.")
     rows = []
     for number, record in enumerate(records, first_line):
@@ -77,7 +86,7 @@ def _parse(path: Path, header: list[str], records: list[list[str]], first_line: 
 
 
 def format_table(rows: Iterable[Mapping[str, object]], columns: Sequence[str] = ()) -> str:
-    """Tab-separated text in which no cell is taken for a formula by a spreadsheet."""
+    """Return tab-separated text in which no cell is taken for a formula by a spreadsheet."""
     records = list(rows)
     names = list(columns) or list(dict.fromkeys(name for row in records for name in row))
     lines = [[_cell(name) for name in names], *([_cell(row.get(name)) for name in names] for row in records)]
@@ -91,3 +100,14 @@ def _cell(value: object) -> str:
         return f"{value:.7g}" if isinstance(value, float) else str(value)
     text = re.sub(r"\s", " ", value).strip().replace('"', "'")
     return "'" + text if text.startswith(("=", "+", "-", "@")) and parse_number(text) is None else text
+
+
+def read_own_table(path: Path, texts: Sequence[str] = ()) -> pd.DataFrame:
+    """Read a table that `format_table` wrote. The columns `texts` hold text, and all others numbers."""
+    types = defaultdict(lambda: "float64", dict.fromkeys(texts, "str"))
+    content = io.StringIO(read_text(path, _LARGEST_TABLE))
+    try:
+        table = pd.read_csv(content, sep="\t", dtype=types, na_values="n/a", keep_default_na=False)
+    except ValueError as error:
+        raise BadDataError(f"{path} is not as bids-hmri wrote it ({error}). Run its level again.") from None
+    return table.fillna(dict.fromkeys(texts, ""))

@@ -20,7 +20,7 @@ _WESTERN = re.compile(
 
 
 def check_fetched(path: Path) -> None:
-    """Stops at a file that is absent, or that only stands in for its content."""
+    """Stop at a file that is absent, or that only stands in for its content."""
     fetch = "Fetch its content, for example with `datalad get`, `git annex get` or `git lfs pull`."
     if path.is_symlink() and not path.exists():
         raise MissingInputError(f"{path} is a link to a file that is not there. {fetch}")
@@ -36,7 +36,7 @@ def check_fetched(path: Path) -> None:
 
 
 def read_text(path: Path, limit: int = 10 * MEGABYTE) -> str:
-    """Reads a file of at most `limit` bytes in Unicode or Windows-1252, and gives it Unix line ends."""
+    """Read a file of at most `limit` bytes in Unicode or Windows-1252, and give it Unix line ends."""
     check_fetched(path)
     size = path.stat().st_size
     if size > limit:
@@ -62,7 +62,7 @@ def read_text(path: Path, limit: int = 10 * MEGABYTE) -> str:
 
 
 def parse_number(value: object) -> float | None:
-    """Returns a finite number that is given as such or in plain decimal notation, and else None."""
+    """Return a finite number that is given as such or in plain decimal notation, and else None."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         return None
     text = str(value).strip().replace("\u2212", "-")
@@ -70,7 +70,7 @@ def parse_number(value: object) -> float | None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """Reads a file that holds one JSON object, and refuses a key with two different values."""
+    """Read a file that holds one JSON object, and refuse a key with two different values."""
 
     def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -94,7 +94,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Reads a TOML file."""
+    """Read a TOML file."""
     try:
         return tomllib.loads(read_text(path))
     except (ValueError, RecursionError) as error:

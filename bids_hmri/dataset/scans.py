@@ -1,15 +1,17 @@
 """An input image with its metadata, and the one place for units and plausible ranges."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bids_hmri.core.arrays import Volume
-from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.errors import BadDataError, HmriError, gather
+from bids_hmri.core.findings import Journal
+from bids_hmri.core.names import parse_name
 from bids_hmri.core.nifti import Header, read_complex, read_header, read_volume
 from bids_hmri.core.text import parse_number
 
@@ -43,6 +45,7 @@ class MetadataError(BadDataError):
         super().__init__(self.describe(file, Path(file).name.partition(".")[0]))
 
     def describe(self, files: str, text: str) -> str:
+        """Return the message for several `files`, whose names all hold the `text`."""
         option = f"--metadata {text}:{self.key}={self.value}"
         return f"{files}: {self.key} {self.problem}. {self.condition} the sidecar, or pass {option}"
 
@@ -85,7 +88,7 @@ class Scan:
         return self.imaginary is not None or self.header.is_complex
 
     def read(self, compact: bool = False) -> Volume:
-        """`compact` is that of `read_volume`."""
+        """Read the image with its own scale undone. `compact` keeps unscaled 16-bit integers."""
         if not self.is_complex:
             return self._rescaled(read_volume(self.path, self.index, compact))
         if self.imaginary is None:
@@ -100,19 +103,22 @@ class Scan:
         return image if (slope, intercept) == (1, 0) else image.like(image.data * slope + intercept)
 
     def fault(self, key: str, problem: str, value: str = "") -> MetadataError:
+        """Return the error for a field with this `problem`, and with the `value` that would mend it."""
         unit = _RANGES.get(key, _ANY_NUMBER)[2]
         return MetadataError(self.relative, key, problem, value or unit.upper())
 
     def optional(self, key: str) -> float | None:
-        """A field's checked value; angles are returned in radians."""
+        """Return a field's checked value in BIDS's unit, but an angle in radians; or None."""
         stored = "RepetitionTime" if key == TR and self.metadata.get(TR) is None else key
-        if (raw := self.metadata.get(stored)) is None:
+        raw = self.metadata.get(stored)
+        if raw is None:
             return None
         shown = f"is {repr(raw)[:60]}" + (f" (as {stored})" if stored != key else "")
         low, high, unit = _RANGES.get(key, _ANY_NUMBER)
         if key == "FlipAngle" and self.plausible_angles:
             low, high = self.plausible_angles
-        if (value := parse_number(raw)) is None:
+        value = parse_number(raw)
+        if value is None:
             raise self.fault(key, f"{shown}, which is not a plain number")
         if low <= value <= high:
             return float(np.radians(value)) if unit == "degrees" else value
@@ -124,11 +130,14 @@ class Scan:
         raise self.fault(key, problem)
 
     def number(self, key: str) -> float:
-        if (value := self.optional(key)) is None:
+        """Return what `optional` does, and stop if the field is missing."""
+        value = self.optional(key)
+        if value is None:
             raise self.fault(key, "is missing")
         return value
 
     def mt_state(self) -> bool:
+        """Tell whether the scan had an MT pulse, by its sidecar and its name."""
         raw, entity = self.metadata.get("MTState"), self.entities.get("mt")
         named = {"on": True, "off": False}.get(entity or "")
         if raw is None:
@@ -147,15 +156,15 @@ class Scan:
         return state
 
     def words(self, key: str) -> set[str]:
-        """The upper-case entries of a field that is a list, or text with DICOM's backslashes."""
+        """Return the upper-case entries of a field that is a list, or text with DICOM's backslashes."""
         raw = self.metadata.get(key) or []
         parts = raw if isinstance(raw, list) else str(raw).split("\\")
         return {str(part).strip().upper() for part in parts}
 
     def volumes(self, listed: str) -> list["Scan"]:
-        """One scan for each volume, with its entry of each sidecar list. A 4D file must list `listed`."""
+        """Return a scan for each volume, with its entry of each list. A 4D file must list `listed`."""
         count = self.header.volumes
-        lists = {key: value for key in _PER_VOLUME if isinstance(value := self.metadata.get(key), list)}
+        lists = {key: self.metadata[key] for key in _PER_VOLUME if isinstance(self.metadata.get(key), list)}
         if count > 1 and not any(len(values) == count for values in lists.values()):
             raise self.fault(
                 listed, f"must list a value for each of the file's {count} volumes", "[FIRST,SECOND,...]"
@@ -172,6 +181,7 @@ class Scan:
 
 
 def require_one_grid(scans: Sequence[Scan], what: str) -> None:
+    """Stop unless the `scans` lie on one grid. The message calls them `what`."""
     for scan in scans[1:]:
         if not scan.header.grid.matches(scans[0].header.grid, GRID_TOLERANCE):
             raise BadDataError(
@@ -182,10 +192,47 @@ def require_one_grid(scans: Sequence[Scan], what: str) -> None:
 
 
 def only_image(scans: Sequence[Scan]) -> Scan:
+    """Return the one 3D image among the `scans`, and stop if there are more."""
     if len(scans) > 1:
         raise BadDataError(
             f"{scans[0].relative} and {scans[1].relative} are the same image twice. Remove one."
         )
-    if (count := scans[0].header.volumes) > 1:
+    count = scans[0].header.volumes
+    if count > 1:
         raise BadDataError(f"{scans[0].relative} holds {count} volumes, where one is needed. Split it.")
     return scans[0]
+
+
+def require_numbers(scans: Sequence[Scan], keys: Iterable[str], journal: Journal) -> None:
+    """Record a fault for each of these numeric fields that is missing or implausible in a scan."""
+    for key in keys:
+        journal.each(scans, partial(Scan.number, key=key))
+
+
+def raise_faults(faults: Sequence[HmriError], scans: Sequence[Scan]) -> None:
+    """Raise one error for all `faults`, in which the same fault in many of the `scans` stands once."""
+    alike: dict[object, list[HmriError]] = {}
+    for fault in faults:
+        kind = (fault.key, fault.problem, fault.value) if isinstance(fault, MetadataError) else fault
+        alike.setdefault(kind, []).append(fault)
+    if alike:
+        raise gather([merged for same in alike.values() for merged in _merge(same, scans)])
+
+
+def _merge(faults: list[HmriError], scans: Sequence[Scan]) -> list[HmriError]:
+    """One message, if a piece of a name selects these files and no other."""
+    first = faults[0]
+    if not isinstance(first, MetadataError):
+        return faults
+    files = {fault.file for fault in faults if isinstance(fault, MetadataError)}
+    if first.key in ("EchoTime", "FlipAngle") and first.value.isupper():  # the values to supply differ
+        keys = ["echo"] if first.key == "EchoTime" else ["acq", "flip"]
+        if len({tuple(map(parse_name(Path(file).name).entities.get, keys)) for file in files}) > 1:
+            return faults
+    parts = Path(first.file).name.partition(".")[0].split("_")
+    pieces = ["_".join(parts[a:b]) for a in range(1, len(parts)) for b in range(a + 1, len(parts) + 1)]
+    for piece in sorted(pieces, key=lambda piece: (piece != parts[-1], len(piece))):
+        if {scan.relative for scan in scans if piece in scan.path.name} == files:
+            more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+            return [BadDataError(first.describe(first.file + more, piece))]
+    return faults

@@ -1,7 +1,6 @@
 """Keeping two jobs from writing to one folder, on any file system."""
 
 import errno
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from filelock import BaseFileLock, FileLock, SoftFileLease, Timeout
 
 from bids_hmri.core.documents import writing
 from bids_hmri.core.errors import CannotWriteError, help_on
+from bids_hmri.core.findings import logger
 
 LONGEST_WAIT = 3600.0  # s
 LEASE = 30.0  # s without a sign of life, after which a lease's holder counts as dead
@@ -18,7 +18,7 @@ _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """The system frees the lock of a killed job. Where it has no locks, a lease runs out instead."""
+    """Hold a folder's lock. The system frees that of a killed job; without locks, a lease runs out."""
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         try:
@@ -44,10 +44,10 @@ def _acquired(lock: BaseFileLock) -> BaseFileLock:
     with suppress(Timeout):
         lock.acquire(timeout=0)
         return lock
-    logging.getLogger("bids_hmri").warning(
+    logger.warning(
         "Waiting for the job that holds %s.%s %s",
         lock.lock_file,
-        f" If it was killed, this one goes on in {LEASE:g} s." * isinstance(lock, SoftFileLease),
+        f" If it was killed, this one goes on in {LEASE:g} s." if isinstance(lock, SoftFileLease) else "",
         help_on("waiting-for-lock"),
     )
     try:

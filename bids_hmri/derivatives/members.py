@@ -1,26 +1,19 @@
 """Reading back the finished jobs in an output folder."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.catalogue import MAIN_MAPS, MAPS, TISSUES
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.names import (
-    FURTHER_SUFFIXES,
-    MAP_SUFFIXES,
-    format_entities,
-    natural_key,
-    output_path,
-    parse_name,
-    sidecar_of,
-)
+from bids_hmri.core.migrations import UNRECORDED_SETTINGS, migrate_metrics
+from bids_hmri.core.names import format_entities, natural_key, output_path, parse_name, sidecar_of
 from bids_hmri.core.nifti import Header, read_volume
 from bids_hmri.core.text import parse_number, read_json
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, Metrics
-from bids_hmri.derivatives.storage import Storage
+from bids_hmri.derivatives.outputs import Storage
 from bids_hmri.derivatives.transforms import own_transform
-from bids_hmri.settings.schema import PUBLISHED_WEIGHTS, SpaceSettings
 
 TISSUE_WEIGHTS = "SmoothingWeights"  # the key in a smoothed map's sidecar
 
@@ -42,14 +35,14 @@ class Member:
         return f"sub-{self.entities['sub']}"
 
     def path(self, suffix: str, extension: str = ".nii.gz", **entities: str) -> Path:
+        """Return the path of one of its files. Another tool may have left an image uncompressed."""
         path = self.root / output_path(self.entities | entities, "anat", suffix + extension)
-        return (
-            path.with_suffix("")
-            if extension == ".nii.gz" and not path.exists() and path.with_suffix("").exists()
-            else path
-        )
+        if extension == ".nii.gz" and not path.exists() and path.with_suffix("").exists():
+            return path.with_suffix("")
+        return path
 
     def transform_to(self, space: str, ending: str) -> Path:
+        """Return the path of its transform to a `space`, in our own world."""
         return own_transform(self.root, self.entities, self.metrics.reference, space, ending)
 
     @property
@@ -64,43 +57,40 @@ class Member:
         ]
 
     @property
-    def further_maps(self) -> list[str]:
-        """The suffixes of those that we made on request. The user may have supplied others by such names."""
-        return [suffix for suffix in FURTHER_SUFFIXES if suffix in self.metrics.maps]
-
-    @property
     def motion_indices(self) -> dict[str, float]:
         indices = self.metrics.motion_degradation_index
         return {name: value for name, value in indices.items() if value is not None}
 
     @property
-    def tissue_weights(self) -> str:
-        """Those of the participant level. Versions that had no such setting used the published ones."""
-        return str(self.metrics.settings.get("space.tissue_weights", PUBLISHED_WEIGHTS))
-
-    @property
     def storage(self) -> Storage:
-        return Storage.of(self.metrics.settings)
+        return Storage.of(self.metrics)
 
     @property
-    def output_spaces(self) -> list[str]:
-        """Those that the participant level was asked for."""
-        return list(self.metrics.settings.get("space.outputs", SpaceSettings().outputs))
+    def optional_maps(self) -> list[str]:
+        """The suffixes of those that we made on request. The user may have supplied others by such names."""
+        return [suffix for suffix, kind in MAPS.items() if kind.on_request and suffix in self.metrics.maps]
 
     @property
-    def smoothing(self) -> float:
-        return float(self.metrics.settings.get("space.smoothing", SpaceSettings().smoothing))
+    def is_segmented(self) -> bool:
+        return self.path("probseg", label="WM").exists()
+
+    @property
+    def grey_uri(self) -> str:
+        """Its GM, as the source of an image that is made of several heads."""
+        return f"bids::{self.path('probseg', label='GM').relative_to(self.root).as_posix()}"
 
     @property
     def coverage(self) -> float:
         """The share of the brain that was imaged; 1 if that is not known."""
         return min((overlap.coverage or 1 for overlap in self.metrics.normalisation.values()), default=1)
 
-    def has_regions(self, atlas: str) -> bool:
-        return self.path("regions", ".tsv", seg=atlas).exists()
+    @property
+    def midpoint_stamp(self) -> str | None:
+        """The sessions that share one midpoint have the same."""
+        return self.metrics.midpoint.stamp if self.metrics.midpoint else None
 
     def measures(self) -> dict[str, float]:
-        """The metrics that serve as covariates and as columns of the quality table."""
+        """Return the metrics that serve as covariates and as columns of the quality table."""
         metrics, indices = self.metrics, self.motion_indices
         found: dict[str, float | None] = {f"mdi_{name}": value for name, value in indices.items()}
         found |= {
@@ -115,14 +105,14 @@ class Member:
             "lesion_volume": metrics.lesion_volume,
         }
         found |= {f"{tissue.lower()}_volume": metrics.tissue_volumes.get(tissue) for tissue in TISSUES}
-        for suffix in MAP_SUFFIXES.values():
+        for suffix in MAIN_MAPS:
             found |= {f"{suffix}_{tissue}": metrics.summary(suffix, tissue).median for tissue in TISSUES[:2]}
             found[f"{suffix}_WM_msnr"] = metrics.summary(suffix, "WM").msnr
         return {name: float(value) for name, value in found.items() if value is not None}
 
 
 def read_member(output: Path, path: Path) -> Member:
-    """The job whose metrics file is `path`."""
+    """Read the job whose metrics file is `path`."""
     content = read_json(path)
     if (parse_number(content.get("FormatVersion")) or 0) > DERIVATIVES_FORMAT:
         raise BadDataError(
@@ -130,15 +120,19 @@ def read_member(output: Path, path: Path) -> Member:
             "Upgrade bids-hmri."
         )
     entities = {key: value for key, value in parse_name(path.name).entities.items() if key != "desc"}
-    return Member(output, entities, Metrics.parse(content, path))
+    return Member(output, entities, Metrics.parse(migrate_metrics(content), path))
 
 
 def metrics_files(output: Path, label: str = "*") -> list[Path]:
+    """List the metrics files of one participant's finished jobs, or of everyone's."""
     patterns = (f"sub-{label}/{session}anat/sub-*_desc-qc_metrics.json" for session in ("", "ses-*/"))
-    return sorted(
-        (path for pattern in patterns for path in output.glob(pattern)),
-        key=lambda path: natural_key(path.name),
-    )
+    paths = [path for pattern in patterns for path in output.glob(pattern)]
+    return sorted(paths, key=lambda path: natural_key(path.name))
+
+
+def own_maps(members: Sequence[Member]) -> list[str]:
+    """List the suffixes that stand for our own maps among these `members`, and not for the user's."""
+    return [*MAIN_MAPS, *dict.fromkeys(suffix for member in members for suffix in member.optional_maps)]
 
 
 @dataclass(frozen=True)
@@ -155,9 +149,11 @@ class GroupSpace:
         return {"tpl" if key == "space" else key: value for key, value in self.entities.items()}
 
     def has(self, member: Member, suffix: str, **entities: str) -> bool:
+        """Tell whether a member has this image in the space."""
         return member.path(suffix, **self.entities, **entities).exists()
 
     def read(self, member: Member, suffix: str, **entities: str) -> Array:
+        """Read a member's image in the space as (x, y, z), and stop if it has another grid."""
         path = member.path(suffix, **self.entities, **entities)
         image = read_volume(path)
         if not image.grid.matches(self.header.grid):
@@ -168,15 +164,14 @@ class GroupSpace:
         return image.data
 
     def smoothed_maps(self, member: Member) -> list[str]:
+        """List the suffixes of a member's smoothed maps."""
         return list(dict.fromkeys(parse_name(path.name).suffix for path in self._smoothed(member)))
 
     def tissue_weights(self, member: Member) -> set[str]:
-        """Of all its smoothed maps. Those that do not say have the published ones."""
-        sidecars = (sidecar_of(path) for path in self._smoothed(member))
-        return {
-            str((read_json(s) if s.exists() else {}).get(TISSUE_WEIGHTS) or PUBLISHED_WEIGHTS)
-            for s in sidecars
-        }
+        """Return the kinds of weights with which a member's maps were smoothed."""
+        sidecars = [sidecar_of(path) for path in self._smoothed(member)]
+        stated = [read_json(path).get(TISSUE_WEIGHTS) if path.exists() else None for path in sidecars]
+        return {str(kind or UNRECORDED_SETTINGS["space.tissue_weights"]) for kind in stated}
 
     def _smoothed(self, member: Member) -> list[Path]:
         pattern = member.path("*", ".nii*", **self.entities, desc="smooth[GW]M")

@@ -1,28 +1,71 @@
-"""The metrics file of a job. Only its motion indices are needed of another tool's results."""
+"""The metrics file of a job, and the steps that made an image.
 
-from typing import Annotated, Any
+Of another tool's results, only the motion indices are needed.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Final, Literal
 
 from pydantic import BeforeValidator, Field
 
 from bids_hmri.core.documents import Document, Measured, Number
-from bids_hmri.core.errors import help_on
-from bids_hmri.derivatives.steps import Steps
+from bids_hmri.core.findings import Finding
+from bids_hmri.core.migrations import UNRECORDED_SETTINGS
+from bids_hmri.settings.schema import Settings
+
+NONE: Final = "none"
 
 DERIVATIVES_FORMAT = 1  # of metrics and records
+INFLATED = 2.0  # 1/s; where dephasing adds more to R2*, that is counted and shown
+_DEFAULTS = Settings()
 
 _OR_EMPTY = BeforeValidator(lambda value: value if isinstance(value, dict) else {})
 Numbers = Annotated[dict[str, Number], _OR_EMPTY]
 
 
-class Finding(Document):
-    """A warning: what was seen, and what to do about it."""
+class Spoiling(Document):
+    """T1 = a(f) + b(f)·T1_apparent, with the highest power of f first."""
 
-    code: str = "None"
-    message: str = ""
-    remedy: str = ""
+    a_ms: Annotated[tuple[float, ...], Field(alias="a_ms")]
+    b: Annotated[tuple[float, ...], Field(alias="b")]
 
-    def __str__(self) -> str:
-        return f"{self.message} {self.remedy} {help_on(self.code)}"
+
+class Steps(Document):
+    """Each step's method, or "none"."""
+
+    alignment: str = NONE
+    transmit_correction: str = NONE  # suffixes joined by +, or "UNICORT, for R1"
+    transmit_per_contrast: bool = False
+    mt_transmit: Annotated[str, Field(alias="MTPulseTransmit")] = NONE  # the suffix of that pulse's own scan
+    receive_correction: str = NONE
+    dephasing_correction: str = NONE
+    denoising: str = NONE
+    decay_fit: str = NONE
+    signal: str = NONE  # what R1 was computed from
+    t2star_weighted: Annotated[bool, Field(alias="T2starWeighted")] = False  # the amplitude
+    angle_model: str = NONE
+    mtsat_model: Annotated[str, Field(alias="MTsatModel")] = NONE
+    spoiling_correction: Spoiling | Literal["none"] = NONE
+    receive_bias_removal: bool = False
+    pd_calibration: Annotated[str, Field(alias="PDCalibration")] = NONE
+    repeats: str = NONE
+    segmentation: str = NONE
+    brain_mask: str = NONE
+    lesions: str = NONE
+    normalisation: str = NONE
+    susceptibility: str = NONE  # the contrasts whose phase was inverted, joined by +
+    phase_sign: str = NONE
+    synthetic_t1w: Annotated[str, Field(alias="SyntheticT1w")] = NONE  # how it was freed of receive bias
+    myelin_calibration: str = NONE
+
+
+class Provenance(Document):
+    """What an image's sidecar says of its origin. A warped image inherits it."""
+
+    sources: list[str] = Field(default_factory=list)
+    magnetic_field_strength: Number = None
+    units: str | None = None  # only of a map that the user supplied
+    steps: Steps = Field(default_factory=Steps)
 
 
 class Motion(Measured):
@@ -65,7 +108,7 @@ class DephasingSummary(Measured):
     source: str = ""
     corrected: bool = False
     coverage: Number = None  # in which the field is known
-    inflated_share: Number = None  # in which dephasing adds over 2 /s to R2*
+    inflated_share: Number = None  # in which R2* is INFLATED
     box_power: Number = None
     fourier_power: Number = None
 
@@ -89,6 +132,19 @@ class ContrastProtocol(Measured):
     repetition_time: Number = None  # s
     echo_times: list[Number] = Field(default_factory=list)  # s
     voxel_size: list[Number] = Field(default_factory=list)  # mm
+
+
+class Methods(Document):
+    """The paragraph for a paper's methods, and the literature that it cites."""
+
+    text: str = ""
+    references: dict[str, list[str]] = Field(default_factory=dict)  # authors, title and source, by citation
+
+    @classmethod
+    def of(cls, sentences: Iterable[str], papers: Mapping[str, Sequence[str]]) -> "Methods":
+        """Join the `sentences`, and keep those of the `papers` that they cite, as in "Tabelow 2019"."""
+        text = " ".join(sentences)
+        return cls(text=text, references={key: list(papers[key]) for key in sorted(papers) if key in text})
 
 
 class RunMetrics(Document):
@@ -130,11 +186,18 @@ class Metrics(RunMetrics):
     magnetic_field_strength: Number = None  # T
     protocol: dict[str, ContrastProtocol] | None = None  # empty for a session with field maps alone
     settings: dict[str, Any] = Field(default_factory=dict)  # by dotted key
+    methods: Methods | None = None
 
     @property
     def has_grey_nuclei(self) -> bool:
-        """Our own segmentation has found the deep nuclei for as long as it has had this setting."""
-        return self.steps.segmentation == "mixture" and "anatomy.find_lesions" in self.settings
+        """Whether the segmentation is our own, and has found the deep nuclei."""
+        return self.steps.segmentation == "mixture" and self.setting("anatomy.find_lesions") is not None
+
+    def setting(self, key: str) -> Any:
+        """Return a setting of the participant level. One that was not recorded has its default."""
+        section, name = key.split(".")
+        return (UNRECORDED_SETTINGS | self.settings).get(key, getattr(getattr(_DEFAULTS, section), name))
 
     def summary(self, suffix: str, tissue: str) -> MapSummary:
+        """Return the medians of a map in a tissue. They are None if they were not measured."""
         return self.maps.get(suffix, {}).get(tissue, MapSummary())

@@ -1,51 +1,33 @@
-"""The names, units and sidecars of a participant's images."""
+"""A job's images: which are stored, with how many digits, and their names and sidecars."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from bids_hmri.core.arrays import Array, Region
-from bids_hmri.core.names import output_path, with_contrast
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.catalogue import kind_of
+from bids_hmri.core.names import output_path
 from bids_hmri.core.nifti import Header, encode_image
-from bids_hmri.core.tables import format_table
-from bids_hmri.derivatives.steps import NONE, Provenance, Steps
-from bids_hmri.derivatives.storage import Storage
+from bids_hmri.derivatives.metrics import NONE, Metrics, Provenance, Steps
 from bids_hmri.derivatives.store import Staging
+from bids_hmri.numerics.spatial.resampling import sample
+from bids_hmri.settings.schema import ACPC
 
-UNITS = {
-    "R1map": "1/s",
-    "R2starmap": "1/s",
-    "MTsat": "percent",
-    "PDmap": "percent",
-    "MTRmap": "percent",
-    "TB1map": "percent",
-    "RB1map": "percent",
-    "M0map": "arbitrary",
-    "S0map": "arbitrary",
-    "Chimap": "ppm",
-    "fieldmap": "Hz",
-    "MVFmap": "fraction",
-    "gratiomap": "ratio",
-}
-_TITLES = {
-    "R1map": "Longitudinal relaxation rate",
-    "R2starmap": "Effective transverse relaxation rate",
-    "MTsat": "Magnetisation transfer saturation",
-    "PDmap": "Proton density, calibrated on white matter",
-    "MTRmap": "Magnetisation transfer ratio",
-    "TB1map": "Transmit field: actual over nominal flip angle",
-    "RB1map": "Receive sensitivity that the contrast was divided by",
-    "M0map": "Signal amplitude, not calibrated",
-    "S0map": "Signal at TE = 0, after receive correction",
-    "Chimap": "Magnetic susceptibility, relative to the mean of the brain",
-    "fieldmap": "Offset of the main field",
-    "MVFmap": "Myelin volume fraction",
-    "gratiomap": "Aggregate g-ratio, which has a meaning only in white matter",
-    "T1w": "T1-weighted image",
-    "probseg": "Tissue probability",
-    "dseg": "Most probable tissue: 1 GM, 2 WM, 3 CSF",
-    "mask": "Mask",
+MAP_BITS = 11  # of mantissa: within 0.025%
+ERROR_BITS = 7  # within 0.4%, of an estimate that is itself uncertain by a sixth
+_INTERMEDIATE = ("S0map", "TB1map", "RB1map", "fieldmap", "statmap")
+
+# The images that are no maps of the catalogue, with their descriptions and units.
+_OTHER_IMAGES = {
+    "TB1map": ("Transmit field: actual over nominal flip angle", "percent"),
+    "RB1map": ("Receive sensitivity that the contrast was divided by", "percent"),
+    "S0map": ("Signal at TE = 0, after receive correction", "arbitrary"),
+    "fieldmap": ("Offset of the main field", "Hz"),
+    "T1w": ("T1-weighted image", "arbitrary"),
+    "probseg": ("Tissue probability", "arbitrary"),
+    "dseg": ("Most probable tissue: 1 GM, 2 WM, 3 CSF", "arbitrary"),
+    "mask": ("Mask", "arbitrary"),
 }
 _STATISTICS = {
     "msnr": "Model-based SNR: the map over its published error",
@@ -73,6 +55,42 @@ _VARIANTS = {
 
 
 @dataclass(frozen=True)
+class Storage:
+    rounded: bool = False
+    minimal: bool = False
+    errors: bool = True
+    standard_errors: bool = True
+
+    @classmethod
+    def of(cls, metrics: Metrics) -> "Storage":
+        """Return what the settings of a job ask for."""
+        return cls(
+            metrics.setting("output.precision") == "rounded",
+            metrics.setting("output.level") == "minimal",
+            metrics.setting("maps.errors"),
+            metrics.setting("maps.standard_errors"),
+        )
+
+    def bits(self, entities: Mapping[str, str]) -> int | None:
+        """Return the bits of mantissa that an image keeps, or None for all."""
+        if not self.rounded:
+            return None
+        kind = entities.get("stat") or entities.get("desc")
+        return ERROR_BITS if kind in (*_PUBLISHED_ERRORS, *_STANDARD_ERRORS) else MAP_BITS
+
+    def keeps(self, suffix: str, entities: Mapping[str, str]) -> bool:
+        """Tell whether an image is stored. Of a warped space, the group level needs only a few."""
+        kind = entities.get("stat") or entities.get("desc") or ""
+        if (kind in _PUBLISHED_ERRORS and not self.errors) or (
+            kind in _STANDARD_ERRORS and not self.standard_errors
+        ):
+            return False
+        if self.minimal and entities.get("space", ACPC) != ACPC:
+            return kind.startswith(("smooth", "modulated"))
+        return not (self.minimal and (suffix in _INTERMEDIATE or kind in ("error", "mean")))
+
+
+@dataclass(frozen=True)
 class Outputs:
     """Writes images that share their entities, grid and provenance."""
 
@@ -85,27 +103,31 @@ class Outputs:
     sidecar: dict[str, Any] = field(default_factory=dict)
 
     def of_contrast(self, contrast: str) -> "Outputs":
-        return replace(self, entities=with_contrast(self.entities, contrast))
+        """Return the outputs whose `acq` label ends in a contrast's name."""
+        return replace(self, entities=self.entities | {"acq": self.entities.get("acq", "") + contrast})
 
     def stating(self, **facts: Any) -> "Outputs":
+        """Return the outputs whose sidecars also state these `facts`."""
         return replace(self, sidecar=self.sidecar | facts)
 
     def image(self, suffix: str, values: Array | Callable[[], Array], **entities: str) -> Path:
-        """`values` may be a function, to be called by the writing thread."""
-        path = output_path(
-            self.entities | entities,
-            "fmap" if suffix.endswith(("B1map", "fieldmap")) else "anat",
-            f"{suffix}.nii.gz",
-        )
+        """Write (x, y, z) `values`, or (voxels,) over the region, in the unit of their suffix.
+
+        They may come as a function, which the writer calls only if the image is stored.
+        """
+        folder = "fmap" if suffix.endswith(("B1map", "fieldmap")) else "anat"
+        path = output_path(self.entities | entities, folder, f"{suffix}.nii.gz")
         if not self.storage.keeps(suffix, self.entities | entities):
             return path
-        title = _STATISTICS.get(entities.get("stat", "")) or _TITLES.get(suffix, suffix)
+        title, units = _OTHER_IMAGES.get(suffix, (kind_of(suffix).description, kind_of(suffix).units))
+        title = _STATISTICS.get(entities.get("stat", ""), title)
         variant = _VARIANTS.get(entities.get("desc", ""))
-        if variant and entities["desc"] in ("error", "stderr") and self._is_denoised():
+        is_denoised = Steps.model_validate(self.sidecar.get("Steps", {})).denoising != NONE
+        if variant and entities["desc"] in ("error", "stderr") and is_denoised:
             variant += " before denoising, which bounds the denoised map's but for its finest details"
         sidecar = {
             "Description": f"{title}: {variant}" if variant else title,
-            "Units": UNITS.get(suffix, "arbitrary"),
+            "Units": units,
             "SkullStripped": False,
         }
         if suffix == "mask":
@@ -119,33 +141,32 @@ class Outputs:
         self.staging.add(path, encode)
         return path
 
+    def field(self, suffix: str, ratios: Volume) -> None:
+        """Write a smooth field of `ratios` over the region, in percent."""
+        region = self.region
+        assert region is not None
+        self.image(suffix, lambda: 100 * sample(ratios, region))
+
     def _beside_siblings(self, suffix: str, entities: dict[str, str], own: dict[str, Any]) -> dict[str, Any]:
         """pybids lets a plainer image's sidecar overrule that of an image in another space.
 
         So this one repeats its values, and keeps its own description as `Variant`.
         """
-        if "space" not in (entities := self.entities | entities):
+        entities = self.entities | entities
+        if "space" not in entities:
             return own
         for dropped in (("space", "res"), ("space", "res", "desc"), ("desc",)):
-            plainer = entities | dict.fromkeys(dropped, "")
-            path = output_path(plainer, "anat", f"{suffix}.nii.gz")
-            if any(map(entities.get, dropped)) and (other := self.staging.sidecar(path)):
+            path = output_path(entities | dict.fromkeys(dropped, ""), "anat", f"{suffix}.nii.gz")
+            other = self.staging.sidecar(path) if any(map(entities.get, dropped)) else {}
+            if other:
                 differs = other.get("Description", own["Description"]) != own["Description"]
                 variant = {"Variant": own["Description"]} if differs else {}
                 return {key: other.get(key, value) for key, value in own.items()} | variant
         return own
 
-    def _is_denoised(self) -> bool:
-        return Steps.model_validate(self.sidecar.get("Steps", {})).denoising != NONE
-
     def of_origin(self, provenance: Provenance) -> "Outputs":
+        """Return the outputs whose sidecars also state this `provenance`."""
         return self.stating(**provenance.stored())
 
-    def statistic(self, name: str, of: str, values: Array | Callable[[], Array]) -> None:
-        self.image("statmap", values, stat=name, desc=of)
 
-    def regions(self, name: str, rows: list[dict[str, Any]]) -> None:
-        self.staging.add(
-            output_path(self.entities | {"seg": name}, "anat", "regions.tsv"),
-            format_table(rows, () if rows else ("index", "name", "volume_ml")),
-        )
+_PUBLISHED_ERRORS, _STANDARD_ERRORS = ("error", "rmse", "msnr"), ("stderr", "dof")

@@ -6,16 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Grid, Region, Volume, transform_points
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, transform_points
 from bids_hmri.core.names import output_path
 from bids_hmri.core.nifti import rounded
-from bids_hmri.derivatives.storage import Storage
+from bids_hmri.derivatives.outputs import Storage
+from bids_hmri.numerics.spatial.masks import largest_component
 from bids_hmri.numerics.spatial.resampling import sample
 
 PLANES = ("sagittal", "coronal", "axial")
+_OFF_CENTRE = np.array([-8, 0, 20])  # mm from the middle of a head with its neck, to the deep nuclei
 
 
 def previews_path(entities: dict[str, str]) -> Path:
+    """Return the path of a job's previews within the output folder."""
     return output_path(entities, "figures", "previews.npz")
 
 
@@ -25,10 +28,7 @@ class Slicer:
     def __init__(self, region: Region, centre: Array | None = None) -> None:
         grid, self.spacing = region.grid, region.grid.spacing
         if centre is None:
-            middle = (
-                region.voxels[:: 1 + len(region.voxels) // 50_000].mean(0)
-                + np.array([-8, 0, 20]) / self.spacing
-            )
+            middle = region.voxels[:: 1 + len(region.voxels) // 50_000].mean(0) + _OFF_CENTRE / self.spacing
             extent = np.array(grid.shape) * self.spacing
             middle = np.where(extent > 100, middle, np.array(grid.shape) // 2)
         else:
@@ -45,8 +45,20 @@ class Slicer:
             places = np.searchsorted(region.indices, flat.astype(np.int32))
             self.places.append(np.where(region.mask[box].squeeze(axis), places, -1))
 
+    @classmethod
+    def of_grid(cls, grid: Grid) -> "Slicer":
+        """Make the planes through a whole grid."""
+        return cls(Region(grid, np.ones(grid.shape, bool)))
+
+    @classmethod
+    def through_largest(cls, mask: Array, region: Region) -> "Slicer":
+        """Make the planes through the largest connected part of an (x, y, z) `mask`."""
+        box = bounding_box(mask)
+        middle = np.argwhere(largest_component(mask[box])).mean(0) + [side.start for side in box]
+        return cls(region, transform_points(region.grid.affine, middle + 0.5))
+
     def cut(self, source: Array | Volume) -> list[Array]:
-        """From a vector over the region, or from any volume in the same world."""
+        """Return the three planes of a (voxels,) `source` over the region, or of a volume in its world."""
         if isinstance(source, Volume):
             return [
                 sample(source, points, 0.0).reshape(places.shape)
@@ -61,26 +73,30 @@ class Previews:
 
     @classmethod
     def read(cls, path: Path) -> "Previews":
+        """Read the previews that a job stored."""
         with np.load(path) as archive:
             return cls(dict(archive))
 
     def add(self, name: str, slicer: Slicer, source: Array | Volume) -> None:
+        """Keep three planes of a `source`, which is a volume or (voxels,) over the slicer's region."""
         for plane, cut in zip(PLANES, slicer.cut(source), strict=True):
             self.arrays[f"{name}/{plane}"] = cut
         self.arrays[f"{name}/spacing"] = slicer.spacing
 
     def without(self, *kinds: str) -> "Previews":
+        """Return the previews without these `kinds`, which are the first parts of their names."""
         return Previews({key: array for key, array in self.arrays.items() if key.split("/")[0] not in kinds})
 
     def names(self, kind: str) -> list[str]:
-        """What follows `kind`/ in the names of the entries, in the order they were added."""
+        """List what follows `kind`/ in the entries' names, in the order in which they were added."""
         return list(dict.fromkeys(key.split("/")[1] for key in self.arrays if key.startswith(f"{kind}/")))
 
     def planes(self, name: str) -> list[Array]:
+        """Return the sagittal, coronal and axial plane of an entry."""
         return [self.arrays[f"{name}/{plane}"] for plane in PLANES]
 
     def encode(self, storage: Storage) -> bytes:
-        """As numpy's .npz, whose own compression takes several times as long."""
+        """Return them as numpy's .npz file, whose own compression takes several times as long."""
         buffer, bits = io.BytesIO(), storage.bits({})
         with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             for name, array in self.arrays.items():

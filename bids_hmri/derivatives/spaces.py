@@ -28,7 +28,7 @@ class OutputSpace:
         return DEFAULT_TEMPLATE if self.name == ACPC else self.name
 
     def header(self, template: Template) -> Header:
-        """Of the images that are warped to this space."""
+        """Return the header of the images that are warped to this space."""
         if is_from_templateflow(self.name):
             return templateflow.output_header(self.name, self.resolution)
         code = "mni" if self.name.startswith("MNI") else "aligned"
@@ -40,27 +40,29 @@ class OutputSpace:
 
 
 def is_from_templateflow(name: str) -> bool:
+    """Tell whether a space's template has to come from TemplateFlow."""
     return name not in (DEFAULT_TEMPLATE, ACPC, STUDY)
 
 
 def templateflow_facts(specifications: Sequence[str], atlas_spaces: Sequence[str]) -> dict[str, list]:
-    """By template, all that results take from TemplateFlow: its images' content, and the output grids."""
+    """Return, by template, what results take from TemplateFlow: its images' content and the grids."""
     facts: dict[str, list] = {
         name: [templateflow.template_digest(name)]
         for name in filter(is_from_templateflow, needed_templates(specifications, atlas_spaces))
     }
-    for space in (space for space in parse_spaces(specifications) if space.name in facts):
-        header = templateflow.output_header(space.name, space.resolution)
-        facts[space.name] += [header.shape, (header.affine.round(3) + 0).tolist()]
+    for space in parse_spaces(specifications):
+        if space.name in facts:
+            header = templateflow.output_header(space.name, space.resolution)
+            facts[space.name] += [header.shape, (header.affine.round(3) + 0).tolist()]
     return facts
 
 
 def parse_spaces(specifications: Sequence[str]) -> list[OutputSpace]:
-    parsed = []
-    for text in (text for text in specifications if text != "none"):
-        name, _, size = text.partition("res-")
-        parsed.append((name.rstrip(":") or DEFAULT_TEMPLATE, float(size) if size else None))
-    parsed = list(dict.fromkeys(parsed))
+    """Turn the words of `--output-spaces` into spaces."""
+    parts = [text.partition("res-") for text in specifications if text != "none"]
+    parsed = dict.fromkeys(
+        (name.rstrip(":") or DEFAULT_TEMPLATE, float(size) if size else None) for name, _, size in parts
+    )
     names = [name for name, _ in parsed]
     return [
         OutputSpace(name, size, f"{size:g}".replace(".", "p") if size and names.count(name) > 1 else None)
@@ -69,17 +71,19 @@ def parse_spaces(specifications: Sequence[str]) -> list[OutputSpace]:
 
 
 def needed_templates(specifications: Sequence[str], atlas_spaces: Sequence[str]) -> list[str]:
-    """The names of the templates to which a head has to be warped."""
+    """List the names of the templates to which a head has to be warped."""
     return list(dict.fromkeys([*(space.template for space in parse_spaces(specifications)), *atlas_spaces]))
 
 
 def study_template_paths(output: Path) -> list[Path]:
+    """Return the paths of the study template's GM, WM and CSF."""
     return [
         output / output_path({"tpl": STUDY, "label": tissue}, "anat", "probseg.nii.gz") for tissue in TISSUES
     ]
 
 
 def find_template(name: str, output: Path) -> Template:
+    """Load a template by its name. That of a study lies in the `output` folder."""
     if name == STUDY:
         paths = study_template_paths(output)
         if not all(path.exists() for path in paths):

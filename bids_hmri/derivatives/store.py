@@ -10,7 +10,6 @@ import shutil
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,22 +26,27 @@ _LONGEST_QUEUE = 24  # files, of which half are sidecars; each other one holds a
 
 
 def metrics_path(entities: dict[str, str]) -> Path:
+    """Return the path of a job's metrics. Like the next three, it is relative to the output folder."""
     return output_path(entities | {"desc": "qc"}, "anat", "metrics.json")
 
 
 def record_path(entities: dict[str, str]) -> Path:
+    """Return the path of the record that lists a job's files."""
     return output_path(entities, "log", "record.json")
 
 
 def midpoint_record_path(label: str) -> Path:
+    """Return the path of the record that lists the files of a person's midpoint."""
     return output_path({"sub": label, "desc": "midpoint"}, "log", "record.json")
 
 
 def failure_path(label: str) -> Path:
+    """Return the path of the file that says why a participant's last run failed."""
     return output_path({"sub": label}, "log", "failure.json")
 
 
 def read_record(path: Path) -> dict[str, Any]:
+    """Read a record. One that is absent or damaged is empty."""
     try:
         return read_json(path)
     except HmriError:
@@ -56,10 +60,11 @@ def _recorded_files(record: Path) -> list[str]:
 
 
 class Staging:
-    """Files on their way to the output folder. A thread of their own encodes them, beside the computing."""
+    """Files on their way to the output folder. The writer's threads encode them beside the computing."""
 
-    def __init__(self, output: Path, folder: Path) -> None:
-        self.output, self.folder = output, output / folder
+    def __init__(self, output: Path, owner: str) -> None:
+        """The `owner` is `group` or a participant's folder, whose lock the caller holds."""
+        self.output, self.folder = output, output / owner / ".staging"
         self.files: dict[Path, int] = {}  # each with its number
         self._writer = ThreadPoolExecutor(thread_count())
         self._queue: deque[Future] = deque()
@@ -76,7 +81,7 @@ class Staging:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def add(self, path: Path, content: Content | Callable[[], Content]) -> None:
-        """Queues a file, whose `path` is relative to the output folder. The writer calls a function."""
+        """Queue a file, whose `path` is relative to the output folder. The writer calls a function."""
         if path in self.files:
             raise ValueError(f"{path} is written twice.")
         self.files[path] = len(self.files)
@@ -89,11 +94,12 @@ class Staging:
             self._staged(path).write_bytes(made.encode(errors="replace") if isinstance(made, str) else made)
 
     def add_sidecar(self, image: Path, content: dict[str, Any]) -> None:
+        """Queue the sidecar of an `image`."""
         self._sidecars[image] = content
         self.add(sidecar_of(image), to_json(content))
 
     def sidecar(self, image: Path) -> dict[str, Any]:
-        """As it was added here, or else as it lies in the output folder; empty if there is none."""
+        """Return the sidecar of an `image` as it was queued, or else as it lies in the output folder."""
         return self._sidecars.get(image) or read_record(self.output / sidecar_of(image))
 
     def _staged(self, path: Path) -> Path:
@@ -101,7 +107,7 @@ class Staging:
         return self.folder / str(self.files[path])
 
     def wait(self, leaving: int = 0) -> None:
-        """Waits until at most `leaving` files are still queued, and raises the errors of the others."""
+        """Wait until at most `leaving` files are still queued, and raise the errors of the others."""
         while len(self._queue) > leaving or (self._queue and self._queue[0].done()):
             self._queue.popleft().result()
 
@@ -119,9 +125,7 @@ class Staging:
         new = [path.as_posix() for path in self.files]
         old.sort(key=lambda name: not name.endswith("_metrics.json"))
         write_json(records[0], {"Runs": facts.get("Runs", []), "Files": old + new})
-        for path in [*(self.output / name for name in old if _stays_inside(name)), *records[1:]]:
-            with writing(path), suppress(FileNotFoundError):
-                path.unlink()
+        _remove(self.output, [*old, *(path.relative_to(self.output).as_posix() for path in records[1:])])
         files = list(self.files)
         self._move(files[:-1])
         write_json(records[0], {"FormatVersion": DERIVATIVES_FORMAT, **facts, "Files": new})
@@ -142,7 +146,8 @@ class Staging:
     def extend(self, record: Path) -> None:
         """Publish beside a finished job's files, in place of what was added before."""
         self.wait()
-        if content := read_record(self.output / record):
+        content = read_record(self.output / record)
+        if content:
             names = [path.as_posix() for path in self.files]
             _remove(self.output, content.get("Added", []))
             write_json(self.output / record, content | {"Added": names})
@@ -165,12 +170,14 @@ def _stays_inside(name: str) -> bool:
 
 
 def additions_complete(output: Path, entities: dict[str, str]) -> bool:
+    """Tell whether all files that the group level added to a job are still there."""
     return all(
         (output / name).exists() for name in read_record(output / record_path(entities)).get("Added", [])
     )
 
 
 def is_on_record(output: Path, path: Path) -> bool:
+    """Tell whether one of a participant's records lists this file."""
     name = path.relative_to(output)
     return any(
         name.as_posix() in _recorded_files(record)
@@ -179,7 +186,7 @@ def is_on_record(output: Path, path: Path) -> bool:
 
 
 def stamp_of(folders: Sequence[Path], facts: Any) -> str:
-    """Changes with any file in `folders`."""
+    """Return a stamp that changes with the `facts`, and with any participant's file in the `folders`."""
     files = [
         (path.name, path.stat().st_size, path.stat().st_mtime_ns)
         for folder in folders
@@ -189,19 +196,18 @@ def stamp_of(folders: Sequence[Path], facts: Any) -> str:
 
 
 def is_current(output: Path, record: Path, stamp: str) -> bool:
+    """Tell whether a record has this `stamp`, and all its files are there."""
     content = read_record(output / record)
     return content.get("Stamp") == stamp and all((output / name).exists() for name in content["Files"])
 
 
 def outlived(source: Path, output: Path, label: str = "*") -> dict[Path, str]:
-    """The records of finished jobs whose scans have left a participant that is still in the dataset.
-
-    Each comes with the first of those scans.
-    """
+    """Return the records of finished jobs whose scans have left the dataset, each with one such scan."""
     found = {}
     for record in sorted(output.glob(f"sub-{label}/log/*_record.json")):
         inputs = read_record(record).get("Fingerprint", {}).get("Inputs", {})
         scan = next((name.partition("[")[0] for name in inputs if name.startswith("sub-")), None)
+        # A participant without any image has been moved away as a whole, which is no withdrawal.
         if scan and not os.path.lexists(source / scan) and any(source.glob(f"{record.parts[-3]}/**/*.nii*")):
             found[record] = scan
     return found

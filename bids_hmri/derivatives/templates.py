@@ -20,7 +20,7 @@ NAMES_FILE, TERRITORIES_FILE, DEEP_FILE = (
 
 
 def default_template_image(kind: str) -> Volume:
-    """Returns `t1`, `gm` or `wm` of nilearn's ICBM 2009a symmetric template, as bytes."""
+    """Return `t1`, `gm` or `wm` of nilearn's ICBM 2009a symmetric template, as bytes."""
     from nilearn import datasets  # it takes a second, which a run without anatomy is spared
 
     loaders = {
@@ -34,25 +34,25 @@ def default_template_image(kind: str) -> Volume:
 
 @cache
 def default_template() -> Template:
-    """Returns the template that needs no download."""
+    """Return the template that needs no download."""
     t1w, gm, wm = (default_template_image(kind) for kind in ("t1", "gm", "wm"))
     return Template(DEFAULT_TEMPLATE, partial(with_csf, gm, wm, t1w.data > 0))
 
 
 @cache
 def default_landmarks() -> Landmarks:
-    """Returns the default template together with the built-in atlas."""
+    """Return the default template together with the built-in atlas."""
     return Landmarks(default_template(), structure_atlas())
 
 
 @cache
 def warp_to_default(template: Template) -> Warp:
-    """Returns the warp whose `to_head` takes the points of a `template` to the default template's."""
+    """Return the warp whose `to_head` takes the points of a `template` to the default template's."""
     return warp_between(template, default_template())
 
 
 def with_grey_nuclei(template: Template) -> Template:
-    """Returns a template as our own segmentation would see it. A study's is made of such already."""
+    """Return a template as our own segmentation would see it. A study's is made of such already."""
     if template.name == DEFAULT_TEMPLATE:
         return default_landmarks().with_grey_nuclei
     return template if template.name == STUDY else _painted(template)
@@ -65,7 +65,7 @@ def _painted(template: Template) -> Template:
 
 @cache
 def structure_atlas() -> StructureAtlas:
-    """Reads the built-in atlas."""
+    """Read the built-in atlas."""
     territories, deep = (nib.load(path) for path in (TERRITORIES_FILE, DEEP_FILE))
     percent = np.ascontiguousarray(np.moveaxis(np.asarray(deep.dataobj), 3, 0), np.float32)
     return StructureAtlas(

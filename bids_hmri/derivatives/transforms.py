@@ -36,12 +36,12 @@ class End:
 
 
 def transform_path(entities: dict[str, str], source: str, target: str, ending: str = "xfm.h5") -> Path:
-    """Returns the name of a transform, relative to the output folder."""
+    """Return the name of a transform, relative to the output folder."""
     return output_path(entities | {"from": source, "to": target, "mode": "image"}, "anat", ending)
 
 
 def own_transform(output: Path, entities: dict[str, str], source: str, target: str, ending: str) -> Path:
-    """Returns the file that holds in our world. It has the plain name unless ITK's world is another."""
+    """Return the file that holds in our world. It has the plain name unless ITK's world is another."""
     path = output / transform_path(entities | _SFORM, source, target, ending)
     return path if path.exists() else output / transform_path(entities, source, target, ending)
 
@@ -54,7 +54,7 @@ def stage_transforms(
     mapping: Array | Warp,
     rounds: bool = False,
 ) -> None:
-    """Writes both directions of a `mapping`, which takes points of the `target` to the `source`.
+    """Write both directions of a `mapping`, which takes points of the `target` to the `source`.
 
     It is a warp, whose displacements it `rounds` on request, or a (4, 4) matrix in mm.
     """
@@ -81,7 +81,7 @@ def _encode_affine(matrix: Array) -> str:
 
 
 def encode_warp(warp: Warp, to_template: bool, then: Array | None = None, step: float | None = None) -> bytes:
-    """Returns the file of the composite transform that resamples images to the template, or from it.
+    """Return the file of the composite transform that resamples images to the template, or from it.
 
     The (4, 4) matrix `then` takes the head's points on to another world. Displacements are rounded to a
     `step` in mm. SimpleITK cannot compress the file, so h5py follows its layout.
@@ -121,7 +121,7 @@ def _field_part(field: Volume, step: float | None) -> tuple[str, Array, Array]:
 
 
 def read_warp(path: Path) -> Warp:
-    """Reads the file of a warp that resamples images to a template."""
+    """Read the file of a warp that resamples images to a template."""
     composite = sitk.CompositeTransform(_read_transform(path))
     linear, field = composite.GetNthTransform(0).Downcast(), composite.GetNthTransform(1).Downcast()
     image = field.GetDisplacementField()
@@ -131,7 +131,7 @@ def read_warp(path: Path) -> Warp:
 
 
 def read_affine(path: Path) -> Array:
-    """Reads a linear transform as the (4, 4) matrix, in mm, from points of its target to its source."""
+    """Read a linear transform as the (4, 4) matrix, in mm, from points of its target to its source."""
     return _matrix(_read_transform(path).Downcast())
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from bids_hmri.core.documents import writing
 from bids_hmri.core.errors import UsageError
+from bids_hmri.core.findings import logger
 from bids_hmri.core.nifti import read_header, read_volume
 from bids_hmri.core.parallel import use_threads
 from bids_hmri.core.tables import read_table
 from bids_hmri.execution.levels import run_level
 from bids_hmri.execution.resources import available_cpus
-from bids_hmri.quality.journal import logger
 from bids_hmri.settings.loading import load_settings
 from bids_hmri.settings.request import Request
 from bids_hmri.simulation.cohort import EFFECT_CENTRE, EFFECT_RADIUS, simulate_cohort
@@ -90,9 +90,7 @@ def run_demo(folder: Path, size: int, voxel_size: float = 2.0) -> str:
     for level, (options, values) in levels.items():
         command = ["bids-hmri", str(source), str(output), level, *shlex.split(options)]
         logger.info("%s", shlex.join(command))
-        run_level(
-            Request.of(source, output, load_settings(values=values), (), (), command), level
-        ).raise_failures()
+        run_level(Request.of(source, output, load_settings(values=values), (), (), command), level)
     return f"{_finding(output)}\nOpen {output / 'group.html'} and {output / 'sub-01.html'}."
 
 

@@ -3,29 +3,26 @@
 from contextlib import ExitStack
 
 from bids_hmri.core.errors import MissingInputError
+from bids_hmri.core.findings import Journal, logger
 from bids_hmri.core.parallel import use_threads
 from bids_hmri.derivatives import store
+from bids_hmri.derivatives.folder import check_folders
 from bids_hmri.derivatives.locks import exclusive
-from bids_hmri.derivatives.ownership import check_folders
 from bids_hmri.derivatives.spaces import parse_spaces
-from bids_hmri.execution import cluster
+from bids_hmri.execution.cluster import connect
+from bids_hmri.execution.reporting import report_group, troubleshooting_page
 from bids_hmri.execution.resources import group_threads
-from bids_hmri.group.cohort import find_cohort, find_space
+from bids_hmri.group.cohort import Cohort, find_cohort, find_space, review_cohort, withdrawn_scan
 from bids_hmri.group.pipeline import Workers, analyse_cohort, prepare_model
 from bids_hmri.group.sample import read_model
 from bids_hmri.numerics.stats.designs.design import Model
-from bids_hmri.quality.cohort import review_cohort
-from bids_hmri.quality.dataset import withdrawn_scan
-from bids_hmri.quality.journal import Journal, logger
-from bids_hmri.reports.group import write_group_report
-from bids_hmri.reports.page import write_help
-from bids_hmri.results.group import Cohort
+from bids_hmri.report.page import write_help
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import STUDY
 
 
-def run_group_level(request: Request, plan_only: bool = False) -> str:
-    """Returns the plan, if only that was asked for."""
+def run_group_level(request: Request, dry_run: bool) -> None:
+    """Analyse the cohort and write its page, or in a `dry_run` only print the plan."""
     run, journal = request.settings.run, Journal()
     if not request.source.is_dir():
         raise MissingInputError(
@@ -34,31 +31,27 @@ def run_group_level(request: Request, plan_only: bool = False) -> str:
     check_folders(request.source, request.output, adopt=True)
     model, cohort = read_model(request.settings.group), find_cohort(request)
     journal.warn(review_cohort(cohort) + withdrawn_scan(store.outlived(request.source, request.output)))
-    if plan_only:
-        return _dry_run(request, model, cohort, journal)
+    if dry_run:
+        print(_plan(request, model, cohort))
+        return
     with ExitStack() as stack:
         stack.enter_context(exclusive(request.output / "group"))
-        write_help(request.output)
-        remote = (
-            stack.enter_context(cluster.connect(run.cluster, request.output)).map if run.cluster else None
-        )
-        workers = Workers(
-            lambda fixed, per_thread: use_threads(group_threads(run, fixed, per_thread)), remote
-        )
+        write_help(request.output, troubleshooting_page())
+        remote = stack.enter_context(connect(run.cluster, request.output)).map if run.cluster else None
+        workers = Workers(lambda fixed, each: use_threads(group_threads(run, fixed, each)), remote)
         analyse_cohort(request, model, cohort, workers, journal)
-        write_group_report(request.output)
+        report_group(request.output)
     logger.info("Done: see %s", request.output / "group.html")
-    return ""
 
 
-def _dry_run(request: Request, model: Model | None, cohort: Cohort, journal: Journal) -> str:
+def _plan(request: Request, model: Model | None, cohort: Cohort) -> str:
     settings, scans = request.settings, f"{len(cohort.members)} finished scan(s)"
     if any(space.name == STUDY for space in parse_spaces(settings.space.outputs)):
         return f"{scans} would be normalised to the study template."
     space = find_space(cohort.members, settings.space)
     lines = [f"{scans}, in {space.entities['space'] if space else 'no template space'}"]
     if model:
-        sample = prepare_model(request, model, cohort.members, space, journal).sample
+        sample = prepare_model(request, model, cohort.members, space).sample
         lines += [
             f"Model {sample.name}: {sample.size}; columns {', '.join(sample.design.columns)}",
             f"Maps: {', '.join(sample.maps)}",

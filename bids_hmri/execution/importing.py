@@ -11,9 +11,9 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError, error_for
+from bids_hmri.core.findings import logger
 from bids_hmri.core.parallel import use_threads
-from bids_hmri.discovery.plan_text import describe_job
-from bids_hmri.discovery.planning import plan_participant
+from bids_hmri.dataset.plan import describe_job
 from bids_hmri.execution.resources import available_cpus
 from bids_hmri.importer.corrections import Corrections
 from bids_hmri.importer.session import read_session
@@ -26,7 +26,7 @@ from bids_hmri.importer.study import (
     source_digest,
     write_items,
 )
-from bids_hmri.quality.journal import logger
+from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.schema import Settings
 
 

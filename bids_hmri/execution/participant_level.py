@@ -1,50 +1,63 @@
 """The participant level: plan everyone, then run those whose plan holds."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
 from functools import partial
 
 from bids_hmri.core.documents import write_file
-from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError
-from bids_hmri.derivatives.description import describe_output
-from bids_hmri.derivatives.ownership import check_folders
+from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError, error_for
+from bids_hmri.core.findings import Journal, logger
+from bids_hmri.dataset.plan import ParticipantPlan, describe_job
+from bids_hmri.dataset.validation import (
+    no_description,
+    no_scans,
+)
+from bids_hmri.derivatives.folder import describe_output
 from bids_hmri.derivatives.spaces import find_template, needed_templates, templateflow_facts
 from bids_hmri.derivatives.store import outlived
-from bids_hmri.discovery.folders import select_participants
-from bids_hmri.discovery.plan_text import describe_job
-from bids_hmri.discovery.planning import plan_participant
 from bids_hmri.execution.cluster import connect
-from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.participant import report_failure, run_participant
+from bids_hmri.execution.reporting import troubleshooting_page
 from bids_hmri.execution.resources import allocate, available_cpus
-from bids_hmri.execution.scheduling import run_locally
-from bids_hmri.quality import dataset
-from bids_hmri.quality.journal import Journal, logger
-from bids_hmri.reports.page import write_help
-from bids_hmri.results.plan import ParticipantPlan
+from bids_hmri.execution.scheduling import Outcome, run_locally
+from bids_hmri.group.cohort import withdrawn_scan
+from bids_hmri.participant.planning import plan_participant
+from bids_hmri.report.page import write_help
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE
 
 
-def plan_all(request: Request) -> tuple[list[ParticipantPlan], list[Outcome]]:
-    plans, failures, empty = [], [], []
-    for label in select_participants(request.source, request.participants):
+def run_participant_level(request: Request, labels: Sequence[str], dry_run: bool) -> None:
+    """Plan and run the participants with these `labels`, or in a `dry_run` only print their plans."""
+    Journal().warn(no_description(request.source))
+    plans, outcomes = _plan_all(request, labels)
+    if dry_run and plans:
+        print("\n\n".join(describe_job(job, request.settings) for plan in plans for job in plan.jobs))
+    count = len(plans) + len(outcomes)
+    if not dry_run:
+        outcomes += _run_all(plans, outcomes, request)
+    failures = [outcome for outcome in outcomes if outcome.exit_code]
+    if failures:
+        lines = [f"sub-{failure.label}: {failure.message}" for failure in failures]
+        raise error_for(failures[0].exit_code)(
+            "\n".join([f"{len(failures)} of {count} participant(s) failed.", *lines])
+        )
+
+
+def _plan_all(request: Request, labels: Sequence[str]) -> tuple[list[ParticipantPlan], list[Outcome]]:
+    plans, failures = [], []
+    for label in labels:
         try:
-            plan = plan_participant(request.source, label, request.sessions, request.settings)
+            plans.append(plan_participant(request.source, label, request.sessions, request.settings))
         except UsageError:
             raise
         except HmriError as error:
             failures.append(Outcome(label, error.exit_code, str(error)))
-            continue
-        if plan.jobs:
-            plans.append(plan)
-        else:
-            empty.append(label)
+    empty = [plan.label for plan in plans if not plan.jobs]
     nothing = "has no MPM, MTS, VFA, MEGRE or calibration scans"
     nothing += f" in session {', '.join(request.sessions)}" if request.sessions else ""
     nothing += " that pass the filter" if request.settings.input.filter_file else ""
-    if not plans and not failures:
+    if len(empty) == len(labels):
         raise NothingMatchedError(
             f"The selection in {request.source} {nothing}. Check the labels and the files' suffixes."
         )
@@ -52,50 +65,36 @@ def plan_all(request: Request) -> tuple[list[ParticipantPlan], list[Outcome]]:
         code = NothingMatchedError.exit_code
         failures += [Outcome(label, code, f"sub-{label} {nothing}. Check its files.") for label in empty]
     else:
-        Journal().warn(dataset.no_scans(empty, nothing))
-    return plans, failures
+        Journal().warn(no_scans(empty, nothing))
+    return [plan for plan in plans if plan.jobs], failures
 
 
-def dry_run(request: Request) -> tuple[str, list[Outcome]]:
-    check_folders(request.source, request.output)
-    plans, failures = plan_all(request)
-    text = "\n\n".join(describe_job(job, request.settings) for plan in plans for job in plan.jobs)
-    return text, [*failures, *(Outcome(plan.label) for plan in plans)]
-
-
-def run_participant_level(request: Request, validation: Future[list[str]] | None) -> list[Outcome]:
-    """The `validation` runs beside it, and its objections are told as soon as they come."""
+def _run_all(
+    plans: Sequence[ParticipantPlan], unplanned: Sequence[Outcome], request: Request
+) -> list[Outcome]:
     source, output, settings = request.source, request.output, request.settings
-    Journal().warn(dataset.no_description(source))
-    if validation:
-        validation.add_done_callback(_tell_objections)
-    plans, outcomes = plan_all(request)
-    for failure in outcomes:
+    jobs, outcomes = [job for plan in plans for job in plan.jobs], []
+    for failure in unplanned:
         logger.error("sub-%s cannot be processed. %s", failure.label, failure.message)
     _check_templates(plans, request)
-    running = _start(plans, request) if plans else iter(())
-    describe_output(source, output, (s for plan in plans for job in plan.jobs for s in job.supplied.maps))
-    write_help(output)
+    task = partial(run_participant, output=output, settings=settings, command=request.command)
+    running: Iterator[Outcome] = iter(())  # nothing runs until it is iterated
+    if plans and settings.run.cluster:
+        running = _on_cluster(task, plans, request)
+    elif plans:
+        allocation = allocate(jobs, len(plans), settings)
+        running = run_locally(partial(task, threads=allocation.threads), plans, allocation.workers)
+    describe_output(source, output, (suffix for job in jobs for suffix in job.supplied.maps))
+    write_help(output, troubleshooting_page())
     write_file(output / "logs" / "settings.toml", settings_to_toml(settings))
-    for failure in outcomes:
+    for failure in unplanned:
         report_failure(failure, output, request.sessions)
     logger.info("%d participant(s) to process", len(plans), extra={"total": len(plans)})
-    if True:
-        for outcome in running:
-            outcomes.append(outcome)
-            logger.info("sub-%s: %s", outcome.label, outcome.state, extra={"advance": True})
-            Journal().warn(dataset.withdrawn_scan(outlived(source, output, outcome.label)))
+    for outcome in running:
+        outcomes.append(outcome)
+        logger.info("sub-%s: %s", outcome.label, outcome.state, extra={"advance": True})
+        Journal().warn(withdrawn_scan(outlived(source, output, outcome.label)))
     return outcomes
-
-
-def _start(plans: Sequence[ParticipantPlan], request: Request) -> Iterator[Outcome]:
-    """Refuses too little memory at once; nothing runs until the result is iterated."""
-    settings = request.settings
-    task = partial(run_participant, output=request.output, settings=settings, command=request.command)
-    if settings.run.cluster:
-        return _on_cluster(task, plans, request)
-    allocation = allocate([job for plan in plans for job in plan.jobs], len(plans), settings)
-    return run_locally(partial(task, threads=allocation.threads), plans, allocation.workers)
 
 
 def _on_cluster(task: partial, plans: Sequence[ParticipantPlan], request: Request) -> Iterator[Outcome]:
@@ -116,10 +115,3 @@ def _check_templates(plans: Sequence[ParticipantPlan], request: Request) -> None
         find_template(name, request.output)
     if jobs:
         templateflow_facts(spaces, [])
-
-
-def _tell_objections(validation: Future[list[str]]) -> None:
-    try:
-        Journal().warn(dataset.validator_objects(validation.result()))
-    except OSError as error:
-        Journal().warn(dataset.validator_failed(error))

@@ -1,19 +1,22 @@
 """The CPUs and memory that a job was given, and how participants share them."""
 
+import ctypes
 import math
 import os
+import platform
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from bids_hmri.core.errors import BadDataError, UsageError
+from bids_hmri.dataset.plan import Job
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.numerics.spatial.masks import head_mask
-from bids_hmri.results.plan import Job
 from bids_hmri.settings.schema import RunSettings, Settings
 
 GIGABYTE = 1e9
 LARGEST_HEAD = 5.5e6  # mm³, with its face and neck
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's numbers for these options
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ def _cgroup_values(name: str, root: Path, membership: Path) -> list[list[str]]:
 
 
 def available_cpus(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
+    """Count the CPUs that the machine, the container or the queue allows this process."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     counts += [
         math.ceil(int(quota) / int(period)) for quota, period in _cgroup_values("cpu.max", root, membership)
@@ -53,6 +57,7 @@ def available_cpus(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path(
 def available_memory(
     root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> float:
+    """Return the bytes that the machine, the container or the queue allows this process."""
     if not hasattr(os, "sysconf"):
         raise UsageError(
             "bids-hmri is not tested on Windows, and cannot tell how much memory this machine has. Run it in "
@@ -64,12 +69,12 @@ def available_memory(
     return float(min(limits))
 
 
-def memory_limit(settings: RunSettings) -> float:
+def _memory_limit(settings: RunSettings) -> float:
     return settings.mem_gb * GIGABYTE if settings.mem_gb else available_memory()
 
 
 def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> float:
-    """An upper estimate of a job's peak in bytes, for a `head` of that many mm³.
+    """Return an upper estimate of a job's peak in bytes, for a `head` of that many mm³.
 
     It was fitted to benchmarks/speed.py. The peak lies in the resampling, the decay fit or the anatomy.
     """
@@ -103,7 +108,8 @@ def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> f
 
 def _memory_within(limit: float, job: Job, settings: Settings) -> float:
     """Where the largest head would not fit, this one is measured. That takes a second."""
-    if (need := memory_needed(job, settings)) <= limit or memory_needed(job, settings, 0) > limit:
+    need = memory_needed(job, settings)
+    if need <= limit or memory_needed(job, settings, 0) > limit:
         return need
     try:
         image = job.runs[0].contrasts[0].echoes[0].read()
@@ -113,9 +119,11 @@ def _memory_within(limit: float, job: Job, settings: Settings) -> float:
 
 
 def allocate(jobs: list[Job], participants: int, settings: Settings) -> Allocation:
-    cpus, limit, need = settings.run.nprocs or available_cpus(), memory_limit(settings.run), 0.0
+    """Choose how many of the `participants` run at once, and stop if one of their `jobs` cannot fit."""
+    cpus, limit, need = settings.run.nprocs or available_cpus(), _memory_limit(settings.run), 0.0
     for job in jobs:
-        if (need := max(need, _memory_within(limit, job, settings))) > limit:
+        need = max(need, _memory_within(limit, job, settings))
+        if need > limit:
             source = "--mem-gb allows" if settings.run.mem_gb else "this job was given"
             raise UsageError(
                 f"{job.prefix} needs about {need / GIGABYTE:.1f} GB of memory, and {source} "
@@ -126,10 +134,25 @@ def allocate(jobs: list[Job], participants: int, settings: Settings) -> Allocati
 
 
 def group_threads(settings: RunSettings, fixed: float, per_thread: float) -> int:
-    """The group level streams people and voxels, so its memory grows with its threads, not its cohort."""
-    if (limit := memory_limit(settings)) < fixed + per_thread:
+    """Return the threads that fit, given the bytes that are `fixed` and those `per_thread`."""
+    limit = _memory_limit(settings)
+    if limit < fixed + per_thread:
         raise UsageError(
             f"The group level needs about {(fixed + per_thread) / GIGABYTE:.1f} GB of memory here, and has "
             f"{limit / GIGABYTE:.1f} GB. Allow more with --mem-gb."
         )
     return min(settings.nprocs or available_cpus(), int((limit - fixed) // per_thread))
+
+
+def tune_allocator(needed: float) -> None:
+    """Let glibc keep freed arrays for the next ones, in a job that has `needed` few bytes.
+
+    The system would clear each new array first, which makes a 1 mm job take 10% longer. In a larger job, the
+    gaps between kept arrays would add up to gigabytes.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mapped_from, kept_free = (
+            (8_000_000, 64_000_000) if needed > 3 * GIGABYTE else (200_000_000, 400_000_000)
+        )
+        for option, value in ((_ARENA_MAX, 1), (_MMAP_THRESHOLD, mapped_from), (_TRIM_THRESHOLD, kept_free)):
+            ctypes.CDLL(None).mallopt(option, value)

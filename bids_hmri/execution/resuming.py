@@ -9,15 +9,17 @@ from typing import Any
 from bids_hmri.core.documents import plain
 from bids_hmri.core.names import sidecar_of
 from bids_hmri.core.version import __version__
+from bids_hmri.dataset.plan import Job
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.spaces import templateflow_facts
 from bids_hmri.derivatives.store import read_record, record_path
-from bids_hmri.results.plan import Job
 from bids_hmri.settings.loading import participant_settings
 from bids_hmri.settings.schema import Settings
 
 
 def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) -> dict[str, Any]:
+    """Return all on which a job's results rest: the version, the settings, and a stamp of each input."""
+
     def stamp(path: Path, facts: object = None) -> str:
         status = path.stat()
         return _digest([status.st_size, status.st_mtime_ns, facts])
@@ -28,7 +30,7 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
         for image in run.scans()
         for scan in image.files
     }
-    units = [sidecar_of(path) for path in job.diffusion.paths] if job.diffusion else []
+    units = [sidecar_of(path) for path in job.supplied.maps.values()]
     others = [*job.supplied.paths(), *templates, *(path for path in units if path.exists())]
     inputs |= {f"{n}:{path.name}": stamp(path) for n, path in enumerate(others)}
     if job.anatomy:
@@ -42,7 +44,7 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
 
 
 def midpoint_stamp(members: Sequence[Member]) -> str:
-    """Changes when a session is added, removed or done again."""
+    """Return a stamp that changes when a session is added, removed or done again."""
     records = [
         read_record(member.root / record_path(member.entities)).get("Fingerprint") for member in members
     ]
@@ -55,31 +57,29 @@ def _digest(facts: object) -> str:
 
 
 def reason_to_run(output: Path, job: Job, current: dict[str, Any], longitudinal: bool = False) -> str | None:
-    """None if the job is finished and nothing that matters has changed."""
+    """Say why a job has to run, or return None if it is finished and nothing that matters has changed."""
     record = read_record(output / record_path(job.entities))
     if not record:
         return "not done before"
-    if not (before := record.get("Fingerprint")):
+    before = record.get("Fingerprint")
+    if not before:
         return "the last run did not finish"
     if before["Version"] != current["Version"]:
         return f"it was made by version {before['Version']}"
     if record.get("Midpoint") and not longitudinal:
         return "it was warped with --longitudinal"
     for part, word in (("Settings", "setting"), ("Inputs", "input")):
-        if changed := sorted(
-            k
-            for k in before[part].keys() | current[part].keys()
-            if before[part].get(k) != current[part].get(k)
-        ):
-            return f"the {word} {changed[0]} changed" + (
-                f", and {len(changed) - 1} more" if len(changed) > 1 else ""
-            )
+        old, new = before[part], current[part]
+        changed = sorted(key for key in old.keys() | new.keys() if old.get(key) != new.get(key))
+        if changed:
+            more = f", and {len(changed) - 1} more" if len(changed) > 1 else ""
+            return f"the {word} {changed[0]} changed{more}"
     missing = next((name for name in record["Files"] if not (output / name).exists()), None)
     return missing and f"{missing} is missing"
 
 
 def rival_records(output: Path, job: Job) -> list[Path]:
-    """Records of the same runs grouped in another way: combined before and separate now, or the reverse."""
+    """List the records of the same runs grouped in another way: combined or separate."""
     prefixes = {run.prefix for run in job.runs}
     candidates = sorted((output / record_path(job.entities)).parent.glob("*_record.json"))
     return [path for path in candidates if prefixes & set(read_record(path).get("Runs", []))]

@@ -1,16 +1,31 @@
-"""Running participants: here, in processes of their own, or on a cluster."""
+"""Running participants on this machine, each in a process of its own."""
 
 import logging
 import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
 from logging.handlers import QueueHandler, QueueListener
 from typing import Any
 
-from bids_hmri.execution.outcome import Outcome
-from bids_hmri.quality.journal import logger
-from bids_hmri.results.plan import ParticipantPlan
+from bids_hmri.core.findings import logger
+from bids_hmri.dataset.plan import ParticipantPlan
+
+
+@dataclass(frozen=True)
+class Outcome:
+    label: str
+    exit_code: int = 0
+    message: str = ""
+    warnings: int = 0
+
+    @property
+    def state(self) -> str:
+        if self.exit_code:
+            return "failed"
+        return f"done, with {self.warnings} warning(s)" if self.warnings else "done"
+
 
 Task = Callable[[ParticipantPlan], Outcome]
 
@@ -25,6 +40,7 @@ def _lost(plan: ParticipantPlan) -> Outcome:
 
 
 def run_locally(task: Task, plans: Sequence[ParticipantPlan], workers: int) -> Iterator[Outcome]:
+    """Yield the outcomes of the `task` for all `plans` as they finish, with so many `workers` at once."""
     if workers == 1:
         yield from map(task, plans)
         return

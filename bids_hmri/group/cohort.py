@@ -1,27 +1,40 @@
 """Finding the finished participants, and the space in which they are compared."""
 
-from collections.abc import Sequence
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bids_hmri.core.errors import MissingInputError, NothingMatchedError, UsageError
-from bids_hmri.core.names import parse_name, split_hint
+from bids_hmri.core.findings import STOPS, Checklist, Messages, check, listed
+from bids_hmri.core.names import parse_name, same_value, split_hint
 from bids_hmri.core.nifti import read_header
 from bids_hmri.core.text import parse_number
+from bids_hmri.dataset.layout import Filters, read_filters
 from bids_hmri.dataset.scans import WEIGHTED
 from bids_hmri.derivatives.members import GroupSpace, Member, metrics_files, read_member
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.derivatives.store import failure_path
-from bids_hmri.discovery.index import Filters, passes, read_filters
-from bids_hmri.results.group import Cohort
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import ACPC, Settings, SpaceSettings
 
 _SET_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
+_COMPARED = ("Version", "MagneticFieldStrength", "Protocol", "Steps", "Settings")
+_NOT_COMPARED = ("Settings.space.outputs", "Settings.anatomy.longitudinal")
+
+
+@dataclass(frozen=True)
+class Cohort:
+    members: tuple[Member, ...]
+    unfinished: tuple[str, ...]  # people of the dataset who are not among them
+    failed: tuple[str, ...]  # people among them whose latest run failed
 
 
 def find_cohort(request: Request) -> Cohort:
+    """Find the finished jobs that the `request` selects, and the people who are missing or have failed."""
     output = request.output
     members = _find_members(
         output, request.participants, request.sessions, read_filters(request.settings.input)
@@ -36,49 +49,48 @@ def find_cohort(request: Request) -> Cohort:
 def _find_members(
     output: Path, participants: Sequence[str], sessions: Sequence[str], filters: Filters
 ) -> list[Member]:
-    if not (paths := metrics_files(output)):
+    names = {path: parse_name(path.name).entities for path in metrics_files(output)}
+    if not names:
         raise MissingInputError(
             f"{output} holds no finished participant. Run the participant level with this output folder "
             "first."
         )
-    names = {path: parse_name(path.name) for path in paths}
-    if unknown := set(participants) - {name.entities["sub"] for name in names.values()}:
+    unknown = set(participants) - {entities["sub"] for entities in names.values()}
+    if unknown:
         raise NothingMatchedError(
             f"{output} holds no finished sub-{', sub-'.join(sorted(unknown))}. Run the participant level "
             "for them."
         )
-    by_set = {"anat": _set_filter(filters)}
-    members = [
+    selected = [
         read_member(output, path)
-        for path, name in names.items()
-        if (not participants or name.entities["sub"] in participants)
-        and (not sessions or name.entities.get("ses") in sessions)
-        and passes(name, "anat", by_set)
+        for path, entities in names.items()
+        if (not participants or entities["sub"] in participants)
+        and (not sessions or entities.get("ses") in sessions)
+        and _passes(entities, filters)
     ]
-    # A session with field maps alone has an empty protocol.
-    if not (members := [member for member in members if member.metrics.protocol != {}]):
+    members = [member for member in selected if member.metrics.protocol != {}]  # not field maps alone
+    if not members:
         raise NothingMatchedError(
             f"No maps in {output} match the selection. Check the labels and the filter."
         )
     return members
 
 
-def _set_filter(filters: Filters) -> dict[str, Any]:
-    """The participant level's filter in terms of output names, which have lost their contrast."""
-    query = {
-        k: v
-        for target in ("anat", *WEIGHTED)
-        for k, v in filters.get(target.lower(), {}).items()
-        if k in _SET_ENTITIES
-    }
-    if "acq" in query:
-        labels = query["acq"] if isinstance(query["acq"], list) else [query["acq"]]
-        query["acq"] = [split_hint(label)[1] or None if isinstance(label, str) else label for label in labels]
-    return query
+def _passes(entities: Mapping[str, str], filters: Filters) -> bool:
+    """The participant level's filter, applied to an output's name, which has lost its contrast."""
+    query = {key: values for target in ("anat", *WEIGHTED) for key, values in filters.get(target, {}).items()}
+    query["acq"] = [label and (split_hint(label)[1] or None) for label in query.get("acq", ["*", None])]
+    return all(
+        any(
+            key in entities if value == "*" else same_value(key, entities.get(key), value)
+            for value in query[key]
+        )
+        for key in query.keys() & _SET_ENTITIES
+    )
 
 
 def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace | None:
-    """The first space asked for; or, with the default setting, the only one that the participants have."""
+    """Return the first space asked for; or, by default, the only one that the `members` have."""
     found: dict[tuple[str, str], Path] = {}
     for member in members:
         for path in sorted(
@@ -92,17 +104,18 @@ def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace
     label = f"{wanted.resolution or 1:g}".replace(".", "p")
     key = next((key for key in ((wanted.name, label), (wanted.name, "")) if key in found), None)
     if key is None and (len(found) > 1 or settings.outputs != SpaceSettings().outputs):
-        have = ", ".join(name + f":res-{res}" * bool(res) for name, res in found)
+        have = ", ".join(f"{name}:res-{res}" if res else name for name, res in found)
         raise MissingInputError(
             f"No participant has maps in {wanted.name} at that resolution. Choose with --output-spaces "
             f"from: {have}."
         )
     name, res = key or next(iter(found))
     header = read_header(found[name, res])
+    size = header.grid.spacing.min()
     if (
         settings.outputs != SpaceSettings().outputs
         and wanted.resolution
-        and abs((size := header.grid.spacing.min()) - wanted.resolution) > 0.01
+        and abs(size - wanted.resolution) > 0.01
     ):
         raise MissingInputError(
             f"The maps in {name} have voxels of {size:g} mm, not {wanted.resolution:g}. Ask for "
@@ -112,16 +125,17 @@ def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace
 
 
 def group_smoothing(member: Member, settings: Settings) -> tuple[float, float]:
-    """The FWHM of the masks, and that of volume. Volume is smoothed here, so alone it can have its own."""
+    """Return the FWHM in mm of the masks, and that of volume, which alone is smoothed at this level."""
     asked, default = settings.space, SpaceSettings()
     if set(settings.group.maps) == {VOLUME} and asked.smoothing != default.smoothing:
         return smoothing_of(member, default), asked.smoothing
-    return (fwhm := smoothing_of(member, asked)), fwhm
+    return smoothing_of(member, asked), smoothing_of(member, asked)
 
 
 def smoothing_of(member: Member, settings: SpaceSettings) -> float:
-    """The participant level's FWHM; the setting only speaks for maps that do not record theirs."""
-    if (fwhm := parse_number(member.metrics.settings.get("space.smoothing"))) is None:
+    """Return the participant level's FWHM in mm. The setting speaks only for maps that record none."""
+    fwhm = parse_number(member.metrics.settings.get("space.smoothing"))
+    if fwhm is None:
         return settings.smoothing
     if settings.smoothing not in (fwhm, SpaceSettings().smoothing):
         raise UsageError(
@@ -129,3 +143,114 @@ def smoothing_of(member: Member, settings: SpaceSettings) -> float:
             "which does the smoothing."
         )
     return fwhm
+
+
+review_cohort = Checklist[[Cohort]]()
+
+
+@review_cohort.add(
+    "unfinished",
+    limit="A participant of the dataset has no finished result among the selected ones.",
+    reason="The participant is left out, so the group may be smaller than you think.",
+    remedy="If they belong in the group, run the participant level for them.",
+)
+def unfinished(cohort: Cohort) -> Messages:
+    if cohort.unfinished:
+        yield (
+            "Not finished at the participant level, or not selected, and left out: "
+            f"{listed(cohort.unfinished)}."
+        )
+
+
+@review_cohort.add(
+    "last-run-failed",
+    limit="A participant's latest run failed, after an earlier one had finished.",
+    reason="The earlier results are used, and they may come from other scans or settings than you intend.",
+    remedy="See their reports.",
+)
+def last_run_failed(cohort: Cohort) -> Messages:
+    if cohort.failed:
+        yield (
+            f"The last participant run failed for {listed(cohort.failed)}; what was finished before is used."
+        )
+
+
+def _flatten(value: Any, name: str) -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _flatten(item, f"{name}.{key}")
+    else:
+        yield name, json.dumps(value)
+
+
+def _conditions(member: Member) -> dict[str, str]:
+    stored = member.metrics.stored()
+    facts = dict(pair for key in _COMPARED if key in stored for pair in _flatten(stored[key], key))
+    facts |= {"Midpoint": "used" if member.metrics.midpoint else "not used"} if facts else {}
+    return {name: value for name, value in facts.items() if name not in _NOT_COMPARED}
+
+
+@review_cohort.add(
+    "unlike-processing",
+    limit="Scans differ in field strength, protocol, steps, settings or this program's version.",
+    reason="Each of these can shift a map by more than the effect that you look for.",
+    remedy="Such maps can differ systematically: process them alike, or model the difference.",
+)
+def unlike_processing(cohort: Cohort) -> Messages:
+    conditions = {member.prefix: _conditions(member) for member in cohort.members}
+    scans = {prefix: facts for prefix, facts in conditions.items() if facts}
+    for name in dict.fromkeys(name for facts in scans.values() for name in facts):
+        values = {prefix: facts.get(name, "absent") for prefix, facts in scans.items()}
+        (usual, _), *rare = Counter(values.values()).most_common()
+        for value, _ in rare[:5]:
+            odd = listed([prefix for prefix, given in values.items() if given == value], 10)
+            yield f"{name} is {value} for {odd}, but {usual} for most."
+
+
+@review_cohort.add(
+    "different-midpoints",
+    limit="A person's scans were not all warped from the same midpoint, which is the average head position "
+    "that `--longitudinal` finds for their sessions.",
+    reason="The scans then have different warps, and that difference would look like a change in the brain.",
+    remedy="Run the participant level for them again, with --longitudinal.",
+)
+def different_midpoints(cohort: Cohort) -> Messages:
+    stamps: dict[str, set[str | None]] = {}
+    for member in cohort.members:
+        if member.metrics.normalisation:
+            stamps.setdefault(member.person, set()).add(member.midpoint_stamp)
+    mixed = [person for person, seen in stamps.items() if len(seen) > 1]
+    if mixed:
+        yield f"Only some scans of these people share their warp: {listed(mixed)}."
+
+
+@check(
+    "mixed-tissue-weights",
+    limit="The cohort's smoothed maps were not all made with the same `space.tissue_weights`. Maps whose "
+    "sidecars do not give this setting count as `published`.",
+    reason="Maps made with `pure` and with `published` weights differ by several percent in the cortex, "
+    "which a model would take for an effect.",
+    remedy="Run the participant level again for one of these groups, with --overwrite and with "
+    "--set space.tissue_weights= that of the other; or select one group with --participant-label.",
+    effect=STOPS,
+)
+def mixed_tissue_weights(members: Sequence[Member], space: GroupSpace) -> Messages:
+    groups: dict[str, list[str]] = {}
+    for member in members:
+        for weights in sorted(space.tissue_weights(member)):
+            groups.setdefault(weights, []).append(member.prefix)
+    if len(groups) > 1:
+        named = "; ".join(f"{weights} for {listed(prefixes, 10)}" for weights, prefixes in groups.items())
+        yield f"The smoothed maps in {members[0].root} have different tissue weights: {named}."
+
+
+@check(
+    "withdrawn-scan",
+    limit="Finished results were made from a scan that has left the dataset.",
+    reason="The program deletes no result unless you ask, so group models would go on using these results.",
+    remedy="If that scan was withdrawn, delete the files that {record} lists.",
+)
+def withdrawn_scan(scans_by_record: dict[Path, str]) -> Messages:
+    for record, scan in scans_by_record.items():
+        job = record.name.removesuffix("_record.json")
+        yield f"The results of {job} were made from {scan}, which has left the dataset.", {"record": record}

@@ -8,11 +8,12 @@ from pathlib import Path
 from statistics import fmean
 
 from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.findings import listed
 from bids_hmri.core.tables import read_table
 from bids_hmri.dataset.columns import Column, typed_column
 from bids_hmri.derivatives.members import Member
-from bids_hmri.quality.check import listed
-from bids_hmri.results.group import Row
+
+Row = tuple[Member, ...]  # one scan, or the two whose difference is analysed
 
 Cells = dict[str, str | None]
 MOTION_CHANGE, HEAD_SIZE = "mdi_change", "intracranial_volume"
@@ -37,15 +38,17 @@ class Covariates:
             for name in self.files:
                 self.cells.setdefault(name, {})[member.prefix] = row.get(name)
         self.measures: dict[str, dict[str, float | str]] = {row[0].prefix: {**_measures(row)} for row in rows}
-        for scan in (scan for scan in self._scans if "ses" in scan.entities):
-            self.measures[scan.prefix][SESSION] = scan.entities["ses"]
+        for scan in self._scans:
+            if "ses" in scan.entities:
+                self.measures[scan.prefix][SESSION] = scan.entities["ses"]
 
     def _session_row(self, source: Path, member: Member) -> Cells:
         sessions = self._rows(source / member.person / f"{member.person}_sessions.tsv", "session_id", "ses-")
         if not sessions or "ses" not in member.entities:
             return {}
         all_sessions = _labels([source / member.person, member.root / member.person], "ses-")
-        if (row := self._find(sessions, member.entities["ses"], all_sessions, "ses-")) is None:
+        row = self._find(sessions, member.entities["ses"], all_sessions, "ses-")
+        if row is None:
             raise BadDataError(
                 f"{member.person}_sessions.tsv has no row for ses-{member.entities['ses']}. Add it, spelt as "
                 "the folder is."
@@ -83,17 +86,18 @@ class Covariates:
     @property
     def names(self) -> list[str]:
         measured = (name for measures in self.measures.values() for name in measures)
-        return list(dict.fromkeys([*self.files, *measured, *[YEARS] * (_DATE_OF_SCAN in self.files)]))
+        return list(
+            dict.fromkeys([*self.files, *measured, *([YEARS] if _DATE_OF_SCAN in self.files else [])])
+        )
 
     @property
     def notes(self) -> list[str]:
         pairs = [f"'{given}' as {folder}" for folder, given in self._respelt.items()]
-        return [
-            f"Ids whose leading zeros differ from the folders' were read so: {listed(pairs, 10)}."
-        ] * bool(pairs)
+        note = f"Ids whose leading zeros differ from the folders' were read so: {listed(pairs, 10)}."
+        return [note] if pairs else []
 
     def column(self, name: str) -> Column:
-        """By prefix, for those who have a value."""
+        """Return a covariate by prefix, for those who have a value."""
         if name in self.files:
             column = typed_column(self.files[name], name, self.cells.get(name, {}))
             return replace(column, doubts=(*column.doubts, *self._not_by_visit(name)))
@@ -103,24 +107,24 @@ class Covariates:
         return self._for_each_person(values) if name == HEAD_SIZE else Column(values)
 
     def labels(self, name: str) -> dict[str, str]:
-        """A column that only tells who belongs together. Case and leading zeros tell nobody apart."""
+        """Return a column that only tells who belongs together, whatever the case and leading zeros."""
         cells = self.cells[name]
         return {prefix: _as_number(cell.casefold()) for prefix, cell in cells.items() if cell is not None}
 
     def _visits(self, known: Collection[str]) -> list[list[str]]:
         """The prefixes among the `known`, by person."""
         people: dict[str, list[str]] = {}
-        for scan in (scan for scan in self._scans if scan.prefix in known):
-            people.setdefault(scan.person, []).append(scan.prefix)
+        for scan in self._scans:
+            if scan.prefix in known:
+                people.setdefault(scan.person, []).append(scan.prefix)
         return list(people.values())
 
     def _not_by_visit(self, name: str) -> Iterator[str]:
         """A value at baseline must not pass unnoticed for that of each visit."""
         if any(name in names for names in self._of_visits.values()):
             others = [p for p, cell in self.cells[name].items() if cell and name not in self._of_visits[p]]
-            if stale := [
-                prefix for visits in self._visits({*others}) if len(visits) > 1 for prefix in visits
-            ]:
+            stale = [prefix for visits in self._visits({*others}) if len(visits) > 1 for prefix in visits]
+            if stale:
                 yield (
                     f"Others have '{name}' in their sessions.tsv, but these scans have only the one value of "
                     f"participants.tsv: {listed(stale, 10)}."
@@ -130,9 +134,8 @@ class Covariates:
         """A skull hardly changes, so what differs between visits is the error of its measurement."""
         visits = self._visits(values)
         means = {prefix: fmean(float(values[p]) for p in own) for own in visits for prefix in own}
-        return Column(
-            means, (f"{HEAD_SIZE} is each person's mean over their scans.",) * (len(visits) < len(means))
-        )
+        note = f"{HEAD_SIZE} is each person's mean over their scans."
+        return Column(means, (note,) if len(visits) < len(means) else ())
 
     def _years(self) -> Column:
         dates: dict[str, datetime] = {}

@@ -8,18 +8,28 @@ import pandas as pd
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import UsageError, suggest
-from bids_hmri.group.covariates import MOTION_CHANGE
+from bids_hmri.core.findings import listed
+from bids_hmri.group.covariates import MOTION_CHANGE, Row
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, association_p
 from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.meaning import Meaning, explain
 from bids_hmri.numerics.stats.designs.visits import Split, split_changing
 from bids_hmri.numerics.stats.permutation import Scheme, choose_scheme
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF_OVER_BLOCKS
-from bids_hmri.quality.check import listed
-from bids_hmri.results.group import Question, Row
 from bids_hmri.settings.group import GroupSettings
 
-_TAILS = {"two": 0, "positive": 1, "negative": -1}
+TAILS = {"two": 0, "positive": 1, "negative": -1}
+
+
+@dataclass(frozen=True)
+class Question:
+    """A contrast, what it means, and how it is tested."""
+
+    hypothesis: Hypothesis
+    meaning: Meaning
+    scheme: Scheme
+    confounds: dict[str, float]  # by quality index, the p-value with which it goes with the contrast
+    display: Display
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,11 @@ def pose_questions(
     maps: int,
     settings: GroupSettings,
 ) -> Posed:
+    """Give each contrast of a design its meaning and its resampling, for a joint test of so many `maps`.
+
+    `covariates` and the quality `indices` have one line for each of the `rows`, and `blocks` is (rows,)
+    names.
+    """
     sessions = [f"ses-{label.removeprefix('ses-')}" for label in reversed(settings.session_change or ())]
     design, meanings = explain(design, " minus ".join(sessions))
     displays = {h.name: Display.of(design, h, covariates) for h in design.hypotheses}
@@ -55,7 +70,7 @@ def pose_questions(
     for hypothesis in design.hypotheses:
         meaning, relabel = meanings[hypothesis.name], settings.resampling == "relabel"
         scheme = choose_scheme(
-            design, hypothesis, settings.permutations, relabel, numbers, _TAILS[settings.tail]
+            design, hypothesis, settings.permutations, relabel, numbers, TAILS[settings.tail]
         )
         _check_evidence(design, hypothesis, scheme, maps if settings.joint_maps else 1)
         confounds = {
@@ -68,10 +83,12 @@ def pose_questions(
 
 
 def _pooled(settings: GroupSettings, variables: Sequence[str]) -> Sequence[str]:
-    for name in (name for name in settings.pooled_covariates if name not in variables):
-        raise UsageError(
-            f"group.pooled_covariates names '{name}', which is not in the model. {suggest(name, variables)}"
-        )
+    for name in settings.pooled_covariates:
+        if name not in variables:
+            raise UsageError(
+                f"group.pooled_covariates names '{name}', which is not in the model. "
+                + suggest(name, variables)
+            )
     return settings.pooled_covariates
 
 
@@ -91,7 +108,8 @@ def _by_kind_of_change(
             )
         meaning = meanings[hypothesis.name]
         meanings[hypothesis.name] = _said_of(meaning, "within people")
-        if between_too and (twin := split.between(hypothesis)):
+        twin = split.between(hypothesis) if between_too else None
+        if twin:
             hypotheses.append(twin)
             meanings[twin.name] = _said_of(meaning, "between the people's means")
             displays[twin.name] = displays[hypothesis.name].between(split.means, split.people)
@@ -136,7 +154,8 @@ def _notes(
         scan.metrics.normalisation and not scan.metrics.midpoint for (scan,) in rows
     ):
         yield "The sessions were warped one by one. The participant level's --longitudinal adds less noise."
-    if settings.tail != "two" and (undirected := [h.name for h in design.hypotheses if h.test == "F"]):
+    undirected = [h.name for h in design.hypotheses if h.test == "F"]
+    if settings.tail != "two" and undirected:
         yield f"An F test has no direction, so --tail does not apply to {listed(undirected)}."
     if settings.tail != "two" and settings.joint_maps:
         yield "The joint test has no direction, so --tail applies only to the single maps."

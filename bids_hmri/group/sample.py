@@ -1,34 +1,79 @@
 """Who enters a model, with which covariates and quality indices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from bids_hmri.core.arrays import Array
+from bids_hmri.core.catalogue import MAPS, kind_of
 from bids_hmri.core.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError, suggest
 from bids_hmri.core.names import same_value
 from bids_hmri.core.text import read_json
-from bids_hmri.derivatives.members import Member
-from bids_hmri.group.covariates import Covariates
-from bids_hmri.group.questions import pose_questions
-from bids_hmri.group.rows import blocks_of, family_labels, rows_of
-from bids_hmri.group.sources import Catalogue
-from bids_hmri.numerics.stats.designs.design import Model, camel_label
+from bids_hmri.derivatives.members import Member, own_maps
+from bids_hmri.derivatives.models import ModelRecord
+from bids_hmri.group.covariates import Covariates, Row
+from bids_hmri.group.questions import Question, pose_questions
+from bids_hmri.numerics.stats.designs.design import Design, Model, camel_label
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
-from bids_hmri.results.group import Row, Sample
 from bids_hmri.settings.group import JOINT, GroupSettings
 
-DEFAULT_MAPS = ("R1map", "R2starmap", "MTsat", "PDmap")
-_WITHOUT_MT = ("R1map", "PDmap", "M0map")
 _ENTITIES = {"subject": "sub", "session": "ses", "acquisition": "acq", "run": "run"}
 
 Columns = Mapping[str, Mapping[str, float | str | None]]  # by name, and then by prefix
 
+FEWEST_BLOCKS = 12
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Who enters a model, and with what."""
+
+    name: str
+    rows: tuple[Row, ...]
+    maps: tuple[str, ...]
+    design: Design
+    indices: "pd.DataFrame"  # motion indices, or the user's quality columns
+    groups: Array | None  # levels with a noise model of their own
+    excluded: dict[str, str]  # reasons, by prefix
+    questions: tuple[Question, ...]
+    notes: tuple[str, ...]  # on how the tables were read
+    doubts: tuple[str, ...]  # on cells that may be mistakes
+    of_regions: bool
+    variables: tuple[str, ...]  # the covariates of the model
+    blocks: Array | None  # each row's person or family, by name, if rows are not independent
+    split: tuple[str, ...]  # the columns that hold only the change within people
+
+    @property
+    def people(self) -> Array:
+        """Each row's person."""
+        return np.array([row[0].person for row in self.rows])
+
+    @property
+    def size(self) -> str:
+        people, rows = len(set(self.people)), len(self.rows)
+        return f"{people} people" if rows == people else f"{rows} scans of {people} people"
+
+
+class Holdings(Protocol):
+    """Who has which map."""
+
+    def maps_of(self, member: Member) -> list[str]:
+        """List the suffixes of the maps that a member has."""
+
+    def has(self, member: Member, suffix: str) -> bool:
+        """Say whether a member has a map in the form that the analysis reads."""
+
+    def describe(self, suffix: str) -> str:
+        """Name that form of a map, such as "smoothed R1map in MNI152NLin2009aSym"."""
+
 
 def read_model(settings: GroupSettings) -> Model | None:
+    """Return the model that the settings give as a file or as a formula, or None if they give none."""
     if settings.model:
         try:
             return StatsModel(read_json(Path(settings.model)), settings.model)
@@ -41,23 +86,24 @@ def read_model(settings: GroupSettings) -> Model | None:
 
 
 def choose_sample(
-    source: Path, model: Model, members: Sequence[Member], catalogue: Catalogue, settings: GroupSettings
+    source: Path, model: Model, members: Sequence[Member], holdings: Holdings, settings: GroupSettings
 ) -> Sample:
-    people = _People(rows_of(_selected(members, model), settings))
+    """Choose the people who have all that the model needs, and build their design."""
+    people = _People(_rows_of(_selected(members, model), settings))
     people.keep(
         [len(row) == (2 if settings.session_change else 1) for row in people.rows], "a session is missing"
     )
-    maps = _choose_maps(people.first_scans, catalogue, settings)
+    maps = _choose_maps(people.first_scans, holdings, settings)
     for suffix in maps:
-        complete = [all(catalogue.has(member, suffix) for member in row) for row in people.rows]
-        people.keep(complete, f"the {catalogue.describe(suffix)} is missing")
+        complete = [all(holdings.has(member, suffix) for member in row) for row in people.rows]
+        people.keep(complete, f"the {holdings.describe(suffix)} is missing")
 
     covariates = Covariates(source, people.rows)
     noise_columns = _noise_columns(settings, covariates.names)
     variables = model.variables(covariates.names)
     read = {name: covariates.column(name) for name in dict.fromkeys([*variables, *noise_columns])}
     columns = {name: column.values for name, column in read.items()}
-    families = family_labels(covariates, settings.blocks)
+    families = _family_labels(covariates, settings.blocks)
     for name, values in (*columns.items(), *([(settings.blocks, families)] if settings.blocks else [])):
         table = covariates.files.get(name, Path("the metrics")).name
         people.keep([scan.prefix in values for scan in people.first_scans], f"{name} is missing in {table}")
@@ -67,7 +113,7 @@ def choose_sample(
         indices = _keep_by_quality(people, indices, settings.exclude_worst)
     groups = _variance_groups(people, columns, settings.variance_groups)
     indices = indices.dropna(axis=1)
-    blocks, frame = blocks_of(people.rows, families, settings), people.frame(columns, variables)
+    blocks, frame = _blocks_of(people.rows, families, settings), people.frame(columns, variables)
     posed = pose_questions(model.design(frame), people.rows, frame, indices, blocks, len(maps), settings)
     return Sample(
         name=settings.name
@@ -90,7 +136,7 @@ def choose_sample(
 
 def indices_for(suffix: str, indices: pd.DataFrame) -> pd.DataFrame:
     """Those of the contrasts that make the map."""
-    return indices[[name for name in indices if not (suffix in _WITHOUT_MT and name.startswith("mdi_MTw"))]]
+    return indices[[name for name in indices if kind_of(suffix).uses_mtw or not name.startswith("mdi_MTw")]]
 
 
 class _People:
@@ -129,7 +175,8 @@ def _selected(members: Sequence[Member], model: Model) -> Sequence[Member]:
 
 def _noise_columns(settings: GroupSettings, available: Sequence[str]) -> list[str]:
     names = [*settings.quality_columns, *([settings.variance_groups] if settings.variance_groups else [])]
-    if unknown := [name for name in names if name not in available]:
+    unknown = [name for name in names if name not in available]
+    if unknown:
         raise UsageError(
             f"There is no column '{unknown[0]}' for the noise model. {suggest(unknown[0], available)}"
         )
@@ -141,9 +188,10 @@ def _quality_indices(
 ) -> pd.DataFrame:
     chosen = settings.quality_columns
     indices = people.frame(columns, chosen) if chosen else _motion_indices(people.rows)
-    if set(maps) <= set(_WITHOUT_MT):
+    if not any(kind_of(suffix).uses_mtw for suffix in maps):
         indices = indices_for(maps[0], indices)
-    if textual := [name for name in indices if indices[name].dtype.kind != "f"]:
+    textual = [name for name in indices if indices[name].dtype.kind != "f"]
+    if textual:
         raise UsageError(f"The quality column '{textual[0]}' must hold numbers.")
     return indices
 
@@ -174,18 +222,18 @@ def _variance_groups(people: _People, columns: Columns, name: str | None) -> Arr
     return groups
 
 
-def _choose_maps(members: Sequence[Member], catalogue: Catalogue, settings: GroupSettings) -> list[str]:
-    present = [catalogue.maps_of(member) for member in members]
+def _choose_maps(members: Sequence[Member], holdings: Holdings, settings: GroupSettings) -> list[str]:
+    present = [holdings.maps_of(member) for member in members]
     known = list(dict.fromkeys(suffix for suffixes in present for suffix in suffixes))
-    for suffix in (suffix for suffix in settings.maps if suffix not in known):
-        raise MissingInputError(f"Nobody has a {catalogue.describe(suffix)}. {suggest(suffix, known)}")
-    defaults = (*DEFAULT_MAPS, *["Chimap"] * any("Chimap" in member.further_maps for member in members))
-    if not (
-        maps := list(dict.fromkeys(settings.maps))
-        or [s for s in defaults if 2 * sum(s in suffixes for suffixes in present) > len(present)]
-    ):
+    for suffix in settings.maps:
+        if suffix not in known:
+            raise MissingInputError(f"Nobody has a {holdings.describe(suffix)}. {suggest(suffix, known)}")
+    defaults = [suffix for suffix in own_maps(members) if MAPS[suffix].tested_by_default]
+    common = [s for s in defaults if 2 * sum(s in suffixes for suffixes in present) > len(present)]
+    maps = list(dict.fromkeys(settings.maps)) or common
+    if not maps:
         raise MissingInputError(
-            f"Most participants have no {catalogue.describe('map')}. Name one with --maps."
+            f"Most participants have no {holdings.describe('map')}. Name one with --maps."
         )
     if settings.joint_maps and (len(maps) < 2 or JOINT in maps):
         raise UsageError(
@@ -199,7 +247,7 @@ def _motion_indices(rows: Sequence[Row]) -> pd.DataFrame:
     """A difference is noisy if either session is, so both sessions' indices enter."""
     records = [
         {
-            f"mdi_{name}" + f"_{n + 1}" * (len(row) > 1): value
+            f"mdi_{name}_{n + 1}" if len(row) > 1 else f"mdi_{name}": value
             for n, member in enumerate(row)
             for name, value in member.motion_indices.items()
         }
@@ -208,3 +256,119 @@ def _motion_indices(rows: Sequence[Row]) -> pd.DataFrame:
     table = pd.DataFrame(records, index=range(len(rows)), dtype=float)
     # A rare extra contrast must not exclude all others.
     return table.loc[:, 2 * table.count() >= table.count().max()]
+
+
+def _rows_of(members: Sequence[Member], settings: GroupSettings) -> list[Row]:
+    change = settings.session_change
+    rows: list[Row] = (
+        [(m,) for m in members] if settings.longitudinal else _one_for_each_person(members, change)
+    )
+    if not rows:
+        raise NothingMatchedError(
+            "No finished participant matches the model's selection. Check its sessions and subjects."
+        )
+    return rows
+
+
+def _one_for_each_person(members: Sequence[Member], change: tuple[str, str] | None) -> list[Row]:
+    sessions = [label.removeprefix("ses-") for label in change] if change else [None]
+    if len(set(sessions)) < len(sessions):
+        raise UsageError("--session-change needs two different sessions.")
+    people: dict[str, dict[str | None, Member]] = {}
+    for member in members:
+        slot = member.entities.get("ses") if change else None
+        scans = people.setdefault(member.person, {})
+        if slot in sessions and scans.setdefault(slot, member) is not member:
+            raise UsageError(
+                f"{scans[slot].prefix} and {member.prefix} are two images of {member.person}, and cannot be "
+                "independent rows. Choose one with --session-label or --bids-filter-file, analyse all visits "
+                "with --longitudinal or the change between two with --session-change FIRST SECOND, or "
+                "combine runs with --combine-repeats."
+            )
+    return [
+        tuple(scans[session] for session in sessions if session in scans)
+        for scans in people.values()
+        if scans
+    ]
+
+
+def _family_labels(covariates: Covariates, column: str | None) -> dict[str, str]:
+    """By prefix."""
+    if column and column not in covariates.files:
+        raise UsageError(
+            f"--blocks names '{column}', which is no column of participants.tsv or sessions.tsv. "
+            f"{suggest(column, covariates.files)} Without --blocks, each person is a block."
+        )
+    return covariates.labels(column) if column else {}
+
+
+def _blocks_of(rows: Sequence[Row], families: Mapping[str, str], settings: GroupSettings) -> Array | None:
+    """Each row's block, by name; None if all rows are independent."""
+    if not settings.longitudinal and not settings.blocks:
+        return None
+    names = [families[row[0].prefix] if settings.blocks else row[0].person for row in rows]
+    seen: dict[str, str] = {}
+    for (scan, *_), name in zip(rows, names, strict=True):
+        if seen.setdefault(scan.person, name) != name:
+            raise BadDataError(
+                f"{scan.person}_sessions.tsv gives both '{seen[scan.person]}' and '{name}' as the "
+                f"{settings.blocks}. All scans of a person must lie in one block: give them one value."
+            )
+    count = len(set(names))
+    if count < FEWEST_BLOCKS:
+        kind = f"values of {settings.blocks}" if settings.blocks else "people"
+        remedy = "compare two visits with --session-change"
+        if settings.blocks:
+            remedy = "put that column into the formula"
+        raise UsageError(
+            f"The model has {count} blocks ({kind}). Their variance needs at least {FEWEST_BLOCKS}, or the "
+            f"p-values would not hold. Add more, or {remedy} instead."
+        )
+    return np.array(names)
+
+
+def describe(record: ModelRecord) -> Iterator[str]:
+    """Yield this step's part of the methods text."""
+    settings, analyses = record.settings, record.analyses
+    subject = f"{', '.join(record.maps)} in {', '.join(dict.fromkeys(a.tissue for a in analyses))}"
+    how = "voxel by voxel"
+    if record.regions:
+        subject = ", ".join(record.maps)
+        how = f"in {max(a.voxels_tested for a in analyses)} regions of the atlas '{record.regions}'"
+    yield (
+        f"For {record.size('participants')}, {subject} {'were' if len(record.maps) > 1 else 'was'} analysed "
+        f"{how} with a general linear model ({', '.join(record.columns)})."
+    )
+    if record.volume_smoothing_fwhm is not None:
+        yield (
+            "Volume was the tissue's share times the warp's Jacobian determinant, smoothed by a Gaussian of "
+            f"{record.volume_smoothing_fwhm:g} mm FWHM."
+        )
+    if settings.mask:
+        voxels = sum(a.voxels_in_mask for a in analyses if a.map == analyses[0].map)
+        name = Path(settings.mask).name
+        yield f"Tests and their corrections were confined to a search volume of {voxels} voxels ({name})."
+    if record.blocks:
+        block = f"value of {settings.blocks}" if settings.blocks else "participant"
+        yield (
+            f"The model was marginal (Guillaume 2014): the {record.blocks} blocks, one for each {block}, "
+            "counted as independent, and the scans within a block could have any covariance."
+        )
+    if record.within_people:
+        yield (
+            f"What changed between visits ({', '.join(record.within_people)}) was split into each "
+            "participant's mean and the change from it."
+        )
+    elif settings.longitudinal and settings.time_varying == "pooled":
+        yield "Changes within participants and differences between them shared their coefficients."
+    if settings.exclude_worst:
+        yield f"The worst {settings.exclude_worst:g}% by motion index were excluded."
+
+
+PAPERS = {
+    "Guillaume 2014": (
+        "Guillaume B, Hua X, Thompson PM, Waldorp L, Nichols TE",
+        "Fast and accurate modelling of longitudinal and repeated measures neuroimaging data",
+        "NeuroImage 94, 287–302",
+    ),
+}

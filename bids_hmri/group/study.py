@@ -6,31 +6,35 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.errors import MissingInputError
-from bids_hmri.core.nifti import read_header
+from bids_hmri.core.findings import Journal, Messages, check, listed
+from bids_hmri.core.names import parse_name
+from bids_hmri.core.nifti import Header, read_header
 from bids_hmri.core.parallel import Mapper
-from bids_hmri.derivatives import store
+from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import Member
+from bids_hmri.derivatives.outputs import Outputs
+from bids_hmri.derivatives.previews import Previews
 from bids_hmri.derivatives.spaces import OutputSpace, find_template, study_template_paths
+from bids_hmri.derivatives.store import Staging, additions_complete, is_on_record, record_path
 from bids_hmri.derivatives.templates import default_template, with_grey_nuclei
 from bids_hmri.derivatives.transforms import read_warp
-from bids_hmri.group.cohort import smoothing_of
+from bids_hmri.group.cohort import (
+    smoothing_of,
+)
 from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.anatomy.warping import ROUNDS, average, contribution
-from bids_hmri.participant.finished import (
+from bids_hmri.participant.longitudinal.stored import (
     StoredHead,
-    is_segmented,
+    outputs_of,
     read_midpoint,
-    read_native_maps,
     read_pose,
+    supplied_map_gone,
 )
-from bids_hmri.participant.normalise import to_space
-from bids_hmri.publishing.cohort import publish_in_study_space, publish_study_template
-from bids_hmri.quality.anatomy import is_normalised
-from bids_hmri.quality.cohort import study_normalisation_failed, supplied_map_gone
-from bids_hmri.quality.journal import Journal
-from bids_hmri.results.job import Normalisation
+from bids_hmri.participant.normalise.spaces import write_in_space
+from bids_hmri.participant.normalise.warp import LEAST_NORMALISED_DICE, Normalisation, is_normalised
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY, Settings, SpaceSettings
 
 
@@ -42,9 +46,10 @@ def normalise_to_study(
     mapper: Mapper,
     journal: Journal,
 ) -> None:
-    """An existing template is kept, and only newcomers are normalised to it, unless --overwrite is given."""
-    segmented = [member for member in members if is_segmented(member)]
-    if rebuilt := settings.run.overwrite or not all(path.exists() for path in study_template_paths(output)):
+    """Build the study's template, and warp everyone to it. If it exists, only newcomers are warped."""
+    segmented = [member for member in members if member.is_segmented]
+    rebuilt = settings.run.overwrite or not all(path.exists() for path in study_template_paths(output))
+    if rebuilt:
         if len(segmented) < 2:
             raise MissingInputError(
                 f"A study template needs the tissue maps of at least two participants, and {output} has "
@@ -58,27 +63,21 @@ def normalise_to_study(
             with journal.stage(f"Study template, round {round_ + 1} of {ROUNDS}"):
                 shares = mapper(partial(_contribute, template), _sharing_a_warp(segmented))
                 template = Template(STUDY, average(shares, template.working.affine))
-        publish_study_template(output, template.on(standard.grid()), segmented)
+        _write_template(output, template.on(standard.grid()), segmented)
 
     due = [member for member in segmented if rebuilt or not _is_current(member, spaces)]
     with journal.stage(f"Normalising {len(due)} participant(s) to the study template"):
-        succeeded = list(mapper(partial(_normalise, spaces, settings.space), groups := _sharing_a_warp(due)))
+        failures = list(mapper(partial(_normalise, spaces, settings.space), _sharing_a_warp(due)))
     journal.warn(finding for member in due for finding in supplied_map_gone(member))
-    journal.warn(
-        study_normalisation_failed(
-            [m.prefix for group, ok in zip(groups, succeeded, strict=True) if not ok for m in group]
-        )
-    )
+    journal.warn(study_normalisation_failed([prefix for prefixes in failures for prefix in prefixes]))
 
 
 def _sharing_a_warp(members: Sequence[Member]) -> list[list[Member]]:
     """The sessions of one midpoint together, and every other scan alone."""
     groups: dict[str, list[Member]] = {}
     for member in members:
-        midpoint = member.metrics.midpoint
-        groups.setdefault(f"{member.person} {midpoint.stamp}" if midpoint else member.prefix, []).append(
-            member
-        )
+        key = f"{member.person} {member.midpoint_stamp}" if member.metrics.midpoint else member.prefix
+        groups.setdefault(key, []).append(member)
     return list(groups.values())
 
 
@@ -97,7 +96,7 @@ def _is_current(member: Member, spaces: Sequence[OutputSpace]) -> bool:
     paths = {
         space: member.path("probseg", **space.entities, label="GM", desc="modulated") for space in spaces
     }
-    return store.additions_complete(member.root, member.entities) and all(
+    return additions_complete(member.root, member.entities) and all(
         path.exists()
         and path.stat().st_mtime_ns >= made
         and np.allclose(read_header(path).grid.spacing, space.resolution or 1)
@@ -110,19 +109,47 @@ def _contribute(template: Template, members: Sequence[Member]) -> Array:
     return contribution(head.tissues, head.known, warped.warp)
 
 
-def _normalise(spaces: Sequence[OutputSpace], settings: SpaceSettings, members: Sequence[Member]) -> bool:
+def _normalise(
+    spaces: Sequence[OutputSpace], settings: SpaceSettings, members: Sequence[Member]
+) -> list[str]:
+    """The files go beside each member's own. Returns the prefixes of the members if their warp has failed."""
     whole, shared = _warp(members[0], find_template(STUDY, members[0].root))
     if not is_normalised(shared):
-        return False
+        return [member.prefix for member in members]
     for member in members:
         pose, mean = read_pose(member), whole if member.metrics.midpoint else None
-        head, warped = StoredHead.read(member) if mean else whole, shared.moved(pose)
-        native, fwhm = list(read_native_maps(member)), smoothing_of(member, settings)
-        weights = head.weights(member.tissue_weights, mean, pose)
-        results = (
-            m
-            for space in spaces
-            for m in to_space(space, warped, head.tissues, native, fwhm, weights, member.storage)
-        )
-        publish_in_study_space(member, warped.warp, results)
-    return True
+        stored = StoredHead.read(member) if mean else whole
+        head = stored.with_maps(member, smoothing_of(member, settings), mean, pose)
+        with exclusive(member.root / member.person), Staging(member.root, member.person) as staging:
+            for space in spaces:
+                write_in_space(head, space, shared.moved(pose), outputs_of(member, head, staging), Previews())
+            staging.extend(record_path(member.entities))
+    return []
+
+
+def _write_template(output: Path, tissues: Volume, members: Sequence[Member]) -> None:
+    # The old transforms belong to the old template, whoever was selected this time.
+    for old in output.glob(f"sub-*/**/anat/sub-*-{STUDY}_*"):
+        entities = parse_name(old.name).entities
+        if STUDY in map(entities.get, ("space", "from", "to")) and is_on_record(output, old):
+            old.unlink()
+    with Staging(output, "group") as staging:
+        sidecar = {"Sources": [member.grey_uri for member in members], "SkullStripped": True}
+        outputs = Outputs(staging, {"tpl": STUDY}, Header.for_grid(tissues.grid), sidecar=sidecar)
+        for tissue, values in zip(TISSUES, tissues.data, strict=True):
+            outputs.image("probseg", values, label=tissue)
+        staging.publish(Path("group", "log", "study_record.json"), {})
+
+
+@check(
+    "study-normalisation-failed",
+    limit="A head's warped GM or WM overlaps the study template's by a Dice score (1 is a perfect match) "
+    f"under {LEAST_NORMALISED_DICE}.",
+    reason="A voxel of this person's maps would not show the same place as in other people. The limit is "
+    "the same as for any other template.",
+    remedy="Look at their segmentation.",
+    effect="No maps are written in the study's space.",
+)
+def study_normalisation_failed(prefixes: Sequence[str]) -> Messages:
+    if prefixes:
+        yield f"Normalisation to the study template failed for {listed(prefixes)}."

@@ -1,26 +1,97 @@
-"""Reading the people's images for a model."""
+"""Reading the people's images for a model, and keeping their voxels on disk in chunks."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.catalogue import MAIN_MAPS
+from bids_hmri.core.documents import writing
 from bids_hmri.core.errors import BadDataError, MissingInputError
-from bids_hmri.core.names import MAP_SUFFIXES
 from bids_hmri.core.parallel import Mapper, map_in_threads
+from bids_hmri.derivatives.maps import warp_stored
 from bids_hmri.derivatives.members import GroupSpace, Member
-from bids_hmri.group.scratch import ScratchFile, StoredCohort
-from bids_hmri.group.sources import People, least_rows, name_of
+from bids_hmri.group.covariates import Row
+from bids_hmri.group.sample import Sample
+from bids_hmri.group.sources import People, Target, least_rows, name_of
 from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
-from bids_hmri.numerics.stats.chunks import within
-from bids_hmri.participant.finished import warp_stored
-from bids_hmri.results.group import Row, Sample, Target
+from bids_hmri.numerics.stats.chunks import (
+    Chunk,
+    CohortValues,
+    Result,
+    voxel_chunks,
+    with_common_gaps,
+    within,
+)
 from bids_hmri.settings.group import VOLUME, GroupSettings
 
+_BUFFER = 16_000_000  # values gathered before they are written
+
 _LEAST_IMAGED = 0.95  # of the tissue around a voxel, for its volume to count
+
+
+@dataclass(frozen=True)
+class ScratchFile:
+    """Each block is a (people, voxels) array of its own, so reading it is one contiguous read."""
+
+    path: Path
+    people: int
+    voxels: int
+
+    def write(self, rows: Iterable[Array]) -> None:
+        buffer = np.empty((int(np.clip(_BUFFER // self.voxels, 1, self.people)), self.voxels), np.float32)
+        with writing(self.path), self.path.open("wb") as file:
+            for person, row in enumerate(rows):
+                filled = person % len(buffer)
+                buffer[filled] = row
+                if filled + 1 == len(buffer) or person + 1 == self.people:
+                    for part in voxel_chunks(self.people, self.voxels):
+                        file.seek(
+                            4 * (part.start * self.people + (person - filled) * (part.stop - part.start))
+                        )
+                        file.write(buffer[: filled + 1, part].tobytes())
+
+    def read(self, part: slice) -> Array:
+        count = self.people * (part.stop - part.start)
+        return np.fromfile(self.path, np.float32, count, offset=4 * part.start * self.people).reshape(
+            self.people, -1
+        )
+
+
+@dataclass(frozen=True)
+class StoredCohort:
+    values: ScratchFile
+    local: ScratchFile | None
+    least_people: int  # voxels with fewer have no data at all
+    mapper: Mapper = map_in_threads
+    maps: int = 1  # for a joint test, each person has so many successive rows
+
+    @property
+    def size(self) -> int:
+        return self.values.voxels
+
+    def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
+        task = partial(_apply, function, self.values, self.local, self.least_people, self.maps)
+        return self.mapper(task, voxel_chunks(self.values.people, self.size))
+
+    def share_out(self, function: Callable[[CohortValues, Any], Result], items: Sequence) -> Iterator[Result]:
+        return self.mapper(partial(function, replace(self, mapper=map_in_threads)), items)
+
+
+def _apply(
+    function: Callable[[Chunk], Result],
+    values: ScratchFile,
+    local: ScratchFile | None,
+    least: int,
+    maps: int,
+    part: slice,
+) -> Result:
+    data = values.read(part).reshape(-1, maps, part.stop - part.start).swapaxes(0, 1)
+    return function(Chunk(part, with_common_gaps(data, least), local.read(part) if local else None))
 
 
 @dataclass(frozen=True)
@@ -29,7 +100,7 @@ class SmoothedMaps:
     tissues: Sequence[str]
 
     def maps_of(self, member: Member) -> list[str]:
-        return [*self.space.smoothed_maps(member), *[VOLUME] * self.has(member, VOLUME)]
+        return [*self.space.smoothed_maps(member), *([VOLUME] if self.has(member, VOLUME) else [])]
 
     def has(self, member: Member, suffix: str) -> bool:
         return all(
@@ -69,10 +140,11 @@ class TissueMap:
         density = self.space.read(member, "probseg", label=self.tissue, desc="modulated")
         unknown = ~np.isfinite(density)
         if member.coverage < 1:
-            for suffix in [s for s in MAP_SUFFIXES.values() if self._has(member, s)][:1]:
+            for suffix in [s for s in MAIN_MAPS if self._has(member, s)][:1]:
                 unknown |= (self._read(member, suffix, self.region.mask) == 0) & ~(density > 0)
         values = self._smoothed(np.nan_to_num(density))
-        if (unknown := unknown & self.region.mask).any():
+        unknown &= self.region.mask
+        if unknown.any():
             values[self._smoothed(unknown) > (1 - _LEAST_IMAGED) * self._smoothed_mask] = np.nan
         return values
 
@@ -132,7 +204,8 @@ class VoxelReader:
 
     def read(self, maps: tuple[str, ...], tissue: str, sample: Sample) -> People:
         rows, region = sample.rows, Region(self.space.header.grid, self.masks[tissue])
-        if not (size := len(region.indices)):
+        size = len(region.indices)
+        if not size:
             raise BadDataError(
                 f"The {tissue} mask is empty. Check the modulated tissue maps, or leave it out of "
                 "group.tissues."

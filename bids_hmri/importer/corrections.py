@@ -8,8 +8,8 @@ from typing import Any
 
 from bids_hmri.core.errors import UsageError, suggest
 from bids_hmri.core.text import read_toml
+from bids_hmri.dataset.layout import FIELDS
 from bids_hmri.dataset.scans import TR, WEIGHTED
-from bids_hmri.discovery.index import FIELDS
 from bids_hmri.importer.series import COMPLEX_PARTS, Series
 
 TRANSMIT_KINDS = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.core.names import CONTRASTS, output_path
+from bids_hmri.dataset.layout import FIELDS
 from bids_hmri.dataset.scans import TR, WEIGHTED
-from bids_hmri.discovery.index import FIELDS
 from bids_hmri.importer.corrections import TRANSMIT_KINDS
 from bids_hmri.importer.measurements import Measurement
 from bids_hmri.importer.protocols import ProtocolSet, acquisition_of

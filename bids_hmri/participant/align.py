@@ -1,39 +1,113 @@
 """Registering each contrast, and bringing it to the reference's voxels in one resampling."""
 
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Region, Volume, mean_displacement, rotation_degrees, transform_points
+from bids_hmri.core.arrays import (
+    Array,
+    Grid,
+    Region,
+    Volume,
+    mean_displacement,
+    rotation_degrees,
+    transform_points,
+)
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.parallel import in_parallel
-from bids_hmri.dataset.scans import Scan
-from bids_hmri.derivatives.metrics import Motion
-from bids_hmri.numerics.spatial.alignment import register_rigid
-from bids_hmri.numerics.spatial.filters import shrink
-from bids_hmri.numerics.spatial.masks import head_mask, is_masked, object_scale
-from bids_hmri.numerics.spatial.resampling import sample_echoes
-from bids_hmri.participant.phase import with_phase
-from bids_hmri.quality.alignment import can_register, is_registered
-from bids_hmri.results.run import AlignedContrast, ContrastImages, Echoes, Placement, Reference
+from bids_hmri.core.findings import Checklist, Finding, Messages
+from bids_hmri.core.parallel import in_parallel, slices
+from bids_hmri.dataset.phase import read_phase
+from bids_hmri.dataset.plan import EchoTrain, RunPlan
+from bids_hmri.dataset.reconstruction import NOISE_FIELDS, positive_field
+from bids_hmri.derivatives.metrics import NONE, Metrics, Motion
+from bids_hmri.derivatives.outputs import Outputs
+from bids_hmri.derivatives.transforms import End, stage_transforms
+from bids_hmri.numerics.physics.levels import Ratio, noise_ratio
+from bids_hmri.numerics.spatial.alignment import Mismatch, register_rigid
+from bids_hmri.numerics.spatial.filters import shrink, smooth
+from bids_hmri.numerics.spatial.masks import enlarge, is_masked
+from bids_hmri.numerics.spatial.resampling import sample_echoes, sample_nearest
+from bids_hmri.participant.read import (
+    ContrastImages,
+    Intensities,
+    phase_scale,
+)
+from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import AlignSettings, Settings
 
 _COARSE = 2.0  # mm in a human head
 
+_BACKGROUND_SPACING = 2.0  # mm in a human head
 
-def make_reference(images: ContrastImages, settings: Settings) -> Reference:
-    image, first = images.summary, images.contrast.echoes[0]
-    outline = image.like(head_mask(image))
-    mask = outline.data if settings.maps.mask_air else np.ones(image.grid.shape, bool)
-    if not mask.any():
-        raise BadDataError(
-            f"{first.relative} shows nothing but noise. Check it, or use --set maps.mask_air=false."
-        )
-    scale = settings.scans.object_scale or object_scale(outline)
-    return Reference(images.contrast.name, first.header, Region(image.grid, mask), image, outline, scale)
+LEAST_AGREEMENT = 0.3  # the median R² of one image regressed on the other in small cubes
+MOST_UNCERTAINTY = 0.25  # voxels
+LEAST_EXTENT = 60.0  # mm
+FEWEST_VOXELS = 100_000  # a rodent's brain is small, but has more voxels than a crop
+FEWEST_SLICES = 6
+MOST_MIRROR_GAIN = 1.5
+MOST_STRETCH, LEAST_STRETCH_VOXELS, LEAST_STRETCH_ERRORS = 0.008, 0.4, 3
+MOST_LACKING = 0.01
 
 
-def own_scale(scan: Scan, settings: Settings) -> float:
-    """The size of the object in a calibration scan that has no contrast to take it from."""
-    return settings.scans.object_scale or object_scale((image := scan.read()).like(head_mask(image)))
+@dataclass(frozen=True)
+class Placement:
+    """Where a scan lies. Unless `trusted`, its registration failed, and `matrix` is the identity."""
+
+    name: str
+    matrix: Array = field(default_factory=lambda: np.eye(4))  # from the fixed image's world to the scan's
+    trusted: bool = True
+    agreement: float = np.nan  # NaN where there was too little to register
+    mismatch: Mismatch = field(default_factory=Mismatch)
+
+
+@dataclass(frozen=True)
+class AlignedContrast:
+    contrast: EchoTrain
+    placement: Placement  # from the reference
+    image: Volume  # the summary in its own world, at about 2 mm, to register calibration scans to
+    picked: Volume  # the echoes at about 2 mm, never interpolated, for noise and motion
+    motion: Motion
+    unusable_samples: int
+    intensities: Intensities
+    lacking: float  # the share of the reference's head in slices that it does not have
+    empty_slices: int  # in the middle of the head
+    phase_from_wraps: str = ""  # the name of a phase image whose unit its wraps gave
+    noise_ratio: Ratio | None = None  # over the run's first contrast; None where that tells nothing
+
+    @property
+    def native(self) -> Volume:
+        """The `picked` echoes as float32."""
+        return self.picked.as_float()
+
+    @property
+    def to_contrast(self) -> Array:
+        return self.placement.matrix
+
+
+@dataclass(frozen=True)
+class AlignedRun:
+    plan: RunPlan  # without the echoes that were left out
+    reference: Reference
+    contrasts: dict[str, AlignedContrast]
+
+    @classmethod
+    def of(cls, plan: RunPlan, reference: Reference, contrasts: Sequence[AlignedContrast]) -> "AlignedRun":
+        """Gather a run's contrasts, and compare the noise of each with that of the first."""
+        compared = {a.contrast.name: replace(a, noise_ratio=_noise_ratio(a, contrasts[0])) for a in contrasts}
+        return cls(replace(plan, contrasts=tuple(a.contrast for a in contrasts)), reference, compared)
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """A contrast on the reference's voxels, as (echoes, voxels). These are the largest arrays of a job."""
+
+    magnitude: Array
+    complex_signal: Array | None = None  # without its smooth background phase
+    sensitivity: Array | float = 1.0  # the receive field that all have been divided by
+    in_phase: Array | None = None  # the real part of `complex_signal`, where that alone is needed
+    trust: Array | None = None  # each sample's weight in the robust fit
+    kept: Array | None = None  # the share that dephasing left of each sample, which it has been divided by
 
 
 class Locator:
@@ -51,11 +125,16 @@ class Locator:
         mask: Volume | None = None,
         compare_shapes: bool = False,
     ) -> Placement:
-        """The rigid mapping from the world of `fixed` to that of `moving`; failing that, the headers'."""
+        """Find the rigid mapping from the world of `fixed` to that of `moving`, or trust their headers."""
         placement = Placement(name, trusted=not self.settings.enabled)
-        if self.settings.enabled and can_register(fixed.grid, moving.grid, self.scale):
+        is_crop = (
+            np.median(fixed.grid.extent) < LEAST_EXTENT * self.scale
+            and np.prod(fixed.grid.shape) < FEWEST_VOXELS
+        )
+        if self.settings.enabled and not is_crop and min(moving.grid.shape) >= FEWEST_SLICES:
             found = register_rigid(fixed, moving, mask, compare_shapes)
-            trusted = is_registered(found, moving.grid)
+            is_certain = found.uncertainty < MOST_UNCERTAINTY * moving.grid.spacing.max()
+            trusted = found.agreement >= LEAST_AGREEMENT and is_certain
             matrix = found.matrix if trusted else np.eye(4)
             placement = Placement(name, matrix, trusted, found.agreement, found.mismatch)
         self.placements += (placement,)
@@ -65,19 +144,37 @@ class Locator:
         return self.place(fixed, moving, name).matrix
 
 
-def place_contrast(
-    images: ContrastImages, name: str, reference: Reference, settings: AlignSettings
-) -> Placement:
-    if images.summary is reference.image:
-        return Placement(name)
-    return Locator(settings, reference.scale).place(
-        reference.image, images.summary, name, reference.head, True
-    )
+def place(images: ContrastImages, plan: RunPlan, work: Workspace) -> Placement:
+    """Register a contrast to the reference. The report shows the first run, and each run's first one."""
+    reference, image, name = images.reference, images.summary, images.contrast.name
+    if image is reference.image:
+        work.previews.add("reference/image", reference.slicer, image)
+        return Placement(f"{name} of {plan.prefix}")
+    with work.journal.stage("alignment"):
+        locate = Locator(work.settings.align, reference.scale)
+        placement = locate.place(reference.image, image, f"{name} of {plan.prefix}", reference.head, True)
+    work.journal.warn(review_placement(placement))
+    if work.is_first(plan) or name == plan.contrasts[0].name:
+        title = name if work.is_first(plan) else f"{name} of run {plan.entities.get('run')}"
+        work.previews.add(f"before/{title}", reference.slicer, image)
+        work.previews.add(f"after/{title}", reference.slicer, image.moved(placement.matrix))
+    return placement
 
 
-def resample_contrast(
-    images: ContrastImages, placement: Placement, reference: Reference, settings: Settings
+def resample_echoes(
+    images: ContrastImages, placement: Placement, work: Workspace
 ) -> tuple[AlignedContrast, Echoes]:
+    """Bring a contrast's echoes to the reference's voxels."""
+    with work.journal.stage("resampling"):
+        aligned, echoes = _resampled(images, placement, work.settings)
+    work.journal.warn(review_contrast(aligned) + phase_scale(aligned.phase_from_wraps))
+    return aligned, echoes
+
+
+def _resampled(
+    images: ContrastImages, placement: Placement, settings: Settings
+) -> tuple[AlignedContrast, Echoes]:
+    reference = images.reference
     contrast, image, region = images.contrast, images.summary, reference.region
     affine = image.moved(placement.matrix).affine
     magnitude = sample_echoes([echo.data for echo in images.echoes], affine, region)
@@ -91,7 +188,7 @@ def resample_contrast(
         )
     echoes, from_wraps = Echoes(magnitude), ""
     if contrast.phases:
-        echoes, from_wraps = with_phase(echoes, images, affine, reference, settings)
+        echoes, from_wraps = _with_phase(echoes, images, affine, reference, settings)
     coarse = _COARSE * reference.scale
     steps = image.grid.steps_for(coarse) if image.data.size > 1e6 else np.ones(3, int)
     aligned = AlignedContrast(
@@ -143,3 +240,200 @@ def _motion(matrix: Array, head: Region) -> Motion:
         rotation=rotation_degrees(matrix),
         mean_displacement=mean_displacement(matrix, points),
     )
+
+
+def _noise_ratio(aligned: AlignedContrast, first: AlignedContrast) -> Ratio | None:
+    """At the same places in the coil, unless something that is known of the scans explains a difference."""
+    own, other = aligned.intensities.air, first.intensities.air
+    if aligned is first or own is None or other is None:
+        return None
+    scans = (aligned.contrast.echoes[0], first.contrast.echoes[0])
+    pairs = [[positive_field(scan, key) for scan in scans] for key in NOISE_FIELDS]
+    pairs.append([scan.header.grid.voxel_volume for scan in scans])
+    pairs.append([float(np.prod(scan.header.grid.shape)) for scan in scans])
+    if not all(a is None or b is None or abs(a / b - 1) < 0.05 for a, b in pairs):
+        return None
+    cubes = sample_nearest(own, other.grid.points())
+    return noise_ratio(np.where(cubes > 0, cubes, np.nan), other.data.ravel())
+
+
+def _with_phase(
+    echoes: Echoes, images: ContrastImages, affine: Array, reference: Reference, settings: Settings
+) -> tuple[Echoes, str]:
+    """`affine` places the `images` in the reference's world. Also names a file whose wraps gave the unit."""
+    units, scans = settings.transmit.phase_units, images.contrast.phases
+    last, scale = read_phase(scans[-1], units)  # it has wrapped most often
+
+    def fine_phase(echo: int, voxels: Array | None = None) -> Array:
+        phase = last if scans[echo] is scans[-1] else read_phase(scans[echo], units, scale)[0]
+        parts = (phase.data, *_background(images.echoes[echo], phase, reference.scale))
+        angle, cosine, sine = parts if voxels is None else (part.ravel().take(voxels) for part in parts)
+        return np.subtract(angle, np.arctan2(sine, cosine, out=sine), out=sine)
+
+    if settings.denoise.method == "mppca":
+
+        def parts_of(echo: int) -> list[Array]:
+            with np.errstate(invalid="ignore"):
+                angle = fine_phase(echo)
+                return [wave(angle) * images.echoes[echo].data for wave in (np.cos, np.sin)]
+
+        parts = zip(*in_parallel(parts_of, range(len(scans))), strict=True)
+        real, imaginary = (sample_echoes(part, affine, reference.region) for part in parts)
+        signal = real.astype(np.complex64)
+        np.copyto(signal.imag, imaginary, where=np.isfinite(imaginary))
+        return replace(echoes, complex_signal=signal), scale.from_wraps
+
+    # Only local means of what the magnitude loses are used, so the nearest voxel serves.
+    nearest, in_phase = _nearest(Grid(last.grid.shape, affine), reference.region), echoes.magnitude.copy()
+
+    def subtract_floor(echo: int) -> None:
+        with np.errstate(invalid="ignore"):
+            in_phase[echo] -= images.echoes[echo].data.ravel().take(nearest) * (
+                1 - np.cos(fine_phase(echo, nearest))
+            )
+
+    in_parallel(subtract_floor, range(len(scans)))
+    return replace(echoes, in_phase=in_phase), scale.from_wraps
+
+
+def _nearest(grid: Grid, region: Region) -> Array:
+    """For each voxel of the region, the flat index of the nearest on `grid`."""
+    matrix, voxels = np.linalg.inv(grid.affine) @ region.grid.affine, region.voxels
+
+    def find(chunk: slice) -> Array:
+        return np.ravel_multi_index(
+            tuple(np.rint(transform_points(matrix, voxels[chunk])).astype(int).T), grid.shape, mode="clip"
+        )
+
+    return np.concatenate(in_parallel(find, slices(len(voxels), 1 << 16)))
+
+
+def _background(magnitude: Volume, phase: Volume, scale: float) -> Array:
+    """The real and imaginary parts of the smoothed signal."""
+    grid = magnitude.grid
+    steps = (
+        np.minimum(grid.steps_for(_BACKGROUND_SPACING * scale), 2)
+        if magnitude.data.size > 2e6
+        else np.ones(3, int)
+    )
+    length, angle = (
+        np.nan_to_num(image.every(steps).data, posinf=0, neginf=0) for image in (magnitude, phase)
+    )
+    parts = Volume(np.stack([length * np.cos(angle), length * np.sin(angle)]), grid.every(steps).affine)
+    return enlarge(smooth(parts, (2 + 2 * steps) * grid.spacing).data, steps, grid)
+
+
+review_placement = Checklist[[Placement]]()
+review_contrast = Checklist[[AlignedContrast]]()
+
+
+@review_placement.add(
+    "not-registered",
+    limit=f"An image has under {FEWEST_SLICES} slices or no structure, or is a crop of under "
+    f"{LEAST_EXTENT:g} mm and {FEWEST_VOXELS:,} voxels. Or only one of two images is masked, and aligning "
+    "by the mask's edge gives another position than aligning by the anatomy inside it.",
+    reason="With so little to go on, registration would mistake the differences between contrasts for "
+    "motion. Any real movement stays uncorrected, and gives false values at tissue borders.",
+    remedy="Make sure that nothing moved; --no-align accepts this.",
+    effect="The scan is placed by its header.",
+)
+def not_registered(placement: Placement) -> Messages:
+    if not placement.trusted and np.isnan(placement.agreement):
+        yield (
+            f"{placement.name} has too little extent or structure to be registered, so its header places it."
+        )
+
+
+@review_placement.add(
+    "registration-failed",
+    limit="After registration, two images still match poorly: in small patches, one typically explains "
+    f"under {LEAST_AGREEMENT:.0%} of the other's variance. Or the position that was found is uncertain by "
+    f"{MOST_UNCERTAINTY} voxels or more.",
+    reason="Such a position may be further from the truth than the one in the header. If the head did "
+    "move, the maps combine signals from different places.",
+    remedy="Check the alignment in the report, and that the scan is of the same head.",
+    effect="The scan is placed by its header.",
+)
+def registration_failed(placement: Placement) -> Messages:
+    if not placement.trusted and not np.isnan(placement.agreement):
+        yield (
+            f"{placement.name} could not be registered (local agreement {placement.agreement:.2f}), so its "
+            "header places it."
+        )
+
+
+@review_placement.add(
+    "mirrored",
+    limit="A contrast, or a transmit scan's anatomical image, matches the other scans better when it is "
+    f"mirrored. As it stands, it leaves over {MOST_MIRROR_GAIN} times as much variance unexplained as its "
+    "mirror image does.",
+    reason="One scan is probably flipped, so the maps mix the two sides of the brain. A head is symmetric "
+    "enough for a flipped scan to be registered, but its sulci do not match.",
+    remedy="Do not use the maps. Convert both scans again from DICOM: one has the wrong orientation.",
+)
+def mirrored(placement: Placement) -> Messages:
+    if placement.mismatch.mirror_gain > MOST_MIRROR_GAIN:
+        yield (
+            f"{placement.name} fits the reference far better when it is mirrored, so one of the two is "
+            "flipped, most likely between left and right."
+        )
+
+
+@review_contrast.add(
+    "unlike-shape",
+    limit=f"A contrast matches the first contrast best when it is stretched by over {MOST_STRETCH:.1%}. The "
+    f"stretch must also move the head's rim by over {LEAST_STRETCH_VOXELS} voxels, and exceed "
+    f"{LEAST_STRETCH_ERRORS} times its own standard error.",
+    reason="A head keeps its shape, so the cause is a lost slice, a wrong voxel size or a distortion "
+    "correction. The contrasts then cannot be aligned everywhere, and the maps are wrong at tissue borders.",
+    remedy="Check that the converter found every slice, the voxel size, and the distortion correction.",
+)
+def unlike_shape(aligned: AlignedContrast) -> Messages:
+    placement, found = aligned.placement, aligned.placement.mismatch
+    if (
+        placement.trusted
+        and not found.mirror_gain > MOST_MIRROR_GAIN
+        and found.stretch > max(MOST_STRETCH, LEAST_STRETCH_ERRORS * found.stretch_error)
+        and found.stretch_voxels > LEAST_STRETCH_VOXELS
+    ):
+        yield (
+            f"{placement.name} shows the head {found.stretch:.1%} longer or shorter than the reference does, "
+            "as if it lacked slices or were distorted. No rigid alignment mends that."
+        )
+
+
+@review_contrast.add(
+    "missing-slices",
+    limit=f"A contrast has empty slices amid others, or its slices leave out over {MOST_LACKING:.0%} of the "
+    "head that the first contrast shows.",
+    reason="No map can be made where one contrast has no data.",
+    remedy="Convert the series again if slices were lost. Otherwise see the valid mask for what is left.",
+)
+def missing_slices(aligned: AlignedContrast) -> Messages:
+    if aligned.lacking > MOST_LACKING:
+        yield f"{aligned.placement.name} lacks slices: it does not cover {aligned.lacking:.0%} of the head."
+    elif aligned.empty_slices:
+        yield f"{aligned.placement.name} lacks data in {aligned.empty_slices} slice(s) amid the others."
+
+
+def review_placements(placements: Iterable[Placement]) -> list[Finding]:
+    """Run the checks of a registration on each of several."""
+    return [finding for placement in placements for finding in review_placement(placement)]
+
+
+def write_alignment(aligned: AlignedRun, outputs: Outputs, is_first_run: bool) -> None:
+    """Write the transforms between each contrast of a run and the reference."""
+    target = End(aligned.reference.name if is_first_run else "reference", aligned.reference.header)
+    for name, contrast in aligned.contrasts.items():
+        if name != target.name:
+            source = End(name, contrast.contrast.echoes[0].header)
+            stage_transforms(outputs.staging, outputs.entities, source, target, contrast.to_contrast)
+
+
+def describe(metrics: Metrics) -> Iterator[str]:
+    """Yield this step's part of the methods text."""
+    if metrics.steps.alignment != NONE:
+        yield (
+            f"The contrasts were registered rigidly to the {metrics.reference} and, where they had moved, "
+            "resampled once with cubic B-splines."
+        )

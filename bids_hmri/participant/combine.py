@@ -1,31 +1,57 @@
 """Combining the maps of repeated runs, which share the reference's voxels."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 
 from bids_hmri.core.arrays import Array
+from bids_hmri.core.findings import Messages, check
+from bids_hmri.dataset.plan import provenance_of
+from bids_hmri.derivatives.maps import NativeMaps, read_supplied_maps, write_maps
+from bids_hmri.derivatives.metrics import NONE, Metrics
 from bids_hmri.numerics.physics.levels import offsets_from_line, shared_noise
 from bids_hmri.numerics.physics.maps import Map
 from bids_hmri.numerics.physics.repeats import combine, mean_weights, robust_weights
 from bids_hmri.numerics.spatial.filters import extend, shrink, smooth_weighted
 from bids_hmri.numerics.spatial.resampling import sample, sample_nearest
-from bids_hmri.participant.fit import as_map_set
-from bids_hmri.quality.intensities import MOST_SHARED_NOISE
-from bids_hmri.results.job import Combination, Twins
-from bids_hmri.results.run import AlignedContrast, MapSet, Reference, RunResult
+from bids_hmri.participant.align import AlignedContrast
+from bids_hmri.participant.fit.maps import MapSet, RunResult
+from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import Settings
+
+MOST_SHARED_NOISE = 0.5
+
+
+@dataclass(frozen=True)
+class Twins:
+    """Two runs, by prefix, in which some contrasts are the same scan."""
+
+    first: str
+    second: str
+    contrasts: tuple[str, ...]
+    correlation: float
+
+
+@dataclass(frozen=True)
+class Combination:
+    """A job's main maps: those of its one run, or the combination of its repeats."""
+
+    maps: MapSet
+    mean: MapSet | None = None  # beside a robust combination
+    weights: dict[str, Array] = field(default_factory=dict)  # (runs, voxels), of a robust combination
+    twins: tuple[Twins, ...] = ()
 
 
 def find_twins(runs: Sequence[RunResult]) -> list[Twins]:
-    """The pairs of runs in which a contrast is one scan, copied or reconstructed twice."""
+    """Find the pairs of runs in which a contrast is one scan, copied or reconstructed twice."""
     twins = []
     for first, second in combinations(runs, 2):
-        pairs = zip(first.aligned, second.aligned, strict=True)
-        found = {one.contrast.name: _noise_correlation(one, other, first.reference) for one, other in pairs}
-        if shared := {name: value for name, value in found.items() if value > MOST_SHARED_NOISE}:
+        own, other = first.aligned.contrasts, second.aligned.contrasts
+        found = {name: _noise_correlation(own[name], other[name], first.reference) for name in own}
+        shared = {name: value for name, value in found.items() if value > MOST_SHARED_NOISE}
+        if shared:
             twins.append(Twins(first.plan.prefix, second.plan.prefix, tuple(shared), min(shared.values())))
     return twins
 
@@ -62,7 +88,7 @@ def _scan_numbers(runs: Sequence[RunResult], twins: Sequence[Twins]) -> list[int
 
 
 def combine_runs(runs: Sequence[RunResult], twins: Sequence[Twins], settings: Settings) -> Combination:
-    """A single run stands for itself."""
+    """Combine the maps of repeated `runs`. A single run stands for itself."""
     first = runs[0].maps
     if len(runs) == 1:
         return Combination(first)
@@ -71,21 +97,21 @@ def combine_runs(runs: Sequence[RunResult], twins: Sequence[Twins], settings: Se
     combined, means, weights, scans = {}, {}, {}, _scan_numbers(runs, twins)
     for name in first.maps:
         repeats = [run.maps.maps[name] for run in runs]
-        if name == "M0":
+        if name == "M0map":
             repeats[1:] = [m.scaled(_gain_to_first(m, repeats[0], runs[0].reference)) for m in repeats[1:]]
         means[name] = combine(repeats, equal, scans)
         if robust:
             # R2* has no published error. MTR has no error at all, and follows a map of its contrasts.
-            errors = [m.stderr if name == "R2star" else m.error for m in repeats]
+            errors = [m.stderr if name == "R2starmap" else m.error for m in repeats]
             if errors[0] is not None:
                 known = np.array(errors)
                 weights[name] = robust_weights(np.where(known > 0, known, np.nan), valid, settings.repeats.k)
-            source = next(key for key in (name, "MTsat", "R2star") if key in weights)
+            source = next(key for key in (name, "MTsat", "R2starmap") if key in weights)
             combined[name] = combine(repeats, weights[source], scans)
 
     def finished(maps: dict[str, Map], method: str) -> MapSet:
         steps = first.steps.updated(repeats=f"{method} of {len(runs)} runs")
-        return replace(as_map_set(maps, settings.maps, np.asarray(valid.any(0))), steps=steps)
+        return replace(MapSet.of(maps, settings.maps, np.asarray(valid.any(0))), steps=steps)
 
     mean = finished(means, "arithmetic mean")
     if not robust:
@@ -105,3 +131,64 @@ def _gain_to_first(amplitude: Map, first: Map, reference: Reference) -> Array:
     total, weight = coarse.data
     field = smooth_weighted(coarse.like(total / np.maximum(weight, 1e-6)), weight, 20.0 * scale, least=1e-6)
     return np.exp(sample(extend(field), region))
+
+
+@check(
+    "repeats-share-noise",
+    limit=f"The noise of a contrast correlates by over {MOST_SHARED_NOISE} between two runs that are "
+    "combined.",
+    reason="Separate scans never share their noise, so these runs are copies or reconstructions of one "
+    "scan. Treating them as repeats would make the maps seem more precise than they are.",
+    remedy="Keep one of them: name reconstructions with rec, or choose runs with --bids-filter-file.",
+    effect="The two runs' errors are added as fully dependent, so combining them gains nothing.",
+)
+def repeats_share_noise(twins: Sequence[Twins]) -> Messages:
+    for pair in twins:
+        yield (
+            f"{pair.first} and {pair.second} share their noise in the {' and '.join(pair.contrasts)} "
+            f"(correlation {pair.correlation:.2f}): they are the same scan twice, and no independent repeats."
+        )
+
+
+def combine_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspace) -> Combination:
+    """Combine and write a job's repeats. The files of a single run are the job's already."""
+    final, reference = combine_runs(runs, twins, work.settings), runs[0].reference
+    work.journal.warn(repeats_share_noise(twins))
+    if len(runs) == 1:
+        return final
+    outputs, job = work.outputs(reference).stating(Steps=final.maps.steps), work.job
+    write_maps(final.maps.native(reference, job.entities, job.runs), outputs)
+    outputs.image("mask", final.maps.valid, desc="valid")
+    if final.mean:
+        write_maps(final.mean.native(reference, job.entities, job.runs).without_errors("mean"), outputs)
+    shown = next((suffix for suffix in ("MTsat", "R1map", "R2starmap") if suffix in final.weights), None)
+    for suffix, weights in final.weights.items():
+        for run, values in zip(runs, weights, strict=True):
+            own = work.outputs(reference, run.plan).stating(Steps=final.maps.steps)
+            own.image("statmap", values, stat="weight", desc=suffix)
+            if suffix == shown:
+                work.previews.add(
+                    f"weight/run {run.plan.entities.get('run')}, {suffix}", reference.slicer, values
+                )
+    return final
+
+
+def gather_maps(runs: Sequence[RunResult], final: Combination, work: Workspace) -> Iterator[NativeMaps]:
+    """Yield what goes to the output spaces: the main maps, the user's, each repeat's, and their mean."""
+    job, reference = work.job, runs[0].reference
+    main = final.maps.native(reference, job.entities, job.runs)
+    yield replace(main, maps={suffix: replace(m, dof=None) for suffix, m in main.maps.items()})
+    yield from read_supplied_maps(job.supplied.maps, job.entities, provenance_of(job.runs), reference.region)
+    if len(runs) > 1:
+        yield from (
+            run.maps.native(reference, run.plan.entities, [run.plan]).without_errors() for run in runs
+        )
+    if final.mean:
+        yield final.mean.native(reference, job.entities, job.runs).without_errors("mean")
+
+
+def describe(metrics: Metrics) -> Iterator[str]:
+    """Yield this step's part of the methods text."""
+    method = metrics.steps.repeats
+    if method != NONE:
+        yield f"The maps are the {method}{' (Mohammadi 2022)' if method.startswith('robust') else ''}."

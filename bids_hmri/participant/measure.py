@@ -1,121 +1,120 @@
 """The quality metrics of a job."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Region, Volume, bounding_box
-from bids_hmri.core.catalogue import TISSUES
-from bids_hmri.core.names import MAP_SUFFIXES
+from bids_hmri.core.arrays import Region, Volume, bounding_box
+from bids_hmri.core.catalogue import MAPS, TISSUES
+from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.core.parallel import in_parallel
+from bids_hmri.core.version import __version__
+from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain, Job
+from bids_hmri.derivatives.maps import NativeMaps, preview_maps
 from bids_hmri.derivatives.metrics import (
-    DephasingSummary,
+    DERIVATIVES_FORMAT,
+    ContrastProtocol,
     MapSummary,
     Metrics,
     RunMetrics,
-    SusceptibilitySummary,
 )
-from bids_hmri.derivatives.spaces import parse_spaces
-from bids_hmri.derivatives.steps import NONE
+from bids_hmri.derivatives.previews import Previews
 from bids_hmri.numerics.physics.decay import fit_decay, single_contrast_r2star
-from bids_hmri.numerics.physics.maps import Map, map_snr, raw_snr
+from bids_hmri.numerics.physics.maps import map_snr, raw_snr
 from bids_hmri.numerics.physics.transmit import coverage
 from bids_hmri.numerics.spatial.masks import erode
 from bids_hmri.numerics.spatial.resampling import sample_nearest
-from bids_hmri.quality.anatomy import is_normalised, is_whole
-from bids_hmri.results.b0 import Dephasing
-from bids_hmri.results.job import (
-    Anatomy,
-    Combination,
-    Further,
-    Measures,
-    Normalisation,
-    RunMeasures,
-    Segmentation,
+from bids_hmri.participant.align import AlignedContrast
+from bids_hmri.participant.combine import Combination
+from bids_hmri.participant.fit.decay import preview_decay
+from bids_hmri.participant.fit.maps import (
+    LEAST_TRANSMIT_IN_BRAIN,
+    LEAST_TRANSMIT_IN_HEAD,
+    RunResult,
 )
-from bids_hmri.results.plan import Job
-from bids_hmri.results.run import AlignedContrast, MapSet, RunResult
-from bids_hmri.settings.schema import Settings
+from bids_hmri.participant.main_field.dephasing import record_dephasing
+from bids_hmri.participant.segment.tissues import Anatomy, Segmentation, preview_details
+from bids_hmri.participant.workspace import Workspace
+
+MOST_EXCESS_SPREAD = 0.25
+MOST_PD_VARIATION = 6.0  # percent
+metrics_checks = Checklist[[Metrics]]()
 
 
-def measure_job(
-    job: Job,
+@dataclass(frozen=True)
+class RunMeasures:
+    prefix: str
+    metrics: RunMetrics
+    excess_spread: dict[str, float]  # by contrast: R2*'s spread in WM beyond noise, over its median
+
+
+def measure(
     runs: Sequence[RunResult],
     final: Combination,
-    further: Further,
+    own: Sequence[NativeMaps],
     found: Segmentation,
-    normalisations: Mapping[str, Normalisation],
-    settings: Settings,
-) -> Measures:
-    maps, anatomy = final.maps, found.anatomy
-    white = None if anatomy is None else _eroded_white(anatomy, settings.anatomy.white_matter_threshold)
-    by_run = tuple(_measure_run(run, anatomy, white) for run in runs)
-    region, named = runs[0].reference.region, {MAP_SUFFIXES[name]: (name, m) for name, m in maps.maps.items()}
-    summaries, samples = _summarise_maps(named, maps.valid, anatomy, region)
-    for made in further.maps:
-        more = _summarise_maps(
-            {s: (s, Map(v)) for (s, _), v in made.images.items()}, made.valid, anatomy, region
+    work: Workspace,
+) -> None:
+    """Enter a job's quality in its metrics, check it, and show it. The main maps lead its `own` maps."""
+    first, reference, anatomy, maps = runs[0], runs[0].reference, found.anatomy, final.maps
+    with work.journal.stage("quality"):
+        white = _eroded_white(anatomy, work.settings.anatomy.white_matter_threshold) if anatomy else None
+        by_run = [_measure_run(run, anatomy, white) for run in runs]
+        work.record(
+            **dict(by_run[0].metrics),
+            steps=maps.steps,
+            reference=reference.name,
+            supplied_maps={suffix: str(path) for suffix, path in work.job.supplied.maps.items()},
+            maps={
+                suffix: by_tissue
+                for native in own
+                for suffix, by_tissue in _summarise(native, anatomy, work.previews)
+            },
+            magnetic_field_strength=first.plan.field_strength,
         )
-        summaries, samples = summaries | more[0], samples | more[1]
-    segmentation = "supplied" if job.supplied.tissues else "mixture"
-    metrics = Metrics(
-        **dict(by_run[0].metrics),
-        steps=maps.steps.updated(segmentation=NONE if anatomy is None else segmentation),
-        reference=runs[0].reference.name,
-        supplied_maps={suffix: str(path) for suffix, path in job.supplied.maps.items()},
-        maps=summaries,
-        magnetic_field_strength=job.runs[0].field_strength,
+        if len(runs) > 1:
+            work.record(**_of_repeats(runs, by_run, final, anatomy))
+        if anatomy and "PDmap" in maps.maps:
+            density = maps.maps["PDmap"].value[anatomy.white & maps.valid]
+            work.record(pd_variation=100 * float(density.std(dtype=float) / density.mean(dtype=float)))
+        preview_maps(own[0], reference.slicer, work.previews)
+        preview_decay(
+            first.fitted,
+            first.maps.valid & (anatomy.white if anatomy else True),
+            first.aligned,
+            work.previews,
+        )
+        work.previews.add("reference/head", reference.slicer, np.ones(len(maps.valid), bool))
+        if anatomy:
+            preview_details(anatomy, maps, reference.region, work.previews)
+        if first.fields.dephasing:
+            record_dephasing(first.fields.dephasing, maps.maps.get("R2starmap"), reference, work)
+    for measures in by_run:
+        work.journal.warn(run_measure_checks(measures, work.job))
+    work.journal.warn(metrics_checks(work.metrics))
+
+
+def record_job(work: Workspace) -> None:
+    """Complete the metrics of a job whose steps are done."""
+    work.record(
+        format_version=DERIVATIVES_FORMAT,
+        version=__version__,
+        steps=work.metrics.steps.updated(**work.steps),
+        warnings=work.journal.warnings,
+        notes=work.journal.notes,
+        protocol={train.name: _protocol(train) for train in work.job.runs[0].contrasts},
     )
-    metrics = _with_further(metrics, runs[0].dephasing, further)
-    if len(runs) > 1:
-        metrics = _with_repeats(metrics, runs, by_run, anatomy)
-    if any((t.first, t.second) == (runs[0].plan.prefix, runs[1].plan.prefix) for t in final.twins):
-        metrics = metrics.updated(raw_snr=None)  # their difference is not their noise
-    if anatomy is not None:
-        metrics = _with_anatomy(metrics, maps, anatomy)
-        if (origin := job.supplied.origin_of_lesions(settings.anatomy.find_lesions)) != NONE:
-            steps = metrics.steps.updated(lesions=origin)
-            metrics = metrics.updated(lesion_volume=anatomy.lesion_volume, steps=steps)
-        if anatomy.intracranial_volume and found.normalisation and is_whole(found.normalisation):
-            volume = anatomy.intracranial_volume / found.normalisation.coverage
-            metrics = metrics.updated(intracranial_volume=volume)
-    if normalisations:
-        metrics = metrics.updated(normalisation={name: n.overlap for name, n in normalisations.items()})
-        spaces = [
-            s for s in parse_spaces(settings.space.outputs) if is_normalised(normalisations[s.template])
-        ]
-        metrics = metrics.updated(spaces=[space.entities for space in spaces]) if spaces else metrics
-    return Measures(metrics, by_run, samples)
 
 
-def _with_further(metrics: Metrics, dephasing: Dephasing | None, further: Further) -> Metrics:
-    steps = metrics.steps
-    for made in further.maps:
-        own = made.provenance.steps
-        steps = steps.updated(
-            **{name: getattr(own, name) for name in own.model_fields_set - steps.model_fields_set}
-        )
-    if further.synthetic:
-        steps = steps.updated(synthetic_t1w=further.synthetic.method)
-    if dephasing:
-        metrics = metrics.updated(
-            dephasing=DephasingSummary(
-                source=dephasing.source,
-                corrected=dephasing.corrected,
-                coverage=dephasing.coverage,
-                inflated_share=dephasing.inflated_share,
-                box_power=dephasing.response.box,
-                fourier_power=dephasing.response.fourier,
-            )
-        )
-    if (found := further.susceptibility) and found.inversion:
-        witness = found.inversion.polarity.decision[1]
-        metrics = metrics.updated(
-            susceptibility=SusceptibilitySummary(
-                sign_from=witness, mask=found.mask, coverage=found.coverage, penalty=found.inversion.penalty
-            )
-        )
-    return metrics.updated(steps=steps)
+def _protocol(train: EchoTrain) -> ContrastProtocol:
+    return ContrastProtocol(
+        flip_angle=round(float(np.degrees(train.acquisition.flip_angle)), 3),
+        repetition_time=round(train.acquisition.repetition_time, 6),
+        echo_times=[round(time, 6) for time in train.acquisition.echo_times if time != UNKNOWN_TIME],
+        voxel_size=train.echoes[0].header.grid.spacing.round(2).tolist(),
+    )
 
 
 def _eroded_white(anatomy: Anatomy, threshold: float) -> Volume:
@@ -125,31 +124,29 @@ def _eroded_white(anatomy: Anatomy, threshold: float) -> Volume:
 
 
 def _measure_run(run: RunResult, anatomy: Anatomy | None, white: Volume | None) -> RunMeasures:
-    spreads = {}
+    contrasts, spreads = run.aligned.contrasts, {}
     if white is not None:
-        trains = {a.contrast.name: a for a in run.aligned if len(a.contrast.echoes) > 1}
-        spreads = dict(
-            zip(trains, in_parallel(lambda a: _motion_index(a, white), trains.values()), strict=True)
-        )
-    transmit = {name: field.summary for name, field in run.transmit_fields.items()}
+        trains = [name for name, a in contrasts.items() if len(a.contrast.echoes) > 1]
+        spreads = dict(in_parallel(lambda name: (name, _motion_index(contrasts[name], white)), trains))
+    transmit = {name: field.summary for name, field in run.fields.transmit.items()}
     if anatomy is not None and run.plan.transmit:
         brain = anatomy.tissues.like(anatomy.brain).every(anatomy.tissues.grid.steps_for(4.0))
-        for name, field in run.transmit_fields.items():
+        for name, field in run.fields.transmit.items():
             share = coverage(field.measured, Region(brain.grid, brain.data), field.scale)
             transmit[name] = field.summary.updated(brain_coverage=share)
     metrics = RunMetrics(
         motion_degradation_index={name: index for name, (index, _) in spreads.items() if np.isfinite(index)},
-        motion={a.contrast.name: a.motion for a in run.aligned},
-        unusable_samples={a.contrast.name: a.unusable_samples for a in run.aligned},
+        motion={name: a.motion for name, a in contrasts.items()},
+        unusable_samples={name: a.unusable_samples for name, a in contrasts.items()},
         saturated_samples={
-            a.contrast.name: sum(s.count for s in a.intensities.saturation) for a in run.aligned
+            name: sum(s.count for s in a.intensities.saturation) for name, a in contrasts.items()
         },
-        relative_noise={a.contrast.name: a.noise_ratio.value for a in run.aligned if a.noise_ratio},
+        relative_noise={name: a.noise_ratio.value for name, a in contrasts.items() if a.noise_ratio},
         invalid_voxels=int((~run.maps.valid).sum()),
         transmit=transmit,
     )
-    if run.rejection:
-        metrics = metrics.updated(rejected_shares=run.rejection.shares)
+    if run.fitted.rejection:
+        metrics = metrics.updated(rejected_shares=run.fitted.rejection.shares)
     return RunMeasures(run.plan.prefix, metrics, {name: excess for name, (_, excess) in spreads.items()})
 
 
@@ -167,52 +164,123 @@ def _motion_index(aligned: AlignedContrast, white: Volume) -> tuple[float, float
     return float(rates.std()), float(np.sqrt(max(rates.var() - noise, 0)) / np.median(rates))
 
 
-def _with_repeats(
-    metrics: Metrics, runs: Sequence[RunResult], by_run: Sequence[RunMeasures], anatomy: Anatomy | None
-) -> Metrics:
+def _of_repeats(
+    runs: Sequence[RunResult], by_run: Sequence[RunMeasures], final: Combination, anatomy: Anatomy | None
+) -> dict[str, Any]:
     indices = [run.metrics.motion_degradation_index for run in by_run]
     means = {c: float(np.mean(np.array([i[c] for i in indices if c in i], float))) for c in indices[0]}
     inside = runs[0].maps.valid & runs[1].maps.valid & (True if anatomy is None else anatomy.white)
-    first, second = (run.samples.first_echo[inside].astype(float) for run in runs[:2])
+    first, second = (run.fitted.samples.first_echo[inside].astype(float) for run in runs[:2])
     usable = np.isfinite(first + second)
-    return metrics.updated(
-        runs={run.prefix: run.metrics for run in by_run},
-        motion_degradation_index=means,
-        raw_snr=raw_snr(first[usable], second[usable]),
-    )
+    are_twins = any((t.first, t.second) == (runs[0].plan.prefix, runs[1].plan.prefix) for t in final.twins)
+    snr = (
+        None if are_twins else raw_snr(first[usable], second[usable])
+    )  # twins differ by less than their noise
+    return {
+        "runs": {run.prefix: run.metrics for run in by_run},
+        "motion_degradation_index": means,
+        "raw_snr": snr,
+    }
 
 
-def _with_anatomy(metrics: Metrics, maps: MapSet, anatomy: Anatomy) -> Metrics:
-    volumes = anatomy.probabilities.sum(1, dtype=float) * anatomy.tissues.grid.voxel_volume / 1000
-    metrics = metrics.updated(
-        tissue_volumes=dict(zip(TISSUES, volumes, strict=True)), brain_volume=volumes[:2].sum()
-    )
-    if "PD" not in maps.maps:
-        return metrics
-    white = maps.maps["PD"].value[anatomy.white & maps.valid]
-    return metrics.updated(pd_variation=100 * float(white.std(dtype=float) / white.mean(dtype=float)))
-
-
-def _summarise_maps(
-    maps: Mapping[str, tuple[str, Map]], valid: Array, anatomy: Anatomy | None, region: Region
-) -> tuple[dict[str, dict[str, MapSummary]], dict[tuple[str, str], Array]]:
-    """By suffix and tissue: the medians, and a sample of the values. `maps` hold names and maps by suffix."""
-    sampled = slice(None, None, 1 + len(valid) // 500_000)
-    valid = valid[sampled]
-    classes = {"Head": valid}
+def _summarise(
+    native: NativeMaps, anatomy: Anatomy | None, previews: Previews
+) -> Iterator[tuple[str, dict[str, MapSummary]]]:
+    """Each map's medians by tissue. A sample of the values goes to the report's histograms."""
+    sampled = slice(None, None, 1 + len(native.valid) // 500_000)
+    classes = {"Head": native.valid[sampled]}
     if anatomy is not None:
-        shares = anatomy.probabilities[:, sampled] * (anatomy.lesions[region.mask][sampled] < 0.1)
-        classes = {name: (share > 0.9) & valid for name, share in zip(TISSUES, shares, strict=True)}
-    summaries: dict[str, dict[str, MapSummary]] = {}
-    samples = {}
-    for suffix, (name, whole) in maps.items():
-        m = whole.apply(lambda values: values[sampled])
-        snr, summaries[suffix] = None if m.error is None else map_snr(name, m), {}
+        shares = anatomy.probabilities[:, sampled] * (anatomy.lesions[native.region.mask][sampled] < 0.1)
+        classes = {name: (share > 0.9) & classes["Head"] for name, share in zip(TISSUES, shares, strict=True)}
+    for suffix, whole in native.maps.items():
+        m, summaries = whole.apply(lambda values: values[sampled]), {}
+        snr = None if m.error is None else map_snr(suffix, m)
         for tissue, inside in classes.items():
             if inside.any():
-                summary = MapSummary(median=float(np.median(m.value[inside])))
-                summaries[suffix][tissue] = (
-                    summary if snr is None else summary.updated(msnr=float(np.median(snr[inside])))
-                )
-                samples[suffix, tissue] = m.value[inside][:: 1 + inside.sum() // 20_000]
-    return summaries, samples
+                summaries[tissue] = MapSummary(median=float(np.median(m.value[inside])))
+                if snr is not None:
+                    summaries[tissue] = summaries[tissue].updated(msnr=float(np.median(snr[inside])))
+                previews.arrays[f"values/{suffix}/{tissue}"] = m.value[inside][:: 1 + inside.sum() // 20_000]
+        yield suffix, summaries
+
+
+run_measure_checks = Checklist[[RunMeasures, Job]]()
+
+
+@run_measure_checks.add(
+    "motion",
+    limit=f"R2* from one contrast alone varies over white matter by more than {MOST_EXCESS_SPREAD:.0%} of "
+    "its median, after allowing for noise.",
+    reason="Motion during a scan leaves ghosts (faint, shifted copies of the head), which make the maps "
+    "uneven. True differences within white matter give only about 15%.",
+    remedy="Look for ghosts in the maps. Rescan, combine repeats robustly, or let QUIQI weight this "
+    "participant down. QUIQI is the default weighting of group models.",
+)
+def motion(run: RunMeasures, job: Job) -> Messages:
+    for contrast, excess in run.excess_spread.items():
+        if excess > MOST_EXCESS_SPREAD:
+            index = run.metrics.motion_degradation_index[contrast]
+            yield (
+                f"The {contrast} of {run.prefix} is degraded, most likely by motion during the scan: its "
+                f"motion index is {index:.1f} /s, far above its noise."
+            )
+
+
+@run_measure_checks.add(
+    "transmit-coverage",
+    limit=f"The transmit scan covers under {LEAST_TRANSMIT_IN_BRAIN:.0%} of the brain. Or the anatomy step "
+    f"is off, and it covers under {LEAST_TRANSMIT_IN_HEAD:.0%} of the head, of which it may well leave out "
+    "the neck.",
+    reason="Outside the scan, the transmit field is extrapolated, so the maps may be biased there. "
+    "Extrapolation works for a thin rim of the brain, but not for a whole lobe.",
+    remedy="Do not use R1, PD or MTsat outside the part that the transmit scan covers.",
+)
+def transmit_coverage(run: RunMeasures, job: Job) -> Messages:
+    part, least = ("brain", LEAST_TRANSMIT_IN_BRAIN) if job.anatomy else ("head", LEAST_TRANSMIT_IN_HEAD)
+    for transmit in run.metrics.transmit.values():
+        share = transmit.brain_coverage if job.anatomy else transmit.coverage
+        if share is not None and share < least:
+            covered = f"{share:.0%} of the {part}"
+            yield f"The transmit field was measured in {covered}; elsewhere it is extrapolated."
+
+
+@metrics_checks.add(
+    "pd-variation",
+    limit=f"The standard deviation of PD in white matter is more than {MOST_PD_VARIATION:g}% of its mean.",
+    reason="Healthy white matter is more even than that, so the map probably holds an artefact. PD is "
+    "scaled by its mean in white matter, so an error there affects the whole map.",
+    remedy="Look for receive bias, motion or heavy noise in the PD map.",
+)
+def pd_variation(metrics: Metrics) -> Messages:
+    if (metrics.pd_variation or 0) > MOST_PD_VARIATION:
+        yield f"PD varies by {metrics.pd_variation:.1f}% in white matter, more than {MOST_PD_VARIATION:g}%."
+
+
+def _ranges_in_words() -> Iterator[str]:
+    for kind in MAPS.values():
+        for tesla, (low, high) in kind.plausible.items():
+            field = f" at {tesla:g} T" if tesla else " at other fields" if len(kind.plausible) > 1 else ""
+            yield f"{kind.title} {low:g} to {high:g} ({kind.units}){field}"
+
+
+@metrics_checks.add(
+    "implausible-values",
+    limit=f"A median in white matter lies outside: {'; '.join(_ranges_in_words())}.",
+    reason="Values outside these ranges suggest a wrong scale or wrong scan parameters. The ranges are "
+    "wide enough for differences in age and protocol.",
+    remedy="Check the transmit field's scale, the flip angles and TRs, and that all contrasts share one "
+    "intensity scale.",
+)
+def implausible_values(metrics: Metrics) -> Messages:
+    tesla = metrics.magnetic_field_strength
+    for suffix, kind in MAPS.items():
+        near = next(
+            (field for field in kind.plausible if tesla and field and abs(tesla / field - 1) < 0.1), None
+        )
+        low, high = kind.plausible.get(near, (-np.inf, np.inf))
+        median = metrics.summary(suffix, "WM").median
+        if median is not None and not low <= median <= high:
+            yield (
+                f"{suffix} has a median of {median:.3g} in white matter, outside the {low:g} to {high:g} "
+                f"expected of adults{f' at {tesla:g} T' if tesla else ''}."
+            )

@@ -1,79 +1,160 @@
-"""Regional tables, measured on the native maps."""
+"""The built-in regions of a head, and the regional tables, which are measured on the native maps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
+from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform_points
 from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.findings import Messages, check
+from bids_hmri.core.names import output_path, sidecar_of
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.parallel import in_parallel
+from bids_hmri.core.tables import format_table
+from bids_hmri.dataset.plan import STRUCTURES, Atlas
+from bids_hmri.dataset.supplied import read_region_names
+from bids_hmri.derivatives.maps import NativeMaps
+from bids_hmri.derivatives.members import Member
+from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.templates import default_landmarks
-from bids_hmri.discovery.supplied import read_region_names
+from bids_hmri.numerics.anatomy.landmarks import label_structures, locate_nuclei
 from bids_hmri.numerics.anatomy.normalisation import pure_interior, without_blow_ups
 from bids_hmri.numerics.anatomy.template import (
     CEREBELLAR_WHITE,
     CEREBRAL_WHITE,
     LESIONS,
     MIXED,
+    NUCLEI,
     VENTRICLE,
     tissue_labels,
 )
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.resampling import sample_nearest
-from bids_hmri.participant.weights import TissueWeights
-from bids_hmri.quality.anatomy import is_normalised
-from bids_hmri.results.job import Anatomy, NativeMaps, Normalisation, RegionTable, Structures
-from bids_hmri.results.plan import STRUCTURES, Atlas
+from bids_hmri.participant.fit.maps import MapSet
+from bids_hmri.participant.normalise.spaces import TissueWeights
+from bids_hmri.participant.normalise.warp import Normalisation, is_normalised
+from bids_hmri.participant.segment.tissues import (
+    Anatomy,
+    Segmentation,
+)
+from bids_hmri.participant.workspace import Reference, Workspace
+
+_STRUCTURES = "Named structures, after the Harvard-Oxford atlas (CC BY-SA 4.0)"
 
 
-def tabulate_regions(
+@dataclass(frozen=True)
+class Structures:
+    """The built-in regions."""
+
+    labels: Array  # over the reference's region
+    names: Mapping[int, str]
+
+
+def name_structures(
+    found: Segmentation, maps: MapSet, reference: Reference, work: Workspace
+) -> Structures | None:
+    """Find and write the built-in regions, unless the warp failed or the user's atlas bears their name."""
+    anatomy, warped, region = found.anatomy, found.normalisation, reference.region
+    if (
+        anatomy is None
+        or warped is None
+        or not is_normalised(warped)
+        or STRUCTURES in work.job.supplied.atlases
+    ):
+        return None
+    with work.journal.stage("regions"):
+        tissues = tissue_labels(anatomy.probabilities) * anatomy.brain[region.mask]
+        nuclei = (
+            _nuclei_in_supplied(anatomy, maps, region, warped.warp)
+            if anatomy.nuclei is None
+            else anatomy.nuclei
+        )
+        structures = _label(region, warped.warp, tissues, nuclei[region.mask], anatomy.lesions)
+    write_structures(structures, work.outputs(reference))
+    return structures
+
+
+def relabel_structures(member: Member, lesions: Array, region: Region, warp: Warp) -> Structures:
+    """Name a finished job's structures with another `warp`. Its (x, y, z) `lesions` and nuclei stay."""
+    tissues, before = (
+        read_volume(member.path("dseg", seg=seg)).data[region.mask].astype(np.uint8)
+        for seg in ("", STRUCTURES)
+    )
+    kinds = [default_landmarks().atlas.is_one_of(before, nucleus) for nucleus in NUCLEI]
+    return _label(region, warp, tissues, np.select(kinds, range(1, len(NUCLEI) + 1)), lesions)
+
+
+def _label(region: Region, warp: Warp, tissues: Array, nuclei: Array, lesions: Array) -> Structures:
+    """`tissues` and `nuclei` are labels over the region, and `lesions` are (x, y, z) shares."""
+    brain, labels, landmarks = tissues > 0, np.zeros(len(tissues), np.uint8), default_landmarks()
+    places = warp.to_template(transform_points(region.grid.affine, region.voxels[brain]))
+    marked = lesions[region.mask][brain] >= 0.5
+    labels[brain] = label_structures(places, tissues[brain], nuclei[brain], marked, landmarks)
+    return Structures(labels, landmarks.atlas.names)
+
+
+def _nuclei_in_supplied(anatomy: Anatomy, maps: MapSet, region: Region, warp: Warp) -> Array:
+    """The user's tissue maps may well call them white matter. A bias field hardly changes across them."""
+    brightness = [name for name in ("MTsat", "R1map", "MTRmap") if name in maps.maps][:1]
+    features = np.array([maps.maps[name].value for name in (*brightness, "R2starmap") if name in maps.maps])
+    return locate_nuclei(region.volume(features), anatomy.tissues.data, warp, default_landmarks()).labels
+
+
+def tabulate(
     native: Sequence[NativeMaps],
     anatomy: Anatomy | None,
-    atlases: Mapping[str, Atlas],
-    normalisations: Mapping[str, Normalisation],
-) -> list[RegionTable]:
-    """A table of the tissues, and one for each atlas whose space was reached."""
-    region, analysed, tables = native[0].region, [maps for maps in native if maps.analysed], []
-    if anatomy is not None:
-        healthy = anatomy.lesions[region.mask] < 0.5
-        values = [replace(maps, valid=maps.valid & healthy) for maps in analysed]
-        tables.append(
-            _table("tissue", tissue_labels(anatomy.probabilities), dict(enumerate(TISSUES, 1)), values)
-        )
-    return tables + tabulate_atlases(native, atlases, normalisations)
+    warps: Mapping[str, Normalisation],
+    reference: Reference,
+    work: Workspace,
+) -> None:
+    """Write the table of the tissues, and one for each of the user's atlases whose space was reached."""
+    outputs = work.outputs(reference)
+    with work.journal.stage("regions"):
+        if anatomy is not None:
+            healthy = anatomy.lesions[reference.region.mask] < 0.5
+            values = [replace(maps, valid=maps.valid & healthy) for maps in native]
+            _write_table(
+                "tissue", tissue_labels(anatomy.probabilities), dict(enumerate(TISSUES, 1)), values, outputs
+            )
+        for name, atlas in work.job.supplied.atlases.items():
+            if atlas.space is None or (atlas.space in warps and is_normalised(warps[atlas.space])):
+                tabulate_atlas(name, atlas, native, warps, outputs)
+            else:
+                work.journal.warn(atlas_skipped(name))
 
 
-def tabulate_atlases(
-    native: Sequence[NativeMaps], atlases: Mapping[str, Atlas], normalisations: Mapping[str, Normalisation]
-) -> list[RegionTable]:
-    region, analysed, tables = native[0].region, [maps for maps in native if maps.analysed], []
-    for name, atlas in atlases.items():
-        points = transform_points(region.grid.affine, region.voxels)
-        if atlas.space is not None:
-            if atlas.space not in normalisations or not is_normalised(normalisations[atlas.space]):
-                continue
-            points = normalisations[atlas.space].warp.to_template(points)
-        labels, names = _read_atlas(atlas)
-        tables.append(_table(name, sample_nearest(labels, points), names, analysed))
-    return tables
+def tabulate_atlas(
+    name: str,
+    atlas: Atlas,
+    native: Sequence[NativeMaps],
+    warps: Mapping[str, Normalisation],
+    outputs: Outputs,
+) -> None:
+    """Write the table of one of the user's atlases."""
+    points = transform_points(native[0].region.grid.affine, native[0].region.voxels)
+    if atlas.space is not None:
+        points = warps[atlas.space].warp.to_template(points)
+    labels, names = _read_atlas(atlas)
+    _write_table(name, sample_nearest(labels, points), names, native, outputs)
 
 
 def tabulate_structures(
-    native: Sequence[NativeMaps], structures: Structures, weights: TissueWeights
-) -> RegionTable:
-    """Each structure's values come from its purest voxels, and its volume from all of them."""
+    native: Sequence[NativeMaps], structures: Structures, weights: TissueWeights, outputs: Outputs
+) -> None:
+    """Write the table of the structures. Their values come from their purest voxels, and volumes from all."""
     labels, atlas, region = structures.labels, default_landmarks().atlas, native[0].region
     grey, white = (tissue[region.mask] for tissue in weights.pure.data)
     each = np.where(atlas.is_one_of(labels, CEREBRAL_WHITE, CEREBELLAR_WHITE), white, grey)
     for kinds in (MIXED, (VENTRICLE,), (LESIONS,)):
-        if (inside := atlas.is_one_of(labels, *kinds)).any():
+        inside = atlas.is_one_of(labels, *kinds)
+        if inside.any():
             mask = region.volume(inside)
-            box = bounding_box(mask.data, 3)
-            part = mask.crop(box)
+            part = mask.crop(bounding_box(mask.data, 3))
             each[inside] = pure_interior(part.like(part.data.astype(np.float32)))[part.data]
-    return _table(STRUCTURES, labels, structures.names, [maps for maps in native if maps.analysed], each)
+    _write_table(STRUCTURES, labels, structures.names, native, outputs, each)
 
 
 def _read_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
@@ -89,38 +170,38 @@ def _read_atlas(atlas: Atlas) -> tuple[Volume, dict[int, str]]:
     return image.like(np.round(labels).astype(np.int32)), names
 
 
-def _table(
+def _write_table(
     name: str,
     labels: Array,
     names: Mapping[int, str],
     native: Sequence[NativeMaps],
+    outputs: Outputs,
     weights: Array | None = None,
-) -> RegionTable:
+) -> None:
     voxel_ml = native[0].region.grid.voxel_volume / 1000
-    maps = {suffix: m for m in native for suffix, desc in m.images if not desc}
-
+    maps = {suffix: (m, each.valid) for each in native if each.analysed for suffix, m in each.maps.items()}
     labelled = np.flatnonzero(labels)
     labelled = labelled[np.argsort(labels[labelled], kind="stable")]
     ordered = labels[labelled].astype(np.int64)
 
-    def describe(index: int) -> dict[str, float | str]:
+    def row_of(index: int) -> dict[str, Any]:
         members = labelled[slice(*np.searchsorted(ordered, [index, index + 1]))]
-        row: dict[str, float | str] = {
-            "index": index,
-            "name": names[index],
-            "volume_ml": len(members) * voxel_ml,
-        }
-        for suffix, m in maps.items():
-            inside = members[m.valid[members]]
-            values, errors = m.images[suffix, ""][inside], m.images.get((suffix, "stderr"))
+        row = {"index": index, "name": names[index], "volume_ml": len(members) * voxel_ml}
+        for suffix, (m, valid) in maps.items():
+            inside = members[valid[members]]
             if weights is None:
-                found = _plain(values)
+                found = _plain(m.value[inside])
             else:
-                found = _weighted(values, weights[inside], None if errors is None else errors[inside])
+                errors = (
+                    m.stderr[inside] if m.stderr is not None and outputs.storage.standard_errors else None
+                )
+                found = _weighted(m.value[inside], weights[inside], errors)
             row |= {f"{suffix}_{key}": float(value) for key, value in found.items()}
         return row
 
-    return RegionTable(name, in_parallel(describe, sorted(names)))
+    rows = in_parallel(row_of, sorted(names))
+    path = output_path(outputs.entities | {"seg": name}, "anat", "regions.tsv")
+    outputs.staging.add(path, format_table(rows, () if rows else ("index", "name", "volume_ml")))
 
 
 def _plain(values: Array) -> dict[str, float]:
@@ -132,7 +213,8 @@ def _plain(values: Array) -> dict[str, float]:
 def _weighted(values: Array, weights: Array, errors: Array | None) -> dict[str, float]:
     """With the error that the voxels' independent `errors` give to the mean."""
     found = dict.fromkeys(("mean", "median", "sd", "stderr")[: 3 + (errors is not None)], np.nan)
-    if not len(values) or not (weights := without_blow_ups(weights, [values]).astype(float)).sum():
+    weights = without_blow_ups(weights, [values]).astype(float) if len(values) else weights
+    if not weights.sum():
         return found
     weights /= weights.sum()
     found["mean"] = float(weights @ values)
@@ -148,3 +230,21 @@ def _weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values)
     reached = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(reached, reached[-1] / 2)]])
+
+
+@check(
+    "atlas-skipped",
+    limit="An atlas lies in a template's space, and there is no warp to that template.",
+    reason="Without the warp, the atlas's regions cannot be placed on this participant's brain.",
+    remedy="Supply it in the participant's own space.",
+    effect="Its table is not made.",
+)
+def atlas_skipped(name: str) -> Messages:
+    yield f"The atlas {name} lies in template space, which was not reached."
+
+
+def write_structures(structures: Structures, outputs: Outputs) -> None:
+    """Write the labels of the built-in regions, with the table of their names."""
+    path = outputs.stating(Description=_STRUCTURES).image("dseg", structures.labels, seg=STRUCTURES)
+    rows = ({"index": index, "name": name} for index, name in structures.names.items())
+    outputs.staging.add(sidecar_of(path).with_suffix(".tsv"), format_table(rows))

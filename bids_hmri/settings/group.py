@@ -179,8 +179,9 @@ class GroupSettings(Section):
     )
 
     @property
-    def uses_tfce(self) -> bool:
-        return self.tfce or self.criterion == "tfce"
+    def criteria(self) -> set[str]:
+        """The one that decides, and any other whose maps are asked for."""
+        return {self.criterion, "tfce"} if self.tfce else {self.criterion}
 
     @model_validator(mode="wrap")
     @classmethod
@@ -191,17 +192,16 @@ class GroupSettings(Section):
 
     @model_validator(mode="after")
     def _compatible(self) -> "GroupSettings":
-        of_voxels = {
-            "--mask": self.mask,
-            "--tfce": self.uses_tfce,
-            "--criterion cluster": self.criterion == "cluster",
-        }
+        of_voxels = {"--mask": self.mask, "--tfce": "tfce" in self.criteria}
+        of_voxels[f"--criterion {self.criterion}"] = self.criterion != "voxel"
         of_models = {"--regions": self.regions, "--joint-maps": self.joint_maps, "--blocks": self.blocks}
-        of_models |= {"--mask": self.mask, "--tfce": self.uses_tfce, "--tail": self.tail != "two"}
-        for flag in (flag for flag, given in of_models.items() if given and not (self.formula or self.model)):
-            raise ValueError(f"{flag} needs --formula or --model")
-        for flag in (flag for flag, given in of_voxels.items() if given and self.regions):
-            raise ValueError(f"{flag} is for voxels, and cannot go with --regions")
+        of_models |= {"--mask": self.mask, "--tfce": "tfce" in self.criteria, "--tail": self.tail != "two"}
+        for flag, given in of_models.items():
+            if given and not (self.formula or self.model):
+                raise ValueError(f"{flag} needs --formula or --model")
+        for flag, given in of_voxels.items():
+            if given and self.regions:
+                raise ValueError(f"{flag} is for voxels, and cannot go with --regions")
         if self.longitudinal and self.session_change:
             raise ValueError(
                 "give --longitudinal for any number of visits, or --session-change for two, not both"

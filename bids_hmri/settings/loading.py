@@ -10,38 +10,34 @@ from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from bids_hmri.core.errors import BadDataError, UsageError, gather, suggest
+from bids_hmri.core.migrations import migrate_settings
 from bids_hmri.core.text import read_toml
 from bids_hmri.settings.schema import Settings
 
 SETTINGS_FORMAT = 5
-# By format, the defaults that have changed since, other than to correct a wrong result. A file keeps them.
-_UNTIL_4 = {"output.precision": "full"}
-_UNTIL_3 = _UNTIL_4 | {"space.tissue_weights": "published"}
-_UNTIL_2 = _UNTIL_3 | {"denoise.method": "mppca", "receive.auto": "ratio"}
-FORMER_DEFAULTS: dict[int, dict[str, Any]] = {1: _UNTIL_2, 2: _UNTIL_2, 3: _UNTIL_3, 4: _UNTIL_4}
 
 
 def all_fields() -> Iterator[tuple[str, FieldInfo]]:
+    """Yield every setting's dotted key with its field."""
     for section, outer in Settings.model_fields.items():
         for name, field in outer.annotation.model_fields.items():  # type: ignore[union-attr]
             yield f"{section}.{name}", field
 
 
 def kinds_of(field: FieldInfo) -> list[Any]:
-    """The field's type and, for a union, its members."""
-    return (
-        [field.annotation]
-        if get_origin(field.annotation) is tuple
-        else [field.annotation, *get_args(field.annotation)]
-    )
+    """Return the field's type and, for a union, its members."""
+    if get_origin(field.annotation) is tuple:
+        return [field.annotation]
+    return [field.annotation, *get_args(field.annotation)]
 
 
 def takes_list(field: FieldInfo) -> bool:
+    """Tell whether a setting holds several values."""
     return any(get_origin(kind) is tuple for kind in kinds_of(field))
 
 
 def load_settings(file: str | Path | None = None, values: Mapping[str, Any] | None = None) -> Settings:
-    """The defaults, overruled by a TOML `file`, overruled by `values` such as {"decay.fit": "nlls"}."""
+    """Return the defaults, overruled by a TOML `file`, and then by `values` such as {"decay.fit": "nlls"}."""
     from_file = {} if file is None else _read_file(Path(file))
     chosen, fields = from_file | dict(values or {}), dict(all_fields())
 
@@ -54,7 +50,7 @@ def load_settings(file: str | Path | None = None, values: Mapping[str, Any] | No
         if key not in fields
     ]
     tree: dict[str, dict[str, Any]] = {}
-    for key in (key for key in chosen if key in fields):
+    for key in filter(fields.__contains__, chosen):
         section, name = key.split(".")
         lone = takes_list(fields[key]) and isinstance(chosen[key], str | int | float)
         tree.setdefault(section, {})[name] = [chosen[key]] if lone else chosen[key]
@@ -64,11 +60,8 @@ def load_settings(file: str | Path | None = None, values: Mapping[str, Any] | No
         for error in invalid.errors():
             key = ".".join(str(part) for part in error["loc"][:2])
             given = f" is {chosen[key]!r}" if key in chosen else ""
-            faults.append(
-                fault(
-                    key, f"Setting {key or 'conflict'}{given}: {error['msg'].removeprefix('Value error, ')}."
-                )
-            )
+            problem = error["msg"].removeprefix("Value error, ")
+            faults.append(fault(key, f"Setting {key or 'conflict'}{given}: {problem}."))
     if faults:
         raise gather(faults)
     return settings
@@ -84,25 +77,24 @@ def _read_file(path: Path) -> dict[str, Any]:
         document = read_toml(path)
     except BadDataError as error:
         raise UsageError(str(error)) from None
-    if (version := document.pop("format", SETTINGS_FORMAT)) not in (*FORMER_DEFAULTS, SETTINGS_FORMAT):
+    version = document.pop("format", SETTINGS_FORMAT)
+    if version not in range(1, SETTINGS_FORMAT + 1):
         newer = isinstance(version, int) and version > SETTINGS_FORMAT
         remedy = "Upgrade bids-hmri." if newer else "Write that number plainly, or remove the line."
         raise UsageError(
             f"{path} has format {version!r}; this version reads formats 1 to {SETTINGS_FORMAT}. {remedy}"
         )
-    flat = dict(FORMER_DEFAULTS.get(version, {}))
+    flat: dict[str, Any] = {}
     for section, content in document.items():
-        entries = (
-            {f"{section}.{k}": v for k, v in content.items()}
-            if isinstance(content, dict)
-            else {section: content}
-        )
-        flat.update(entries)
-    return flat
+        if isinstance(content, dict):
+            flat |= {f"{section}.{key}": value for key, value in content.items()}
+        else:
+            flat[section] = content
+    return migrate_settings(flat)
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
-    """KEY=VALUE, where VALUE is TOML or bare text, and a list may go without brackets."""
+    """Split KEY=VALUE, where VALUE is TOML or bare text, and a list may go without brackets."""
     key, equals, raw = (part.strip() for part in text.partition("="))
     if not equals:
         raise UsageError(f"--set '{text}' lacks a value. Write KEY=VALUE, such as decay.fit=nlls.")
@@ -118,10 +110,11 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def settings_to_toml(settings: Settings) -> str:
+    """Return the text of a settings file that lists every setting."""
     return tomli_w.dumps({"format": SETTINGS_FORMAT, **settings.model_dump(mode="json", exclude_none=True)})
 
 
 def participant_settings(settings: Settings) -> dict[str, Any]:
-    """The settings that can change a participant's maps, by dotted key."""
+    """Return the settings that can change a participant's maps, by dotted key."""
     tree = settings.model_dump(mode="json", exclude={"group", "run", "input"})
     return {f"{section}.{key}": value for section, values in tree.items() for key, value in values.items()}

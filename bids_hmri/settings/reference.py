@@ -21,15 +21,18 @@ The option of a true-or-false setting takes no value, and selects the opposite o
 
 
 def choices_of(field: FieldInfo) -> list[str]:
+    """Return the words that a setting allows."""
     return [choice for kind in kinds_of(field) if get_origin(kind) is Literal for choice in get_args(kind)]
 
 
 def option_of(field: FieldInfo) -> dict:
+    """Return a setting's flag, metavar and help."""
     assert isinstance(field.json_schema_extra, dict)
     return field.json_schema_extra
 
 
 def reference_page() -> str:
+    """Return the manual's page of all settings, as Markdown."""
     lines, current = [_INTRODUCTION.rstrip()], ""
     for key, field in all_fields():
         section, name = key.split(".")

@@ -26,6 +26,7 @@ class Request:
         sessions: Sequence[str],
         command: Sequence[str],
     ) -> "Request":
+        """Make a request with absolute paths, and with labels that have no prefix."""
         labels = (
             tuple(label.removeprefix("sub-") for label in participants),
             tuple(label.removeprefix("ses-") for label in sessions),

@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from bids_hmri.settings.further import (
+from bids_hmri.settings.group import GroupSettings
+from bids_hmri.settings.optional import (
     DephasingSettings,
     GRatioSettings,
     SusceptibilitySettings,
     SyntheticSettings,
 )
-from bids_hmri.settings.group import GroupSettings
 from bids_hmri.settings.sections import Count, FiniteNumber, Limits, Section, setting
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
@@ -186,7 +186,7 @@ class TransmitSettings(Section):
         "brain without one, estimates the field from R1 (UNICORT).",
         "--transmit",
     )
-    source: Literal[TRANSMIT_METHODS] | None = setting(  # type: ignore[valid-type]
+    source: Literal[tuple(TRANSMIT_METHODS)] | None = setting(  # type: ignore[valid-type]
         None, "Consider only this kind of transmit scan."
     )
     fwhm: FiniteNumber | None = setting(
@@ -271,9 +271,6 @@ class ReceiveSettings(Section):
         "images, `ratio` divides each contrast's head-coil image by the PDw's, `joint` fits a smooth "
         "function to that ratio, and `generative` fits one model to all the images.",
         "--receive",
-    )
-    auto: Literal["joint", "ratio"] = setting(
-        "joint", "The method that `--receive auto` uses when each contrast has a head-coil scan."
     )
     fwhm: FiniteNumber = setting(
         12.0,
@@ -501,8 +498,8 @@ class Settings(Section):
     anatomy: AnatomySettings = Field(default_factory=AnatomySettings)
     dephasing: DephasingSettings = Field(default_factory=DephasingSettings)
     susceptibility: SusceptibilitySettings = Field(default_factory=SusceptibilitySettings)
-    synthetic: SyntheticSettings = Field(default_factory=SyntheticSettings)
     g_ratio: GRatioSettings = Field(default_factory=GRatioSettings)
+    synthetic: SyntheticSettings = Field(default_factory=SyntheticSettings)
     space: SpaceSettings = Field(default_factory=SpaceSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
     group: GroupSettings = Field(default_factory=GroupSettings)

@@ -19,7 +19,7 @@ Limits = tuple[FiniteNumber, FiniteNumber]
 def setting(
     default: Any, description: str, flag: str = "", metavar: str = "", flag_help: str = "", **bounds: Any
 ) -> Any:
-    """`flag_help` is for a flag that switches the setting off, where `description` would say the opposite."""
+    """Declare a setting. `flag_help` is for a flag that switches it off, and so does the opposite."""
     option: dict[str, Any] = {"flag": flag, "metavar": metavar, "help": flag_help or description}
     return Field(default, description=description, json_schema_extra=option, **bounds)
 

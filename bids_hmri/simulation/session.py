@@ -11,9 +11,9 @@ from isal import igzip
 from scipy import fft
 
 from bids_hmri.core.arrays import Array, Grid, Volume, rigid, transform_points
-from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.catalogue import MAPS, TISSUES
 from bids_hmri.core.documents import write_file, write_json
-from bids_hmri.core.names import MAP_SUFFIXES, MT_PULSE, output_path, sidecar_of
+from bids_hmri.core.names import MT_PULSE, output_path, sidecar_of
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.numerics.physics.signal import Acquisition, ernst
 from bids_hmri.simulation.calibration import Calibrator, Image
@@ -237,7 +237,9 @@ def write_image(
 def _write_truth(root: Path, label: str, view: View, motions: dict[str, Array], sigma: float) -> None:
     entities, lay_out = {"sub": label}, view.region.volume
     brain = view.fractions[:3].sum(0) > 0.5
-    images = [Image({}, MAP_SUFFIXES[name], volume, {}) for name, volume in view.truth().items()]
+    images = [
+        Image({}, name if name in MAPS else f"{name}map", volume, {}) for name, volume in view.truth().items()
+    ]
     images += [
         Image({"label": name}, "probseg", lay_out(view.fractions[n]), {}) for n, name in enumerate(TISSUES)
     ]

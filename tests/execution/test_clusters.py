@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster, Status
 from bids_hmri.cli.app import main
 from bids_hmri.core.errors import HmriError
 from bids_hmri.execution import cluster as clusters
-from bids_hmri.execution import job_queue
+from bids_hmri.execution import cluster as job_queue
 from tests.cohorts import AFFINE, SHAPE, save, write_cohort
 from tests.execution.test_running import digests, people
 from tests.harness import Results

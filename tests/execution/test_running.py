@@ -21,10 +21,9 @@ from bids_hmri import load_settings
 from bids_hmri.cli.app import main
 from bids_hmri.core import documents as files
 from bids_hmri.core.errors import UsageError
-from bids_hmri.discovery.planning import plan_participant
-from bids_hmri.execution.outcome import Outcome
 from bids_hmri.execution.resources import Allocation, allocate, available_cpus, available_memory
-from bids_hmri.execution.scheduling import run_locally
+from bids_hmri.execution.scheduling import Outcome, run_locally
+from bids_hmri.participant.planning import plan_participant
 from tests.cohorts import write_cohort
 from tests.harness import Results
 from tests.processes import Job, kill_before_change

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_hmri.cli import tools
-from bids_hmri.discovery.validation import run_validator
+from bids_hmri.dataset.validation import run_validator
 from tests.harness import NATIVE_ONLY, process, simulate
 from tests.importer.converted import write
 from tests.importer.dicom import BIRTH_DATE, PATIENT, write_series

@@ -11,7 +11,7 @@ import pytest
 
 from bids_hmri import Settings
 from bids_hmri.cli.app import main
-from bids_hmri.discovery.validation import run_validator
+from bids_hmri.dataset.validation import run_validator
 from tests.harness import UNROUNDED, Results
 from tests.importer.converted import names, reading_of, sidecar
 from tests.importer.dicom import STUDY, write_series

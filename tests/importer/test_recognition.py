@@ -8,7 +8,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from bids_hmri.discovery.validation import run_validator
+from bids_hmri.dataset.validation import run_validator
 from tests.importer.converted import ANGLE_MAP, NORMALISED, PHASE, PLAIN, names, reading_of, sidecar, write
 from tests.importer.dicom import write_series
 from tests.tiny import AFFINE, B1, M0, PROTOCOL, R1, Tiny, X, assert_true_maps, signal

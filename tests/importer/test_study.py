@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from bids_hmri.discovery.validation import run_validator
+from bids_hmri.dataset.validation import run_validator
 from tests.harness import Results
 from tests.importer.converted import Converted
 from tests.tiny import M0, assert_true_maps

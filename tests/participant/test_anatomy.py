@@ -7,9 +7,9 @@ import pytest
 
 from bids_hmri import HmriError
 from bids_hmri.core.arrays import Grid
-from bids_hmri.discovery.supplied import find_supplied
-from bids_hmri.participant.supplied import read_lesions
-from bids_hmri.quality.ledger import Ledger
+from bids_hmri.core.findings import Journal
+from bids_hmri.dataset.supplied import find_supplied
+from bids_hmri.participant.segment.supplied import read_lesions
 from bids_hmri.simulation.head import NUCLEUS_VALUES
 from tests.anatomy_scores import (
     fluid_in_grey,
@@ -144,7 +144,7 @@ def test_a_mask_is_known_by_its_name(tmp_path, name, taken):
     path = tmp_path / f"{name[:6]}/anat/{name}.nii.gz"
     save(path, np.ones((2, 2, 2)), np.eye(4))
     for location in (tmp_path, path):
-        assert find_supplied([f"own={location}"], {"sub": "01"}, Ledger()).lesions == (
+        assert find_supplied([f"own={location}"], {"sub": "01"}, Journal(quiet=True)).lesions == (
             path if taken else None
         )
 
@@ -152,7 +152,7 @@ def test_a_mask_is_known_by_its_name(tmp_path, name, taken):
 def test_our_own_results_can_be_supplied_with_a_better_mask(results, tmp_path):
     better = tmp_path / "sub-01/anat/sub-01_label-L_mask.nii.gz"
     save(better, np.ones((2, 2, 2)), np.eye(4))
-    found = find_supplied([f"ours={results.root}", f"mine={tmp_path}"], {"sub": "01"}, Ledger())
+    found = find_supplied([f"ours={results.root}", f"mine={tmp_path}"], {"sub": "01"}, Journal(quiet=True))
     assert found.lesions == better
     assert not found.atlases
 

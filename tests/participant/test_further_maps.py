@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 
 from bids_hmri import HmriError, load_settings
+from bids_hmri.dataset.validation import run_validator
+from bids_hmri.derivatives.maps import read_native_maps
 from bids_hmri.derivatives.members import metrics_files, read_member
-from bids_hmri.discovery.validation import run_validator
 from bids_hmri.numerics.physics.signal import Mprage
-from bids_hmri.participant.finished import read_native_maps
 from tests import tiny as small
 from tests.cohorts import copy_first_participant, save
 from tests.further_maps import stepped_mprage, synthetic_scores

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from bids_hmri.core.arrays import Region
+from bids_hmri.derivatives.maps import NativeMaps
+from bids_hmri.derivatives.metrics import Provenance
 from bids_hmri.derivatives.spaces import OutputSpace
-from bids_hmri.derivatives.steps import Provenance
 from bids_hmri.derivatives.templates import default_template
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
-from bids_hmri.participant.normalise import to_space
-from bids_hmri.results.job import NativeMaps, Normalisation
+from bids_hmri.participant.normalise.spaces import to_space
+from bids_hmri.participant.normalise.warp import Normalisation
 from bids_hmri.settings.schema import ACPC, DEFAULT_TEMPLATE
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from bids_hmri.discovery.validation import run_validator
+from bids_hmri.dataset.validation import run_validator
 from tests.harness import (
     MAPS,
     MNI,

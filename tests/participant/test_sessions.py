@@ -11,17 +11,15 @@ import SimpleITK as sitk
 from bids_hmri import HmriError, Settings, load_settings
 from bids_hmri.cli.app import main
 from bids_hmri.core.arrays import Volume, mean_displacement, rigid, scaling
+from bids_hmri.dataset.validation import run_validator
 from bids_hmri.derivatives.templates import default_template
-from bids_hmri.discovery.planning import plan_participant
-from bids_hmri.discovery.validation import run_validator
 from bids_hmri.execution.resuming import fingerprint, reason_to_run
-from bids_hmri.group.cohort import find_cohort
+from bids_hmri.group.cohort import find_cohort, review_cohort
 from bids_hmri.numerics.anatomy.midpoint import Likeness, find_midpoint
 from bids_hmri.numerics.spatial.resampling import resample
-from bids_hmri.participant.weights import TissueWeights
-from bids_hmri.quality.cohort import review_cohort
-from bids_hmri.quality.sessions import review_session
-from bids_hmri.results.job import SessionFit
+from bids_hmri.participant.longitudinal.sessions import SessionFit, review_session
+from bids_hmri.participant.normalise.spaces import TissueWeights
+from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.request import Request
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save

@@ -10,8 +10,8 @@ import pytest
 from nibabel.processing import resample_from_to
 
 from bids_hmri import HmriError
+from bids_hmri.dataset.validation import run_validator
 from bids_hmri.derivatives.templates import default_template
-from bids_hmri.discovery.validation import run_validator
 from bids_hmri.numerics.anatomy import warping as study
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save

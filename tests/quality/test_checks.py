@@ -2,12 +2,12 @@ import re
 from pathlib import Path
 
 import pytest
+from bids_hmri.execution.troubleshooting import all_checks
 
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.quality.check import STOPS, Checklist, check
-from bids_hmri.quality.cohort import find_outliers
-from bids_hmri.quality.journal import Journal
-from bids_hmri.quality.reference import all_checks, troubleshooting_page
+from bids_hmri.core.findings import STOPS, Checklist, Journal, check
+from bids_hmri.execution.reporting import troubleshooting_page
+from bids_hmri.group.summaries import find_outliers
 
 ROOT = Path(__file__).parents[2]
 

@@ -13,7 +13,7 @@ import pytest
 import bids_hmri
 from bids_hmri.cli import app, tools
 from bids_hmri.derivatives.members import metrics_files, read_member
-from bids_hmri.derivatives.steps import Provenance
+from bids_hmri.derivatives.metrics import Provenance
 from bids_hmri.derivatives.transforms import read_warp
 from bids_hmri.settings.loading import FORMER_DEFAULTS
 from tests.cohorts import copy_first_participant

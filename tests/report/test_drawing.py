@@ -3,11 +3,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from bids_hmri.reports.drawing import spanned, ticks
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bids_hmri.reports import charts
-from bids_hmri.reports.drawing import spanned, ticks
+from bids_hmri.report import charts
 
 SVG = "{http://www.w3.org/2000/svg}"
 

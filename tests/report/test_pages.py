@@ -12,8 +12,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from bids_hmri.cli.app import main
 from bids_hmri.derivatives.members import metrics_files, read_member
-from bids_hmri.reports.slices import Scale
-from bids_hmri.reports.viewer import viewer_data
+from bids_hmri.report.slices import Scale
+from bids_hmri.report.viewer import viewer_data
 from bids_hmri.simulation.head import individual
 from tests.cohorts import AFFINE, write_cohort, write_member
 from tests.harness import Results, phantom, process, quick_warps, simulate

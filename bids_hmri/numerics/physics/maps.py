@@ -28,12 +28,12 @@ class Map:
     dof: Array | None = None
 
     def apply(self, function: Callable[[Array], Array]) -> "Map":
-        """The map with `function` applied to its values and to each of its errors."""
+        """Return the map with `function` applied to its (voxels,) values and to each of its errors."""
         parts = (self.error, self.stderr, self.dof)
         return Map(function(self.value), *(None if part is None else function(part) for part in parts))
 
     def scaled(self, factor: Array | float) -> "Map":
-        """The map and its errors times `factor`. The degrees of freedom stay."""
+        """Multiply the map and its errors by a `factor`, which is a number or (voxels,)."""
         return replace(replace(self, dof=None).apply(lambda part: part * factor), dof=self.dof)
 
 
@@ -48,12 +48,12 @@ class Signals:
 
 
 def has_decay(acquisitions: Sequence[Acquisition], min_echoes: int) -> bool:
-    """Whether an echo train is long enough for R2* to be fitted."""
+    """Tell whether an echo train is long enough for R2* to be fitted."""
     return max(len(a.echo_times) for a in acquisitions) >= min_echoes
 
 
 def common_echo_times(acquisitions: Sequence[Acquisition]) -> tuple[float, ...]:
-    """The echo times, in seconds, that all contrasts share."""
+    """Return the echo times, in seconds, that all contrasts share."""
     return tuple(
         time
         for time in acquisitions[0].echo_times
@@ -62,9 +62,10 @@ def common_echo_times(acquisitions: Sequence[Acquisition]) -> tuple[float, ...]:
 
 
 def average_common_echoes(signals: Sequence[Array], acquisitions: Sequence[Acquisition]) -> Array:
-    """Each contrast's mean over the echoes that all share: the S of Tabelow 2019, equations A.3 and A.4.
+    """Return the S of Tabelow 2019, equations A.3 and A.4: each contrast's mean over the shared echoes.
 
-    From one (echoes, voxels) array for each contrast to (contrasts, voxels); NaN where an echo is unusable.
+    `signals` holds (echoes, voxels) for each contrast. The result is (contrasts, voxels) in the same unit,
+    and NaN where an echo is unusable.
     """
     means = []
     for signal, acquisition in zip(signals, acquisitions, strict=True):
@@ -86,11 +87,11 @@ def compute_maps(
     model: SignalModel,
     mt_transmit: Array | None = None,
 ) -> dict[str, Map]:
-    """`R2star` and `R1` in 1/s, `M0` in the signals' unit, and `MTsat` and `MTR` in percent, as (voxels,).
+    """Return the maps that the contrasts allow, by their BIDS suffix, each as (voxels,).
 
-    Only those are made that the contrasts allow. `transmit` holds one ratio for all contrasts, or one for
-    each, as a number or as (voxels,). `mt_transmit` is the MT pulse's, if that differs. Averaged echoes
-    are freed of their decay by Tabelow 2019, equation A.4.
+    R2* and R1 are in 1/s, M0 is in the signals' unit, and MTsat and MTR are in percent. `transmit` holds one
+    ratio for all contrasts, or one for each, as a number or as (voxels,). `mt_transmit` is the MT pulse's,
+    if that differs. Averaged echoes are freed of their decay by Tabelow 2019, equation A.4.
     """
     count = signals.levels.shape[1]
 
@@ -98,7 +99,7 @@ def compute_maps(
         fields = [f[chunk] if isinstance(f, np.ndarray) else f for f in transmit]
         pulse = None if mt_transmit is None else mt_transmit[chunk]
         with np.errstate(all="ignore"):
-            return _compute_block(signals, chunk, acquisitions, fields, model, pulse)
+            return _compute_chunk(signals, chunk, acquisitions, fields, model, pulse)
 
     maps = {name: m.apply(lambda a: np.empty(count, a.dtype)) for name, m in compute(slice(0, 1)).items()}
 
@@ -113,17 +114,17 @@ def compute_maps(
 
 
 def has_solution(maps: dict[str, Map]) -> Array:
-    """The (voxels,) in which every map is finite, and R1 and the amplitude are positive.
+    """Mark the (voxels,) in which every map is finite, and R1 and the amplitude are positive.
 
     Negative R2* and MTsat stay: they are noise around small values, and dropping them would bias means.
     """
     valid = np.all([np.isfinite(m.value) for m in maps.values()], axis=0)
-    for name in {"R1", "M0"} & set(maps):
+    for name in {"R1map", "M0map"} & set(maps):
         valid &= maps[name].value > 0
     return valid
 
 
-def _compute_block(
+def _compute_chunk(
     signals: Signals,
     chunk: slice,
     acquisitions: Sequence[Acquisition],
@@ -137,31 +138,34 @@ def _compute_block(
     maps = {}
     if signals.r2star is not None:
         rate = signals.r2star[chunk]
-        maps["R2star"] = Map(rate)
+        maps["R2starmap"] = Map(rate)
         if fit is not None:
-            maps["R2star"] = Map(rate, None, *standard_error(np.zeros_like(levels), 1.0, fit))
-        if signals.averaged_times and "M0" in estimates:
+            maps["R2starmap"] = Map(rate, None, *standard_error(np.zeros_like(levels), 1.0, fit))
+        if signals.averaged_times and "M0map" in estimates:
             times = np.array(signals.averaged_times, levels.dtype)[:, None]
             decay = np.exp(-rate * times).mean(0)
-            estimates["M0"] = Estimate(estimates["M0"].value / decay, estimates["M0"].gradient / decay)
+            estimates["M0map"] = Estimate(
+                estimates["M0map"].value / decay, estimates["M0map"].gradient / decay
+            )
     for name, estimate in estimates.items():
         maps[name] = Map(estimate.value)
         if fit is not None:
             errors = standard_error(estimate.gradient, 0.0, fit)
             maps[name] = Map(estimate.value, published_error(estimate.gradient, fit), *errors)
-    if pair := mtr_pair(acquisitions):
-        maps["MTR"] = Map(100 * (1 - levels[pair[1]] / levels[pair[0]]))
+    pair = mtr_pair(acquisitions)
+    if pair:
+        maps["MTRmap"] = Map(100 * (1 - levels[pair[1]] / levels[pair[0]]))
     return maps
 
 
 def map_snr(name: str, m: Map) -> Array:
-    """The model-based SNR of the map `name`, as (voxels,): Mohammadi 2022, equation 6, with its floors.
+    """Return the model-based SNR of a map as (voxels,): Mohammadi 2022, equation 6, with its floors.
 
     The floor of an uncalibrated amplitude's error is that of a PD of 69%, so that no scale matters.
     """
     assert m.error is not None
-    floor = {"PD": 1e-2}.get(name, 1e-4)
-    if name == "M0":
+    floor = {"PDmap": 1e-2}.get(name, 1e-4)
+    if name == "M0map":
         floor = 1e-2 / 69 * float(np.median(m.value[m.value > 0][:: 1 + len(m.value) // 10_000]))
     return model_snr(m.value, m.error, floor)
 

@@ -44,7 +44,7 @@ def estimate_parameters(
         return {}
     fields = list(transmit) * len(acquisitions) if len(transmit) == 1 else list(transmit)
     r1, amplitude = _relaxation(intercepts, acquisitions, fields, plain, model.small_angle)
-    estimates = {"R1": r1, "M0": amplitude}
+    estimates = {"R1map": r1, "M0map": amplitude}
     for c in (c for c, a in enumerate(acquisitions) if a.mt):
         field, constant = fields[c] if mt_transmit is None else mt_transmit, model.mtsat_constant
         angle, apparent = fields[c] * acquisitions[c].flip_angle, (r1, amplitude)
@@ -62,7 +62,7 @@ def estimate_parameters(
         least_weighted = min(plain, key=lambda c: acquisitions[c].t1_weighting)
         offset, slope = model.spoiling.at(fields[least_weighted])
         divisor = offset * r1.value + slope
-        estimates["R1"] = Estimate(r1.value / divisor, r1.gradient * slope / divisor**2)
+        estimates["R1map"] = Estimate(r1.value / divisor, r1.gradient * slope / divisor**2)
     return estimates
 
 

@@ -1,6 +1,6 @@
 """One contrast: its estimate, p-values that hold under unequal variances, and their correction."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,8 +13,8 @@ from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.glm import contrast_statistics, false_discovery, fit_glm, p_and_z
 from bids_hmri.numerics.stats.joint import hotelling
 from bids_hmri.numerics.stats.permutation import (
-    Null,
     Scheme,
+    Scorer,
     Search,
     Statistic,
     family_wise_p,
@@ -22,10 +22,10 @@ from bids_hmri.numerics.stats.permutation import (
 )
 from bids_hmri.numerics.stats.resampled import LeastSquares, WildBootstrap
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, clustered, dof_correction, sandwich
-from bids_hmri.numerics.stats.tfce import Enhancer
 from bids_hmri.numerics.stats.weighting import Weighting, own_variances
 
 Statistics = dict[str, Array]  # by statistic, each as (voxels,)
+ScorerFactory = Callable[[Array, Array], Scorer]  # from the (x, y, z) mask, and the F that forms clusters
 
 
 @dataclass(frozen=True)
@@ -114,24 +114,15 @@ def _f(maps: Statistics) -> Array:
 
 @dataclass(frozen=True)
 class Resampled:
-    """What was observed, as (voxels,), and what chance gives."""
+    """What was observed and what chance gives, by the name of a criterion."""
 
-    f: Array  # 0 outside the tested tail
-    clusters: Array  # from 1; 0 outside
-    cluster_scores: Array  # of each voxel's cluster
-    null: Null | None
-    tfce: Array | None = None  # with the sign of t
+    scores: dict[str, Array]  # (voxels,), and 0 outside the tested tail; a scorer's have the sign of t
+    clusters: Array  # each voxel's, from 1; 0 outside
+    null: dict[str, Array]  # the largest score of each resampling; empty if there were none
 
-    def maps(self) -> dict[str, Array]:
-        maps = {} if self.tfce is None else {"TFCE": self.tfce}
-        if self.null is None:
-            return maps
-        if self.tfce is not None:
-            maps["logpTFCE"] = -np.log10(family_wise_p(np.abs(self.tfce), self.null.largest_tfce))
-        return {
-            "logpFWE": -np.log10(family_wise_p(self.f, self.null.largest_f)),
-            "logpClusterFWE": -np.log10(family_wise_p(self.cluster_scores, self.null.largest_cluster)),
-        } | maps
+    def family_wise(self, criterion: str) -> Array:
+        """Return the (voxels,) family-wise p-values by one criterion."""
+        return family_wise_p(np.abs(self.scores[criterion]), self.null[criterion])
 
 
 @dataclass(frozen=True)
@@ -154,6 +145,7 @@ class ContrastTest:
         weighting: Weighting,
         maps: int = 1,
     ) -> "ContrastTest":
+        """Set up the test of one map, or of several `maps` jointly, and measure each person's noise."""
         (basis, tested), own = design.partitioned(hypothesis), weighting.variances
         if scheme.blocks is None:
             each = [own_variances(one_map(cohort, n), basis[:, :-tested], own) for n in range(maps)]
@@ -161,11 +153,11 @@ class ContrastTest:
         return cls(cohort, design, hypothesis, scheme, weighting, own, maps)
 
     def on(self, cohort: CohortValues) -> "ContrastTest":
-        """The same test in a part of the voxels."""
+        """Return the same test in a part of the voxels."""
         return replace(self, cohort=cohort)
 
     def parametric(self, far_tail: bool = True) -> dict[str, Array]:
-        """The estimate and its t or F, and the z, p and FDR of the sandwich test, each as (voxels,).
+        """Return the estimate and its t or F, and the z, p and FDR of the sandwich test, each as (voxels,).
 
         `far_tail` tunes the degrees of freedom for the very small p-values that matter among many voxels.
         """
@@ -185,25 +177,34 @@ class ContrastTest:
         maps = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return maps | {"logpFDR": -np.log10(false_discovery(maps["p"]))}
 
-    def resample(self, mask: Array | None, cluster_p: float, seed: int, tfce: bool = False) -> Resampled:
-        """F and its clusters over the (x, y, z) `mask`. Regions have no mask, and no clusters."""
+    def resample(
+        self,
+        mask: Array | None,
+        cluster_p: float,
+        seed: int,
+        factories: Mapping[str, ScorerFactory] | None = None,
+    ) -> Resampled:
+        """Score the voxels of the (x, y, z) `mask`, and their clusters at an uncorrected `cluster_p`.
+
+        The `factories` give further scores, by name. Regions have no mask, and only their own F.
+        """
         statistic, tested = self._statistic()
         signed = self.hypothesis.test == "t" and self.maps == 1
         search = Search(
             tested * self.maps, signed, self.scheme.tail * signed, None if mask is None else cluster_p
         )
-        f, heights = np.hstack(list(self.cohort.map(partial(_observe, statistic, search))))
-        neighbourhood, null = None if mask is None else Neighbourhood(mask), None
-        enhancer = Enhancer(mask) if tfce and mask is not None else None
-        clusters, scores = (
-            neighbourhood.label(heights) if neighbourhood else (np.zeros(len(f), int), np.empty(0))
-        )
-        if self.scheme.count:
-            null = null_distribution(
-                self.cohort, statistic, search, self.scheme, seed, neighbourhood, enhancer
-            )
-        enhanced = enhancer.enhance(f) * np.sign(f) * (search.tail or 1) if enhancer else None
-        return Resampled(np.abs(f), clusters, np.append(0, scores)[clusters], null, enhanced)
+        f, heights, thresholds = np.hstack(list(self.cohort.map(partial(_observe, statistic, search))))
+        neighbourhood, scorers, clusters, extents = None, {}, np.zeros(len(f), int), np.empty(0)
+        if mask is not None:
+            neighbourhood = Neighbourhood(mask)
+            clusters, extents = neighbourhood.label(heights)
+            scorers = {name: make(mask, thresholds) for name, make in (factories or {}).items()}
+        scores = {"voxel": np.abs(f), "cluster": np.append(0, extents)[clusters]}
+        scores |= {name: score(f) * np.sign(f) * (search.tail or 1) for name, score in scorers.items()}
+        if not self.scheme.count:
+            return Resampled(scores, clusters, {})
+        null = null_distribution(self.cohort, statistic, search, self.scheme, seed, neighbourhood, scorers)
+        return Resampled(scores, clusters, null)
 
     def _statistic(self) -> tuple[Statistic, int]:
         """And the number of tested columns. Relabelling needs people of equal noise."""
@@ -214,11 +215,11 @@ class ContrastTest:
         return LeastSquares(basis, tested, weighting, self.own, self.scheme), tested
 
 
-def _observe(statistic: Statistic, search: Search, block: Chunk) -> Array:
-    """F, and the heights that form clusters; 0 where there is no test."""
-    f, dof = statistic.observe(block)
-    f = search.oriented(f)
-    return np.nan_to_num([f, f / search.thresholds(dof)])
+def _observe(statistic: Statistic, search: Search, chunk: Chunk) -> Array:
+    """F, the heights that form clusters, and F's thresholds; 0 where there is no test."""
+    f, dof = statistic.observe(chunk)
+    f, thresholds = search.oriented(f), search.thresholds(dof)
+    return np.nan_to_num([f, f / thresholds, thresholds])
 
 
 @dataclass(frozen=True)
@@ -236,22 +237,22 @@ class Evidence:
 
     @classmethod
     def of(cls, resampled: Resampled, p: Array, criterion: str) -> "Evidence":
-        if resampled.null is None:
-            return cls(p, None)
-        if criterion == "cluster":
-            return cls(resampled.cluster_scores, resampled.null.largest_cluster)
-        if criterion == "tfce" and resampled.tfce is not None:
-            return cls(np.abs(resampled.tfce), resampled.null.largest_tfce)
-        return cls(resampled.f, resampled.null.largest_f)
+        """Take the scores of a `criterion`, or without resampling the (voxels,) uncorrected `p`."""
+        return (
+            cls(np.abs(resampled.scores[criterion]), resampled.null[criterion])
+            if resampled.null
+            else cls(p, None)
+        )
 
 
 def corrected_across(family: Sequence[Evidence]) -> list[Array]:
-    """Each member's (voxels,) p-values, corrected for the whole family; 1 where there is no test.
+    """Return each member's (voxels,) p-values, corrected for the whole family; 1 where there is no test.
 
     All members were resampled alike, so the largest of their maxima keeps whatever they have in common.
     Without resampling, the false discovery rate of all their voxels together takes its place.
     """
-    if nulls := [member.null for member in family if member.null is not None]:
+    nulls = [member.null for member in family if member.null is not None]
+    if nulls:
         return [np.maximum(family_wise_p(m.scores, np.max(nulls, axis=0)), m.least_p) for m in family]
     adjusted = np.nan_to_num(false_discovery(np.concatenate([member.scores for member in family])), nan=1)
     return np.split(adjusted, np.cumsum([len(member.scores) for member in family])[:-1])

@@ -1,9 +1,9 @@
-"""How a contrast is resampled, and the null distributions that this gives."""
+"""How a contrast is resampled, and the null distributions of the largest scores that this gives."""
 
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -18,11 +18,10 @@ from bids_hmri.numerics.stats.chunks import Chunk, CohortValues
 from bids_hmri.numerics.stats.clusters import Neighbourhood
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, design_dof, design_dof_over_blocks
-from bids_hmri.numerics.stats.tfce import Enhancer
 
 _FEWEST_FOR_FLIPS = 11  # below, flipped residuals are too poor a stand-in for the errors
 
-WHOLE_IMAGE_BYTES = 200_000_000  # what a worker holds of resampled images, for TFCE
+WHOLE_IMAGE_BYTES = 200_000_000  # what a worker holds of resampled images, for a `Scorer`
 _TIE = 1e-5  # statistics that differ by less than this share are equal
 
 
@@ -115,6 +114,9 @@ def _arrangements(sizes: list[int]) -> Iterator[Array]:
             yield sequence
 
 
+Scorer = Callable[[Array], Array]  # from a whole image of F, with the sign of t, to each voxel's score
+
+
 class Tile(NamedTuple):
     voxels: Array  # within their block
     f: Array  # (resamplings, voxels), with the sign of the last tested column
@@ -146,28 +148,25 @@ class Search:
     cluster_p: float | None  # None forms no clusters
 
     def oriented(self, f: Array) -> Array:
-        """0 on the wrong side, and without a sign that has no meaning."""
+        """Set `f` of any shape to 0 on the wrong side, and drop a sign that has no meaning."""
         if self.tail:
             return np.maximum(self.tail * f, 0)
         return f if self.signed else np.abs(f)
 
     def thresholds(self, dof: Array) -> Array:
-        """The F that forms clusters."""
+        """Return the F that forms clusters, for (voxels,) denominators' degrees of freedom `dof`."""
         if self.cluster_p is None:
             return np.full(len(dof), np.inf)
         distinct, places = np.unique(dof, return_inverse=True)
         return scipy.stats.f.isf(self.cluster_p * (1 + abs(self.tail)), self.tested, distinct)[places]
 
 
-@dataclass(frozen=True)
-class Null:
-    largest_f: Array
-    largest_cluster: Array  # its score
-    largest_tfce: Array
-
-
 def family_wise_p(observed: Array, null: Array) -> Array:
-    """The share of the resamplings that reach `observed`. The observed one and all ties count."""
+    """Return the share of the (resamplings,) maxima `null` that reach each of the (voxels,) scores
+    `observed`.
+
+    The observed one and all ties count.
+    """
     return (1 + len(null) - np.searchsorted(np.sort(null), observed * (1 - _TIE))) / (1 + len(null))
 
 
@@ -178,43 +177,44 @@ def null_distribution(
     scheme: Scheme,
     seed: int,
     neighbourhood: Neighbourhood | None,
-    enhancer: Enhancer | None,
-) -> Null:
-    """Workers share the voxels among them; or the resamplings, because TFCE needs whole images."""
-    task, found = partial(_extremes, statistic, search, neighbourhood, enhancer), []
-    if enhancer is None:
+    scorers: Mapping[str, Scorer],
+) -> dict[str, Array]:
+    """Return the (resamplings,) largest scores of a `voxel`, of a `cluster`, and by each of the `scorers`.
+
+    Workers share the voxels among them; or the resamplings, because a scorer needs whole images.
+    """
+    task, found = partial(_extremes, statistic, search, neighbourhood, list(scorers.values())), []
+    if not scorers:
         found = [task(cohort, draws) for draws in scheme.batches(seed, statistic.batch_size)]
     else:
         size = min(WHOLE_IMAGE_BYTES // (4 * cohort.size), statistic.batch_size, -(-scheme.count // 4))
         batches = scheme.batches(seed, max(size, 1))
-        while several := list(itertools.islice(batches, 256)):
+        for several in iter(lambda: list(itertools.islice(batches, 256)), []):
             found += cohort.share_out(task, several)
-    return Null(*np.hstack(found))
+    return dict(zip(("voxel", "cluster", *scorers), np.hstack(found), strict=True))
 
 
 def _extremes(
     statistic: Statistic,
     search: Search,
     neighbourhood: Neighbourhood | None,
-    enhancer: Enhancer | None,
+    scorers: Sequence[Scorer],
     cohort: CohortValues,
     draws: Array,
 ) -> Array:
-    """The three kinds of maximum in each resampling; 0 for a kind that is not asked for."""
-    count, extremes = len(draws), np.zeros((3, len(draws)))
-    images = np.zeros((count, cohort.size if enhancer else 0), np.float32)
-    task = partial(_scan_block, statistic.resampler(draws), search, images if enhancer else None, count)
+    """Each kind of maximum in each resampling. That of clusters is 0 where none are formed."""
+    count, clusters = len(draws), np.zeros(len(draws))
+    images = np.zeros((count, cohort.size if scorers else 0), np.float32)
+    task = partial(_scan_chunk, statistic.resampler(draws), search, images if scorers else None, count)
     maxima, hits, heights = zip(*cohort.map(task), strict=True)
-    extremes[0] = np.max(maxima, axis=0)
     if neighbourhood:
         resamplings, voxels = np.hstack(hits)
-        extremes[1] = neighbourhood.largest(resamplings, voxels, np.concatenate(heights), count)
-    if enhancer:
-        extremes[2] = [enhancer.enhance(image).max() for image in images]
-    return extremes
+        clusters = neighbourhood.largest(resamplings, voxels, np.concatenate(heights), count)
+    scored = [[score(image).max() for image in images] for score in scorers]
+    return np.array([np.max(maxima, axis=0), clusters, *scored])
 
 
-def _scan_block(
+def _scan_chunk(
     resampler: Resampler, search: Search, images: Array | None, count: int, block: Chunk
 ) -> tuple[Array, Array, Array]:
     """Each resampling's largest F; and the (resampling, voxel) and height of all that form clusters.

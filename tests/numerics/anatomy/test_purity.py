@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from bids_hmri.core.arrays import Volume
-from bids_hmri.participant.weights import TissueWeights
+from bids_hmri.participant.normalise.spaces import TissueWeights
 
 GREY, WHITE, FLUID = 0.68, 1.02, 0.25
 SIZE, FINE = 48, 3

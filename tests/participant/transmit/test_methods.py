@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bids_hmri import HmriError
-from bids_hmri.discovery.validation import run_validator
+from bids_hmri.dataset.validation import run_validator
 from tests.harness import (
     NATIVE_ONLY,
     Results,

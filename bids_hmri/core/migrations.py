@@ -1,0 +1,38 @@
+"""All that is needed to open what earlier releases stored. Other code sees only today's form."""
+
+from typing import Any
+
+# What ran before these settings existed, and so holds for results that do not record them.
+UNRECORDED_SETTINGS = {
+    "space.tissue_weights": "published",
+    "output.precision": "full",
+    "output.level": "full",
+    "anatomy.find_lesions": None,  # such a segmentation has not found the deep nuclei either
+}
+
+
+def migrate_settings(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return settings, which are by dotted key, without the retired ones that a saved file lists."""
+    settings = dict(stored)
+    if settings.pop("receive.auto", None) == "ratio" and settings.get("receive.method", "auto") == "auto":
+        settings["receive.method"] = "ratio"
+    return settings
+
+
+def migrate_metrics(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return the content of a job's metrics file in today's form."""
+    if not isinstance(stored.get("Settings"), dict):
+        return stored
+    return stored | {"Settings": migrate_settings(stored["Settings"])}
+
+
+def migrate_model(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return the record of a group model in today's form.
+
+    Version 0.1.0 had no criterion of significance, and its p-values could be too small.
+    """
+    analyses = [
+        {"PositiveCoefficients": stored["Settings"]["positive"]} | entry for entry in stored["Analyses"]
+    ]
+    earlier = {"Scans": analyses[0]["People"], "Criterion": "voxel", "Outdated": "Criterion" not in stored}
+    return earlier | stored | {"Analyses": analyses}

@@ -1,0 +1,259 @@
+"""A participant's scans as pybids lists them, with the metadata that each inherits."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
+
+from bids_hmri.core.errors import BadDataError, HmriError, UsageError, suggest
+from bids_hmri.core.findings import Journal, Messages, check
+from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, natural_key, parse_name, same_value
+from bids_hmri.core.text import read_json
+from bids_hmri.dataset.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS, philips_rescale
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, require_one_grid
+from bids_hmri.settings.schema import InputSettings
+from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
+
+UNSUPPORTED_TRANSMIT = {"TB1SRGE": "SA2RAGE"}  # found only to say so
+TRANSMIT = (*TRANSMIT_METHODS, *UNSUPPORTED_TRANSMIT)
+OFF_RESONANCE = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
+CALIBRATION = (*TRANSMIT, *OFF_RESONANCE, "RB1COR", "RB1map")
+_FOLDERS = ("anat", "fmap")
+_LONG_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+}
+_INDICES = ("run", "echo", "flip", "chunk")
+# pybids' own patterns search the whole path, so that a folder above the dataset could pass for an entity.
+_PATTERNS = {
+    **{key: rf"[/_]{key}-([^/_.]+)[^/]*$" for key in (*_LONG_NAMES.values(), "mt", "part", "task")},
+    **{key: rf"_{key}-([0-9]+)_[^/]*$" for key in _INDICES},
+    "suffix": r"_([^/_.]+)\.[^/]*$",
+    "datatype": r"/([^/]+)/[^/]*$",
+    "extension": r"/[^/.]*(\.[^/]*)$",
+}
+_FILTER_KEYS = (*_LONG_NAMES, *_PATTERNS)
+FIELDS = (
+    *("EchoTime", "EchoTime1", "EchoTime2", TR, "RepetitionTime", "FlipAngle", "MTState", "MixingTime"),
+    *("Units", "TotalReadoutTime", "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor"),
+    *("PulseSequenceType", "SpoilingRFPhaseIncrement", "SpoilingGradientDuration", "SpoilingGradientMoment"),
+    *("ImageType", "ImageTypeText", "ComplexImageComponent", "NonlinearGradientCorrection", "TxRefAmp"),
+    *("Manufacturer", "ReceiveCoilName", "B0FieldIdentifier", "B0FieldSource"),
+    *PHILIPS_FIELDS,
+    *NOISE_FIELDS,
+)
+
+Filters = Mapping[str, Mapping[str, list[str | None]]]
+
+
+def read_filters(settings: InputSettings) -> Filters:
+    """Read `--bids-filter-file`: for anat, fmap or a suffix, the values that each entity may have.
+
+    Among those values, None stands for an absent entity, and "*" for any value.
+    """
+    if settings.filter_file is None:
+        return {}
+    filters: dict[str, dict[str, list[str | None]]] = {}
+    targets = {name.lower(): name for name in (*_FOLDERS, *WEIGHTED, *CALIBRATION)}
+    for target, query in read_json(Path(settings.filter_file)).items():
+        if target.lower() not in targets or not isinstance(query, dict):
+            raise UsageError(
+                f"{settings.filter_file}: '{target}' must be anat, fmap or a suffix, with entities, as "
+                f'in {{"anat": {{"run": 1}}}}.'
+            )
+        allowed = {}
+        for key, wanted in query.items():
+            if key not in _FILTER_KEYS:
+                raise UsageError(
+                    f"{settings.filter_file}: '{key}' is no entity. {suggest(key, _FILTER_KEYS)}"
+                )
+            values = wanted if isinstance(wanted, list) else [wanted]
+            allowed[_LONG_NAMES.get(key) or key] = [None if one is None else str(one) for one in values]
+        filters[targets[target.lower()]] = allowed
+    return filters
+
+
+def _read_overrides(settings: InputSettings) -> list[tuple[str, str, Any]]:
+    overrides = []
+    for entry in settings.metadata:
+        text, _, assignment = entry.partition(":")
+        key, _, raw = assignment.partition("=")
+        if key not in FIELDS:
+            raise UsageError(f"--metadata {entry}: the field '{key}' is never read. {suggest(key, FIELDS)}")
+        try:
+            overrides.append((text, key, json.loads(raw)))
+        except (ValueError, RecursionError):
+            overrides.append((text, key, raw))
+    return overrides
+
+
+def find_scans(
+    root: Path, participant: str, sessions: Sequence[str], settings: InputSettings, journal: Journal
+) -> list[Scan]:
+    """List a participant's scans that pass the filter, as magnitudes and phases on their true scale."""
+    layout, overrides = _index(root / f"sub-{participant}"), _read_overrides(settings)
+    images = _get(layout, datatype=list(_FOLDERS), extension=list(IMAGE_EXTENSIONS))
+    sidecars = _get(layout, extension=".json")
+    journal.warn(missing_image(sidecars, images))
+    sidecars |= {path: parse_name(path.name) for path in sorted(root.glob("[!.]*.json"))}
+    excluded, scans = _filtered_out(layout, read_filters(settings)), []
+    for path, name in images.items():
+        # Another session's field map may be intended for this one.
+        of_other_session = (
+            sessions and path.parent.name == "anat" and name.entities.get("ses") not in sessions
+        )
+        if path in excluded or of_other_session or not path.name.startswith("sub-"):
+            continue
+        with journal.collecting():
+            metadata = _inherited_by(path, name, sidecars)
+            for text, key, value in overrides:
+                if text in path.name:
+                    metadata[TR if key == "RepetitionTime" else key] = value  # that one would win
+                    journal.note(f"{key} is {value} for the files whose name holds '{text}' (--metadata).")
+            scans.append(_as_scan(path, path.relative_to(root), name, metadata))
+    for text, key, _ in overrides:
+        journal.warn(unused_metadata(text, key, scans))
+    return _join_parts(scans, journal)
+
+
+def _index(folder: Path) -> BIDSLayout:
+    """Of one participant's folder, so that the cost does not grow with the cohort."""
+    entities = [
+        {"name": key, "pattern": pattern, "dtype": "int" if key in _INDICES else "str"}
+        for key, pattern in _PATTERNS.items()
+    ]
+    # pybids' database cannot hold a name that is not Unicode.
+    ignored = [re.compile("/sourcedata(/|$)|[\ud800-\udfff]")]
+    indexer = BIDSLayoutIndexer(validate=False, ignore=ignored, index_metadata=False)
+    return BIDSLayout(folder, validate=False, config=[{"name": "mpm", "entities": entities}], indexer=indexer)
+
+
+def _get(layout: BIDSLayout, **query: Any) -> dict[Path, Name]:
+    """Of the suffixes that we read."""
+    found = layout.get(return_type="filename", **{"suffix": [*WEIGHTED, *CALIBRATION]} | query)
+    return {Path(file): parse_name(Path(file).name) for file in sorted(found, key=natural_key)}
+
+
+def _filtered_out(layout: BIDSLayout, filters: Filters) -> set[Path]:
+    excluded: set[Path] = set()
+    for target, query in filters.items():
+        files = _get(layout, **{"datatype" if target in _FOLDERS else "suffix": target})
+        for key, values in query.items():
+            wanted = [{None: Query.NONE, "*": Query.ANY}.get(value, value) for value in values]
+            excluded |= files.keys() - _get(layout, **{key: wanted}).keys()
+    return excluded
+
+
+def _inherited_by(image: Path, name: Name, sidecars: Mapping[Path, Name]) -> dict[str, Any]:
+    """The deepest sidecar wins, and then the one with most entities. pybids would take the first by name."""
+    ranks = {
+        path: (len(path.parts), len(other.entities))
+        for path, other in sidecars.items()
+        if _applies(other, name) and path.parent in image.parents
+    }
+    given: dict[str, tuple[Path, Any]] = {}
+    for path in sorted(ranks, key=lambda path: (ranks[path], path), reverse=True):
+        for key, value in read_json(path).items():
+            winner, best = given.setdefault(key, (path, value))
+            if key in FIELDS and winner != path and ranks[winner] == ranks[path] and best != value:
+                raise BadDataError(
+                    f"{winner} and {path} apply equally to {image.name}, and give {key} as {best!r} and "
+                    f"{value!r}. Keep the field in one of them."
+                )
+    return {key: value for key, (_, value) in given.items()}
+
+
+def _applies(sidecar: Name, image: Name) -> bool:
+    shared = (same_value(key, value, image.entities.get(key)) for key, value in sidecar.entities.items())
+    return sidecar.suffix == image.suffix and all(shared)
+
+
+def _as_scan(path: Path, relative: Path, name: Name, metadata: dict[str, Any]) -> Scan:
+    owner = [f"{key}-{name.entities[key]}" for key in ("sub", "ses") if key in name.entities]
+    if list(relative.parts[:-2]) != owner:
+        raise BadDataError(
+            f"{relative}: its name and its folders disagree on participant or session. Rename it."
+        )
+    method = TRANSMIT_METHODS.get(name.suffix)
+    scan = Scan(
+        path,
+        relative.as_posix(),
+        name.entities,
+        name.suffix,
+        metadata,
+        None,
+        method and method.plausible_angles,
+    )
+    # Phase and maps have units. Only what counts in proportion to another image needs its true scale.
+    is_signal = method.compares_signals if method else name.suffix in (*WEIGHTED, "RB1COR")
+    if is_signal and name.entities.get("part") != "phase":
+        return replace(scan, rescale=philips_rescale(scan) or scan.rescale)
+    return scan
+
+
+def _join_parts(scans: Sequence[Scan], journal: Journal) -> list[Scan]:
+    """Real and imaginary parts, in two files or one, supply the magnitude and phase that are not stored."""
+    images: dict[tuple, list[Scan]] = {}
+    for scan in scans:
+        name = sorted((key, value) for key, value in scan.entities.items() if key != "part")
+        images.setdefault((scan.suffix, *name), []).append(scan)
+    return [scan for parts in journal.each(images.values(), _magnitude_and_phase) for scan in parts]
+
+
+def _magnitude_and_phase(scans: Sequence[Scan]) -> list[Scan]:
+    stored = [s for s in scans if s.entities.get("part", "mag") in ("mag", "phase") and not _is_complex(s)]
+    others = {scan.entities.get("part"): scan for scan in scans if scan not in stored}
+    lacking = {"mag", "phase"} - {scan.entities.get("part", "mag") for scan in stored}
+    source = next((scan for scan in others.values() if _is_complex(scan)), None)
+    if source is None and lacking and {"real", "imag"} <= others.keys():
+        require_one_grid([others["real"], others["imag"]], "Real and imaginary parts")
+        source = replace(others["real"], imaginary=others["imag"])
+    if source is not None:
+        return stored + [replace(source, entities=source.entities | {"part": p}) for p in sorted(lacking)]
+    if "mag" in lacking and others and scans[0].suffix in WEIGHTED:
+        raise BadDataError(
+            f"{scans[0].relative} has no magnitude image. Add it, or both its part-real and part-imag."
+        )
+    return list(scans)
+
+
+def _is_complex(scan: Scan) -> bool:
+    with suppress(HmriError):  # it is reported if the image is used
+        return scan.header.is_complex
+    return False
+
+
+@check(
+    "missing-image",
+    limit="A sidecar in `anat` or `fmap` applies to no image.",
+    reason="An echo or a calibration scan was probably lost in copying.",
+    remedy="Restore the images, or remove the sidecars.",
+)
+def missing_image(sidecars: Mapping[Path, Name], images: Mapping[Path, Name]) -> Messages:
+    orphans = [
+        path.name
+        for path, name in sidecars.items()
+        if path.parent.name in _FOLDERS and not any(_applies(name, image) for image in images.values())
+    ]
+    if orphans:
+        yield f"{len(orphans)} sidecar(s), such as {orphans[0]}, have no image."
+
+
+@check(
+    "unused-metadata",
+    limit="The TEXT of an option `--metadata TEXT:Key=value` is in none of a participant's file names.",
+    reason="A misspelt correction would leave the wrong value in use.",
+    remedy="Check its spelling.",
+)
+def unused_metadata(text: str, key: str, scans: Sequence[Scan]) -> Messages:
+    if scans and not any(text in scan.path.name for scan in scans):
+        yield f"--metadata {text}:{key} matches no file of this participant."

@@ -1,0 +1,125 @@
+"""The top level of the output folder: whose it is, and the files that describe it.
+
+It applies every sidecar whose entities are among the image's, and lets the one whose name sorts first win.
+It reads this file from the top of a dataset by itself.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from bids_hmri.core.catalogue import MAPS, TISSUES
+from bids_hmri.core.documents import to_json, write_file, write_json
+from bids_hmri.core.errors import UsageError
+from bids_hmri.core.tables import format_table
+from bids_hmri.core.text import read_json, read_text
+from bids_hmri.core.version import __version__
+
+NAME = "bids-hmri"
+
+# pybids applies every sidecar whose entities are among an image's, and lets the one whose name sorts first
+# win. It reads this file by itself, and then gives each image its own sidecar.
+_PYBIDS_FILE = "layout_config.json"
+_LABEL = "([a-zA-Z0-9+]+)"
+# To pybids, images that differ only in one of these would be the same.
+_UNKNOWN = {key: rf"_{key}-{_LABEL}_[^/\\]*$" for key in ("stat", "contrast")}
+# An entity that only files without `run` have keeps the sidecar of combined repeats from each run's maps.
+# `space` is not treated so, because a query that adds it to a native image's entities would find nothing.
+_ABSENT = {f"without_{key}": rf"[/\\]sub(-)(?![^/\\]*_{key}-)[^/\\]*$" for key in ("run", "rec", "seg")}
+
+_PYBIDS_CONFIG = {
+    "name": "bids-hmri",
+    "entities": [{"name": name, "pattern": pattern} for name, pattern in (_UNKNOWN | _ABSENT).items()],
+}
+
+_IGNORED = (
+    "*.html",
+    "figures",
+    "log",
+    "logs",
+    "group",
+    "*_statmap.*",
+    "*_xfm.*",
+    _PYBIDS_FILE,
+    "*_metrics.json",
+    "*_regions.tsv",
+    *(f"*_{suffix}.*" for suffix, kind in MAPS.items() if not kind.in_bids),
+    "*_fieldmap.*",  # the validator wants a magnitude beside each, as in raw data
+)
+_DESCRIPTIONS = {
+    "error": "Published error: the residuals of the decay fit, propagated (Mohammadi 2022)",
+    "stderr": "Standard error, from the covariance of the decay fit",
+    "rmse": "Root mean square of the measured minus the fitted signal",
+    "valid": "Voxels of the head that have data and a physical solution",
+    "brain": "Brain mask",
+    "echoes": "About the echoes of all contrasts",
+    "modulated": "Tissue probability times the warp's Jacobian determinant",
+    "smoothGM": "Smoothed with grey-matter weights",
+    "smoothWM": "Smoothed with white-matter weights",
+    "mean": "Arithmetic mean, over repeats or over participants",
+    "sd": "Standard deviation over participants",
+    "sem": "Standard error of the mean over participants",
+    "total": "The measured offset of the main field",
+    "local": "The field of the sources in the brain",
+    "synthetic": "Computed from the maps",
+    "qc": "Quality metrics",
+    "sform": "A transform for tools that place an image by its sform",
+}
+
+
+def check_folders(source: Path, output: Path, adopt: bool = False) -> None:
+    """Refuse an output folder in which we could damage something. `adopt` allows others' derivatives."""
+    source, output = source.resolve(), output.resolve()
+    if output.is_relative_to(source) and not output.parent.is_relative_to(source / "derivatives"):
+        raise UsageError(
+            f"The output folder {output} lies in the input dataset. Use {source / 'derivatives' / NAME}, "
+            "or a folder outside."
+        )
+    if not adopt and (output / "dataset_description.json").exists() and not is_ours(output):
+        raise UsageError(f"{output} holds a dataset that {NAME} did not make. Choose another output folder.")
+
+
+def is_ours(output: Path) -> bool:
+    """Tell whether bids-hmri made this folder."""
+    path = output / "dataset_description.json"
+    description = read_json(path) if path.exists() else {}
+    makers = description.get("GeneratedBy")
+    return (
+        description.get("DatasetType") == "derivative"
+        and isinstance(makers, list)
+        and any(isinstance(m, dict) and m.get("Name") == NAME for m in makers)
+    )
+
+
+def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] = ()) -> None:
+    """Write the files at the top of the output folder. What the user has added to them stays.
+
+    The `foreign_suffixes` are those of the user's own maps, which BIDS may not know.
+    """
+    path = output / "dataset_description.json"
+    if not path.exists() or is_ours(output):
+        before = read_json(path) if path.exists() else {}
+        required = {
+            "BIDSVersion": "1.11.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": NAME, "Version": __version__}],
+            "DatasetLinks": before.get("DatasetLinks", {}) | {"raw": source.resolve().as_uri()},
+        }
+        write_json(path, {"Name": "Multi-parameter maps"} | before | required)
+    ignore = output / ".bidsignore"
+    lines = read_text(ignore).split("\n") if ignore.exists() else []
+    lines += [f"*_space-*_{suffix}.*" for suffix in sorted(set(foreign_suffixes)) if suffix.isalnum()]
+    write_file(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED]) if line))
+    texts = {
+        "README": (
+            f"Quantitative maps made by {NAME}. Open sub-<label>.html for a participant's report, and "
+            "group.html for the cohort's.\n"
+        ),
+        "descriptions.tsv": format_table(
+            {"desc_id": f"desc-{key}", "description": text} for key, text in _DESCRIPTIONS.items()
+        ),
+        _PYBIDS_FILE: to_json(_PYBIDS_CONFIG),
+        "dseg.tsv": format_table({"index": n + 1, "name": name} for n, name in enumerate(TISSUES)),
+    }
+    for name, text in texts.items():
+        if not (output / name).exists():
+            write_file(output / name, text)

@@ -1,0 +1,100 @@
+"""The typed record of a group model. The group level writes it, and the report reads it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from bids_hmri.core.documents import Document, Number
+from bids_hmri.core.migrations import migrate_model
+from bids_hmri.core.names import model_path
+from bids_hmri.core.tables import read_table
+from bids_hmri.core.text import read_json
+from bids_hmri.derivatives.metrics import Methods
+from bids_hmri.settings.group import GroupSettings
+
+ROW_NAMES = ("participant_id", "scan_id", "block_id")  # the columns that say whose row of a table it is
+
+
+class ContrastRecord(Document):
+    name: str
+    test: str  # t or F
+    weights: list[list[float]]
+    tested: str = ""  # in words, as is the meaning of its sign
+    sign: str = ""
+    tail: str = "two"
+    misleading: bool = False
+    variance: str = ""  # on which the uncorrected p rests
+    resampling: str = ""
+    resamplings: int = 0
+    exhaustive: bool = False
+    least_p_across_maps: Number = None
+    regressor: str | None = None  # against which the people's values are shown
+    of_levels: bool = False
+
+
+class AnalysisRecord(Document):
+    """The noise model of one map in one tissue."""
+
+    map: str
+    tissue: str
+    weighting: str
+    indices: list[str]
+    max_power: int
+    positive_coefficients: bool
+    kappa: Number
+    noise_models: list[dict[str, Number]]  # the candidates
+    before: dict[str, Number]  # the residuals' diagnostics, with equal weights
+    after: dict[str, Number]
+    people: int
+    people_with_partial_coverage: int
+    voxels_in_mask: int
+    voxels_tested: int
+    voxels_with_missing_people: int
+
+
+class ModelRecord(Document):
+    name: str
+    version: str
+    command: str
+    space: dict[str, str] = Field(default_factory=dict)  # its entities, for a model of voxels
+    volume_smoothing_fwhm: Annotated[Number, Field(alias="VolumeSmoothingFWHM")] = None  # mm
+    regions: str | None = None  # the atlas, for a model of regions
+    settings: GroupSettings
+    columns: list[str]  # of the design
+    contrasts: list[ContrastRecord] = Field(default_factory=list)
+    criterion: str
+    criterion_words: str = ""
+    thresholds: dict[str, str] = Field(default_factory=dict)  # the labels of further maps of -log10 p
+    scans: int
+    blocks: int | None = None
+    within_people: list[str] = Field(default_factory=list)
+    excluded: dict[str, str]
+    warnings: list[str] = Field(default_factory=list)
+    notes: list[str] = Field(default_factory=list)
+    analyses: list[AnalysisRecord] = Field(default_factory=list)
+    methods: Methods | None = None
+    outdated: bool = False  # its p-values must not be shown
+
+    @property
+    def maps(self) -> list[str]:
+        return list(dict.fromkeys(analysis.map for analysis in self.analyses))
+
+    def size(self, noun: str = "people") -> str:
+        """Put the number of scans and of people into words."""
+        people = self.analyses[0].people
+        return f"{people} {noun}" if self.scans == people else f"{self.scans} scans of {people} {noun}"
+
+    def path(self, suffix: str, tissue: str, ending: str, **entities: str) -> Path:
+        """Return the path, in the output folder, of a file about one map in a tissue or in the regions."""
+        place = {"seg": self.regions} if self.regions else self.space | {"label": tissue}
+        return model_path(self.name, ending, **place, desc=suffix, **entities)
+
+
+def read_models(output: Path) -> Iterator[ModelRecord]:
+    """Read the records of all models in an output folder."""
+    for path in sorted(output.glob("group/model-*/model-*_model.json")):
+        design = path.with_name(path.name.replace("_model.json", "_design.tsv"))
+        columns = [name for name in read_table(design, "participant_id").columns if name not in ROW_NAMES]
+        yield ModelRecord.parse(migrate_model(read_json(path)) | {"Columns": columns}, path)

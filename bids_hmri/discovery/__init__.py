@@ -1,1 +1,0 @@
-"""BIDS in: from a participant's files to a typed, checked plan."""

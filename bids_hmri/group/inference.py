@@ -1,0 +1,327 @@
+"""Testing a contrast in one map and tissue, and judging it across all of them."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from bids_hmri.core.arrays import Array
+from bids_hmri.core.catalogue import kind_of
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.names import model_path
+from bids_hmri.core.tables import Records, format_table
+from bids_hmri.derivatives.models import ContrastRecord, ModelRecord
+from bids_hmri.group.criteria import CRITERIA, criteria_of
+from bids_hmri.group.findings import (
+    Cluster,
+    PeakNamer,
+    Values,
+    clusters_of,
+    values_in_clusters,
+    values_in_regions,
+    write_values,
+)
+from bids_hmri.group.questions import TAILS, Question
+from bids_hmri.group.sources import People, Target
+from bids_hmri.group.workspace import ModelWorkspace
+from bids_hmri.numerics.stats.designs.design import Design
+from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, Resampled, corrected_across, share_name
+from bids_hmri.numerics.stats.weighting import Weighting
+from bids_hmri.settings.group import VOLUME, GroupSettings
+
+_MEANINGS = {
+    "effect": "Estimate of the contrast",
+    "variance": "Variance of that estimate, if the weights are right",
+    "t": "Weighted least-squares t. Take p-values from the other maps, which allow for unequal variances",
+    "F": "Weighted least-squares F. Take p-values from the other maps, which allow for unequal variances",
+    "z": "The normal deviate of the uncorrected p",
+    "p": "Uncorrected p that allows for unequal variances, for t in the tails that are tested; 1 outside "
+    "the mask",
+    "stderr": "Standard error of the estimate, on which the uncorrected p rests",
+    "dof": "Degrees of freedom of the uncorrected p",
+    "logpAcrossTissues": "-log10 p by the model's criterion, corrected across this map's tissues",
+    "logpAcrossMaps": "-log10 p by the model's criterion, corrected across all maps and tissues",
+    "share": "This map's share in the joint statistic. The shares of all maps add up to 1",
+    "logpFDR": "-log10 of the Benjamini-Hochberg adjusted p",
+    **{criterion.statistic: criterion.meaning for criterion in CRITERIA.values()},
+    **{criterion.score: criterion.score_meaning for criterion in CRITERIA.values()},
+}
+_IN_BLOCKS = {
+    "variance": "Sandwich variance of the estimate over the blocks, with the small-sample correction CR2",
+    "varianceCR0": "Sandwich variance of the estimate over the blocks, without a small-sample correction",
+    "t": "The estimate over its sandwich standard error",
+    "F": "F from the sandwich variance over the blocks",
+}
+_VARIANCES = {
+    "sandwich": "came from a sandwich variance (HC2) with approximate degrees of freedom",
+    "sandwich over blocks": "came from a sandwich variance over the blocks (CR2) with approximate degrees of "
+    "freedom",
+    "own noise": "took each participant's variance from the noise of their own map",
+}
+
+
+@dataclass(frozen=True)
+class ContrastResult:
+    """What the verdict needs of one contrast in one map and tissue."""
+
+    target: Target
+    evidence: Evidence
+    tested: Array  # the (voxels,) that have statistics
+    values: Values
+    clusters: dict[int, Cluster] = field(
+        default_factory=dict
+    )  # by the voxel of their peak; the largest first
+    regional: Mapping[str, Array] = field(default_factory=dict)  # by statistic, of the regions
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A contrast's (voxels,) p-values in one map and tissue, by the one criterion of significance."""
+
+    across_tissues: Array
+    across_maps: Array
+
+
+def infer(
+    people: People, weighting: Weighting, question: Question, namer: PeakNamer | None, work: ModelWorkspace
+) -> ContrastResult:
+    """Test one contrast in one target, and write its statistics and the people's values."""
+    target, design, settings = people.target, work.sample.design, work.settings
+    with work.journal.stage(f"{target}: contrast {question.hypothesis.name}"):
+        maps, resampled = _statistics(people, weighting, design, question, settings)
+        evidence, tested = Evidence.of(resampled, maps["p"], settings.criterion), np.isfinite(maps["p"])
+        if namer is None:
+            values = values_in_regions(people, weighting, design, question.display)
+            evidence = replace(evidence, least_p=np.nan_to_num(maps["p"], nan=1))
+            result = ContrastResult(target, evidence, tested, values, regional=maps)
+        else:
+            labels, peaks, clusters = clusters_of(resampled, maps, target, CRITERIA[settings.criterion])
+            values = values_in_clusters(
+                people, labels, evidence.strengths[peaks], weighting, design, question.display
+            )
+            named = dict(zip(peaks, namer.named(clusters, target.tissue), strict=True))
+            result = ContrastResult(target, evidence, tested, values, named)
+        _write_statistics(maps, target, question, work)
+        write_values(values, target, question, weighting, work)
+    return result
+
+
+def _statistics(
+    people: People, weighting: Weighting, design: Design, question: Question, settings: GroupSettings
+) -> tuple[dict[str, Array], Resampled]:
+    """The maps by statistic, with NaN where nothing is tested."""
+    target, criteria = people.target, criteria_of(settings)
+    test = ContrastTest.prepare(
+        people.whole, design, question.hypothesis, question.scheme, weighting, len(target.maps)
+    )
+    test = test.on(people.tested)
+    shares = {share_name(n): f"share{suffix}" for n, suffix in enumerate(target.maps)}
+    maps = {
+        shares.get(name, name): values for name, values in test.parametric(target.region is not None).items()
+    }
+    if not np.isfinite(maps["p"]).any():
+        raise BadDataError(
+            f"No {'voxel' if target.region else 'region'} of {target} has enough varying data. Check "
+            f"{'that no map repeats the others' if len(shares) > 1 else 'the maps'}, or lower "
+            "group.min_coverage."
+        )
+    scorers = {name: criterion.scorer for name, criterion in criteria.items() if criterion.scorer}
+    mask = target.region.mask if target.region else None
+    resampled = test.resample(mask, settings.cluster_p, settings.random_seed, scorers)
+    maps |= {criteria[name].score: resampled.scores[name] for name in scorers}
+    maps |= {criteria[name].statistic: -np.log10(resampled.family_wise(name)) for name in resampled.null}
+    return maps, resampled
+
+
+def judge(results: Sequence[Sequence[ContrastResult]], work: ModelWorkspace) -> None:
+    """Give and write the verdicts. The `results` are by contrast, and then by map and tissue."""
+    regional: Records = []
+    for question, found in zip(work.sample.questions, results, strict=True):
+        verdicts = _verdicts(found)
+        for result, verdict in zip(found, verdicts, strict=True):
+            if result.target.region:
+                _write_clusters(result, verdict, question, work)
+            else:
+                regional += _regional_rows(result, verdict, question, work.sample.blocks is not None)
+        least = min(
+            v.across_maps.min() for v, r in zip(verdicts, found, strict=True) if len(r.target.maps) == 1
+        )
+        work.record = work.record.updated(contrasts=[*work.record.contrasts, _record_of(question, least)])
+    if work.record.regions:
+        work.staging.add(
+            model_path(work.record.name, "regions.tsv", seg=work.record.regions), format_table(regional)
+        )
+
+
+def _verdicts(results: Sequence[ContrastResult]) -> list[Verdict]:
+    """A joint test is across all maps already, and is a question of its own."""
+
+    def across(names: set[str]) -> dict[int, Array]:
+        places = [n for n, result in enumerate(results) if result.target.suffix in names]
+        return dict(zip(places, corrected_across([results[n].evidence for n in places]), strict=True))
+
+    tissues: dict[int, Array] = {}
+    for suffix in {result.target.suffix for result in results}:
+        tissues |= across({suffix})
+    maps = tissues | across({result.target.suffix for result in results if len(result.target.maps) == 1})
+    # A false discovery rate can fall in a larger family, but a second hurdle must not let more through.
+    return [Verdict(tissues[n], np.maximum(maps[n], tissues[n])) for n in range(len(results))]
+
+
+def _record_of(question: Question, least_p: float) -> ContrastRecord:
+    hypothesis, scheme, regressor = question.hypothesis, question.scheme, question.display.regressor
+    variance = "own noise" if scheme.rests_on_few else "sandwich"
+    return ContrastRecord(
+        name=hypothesis.name,
+        test=hypothesis.test,
+        weights=hypothesis.weights.tolist(),
+        **_in_words(question),
+        misleading=question.meaning.misleads,
+        variance=variance if scheme.blocks is None else "sandwich over blocks",
+        resampling="sign flips" if scheme.labels is None else "relabelling",
+        resamplings=scheme.count + scheme.exhaustive,
+        exhaustive=scheme.exhaustive,
+        least_p_across_maps=least_p,
+        regressor=regressor.name if regressor else None,
+        of_levels=bool(regressor and regressor.values.dtype.kind != "f"),
+    )
+
+
+def _in_words(question: Question, joint: bool = False) -> dict[str, Any]:
+    words = question.meaning.words
+    if joint:
+        return {"Tested": f"{words.tested}, in all maps together", "Sign": "A joint test has no direction."}
+    tail = next(name for name, sign in TAILS.items() if sign == question.scheme.tail)
+    return {"Tested": words.tested, "Sign": words.sign, "Tail": tail}
+
+
+def _write_statistics(
+    maps: Mapping[str, Array], target: Target, question: Question, work: ModelWorkspace
+) -> None:
+    unit = "ml of tissue per ml of the template" if target.suffix == VOLUME else kind_of(target.suffix).units
+    effect = f"{unit} per unit of the contrast"
+    units = {"effect": effect, "stderr": effect, "variance": f"({effect})^2", "varianceCR0": f"({effect})^2"}
+    meanings = _MEANINGS if work.sample.blocks is None else _MEANINGS | _IN_BLOCKS
+    for name, values in maps.items():
+        path = work.record.path(
+            target.suffix, target.tissue, "statmap.nii.gz", stat=name, contrast=question.hypothesis.name
+        )
+        facts = {
+            "Description": meanings["share" if name.startswith("share") else name],
+            "Units": units.get(name, "arbitrary"),
+        }
+        work.write_statistic(
+            path,
+            values,
+            target.region,
+            float(name == "p"),
+            **facts,
+            **_in_words(question, len(target.maps) > 1),
+        )
+
+
+def _write_clusters(
+    result: ContrastResult, verdict: Verdict, question: Question, work: ModelWorkspace
+) -> None:
+    target = result.target
+    corrected = {
+        "logpAcrossTissues": -np.log10(verdict.across_tissues),
+        "logpAcrossMaps": -np.log10(verdict.across_maps),
+    }
+    _write_statistics(corrected, target, question, work)
+    rows = [
+        asdict(cluster)
+        | {
+            "cluster": rank,
+            "p_across_tissues": verdict.across_tissues[peak],
+            "p_across_maps": verdict.across_maps[peak],
+        }
+        | {f"share_{suffix}": share for suffix, share in cluster.shares.items()}
+        for rank, (peak, cluster) in enumerate(result.clusters.items(), 1)
+    ]
+    measures = [field.name for field in fields(Cluster) if field.name not in ("region", "shares")]
+    shares = [f"share_{suffix}" for suffix in target.maps if len(target.maps) > 1]
+    columns = ["cluster", *measures, "p_across_tissues", "p_across_maps", "region", *shares]
+    path = work.record.path(target.suffix, target.tissue, "clusters.tsv", contrast=question.hypothesis.name)
+    work.staging.add(path, format_table(rows, columns))
+
+
+def _regional_rows(
+    result: ContrastResult, verdict: Verdict, question: Question, in_blocks: bool
+) -> Iterator[dict[str, object]]:
+    target, found, measured = result.target, result.regional, result.values.measured[0]
+    gaps, single = 0 * found["p"], len(target.maps) == 1
+    effect, error, nothing = found.get("effect", gaps * np.nan), found.get("stderr", np.nan), gaps * np.nan
+    reach = scipy.stats.t.isf(0.025, found["dof"]) * error
+    with warnings.catch_warnings(action="ignore"):  # about regions without data
+        means = np.nanmean(measured, axis=0) if single else nothing
+    columns = {
+        "n": np.isfinite(measured).sum(0),
+        "mean": means,
+        "effect": effect,
+        "stderr": error + gaps,
+        **({"stderr_cr0": np.sqrt(found.get("varianceCR0", nothing))} if in_blocks else {}),
+        "ci_low": effect - reach,
+        "ci_high": effect + reach,
+        **{name: found[name] for name in ("z", "dof", "p")},
+        "q_fdr": 10 ** -found["logpFDR"],
+        "p_fwe": verdict.across_tissues + (nothing if result.evidence.null is None else gaps),
+        "p_across_maps": verdict.across_maps + gaps,
+        **{f"share_{suffix}": found[f"share{suffix}"] for suffix in target.maps if not single},
+    }
+    units = "ml" if target.suffix == VOLUME else kind_of(target.suffix).units
+    for n, (index, name) in enumerate(target.names.items()):
+        yield {
+            "contrast": question.hypothesis.name,
+            "test": question.hypothesis.test if single else "F",
+            "map": target.suffix,
+            "units": units if single else None,
+            "index": index,
+            "name": name,
+        } | {column: values[n].item() for column, values in columns.items()}
+
+
+def describe(record: ModelRecord) -> Iterator[str]:
+    """Yield this step's part of the methods text."""
+    settings = record.settings
+    by_method: dict[str, list[str]] = {}
+    for contrast in record.contrasts:
+        yield f"The contrast {contrast.name} tested {contrast.tested}."
+        method = f"uncorrected p-values {_VARIANCES[contrast.variance]}"
+        if contrast.resamplings:
+            method += f", and family-wise p-values from {_resampling_in_words(contrast)}"
+        by_method.setdefault(method, []).append(contrast.name)
+    for method, names in by_method.items():
+        yield f"For {', '.join(names)}, {method}."
+    if record.criterion in ("voxel", "cluster") and not record.regions:
+        yield f"Clusters were formed at a nominal p < {settings.cluster_p:g} and judged by their extent."
+    yield from (criterion.sentence for criterion in criteria_of(settings).values() if criterion.sentence)
+    if settings.joint_maps:
+        statistic = (
+            "a Wald test with the sandwich covariance" if record.blocks else "the Hotelling-Lawley trace"
+        )
+        yield (
+            f"All maps were also tested jointly, by {statistic}, with the mean of their modelled variances. "
+            "A map's share was its part of that statistic after symmetric decorrelation."
+        )
+    yield (
+        f"A result counted as significant at a {record.criterion_words} < 0.05, corrected across the "
+        f"{'regions' if record.regions else 'tissues'} of its map; it was also judged across all maps, "
+        "but not across contrasts."
+    )
+    if record.regions:
+        yield "Intervals are two-sided at 95%, and are not corrected for the number of regions."
+    sides = "two-sided" if settings.tail == "two" else f"one-sided, for {settings.tail} effects"
+    yield f"Tests of t were {sides}; false discovery rates follow Benjamini and Hochberg."
+
+
+def _resampling_in_words(contrast: ContrastRecord) -> str:
+    count = f"all {contrast.resamplings}" if contrast.exhaustive else f"{contrast.resamplings} random"
+    if contrast.variance == "sandwich over blocks":
+        return f"{count} sign flips of each block's residuals under the reduced model (a wild bootstrap)"
+    if contrast.resampling == "sign flips":
+        return f"{count} sign flips of the reduced model's residuals"
+    return f"{count} relabellings of the participants, each scaled by the noise of their own map"

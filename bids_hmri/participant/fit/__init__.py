@@ -1,0 +1,1 @@
+"""The fit: from aligned echoes to the maps of one run."""

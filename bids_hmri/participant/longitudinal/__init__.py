@@ -1,0 +1,1 @@
+"""What rests on finished jobs: one anatomy for all sessions of a person."""

@@ -1,0 +1,1 @@
+"""Template space: the warp of a head, and its maps there."""

@@ -1,0 +1,225 @@
+"""From a participant's files to a checked plan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_hmri.core.errors import BadDataError, MissingInputError
+from bids_hmri.core.findings import Journal, Messages, check
+from bids_hmri.core.names import format_entities
+from bids_hmri.dataset.agreement import reconcile, review_sidecars
+from bids_hmri.dataset.contrasts import ContrastSet, find_sets
+from bids_hmri.dataset.layout import find_scans
+from bids_hmri.dataset.matching import Calibration, find_calibrations, in_session
+from bids_hmri.dataset.plan import Job, ParticipantPlan, RunPlan
+from bids_hmri.dataset.scans import WEIGHTED, raise_faults
+from bids_hmri.dataset.supplied import find_supplied
+from bids_hmri.dataset.validation import require_folders
+from bids_hmri.participant.fit.planning import (
+    choose_maps,
+    keep_useful_phases,
+    map_not_made,
+    note_assumptions,
+    plan_spoiling,
+    review_plan,
+)
+from bids_hmri.participant.main_field.planning import (
+    plan_main_field,
+)
+from bids_hmri.participant.optional import requested_steps
+from bids_hmri.participant.receive.planning import check_receive_names, plan_receive, plan_receive_alone
+from bids_hmri.participant.transmit.planning import (
+    no_transmit_field,
+    plan_transmit,
+    plan_transmit_alone,
+    transmit_candidates,
+)
+from bids_hmri.settings.schema import Settings
+
+
+def plan_participant(root: Path, label: str, sessions: Sequence[str], settings: Settings) -> ParticipantPlan:
+    """Plan a participant's jobs, or raise one error that lists every fault. Without scans there is no job."""
+    journal = Journal(quiet=True)
+    uses_fields = settings.transmit.method == "auto" or settings.receive.method != "none"
+    require_folders(
+        root, label, sessions, ["anat", "fmap"] if uses_fields or settings.dephasing.enabled else ["anat"]
+    )
+    scans = find_scans(root, label, sessions, settings.input, journal)
+    sets, calibrations = find_sets(scans, journal), find_calibrations(root, scans, journal)
+    selected = [c for c in calibrations if not sessions or c.entities.get("ses") in (None, *sessions)]
+    check_receive_names(selected, settings, journal)
+    jobs = journal.each(
+        _group_repeats(sets, settings),
+        lambda repeats: _plan_job(repeats, sets, calibrations, settings, journal.branch()),
+    )
+    imaged = {scan.entities.get("ses") for scan in scans if scan.suffix in WEIGHTED}
+    planned = {owner.entities.get("ses") for owner in sets}
+    for session in dict.fromkeys(c.entities.get("ses") for c in selected):
+        # Where the weighted images are faulty, this still finds the faults of the field maps.
+        if session not in planned and (session is not None or not planned):
+            of_session = [c for c in selected if c.entities.get("ses") == session]
+            job = _plan_fields(of_session, settings, journal.branch())
+            if job.runs and session not in imaged and (session or not (sessions or imaged)):
+                jobs.append(job)
+    jobs = jobs if journal.faults else _require_requested(jobs, settings, journal)
+    raise_faults(journal.faults, scans)
+    return ParticipantPlan(label, tuple(jobs))
+
+
+def _group_repeats(sets: Sequence[ContrastSet], settings: Settings) -> list[list[ContrastSet]]:
+    groups: dict[str, list[ContrastSet]] = {}
+    for owner in sets:
+        key = owner.entities | {"run": ""} if settings.repeats.combine else owner.entities
+        groups.setdefault(format_entities(key), []).append(owner)
+    return list(groups.values())
+
+
+def _plan_job(
+    repeats: Sequence[ContrastSet],
+    sets: Sequence[ContrastSet],
+    calibrations: Sequence[Calibration],
+    settings: Settings,
+    journal: Journal,
+) -> Job:
+    runs = [_plan_run(owner, sets, calibrations, settings, journal) for owner in repeats]
+    entities = runs[0].entities
+    if len(runs) > 1:
+        _check_repeats(runs, settings)
+        entities = {key: value for key, value in entities.items() if key != "run"}
+    elif settings.repeats.combine:
+        journal.note(f"{runs[0].prefix} has no repeat to be combined with.")
+    supplied = find_supplied(settings.input.derivatives, runs[0].entities, journal)
+    anatomy = settings.anatomy.enabled and ("R1map" in runs[0].maps or bool(supplied.tissues))
+    if not anatomy:
+        why = "segmentation needs R1 or MTsat" if settings.anatomy.enabled else "--no-anatomy was given"
+        runs = [
+            replace(run, skipped=run.skipped | {"PD, tissue maps and template space": why}) for run in runs
+        ]
+    job = Job(entities, tuple(runs), anatomy, supplied, tuple(journal.warnings))
+    return _with_optional_steps(job, settings, journal)
+
+
+def _plan_run(
+    owner: ContrastSet,
+    sets: Sequence[ContrastSet],
+    calibrations: Sequence[Calibration],
+    settings: Settings,
+    journal: Journal,
+) -> RunPlan:
+    """Each step adds its part. A fault in one does not hide those in the others."""
+    run, first = RunPlan(owner.entities, owner.contrasts), owner.contrasts[0].echoes[0]
+    with journal.collecting():
+        run = replace(run, field_strength=first.optional("MagneticFieldStrength"))
+    with journal.collecting():
+        run = choose_maps(run, settings)
+        transmits = transmit_candidates(calibrations, settings)
+        journal.warn(map_not_made(run, any(in_session(c, run.entities) for c in transmits), settings))
+    with journal.collecting():
+        run = replace(run, receive=plan_receive(owner, sets, calibrations, settings, journal))
+    if "R1map" in run.maps:
+        with journal.collecting():
+            run = plan_transmit(run, owner, sets, calibrations, settings, journal)
+        with journal.collecting():
+            if settings.spoiling.enabled:
+                run = replace(
+                    run, spoiling=plan_spoiling(run.acquisitions[:2], run.field_strength, settings, first)
+                )
+    with journal.collecting():
+        run = replace(run, contrasts=keep_useful_phases(run, settings, journal))
+    with journal.collecting():
+        run = plan_main_field(run, owner, calibrations, settings, journal)
+    return _reviewed(run, settings, journal)
+
+
+def _reviewed(run: RunPlan, settings: Settings, journal: Journal) -> RunPlan:
+    with journal.collecting():
+        run = reconcile(run, settings, journal)
+        journal.note(*note_assumptions(run, settings))
+        journal.warn(no_transmit_field(run, settings) + review_plan(run, settings) + review_sidecars(run))
+    return run
+
+
+def _with_optional_steps(job: Job, settings: Settings, journal: Journal) -> Job:
+    """With those that can be done, and with the reasons against the others."""
+    obstacles = {step: step.obstacle(job) for step in requested_steps(settings)}
+    made = tuple(name for step, why in obstacles.items() if not why for name in step.PRODUCTS)
+    skipped = {step.PRODUCTS[-1]: why for step, why in obstacles.items() if why}
+    for suffix in sorted(job.supplied.maps.keys() & made):
+        journal.note(f"{job.supplied.maps[suffix]} is not used, because a {suffix} is computed.")
+    supplied = replace(job.supplied, maps={k: path for k, path in job.supplied.maps.items() if k not in made})
+    runs = tuple(replace(run, skipped=run.skipped | skipped) for run in job.runs)
+    return replace(job, runs=runs, supplied=supplied, optional=made, notes=tuple(journal.notes))
+
+
+def _require_requested(jobs: Sequence[Job], settings: Settings, journal: Journal) -> list[Job]:
+    """What none of a participant's jobs can give is a fault. Where another gives it, a warning is enough."""
+    checked = list(jobs)
+    for step, option in requested_steps(settings).items():
+        lacking = [
+            n for n, job in enumerate(jobs) if not job.fields_only and step.PRODUCTS[-1] not in job.optional
+        ]
+        is_made = any(step.PRODUCTS[-1] in job.optional for job in jobs)
+        for n in lacking if is_made else lacking[:1]:
+            job, why = checked[n], jobs[n].runs[0].skipped[step.PRODUCTS[-1]]
+            checked[n] = replace(job, warnings=(*job.warnings, *request_not_met(job.prefix, option, why)))
+            if not is_made:
+                message = f"{job.prefix}: {option} cannot be done, because {why}."
+                journal.faults.append(
+                    MissingInputError(f"{message} Add what is missing, or drop the option.")
+                )
+    return checked
+
+
+def _check_repeats(runs: Sequence[RunPlan], settings: Settings) -> None:
+    def protocol(run: RunPlan) -> dict[str, object]:
+        facts: dict[str, object] = {"the contrasts": [c.name for c in run.contrasts]}
+        for c in run.contrasts:
+            facts[f"FlipAngle of {c.name}"] = f"{np.degrees(c.acquisition.flip_angle):.4g}"
+            facts[f"TR of {c.name}"] = f"{c.acquisition.repetition_time:.4g}"
+            facts[f"EchoTime of {c.name}"] = [round(time, 5) for time in c.acquisition.echo_times]
+            facts[f"voxel size of {c.name}"] = c.echoes[0].header.grid.spacing.round(2).tolist()
+        return facts
+
+    unnumbered = [run.prefix for run in runs if "run" not in run.entities]
+    if unnumbered:
+        raise BadDataError(
+            f"{unnumbered[0]} has repeats but no run entity of its own. Rename its files to have one."
+        )
+    first = protocol(runs[0])
+    for run in runs[1:]:
+        for what, value in protocol(run).items():
+            if value != first.get(what):
+                raise BadDataError(
+                    f"{runs[0].prefix} and {run.prefix} cannot be combined: they differ in {what} "
+                    f"({first.get(what)} against {value}). Drop --combine-repeats, or choose runs with "
+                    "--bids-filter-file."
+                )
+    if settings.repeats.combine == "robust" and "Errors" in runs[0].skipped:
+        raise BadDataError(
+            f"{runs[0].prefix} has no error maps to weight its repeats by. Use --combine-repeats mean."
+        )
+
+
+def _plan_fields(calibrations: Sequence[Calibration], settings: Settings, journal: Journal) -> Job:
+    """A session with field maps alone: each scan yields its field."""
+    runs = [
+        *plan_transmit_alone(calibrations, settings, journal),
+        *plan_receive_alone(calibrations, settings, journal),
+    ]
+    reviewed = tuple(_reviewed(run, settings, journal) for run in runs)
+    entities = {key: value for key, value in calibrations[0].entities.items() if key in ("sub", "ses")}
+    return Job(entities, reviewed, warnings=tuple(journal.warnings), notes=tuple(journal.notes))
+
+
+@check(
+    "request-not-met",
+    limit="One set of a participant's scans lacks what an option needs, and another set has it. A set is "
+    "the scans that are processed together.",
+    reason="The option is skipped for the set that lacks it. If no set has what the option needs, the run "
+    "stops.",
+    remedy="Nothing, if that set is not meant for it.",
+)
+def request_not_met(prefix: str, option: str, why: str) -> Messages:
+    yield f"{option} is not done for {prefix}, because {why}."

@@ -1,0 +1,1 @@
+"""The receive field: choosing its correction, and estimating it."""

@@ -1,0 +1,131 @@
+"""Choosing the receive correction of a set of contrasts."""
+
+from collections.abc import Sequence
+
+from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.findings import Journal, Messages, check
+from bids_hmri.core.names import CONTRASTS, format_entities
+from bids_hmri.dataset.contrasts import ContrastSet
+from bids_hmri.dataset.matching import (
+    Calibration,
+    choose_by_contrast,
+    in_session,
+)
+from bids_hmri.dataset.plan import ReceivePlan, RunPlan
+from bids_hmri.dataset.scans import Scan, only_image
+from bids_hmri.settings.schema import Settings
+
+
+def check_receive_names(calibrations: Sequence[Calibration], settings: Settings, journal: Journal) -> None:
+    """Record a fault for a receive scan that names no coil, and warn of a ready-made map."""
+    for calibration in calibrations if settings.receive.method != "none" else ():
+        if calibration.kind == "RB1COR":
+            journal.faults.append(
+                BadDataError(
+                    f"{calibration}: its acq label must start with head or body. Rename it, or pass "
+                    "--receive none."
+                )
+            )
+        if calibration.kind == "RB1map":
+            journal.warn(unused_receive_map(calibration.scans[0]))
+
+
+def plan_receive(
+    owner: ContrastSet,
+    sets: Sequence[ContrastSet],
+    calibrations: Sequence[Calibration],
+    settings: Settings,
+    journal: Journal,
+) -> ReceivePlan | None:
+    """Choose a set's receive correction, and its calibration images by contrast."""
+    if settings.receive.method == "none":
+        return None
+    coils = [[c for c in calibrations if c.kind == kind] for kind in ("head", "body")]
+    head, body = (
+        {name: only_image(c.scans) for name, c in choose_by_contrast(coil, owner, sets).items()}
+        for coil in coils
+    )
+    # R2* does not depend on the receive field, so a lone contrast needs no scan of its own.
+    present = len(owner.contrasts) > 1 and any(in_session(c, owner.entities) for coil in coils for c in coil)
+    if not (head or body or present) and settings.receive.method == "auto":
+        return None
+    return _choose_method(
+        head, body, [c.name for c in owner.contrasts], format_entities(owner.entities), settings, journal
+    )
+
+
+def plan_receive_alone(
+    calibrations: Sequence[Calibration], settings: Settings, journal: Journal
+) -> list[RunPlan]:
+    """Plan a run for each group of receive scans in a session that has no weighted images."""
+    coils = [c for c in calibrations if c.kind in ("head", "body") and settings.receive.method != "none"]
+    coils.sort(key=lambda c: (*CONTRASTS, None).index(c.hint))
+
+    def plan(entities: dict[str, str]) -> RunPlan:
+        head, body = (
+            {c.hint or "": only_image(c.scans) for c in coils if (c.kind, c.entities) == (kind, entities)}
+            for kind in ("head", "body")
+        )
+        return RunPlan(
+            entities,
+            receive=_choose_method(head, body, list(head), format_entities(entities), settings, journal),
+        )
+
+    groups = {format_entities(c.entities): c.entities for c in calibrations if c in coils}
+    return [run for run in journal.each(groups.values(), plan) if run.receive]
+
+
+def _choose_method(
+    head: dict[str, Scan],
+    body: dict[str, Scan],
+    contrasts: Sequence[str],
+    name: str,
+    settings: Settings,
+    journal: Journal,
+) -> ReceivePlan | None:
+    method = settings.receive.method
+    each = len(contrasts) > 1 and set(head) == set(contrasts) and len(set(head.values())) == len(head)
+    if method == "auto":
+        method = "joint" if each else "body"
+    reference = dict(list(body.items())[:1])
+    if method == "joint" and each:
+        paired = set(body) == set(head) and len(set(body.values())) == len(body)
+        return ReceivePlan(method, head, body if paired else reference)
+    if method == "ratio" and each:
+        return ReceivePlan(method, head, {})
+    if method == "generative" and (each or (len(head) == 1 and body)):
+        return ReceivePlan(method, head, body)
+    if method == "body" and body and (each or len(head) == 1):
+        return ReceivePlan(method, head, body if set(body) == set(head) else reference)
+    if settings.receive.method == "auto" and len(head) == 1 and not body:
+        journal.warn(unused_receive_scan(*head.values()))
+        return None
+    needs = {"body": "a head- and body-coil pair for all contrasts or for each"}.get(
+        method, "a head-coil image for each contrast"
+    )
+    raise BadDataError(
+        f"{name}: the receive correction '{method}' needs {needs}. The RB1COR scans give head-coil images "
+        f"for {', '.join(head) or 'none'} and body-coil images for {', '.join(body) or 'none'}. Add the "
+        "missing scans, mend their IntendedFor, or choose another --receive method, such as none."
+    )
+
+
+@check(
+    "unused-receive-map",
+    limit="The dataset holds an `RB1map`, which is a ready-made map of the receive field.",
+    reason="Such a map cannot be registered to the head position of each contrast, so it is not used.",
+    remedy="Add the calibration scans, or pass --receive none.",
+)
+def unused_receive_map(scan: Scan) -> Messages:
+    yield f"{scan.relative} is not used: receive fields are computed from RB1COR scans."
+
+
+@check(
+    "unused-receive-scan",
+    limit="There is one head-coil scan, and no body-coil scan.",
+    reason="A receive field is found by dividing one calibration image by another. With only one image, no "
+    "receive correction is made.",
+    remedy="Add its body-coil image or a head-coil image for each contrast, or pass --receive none.",
+)
+def unused_receive_scan(scan: Scan) -> Messages:
+    yield f"{scan.relative} alone gives no receive field, and is not used."

@@ -1,0 +1,1 @@
+"""The segmentation, or the user's own tissue maps."""

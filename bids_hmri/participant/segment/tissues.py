@@ -1,0 +1,412 @@
+"""The tissue maps of a head, from its own maps or from the user."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, translation
+from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.findings import Checklist, Messages
+from bids_hmri.dataset.plan import Job, UserInputs
+from bids_hmri.derivatives.metrics import NONE, Metrics, Steps
+from bids_hmri.derivatives.previews import Previews, Slicer
+from bids_hmri.derivatives.spaces import find_template, needed_templates
+from bids_hmri.derivatives.templates import default_landmarks, default_template, with_grey_nuclei
+from bids_hmri.numerics.anatomy.segmentation import (
+    LEAST_POSE_CORRELATION,
+    SegmentationError,
+    segment,
+)
+from bids_hmri.numerics.anatomy.template import NUCLEI, Template, tissue_labels
+from bids_hmri.numerics.anatomy.unmixing import measure_brightness, unmix, without_lesions
+from bids_hmri.numerics.anatomy.warping import (
+    find_pose,
+    measured_voxels,
+    tissue_image,
+)
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
+from bids_hmri.numerics.spatial.masks import close, dice, enlarge, fill_holes
+from bids_hmri.participant.align import LEAST_AGREEMENT
+from bids_hmri.participant.combine import Twins, combine_runs
+from bids_hmri.participant.fit.maps import MapSet, RunResult
+from bids_hmri.participant.normalise.spaces import TissueWeights
+from bids_hmri.participant.normalise.warp import (
+    Normalisation,
+    normalisation_failed,
+    warp_to_template,
+)
+from bids_hmri.participant.segment.supplied import confirm_position, read_lesions, read_on_grid, read_tissues
+from bids_hmri.participant.workspace import Reference, Workspace
+from bids_hmri.settings.schema import AnatomySettings
+
+_WIDEST_CAVITY = 50.0  # mm
+
+LEAST_WHITE_ML, LEAST_SUPPLIED_WHITE_ML = 30, 1
+LEAST_BRAIN_DICE, LEAST_BRAIN_COVERAGE, WHITE_OVER_GREY = 0.6, 0.5, (0.35, 1.5)
+LEAST_MASK_DICE = 0.85
+LEAST_WHOLE_COVERAGE, MOST_STRAY_LESIONS = 0.9, 0.2
+MOST_LESIONS_ML = 10
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    """Arrays are (x, y, z), unless they are said to lie over the reference's region."""
+
+    tissues: Volume  # shares of GM, WM and CSF
+    brain: Array
+    known: Array  # False where nothing was measured
+    lesions: Array  # the part of WM that is lesion
+    start: Array | Warp  # a rough mapping from the default template
+    nuclei: Array | None  # labels, if they were found with the tissues
+    intracranial_volume: float | None  # ml, of what was imaged
+    marked: Array | None = None  # the user's lesions, which have no say in a warp
+    probabilities: Array = field(default_factory=lambda: np.empty((3, 0)))  # the tissues, over the region
+    white: Array = field(default_factory=lambda: np.empty(0, bool))  # over it: what calibrates PD
+
+    @property
+    def lesion_volume(self) -> float:
+        """In ml."""
+        return float(self.lesions.sum(dtype=float)) * self.tissues.grid.voxel_volume / 1000
+
+    @property
+    def healthy(self) -> Volume:
+        """GM, and WM without its lesions."""
+        return without_lesions(self.tissues, self.lesions)
+
+    @property
+    def pallidum(self) -> Array:
+        return (
+            np.zeros_like(self.brain) if self.nuclei is None else self.nuclei == 1 + NUCLEI.index("pallidum")
+        )
+
+    def weights(self, kind: str) -> TissueWeights:
+        """Return the weights of this `kind` for averages within a tissue."""
+        return TissueWeights(self.tissues, self.lesions, kind)
+
+    def warp_to(self, template: Template, start: Array | Warp) -> Normalisation:
+        """Warp the tissues to a template, from a (4, 4) affine `start` in mm or from an earlier warp."""
+        target = template if self.nuclei is None else with_grey_nuclei(template)
+        return warp_to_template(self.tissues, self.known, target, start, marked=self.marked)
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """The anatomy; or None, and the reason."""
+
+    anatomy: Anatomy | None = None
+    failure: str = ""
+    normalisation: Normalisation | None = None  # to the default template
+    supplied_agreement: float | None = None  # of the user's tissue maps with our maps; NaN if unknown
+    supplied_mask_dice: float = np.nan  # of the user's brain mask with the tissues
+    stray_lesions: float = 0.0  # the share of the user's lesion mask that lies outside the brain
+
+
+def segment_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspace) -> Segmentation:
+    """Segment the combined maps of a job's `runs`, confirm that they show a brain, and write the result."""
+    job, journal, found = work.job, work.journal, Segmentation()
+    if job.anatomy:
+        with journal.stage("segmentation"):
+            found = _segment(
+                combine_runs(runs, twins, work.settings).maps, runs, job.supplied, work.settings.anatomy
+            )
+    if found.anatomy:
+        with journal.stage("registration to the template"):
+            warped = found.anatomy.warp_to(default_template(), found.anatomy.start)
+        failure = "" if job.supplied.tissues else _unlikeness_to_a_brain(found.anatomy, warped)
+        found = (
+            replace(found, anatomy=None, failure=failure) if failure else replace(found, normalisation=warped)
+        )
+    journal.warn(review_segmentation(found, job))
+    work.steps["segmentation"] = NONE
+    if found.anatomy:
+        _write(found.anatomy, runs[0].reference, work)
+    return found
+
+
+def find_warps(found: Segmentation, work: Workspace) -> dict[str, Normalisation]:
+    """Warp the head to each template that the job needs. All start from the warp to the default one."""
+    anatomy, default, warps = found.anatomy, found.normalisation, {}
+    if anatomy is None or default is None:
+        return {}
+    with work.journal.stage("template space"):
+        for name in needed_templates(work.settings.space.outputs, work.job.supplied.atlas_spaces):
+            template = find_template(name, work.staging.output)
+            start = default.warp.affine @ translation(default.template.centre - template.centre)
+            warps[name] = default if name == default.template.name else anatomy.warp_to(template, start)
+            work.journal.warn(normalisation_failed(warps[name]))
+    if warps:
+        work.record(normalisation={name: warped.overlap for name, warped in warps.items()})
+    if anatomy.intracranial_volume and default.coverage >= LEAST_WHOLE_COVERAGE:
+        work.record(intracranial_volume=anatomy.intracranial_volume / default.coverage)
+    return warps
+
+
+def _segment(
+    maps: MapSet, runs: Sequence[RunResult], supplied: UserInputs, settings: AnatomySettings
+) -> Segmentation:
+    region = runs[0].reference.region
+    known, agreement, mask_dice, stray = measured_voxels(region, maps.valid), None, np.nan, 0.0
+    marked = read_lesions(supplied.lesions, region.grid) if supplied.lesions else None
+    if supplied.tissues:
+        tissues = read_tissues(supplied.tissues, region.grid)
+        agreement = confirm_position(
+            tissues, region.volume(maps.valid * _sharpest(maps)), supplied.tissues[0]
+        )
+        head = _from_supplied(tissues, known, marked)
+    else:
+        no_search = None if settings.find_lesions else np.zeros_like(known)
+        try:
+            head = _from_maps(maps, runs, known, no_search if marked is None else marked)
+        except SegmentationError as failure:
+            return Segmentation(failure=str(failure))
+    if supplied.brain_mask:
+        mask = read_on_grid(supplied.brain_mask, region.grid).data > 0.5
+        mask_dice = dice(head.brain, mask)
+        head = replace(
+            head, tissues=head.tissues.like(head.tissues.data * mask), brain=mask, lesions=head.lesions * mask
+        )
+    if marked is not None and marked.any():
+        stray = 1 - float(head.lesions[marked].mean())
+    probabilities = np.array([tissue[region.mask] for tissue in head.tissues.data])
+    white = (probabilities[1] - head.lesions[region.mask] >= settings.white_matter_threshold) & maps.valid
+    found = Segmentation(None, "", None, agreement, mask_dice, stray)
+    millilitres = white.sum() * region.grid.voxel_volume / 1000
+    if millilitres < (LEAST_SUPPLIED_WHITE_ML if supplied.tissues else LEAST_WHITE_ML):
+        return replace(found, failure=f"only {millilitres:.0f} ml are certain to be white matter")
+    return replace(found, anatomy=replace(head, marked=marked, probabilities=probabilities, white=white))
+
+
+def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Array | None) -> Anatomy:
+    region = runs[0].reference.region
+    found = segment(
+        [region.volume(maps.maps[suffix].value) for suffix in ("MTsat", "R1map") if suffix in maps.maps],
+        region.volume(np.where(maps.valid, pd_weighted(runs), 0)),
+        known,
+        default_template(),
+        None if marked is None else marked & region.mask,
+    )
+    box, brain, warp, intracranial = found.box, found.brain, found.warp, found.intracranial_volume
+    inside = None if marked is None else (marked & region.mask & brain)[box]
+    brightness = measure_brightness(found.flat_maps, found.classes * (True if inside is None else ~inside))
+    del found  # the unmixing needs the most memory
+
+    def whole(part: Array) -> Array:
+        return np.pad(part, [(0, 0)] * (part.ndim - 3) + margins)
+
+    margins = [(part.start, size - part.stop) for part, size in zip(box, region.grid.shape, strict=True)]
+    r2star = region.volume(maps.maps["R2starmap"].value).crop(box).data if "R2starmap" in maps.maps else None
+    parts = unmix(brightness, r2star, warp, default_landmarks(), inside)
+    tissues = Volume(whole(parts.tissues), region.grid.affine)
+    return Anatomy(tissues, brain, known, whole(parts.lesions), parts.warp, whole(parts.nuclei), intracranial)
+
+
+_WHITE = np.array([0, 1, 0], np.float32).reshape(3, 1, 1, 1)
+
+
+def _from_supplied(given: Volume, known: Array, marked: Array | None) -> Anatomy:
+    """Only the user's mask changes their tissues. Without CSF, they do not show where the skull is."""
+    brain = fill_holes(given.data.sum(0) > 0.5)
+    marked = np.zeros_like(brain) if marked is None else marked & _with_cavities(brain, given.grid)
+    tissues = given.like(np.where(marked, _WHITE, given.data))
+    start = find_pose(tissue_image(tissues), known & ~marked, default_template()).matrix
+    volume = (
+        np.count_nonzero(brain | marked) * tissues.grid.voxel_volume / 1000 if tissues.data[2].any() else None
+    )
+    return Anatomy(tissues, brain | marked, known, marked.astype(np.float32), start, None, volume)
+
+
+def pd_weighted(runs: Sequence[RunResult]) -> Array:
+    """Return the first run's PDw signal as (voxels,), and a later run's where that has none."""
+    signal = runs[0].fitted.signals.levels[0]
+    for run in runs[1:]:
+        signal = np.where(np.isfinite(signal), signal, run.fitted.signals.levels[0])
+    return signal
+
+
+def _unlikeness_to_a_brain(anatomy: Anatomy, warped: Normalisation) -> str:
+    """Why the tissues are not those of a whole human brain; empty if they are."""
+    grey, white = (float(p.sum()) for p in anatomy.probabilities[:2])
+    ratio = white / max(grey, 1)
+    if warped.coverage < LEAST_BRAIN_COVERAGE:
+        return f"the images cover only {warped.coverage:.0%} of the brain"
+    if warped.dice < LEAST_BRAIN_DICE or not WHITE_OVER_GREY[0] < ratio < WHITE_OVER_GREY[1]:
+        return (
+            f"the tissues do not resemble a brain (Dice with the template {warped.grey_dice:.2f} in GM and "
+            f"{warped.white_dice:.2f} in WM; WM/GM volume {ratio:.2f})"
+        )
+    return ""
+
+
+def _with_cavities(brain: Array, grid: Grid) -> Array:
+    """The user's tissue maps may leave a lesion out, even one at the surface."""
+    steps = grid.steps_for(3.0)
+    sparse = Volume(brain, grid.affine).every(steps)
+    hull = fill_holes(close(sparse.data, _WIDEST_CAVITY / 2, sparse.grid.spacing))
+    return brain | (enlarge(hull, steps, grid) > 0.5)
+
+
+def _sharpest(maps: MapSet) -> Array:
+    values = next(
+        maps.maps[name].value for name in ("MTsat", "R1map", "MTRmap", "R2starmap") if name in maps.maps
+    )
+    return values.clip(0, 3 * np.median(values[maps.valid]))
+
+
+review_segmentation = Checklist[[Segmentation, Job]]()
+
+
+@review_segmentation.add(
+    "supplied-tissues",
+    limit="Your tissue maps hardly resemble this run's maps. In small patches, they explain under "
+    f"{LEAST_AGREEMENT:.0%} of the variance of the map that shows the tissues best.",
+    reason="The program then cannot check that your tissue maps lie in the right place. If they do not, PD "
+    "and the maps in template space are wrong.",
+    remedy="Check the segmentation's outline in the report.",
+)
+def supplied_tissues(found: Segmentation, job: Job) -> Messages:
+    if found.supplied_agreement is not None and not found.supplied_agreement >= LEAST_AGREEMENT:
+        yield f"{job.supplied.tissues[0]} could not be confirmed to fit these maps."
+
+
+@review_segmentation.add(
+    "supplied-mask",
+    limit=f"Your brain mask overlaps the brain in the tissue maps by a Dice score under {LEAST_MASK_DICE}. "
+    "This score runs from 0 for no overlap to 1 for a perfect match.",
+    reason="Two masks of one brain differ only at their rims, so your mask is probably misplaced or from "
+    "another scan.",
+    remedy="Check that it was made for this session's head position.",
+)
+def supplied_mask(found: Segmentation, job: Job) -> Messages:
+    if found.supplied_mask_dice < LEAST_MASK_DICE:
+        yield (
+            f"{job.supplied.brain_mask} overlaps the brain in these maps by a Dice of only "
+            f"{found.supplied_mask_dice:.2f}."
+        )
+
+
+@review_segmentation.add(
+    "supplied-lesions",
+    limit=f"Over {MOST_STRAY_LESIONS:.0%} of your lesion mask lies outside the brain.",
+    reason="The mask was probably drawn on another scan. It would mark healthy tissue as lesion, and let "
+    "the true lesions count as healthy.",
+    remedy="Register it to this run's PDw.",
+    effect="Only the part in the brain counts as lesion.",
+)
+def supplied_lesions(found: Segmentation, job: Job) -> Messages:
+    if found.stray_lesions > MOST_STRAY_LESIONS:
+        yield f"{found.stray_lesions:.0%} of {job.supplied.lesions} lies outside the brain in these maps."
+
+
+@review_segmentation.add(
+    "many-lesions",
+    limit=f"The program's own search finds over {MOST_LESIONS_ML} ml of lesions.",
+    reason="The search misses up to half of a large lesion that reaches the cortex or a deep nucleus. The "
+    "missed part counts as GM, and distorts its volume and values.",
+    remedy="Look at the segmentation, and supply a mask of the lesions with --derivatives.",
+)
+def many_lesions(found: Segmentation, job: Job) -> Messages:
+    if found.anatomy and not job.supplied.lesions and found.anatomy.lesion_volume > MOST_LESIONS_ML:
+        yield (
+            f"{found.anatomy.lesion_volume:.0f} ml of the white matter look like lesions. More of them "
+            "probably count as grey matter."
+        )
+
+
+@review_segmentation.add(
+    "partial-brain",
+    limit=f"Under {LEAST_WHOLE_COVERAGE:.0%} of the brain is imaged.",
+    reason="Tissue volumes then depend on how much was scanned, and not only on the size of the brain.",
+    remedy="Do not compare this participant's volumes with those of others.",
+    effect="No intracranial volume is given.",
+)
+def partial_brain(found: Segmentation, job: Job) -> Messages:
+    if found.normalisation and found.normalisation.coverage < LEAST_WHOLE_COVERAGE:
+        yield f"The images cover {found.normalisation.coverage:.0%} of the brain."
+
+
+@review_segmentation.add(
+    "segmentation-failed",
+    limit="The tissues that were found do not look like a whole human brain. The image correlates with the "
+    f"template by under {LEAST_POSE_CORRELATION}; or the warped tissues overlap the template's by a Dice "
+    f"score (1 is a perfect match) under {LEAST_BRAIN_DICE}; or under {LEAST_BRAIN_COVERAGE:.0%} of the "
+    f"brain is imaged; or WM's volume divided by GM's is outside {WHITE_OVER_GREY[0]} to "
+    f"{WHITE_OVER_GREY[1]}; or under {LEAST_WHITE_ML} ml are certain to be WM ({LEAST_SUPPLIED_WHITE_ML} ml "
+    "if you supply the tissue maps).",
+    reason="The segmentation finds three tissues in any image, even one that shows no brain. PD would then "
+    "be scaled by something that is not white matter.",
+    remedy="For a phantom, an animal or a slab pass --no-anatomy. Otherwise look for heavy motion, or supply "
+    "tissue maps with --derivatives.",
+    effect="Only native maps are made.",
+)
+def segmentation_failed(found: Segmentation, job: Job) -> Messages:
+    if found.failure:
+        unicort = " R1 has no transmit correction, because UNICORT needs tissue maps."
+        yield (
+            f"Segmentation failed: {found.failure}. The native maps are kept; PD calibration, motion indices "
+            f"and template space are skipped.{unicort if job.runs[0].unicort else ''}"
+        )
+
+
+def _write(anatomy: Anatomy, reference: Reference, work: Workspace) -> None:
+    supplied, tissues = work.job.supplied, anatomy.tissues.data
+    steps = Steps(
+        segmentation="supplied" if supplied.tissues else "mixture model with warped priors",
+        brain_mask="supplied" if supplied.brain_mask else "from the tissues",
+        lesions=supplied.origin_of_lesions(work.settings.anatomy.find_lesions),
+    )
+    outputs = work.outputs(reference).stating(Steps=steps)
+    outputs.image("mask", anatomy.brain, desc="brain")
+    outputs.image("dseg", lambda: tissue_labels(tissues) * anatomy.brain)
+    for tissue, image, in_region in zip(TISSUES, tissues, anatomy.probabilities, strict=True):
+        outputs.image("probseg", image, label=tissue)
+        work.previews.add(f"tissue/{tissue}", reference.slicer, in_region)
+    volumes = anatomy.probabilities.sum(1, dtype=float) * anatomy.tissues.grid.voxel_volume / 1000
+    work.record(tissue_volumes=dict(zip(TISSUES, volumes, strict=True)), brain_volume=volumes[:2].sum())
+    work.steps["segmentation"] = "supplied" if supplied.tissues else "mixture"
+    if steps.lesions != NONE:
+        description = "Share of lesion, which is a part of WM. This is no clinical lesion segmentation"
+        outputs.stating(Description=description).image("probseg", anatomy.lesions, label="L")
+        work.record(lesion_volume=anatomy.lesion_volume)
+        work.steps["lesions"] = steps.lesions
+
+
+def preview_details(anatomy: Anatomy, maps: MapSet, region: Region, previews: Previews) -> None:
+    """Show the deep nuclei and the lesions, each in slices through the largest of them."""
+    nuclei = anatomy.pallidum if anatomy.nuclei is None else anatomy.nuclei > 0
+    for kind, mask, aim, preferred in (
+        ("nuclei", nuclei, anatomy.pallidum, ("R2starmap", "MTsat", "R1map")),
+        ("lesions", anatomy.lesions >= 0.5, anatomy.lesions >= 0.5, ("MTsat", "R1map", "R2starmap")),
+    ):
+        suffix = next((suffix for suffix in preferred if suffix in maps.maps), None)
+        if suffix and aim.any():
+            slicer = Slicer.through_largest(aim, region)
+            previews.add(f"{kind}/{suffix}", slicer, maps.maps[suffix].value)
+            previews.add(f"outline/{kind}", slicer, mask[region.mask])
+
+
+def describe(metrics: Metrics) -> Iterator[str]:
+    """Yield this step's part of the methods text."""
+    steps = metrics.steps
+    if steps.segmentation == "supplied":
+        yield "Tissue maps were supplied."
+    elif steps.segmentation != NONE:
+        yield "The maps were segmented by a mixture model with warped ICBM 2009a priors."
+    if metrics.has_grey_nuclei:
+        yield (
+            "Tissue fractions followed from each voxel's brightness, and the deep nuclei were found with "
+            "priors from the Harvard-Oxford atlas (Desikan 2006)."
+        )
+    if steps.lesions != NONE:
+        how = "were supplied as a mask" if steps.lesions == "supplied" else "were sought by a threshold"
+        yield f"Lesions of white matter {how}, and left out of the healthy tissues."
+
+
+PAPERS = {
+    "Desikan 2006": (
+        "Desikan RS, Ségonne F, Fischl B, others",
+        "An automated labeling system for subdividing the human cerebral cortex on MRI scans into gyral "
+        "based regions of interest",
+        "NeuroImage 31, 968–980",
+    ),
+}

@@ -1,0 +1,399 @@
+"""From a transmit scan to a smooth field in the reference's world."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_hmri.core.arrays import Array, Region, Volume
+from bids_hmri.core.findings import STOPS, Checklist, Messages, check
+from bids_hmri.core.names import MT_PULSE
+from bids_hmri.core.nifti import Header
+from bids_hmri.core.parallel import in_parallel
+from bids_hmri.dataset.plan import Job, RunPlan, TransmitScan, source_uris
+from bids_hmri.dataset.scans import Scan
+from bids_hmri.derivatives.metrics import NONE, Metrics, Steps, TransmitSummary
+from bids_hmri.derivatives.outputs import Outputs
+from bids_hmri.derivatives.previews import Slicer
+from bids_hmri.numerics.physics.transmit import (
+    MeasuredField,
+    centre_over_rim,
+    coverage,
+    footprint_of,
+    overhang,
+    share_inside,
+    smooth_and_extend,
+    without_dark_rim,
+)
+from bids_hmri.numerics.spatial.resampling import resample
+from bids_hmri.participant.align import (
+    AlignedContrast,
+    AlignedRun,
+    Locator,
+    Placement,
+    review_placements,
+)
+from bids_hmri.participant.read import (
+    Saturation,
+    note_scale,
+    own_scale,
+    phase_scale,
+    read_magnitude,
+    saturated,
+)
+from bids_hmri.participant.transmit import METHODS
+from bids_hmri.participant.transmit.method import WAY_OUT
+from bids_hmri.participant.transmit.tb1map import nominal_value
+from bids_hmri.participant.workspace import Reference, Workspace
+from bids_hmri.settings.schema import Settings
+from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
+
+_DEFAULT_FWHM, _COARSE = 8.0, 4.0  # mm in a human head
+MOST_DISCARDED = 0.6
+LEAST_USABLE_COVERAGE = 0.05
+USUAL_MEDIAN, LEAST_MEDIAN_ABOVE_4T = (80, 120), 60  # percent
+LEAST_CENTRE_OVER_RIM = 0.97
+MOST_OVERHANG = 0.03
+
+
+@dataclass(frozen=True)
+class TransmitField:
+    """Ratios of the actual to the nominal flip angle, in the reference's world."""
+
+    field: Volume  # defined everywhere
+    measured: Volume  # NaN where it was not measured
+    summary: TransmitSummary
+    scan: TransmitScan | None = None  # None for UNICORT
+    placements: tuple[Placement, ...] = ()
+    scale: float = 1.0  # of the object
+    saturation: tuple[Saturation, ...] = ()
+    phase_from_wraps: str = ""  # as a contrast's, of its B0 map
+    centre_over_rim: float = np.nan
+    overhang: float = 0.0  # the share of a masked map that lies beside the head, on one side
+    reoriented: bool = False  # it follows its contrast from the qform to the sform
+    rim_voxels: int = 0  # that were darkened by a mask's zeros, and are replaced
+    overruled_units: str = ""  # what its sidecar says, against its values
+
+
+def estimate_transmit_fields(aligned: AlignedRun, settings: Settings) -> dict[str, TransmitField]:
+    """Estimate a run's fields by contrast, where one may serve all, and any field of the MT pulse."""
+    plan, reference = aligned.plan, aligned.reference
+    fields = {
+        n: _estimate(scan, settings, aligned.contrasts[n], reference) for n, scan in plan.transmit.items()
+    }
+    if plan.mt_transmit:
+        fields[MT_PULSE] = _estimate(plan.mt_transmit, settings, aligned.contrasts["MTw"], reference)
+    return fields
+
+
+def map_transmit_alone(scan: TransmitScan, plan: RunPlan, outputs: Outputs, work: Workspace) -> None:
+    """Estimate and write the field of a scan that serves no contrast."""
+    with work.journal.stage("transmit field"):
+        transmit = _estimate(scan, work.settings)
+    review_transmit([transmit], work)
+    work.journal.note(*note_scale(transmit.scale))
+    outputs = outputs.stating(Steps=Steps(transmit_correction=scan.method), Field=transmit.summary)
+    outputs.image("TB1map", 100 * transmit.field.data)
+    work.previews.add(f"transmit/{plan.prefix}", Slicer.of_grid(outputs.header.grid), transmit.field)
+    work.record(transmit=work.metrics.transmit | {plan.prefix: transmit.summary})
+    work.steps["transmit_correction"] = scan.method
+
+
+def _estimate(
+    scan: TransmitScan,
+    settings: Settings,
+    contrast: AlignedContrast | None = None,
+    reference: Reference | None = None,
+) -> TransmitField:
+    """In the scan's own world, or in the reference's once it is registered to its `contrast`."""
+    method = METHODS[scan.method]
+    scale = reference.scale if reference else own_scale(scan.anatomy or scan.images[0], settings)
+    locate = Locator(settings.align, scale)
+    measured, saturation = _measure(scan, settings, locate)
+    shows_head, rim_voxels = measured.anatomy is not None, 0
+    if not shows_head:
+        measured, rim_voxels = without_dark_rim(measured, scale)
+    matrix, head, reoriented, beside = np.eye(4), None, False, 0.0
+    if contrast is not None and reference is not None:
+        head = reference.head.every(reference.region.grid.steps_for(_COARSE * scale))
+        matrix, reoriented, beside = _place(measured, scan, contrast, reference, locate)
+        if not shows_head:
+            inside = resample(head, measured.field.moved(matrix).grid, 0.0).data > 0.5
+            inside = inside if method.ready_made else inside & measured.head
+            measured = replace(measured, head=inside if inside.any() else measured.head)
+    nominal, overruled = 1.0, ""
+    if method.ready_made:
+        nominal, overruled = nominal_value(scan, measured.median, settings.transmit.scale)
+    measured = replace(measured, field=measured.field.like(measured.field.data / (nominal / scan.gain)))
+    transmit_unsolved(measured, scan, method.ready_made)
+    transmit_impossible(measured, scan, settings.transmit.median_limits)
+
+    fwhm = settings.transmit.fwhm
+    if fwhm is None:
+        fwhm = 0.0 if method.ready_made else _DEFAULT_FWHM * scale
+    field, placed = smooth_and_extend(measured, fwhm).moved(matrix), measured.field.moved(matrix)
+    if head is None:
+        covered = coverage(placed, Region(placed.grid, measured.head), scale)
+    else:
+        covered = coverage(placed, Region(head.grid, head.data), scale)
+        transmit_elsewhere(covered, scan)
+    summary = TransmitSummary(
+        method=scan.method,
+        median=100 * measured.median,
+        discarded=measured.discarded,
+        smoothing_fwhm=fwhm,
+        unwarped=scan.unwarped,
+        coverage=covered,
+    )
+    return TransmitField(
+        field,
+        placed,
+        summary,
+        scan,
+        locate.placements,
+        scale=scale,
+        saturation=saturation,
+        phase_from_wraps=measured.phase_from_wraps,
+        centre_over_rim=centre_over_rim(measured) if shows_head or head is not None else np.nan,
+        overhang=beside,
+        reoriented=reoriented,
+        rim_voxels=rim_voxels,
+        overruled_units=overruled,
+    )
+
+
+def _measure(
+    scan: TransmitScan, settings: Settings, locate: Locator
+) -> tuple[MeasuredField, tuple[Saturation, ...]]:
+    if TRANSMIT_METHODS[scan.method].compares_signals:
+        pairs = in_parallel(lambda image: read_magnitude(image, settings.scans), scan.images)
+        images, saturation = zip(*pairs, strict=True)
+    else:
+        images, saturation = tuple(in_parallel(Scan.read, scan.images)), ()
+    stack = np.nan_to_num([image.data for image in images], nan=0, posinf=0, neginf=0)
+    for image, cut in zip(images, saturation, strict=False):
+        if cut.count:
+            stack[:, np.isnan(image.data)] = 0  # the others alone could give a wrong solution there
+    return METHODS[scan.method].measure(scan, images[0].like(stack), settings.transmit, locate), saturation
+
+
+def _place(
+    measured: MeasuredField,
+    scan: TransmitScan,
+    contrast: AlignedContrast,
+    reference: Reference,
+    locate: Locator,
+) -> tuple[Array, bool, float]:
+    """The matrix from the reference's world to the scan's, whether it rests on qforms, and the overhang."""
+    own, header = scan.images[0].header, contrast.contrast.echoes[0].header
+    # Tools that reorient the contrasts change their sform, and leave the scanner's world in the qform.
+    via_qform = np.linalg.inv(header.reorientation) if header.forms_differ and not own.forms_differ else None
+    if measured.anatomy is not None:
+        placement = locate.place(contrast.image, measured.anatomy, scan.name, compare_shapes=True)
+        if locate.settings.enabled and placement.trusted:
+            return placement.matrix @ contrast.to_contrast, False, 0.0
+    head = reference.outline.every(reference.outline.grid.steps_for(_COARSE * reference.scale))
+    footprint = footprint_of(measured.field, _COARSE * reference.scale)
+    matrix, reoriented = contrast.to_contrast, False
+    if via_qform is not None and not _lies_in_sform(
+        own, header, footprint, head.moved(np.linalg.inv(matrix)), via_qform
+    ):
+        matrix, reoriented = via_qform @ matrix, True
+    return matrix, reoriented, 0.0 if footprint is None else overhang(footprint.moved(matrix), head)
+
+
+def _lies_in_sform(
+    own: Header, contrast: Header, footprint: Volume | None, head: Volume, via_qform: Array
+) -> bool:
+    """Whether the scan was made from reoriented images: its outline tells, or else its grid."""
+    if footprint is not None:
+        stays, follows = (share_inside(footprint.moved(m), head) for m in (np.eye(4), via_qform))
+        if abs(stays - follows) > 0.01:
+            return stays > follows
+    axes = (np.linalg.inv(contrast.grid.affine) @ own.grid.affine)[:3, :3]
+    turned = not np.allclose(via_qform[:3, :3], np.eye(3), atol=1e-3)
+    parallel = np.allclose(axes - np.diag(np.diag(axes)), 0, atol=1e-3 * np.abs(axes).max())
+    return own.grid.matches(contrast.grid) or (turned and parallel)
+
+
+transmit_checks = Checklist[[TransmitField, Job]]()
+
+
+@check(
+    "transmit-unsolved",
+    limit="The transmit field cannot be computed from a transmit scan's images in over "
+    f"{MOST_DISCARDED:.0%} of the head. A ready-made map may have gaps of any size, unless it is empty.",
+    reason="Noise and distortion spoil only the rim of the head, so something is wrong with the scan itself.",
+    remedy=f"Its images may be swapped or empty, or their flip angles wrong. {WAY_OUT}",
+    effect=STOPS,
+)
+def transmit_unsolved(measured: MeasuredField, scan: TransmitScan, ready_made: bool) -> Messages:
+    if np.isnan(measured.median) or (not ready_made and measured.discarded > MOST_DISCARDED):
+        yield f"{scan.name}: {scan.method} has no solution in {measured.discarded:.0%} of the head."
+
+
+@check(
+    "transmit-impossible",
+    limit="The transmit field's median lies outside the setting `transmit.median_limits`.",
+    reason="No scanner is calibrated so badly, so a unit or a flip angle is wrong. Correcting with this "
+    "field would make the maps wrong too.",
+    remedy=f"Check its FlipAngle and scale, and whether its images are swapped. {WAY_OUT}",
+    effect=STOPS,
+)
+def transmit_impossible(measured: MeasuredField, scan: TransmitScan, limits: tuple[float, float]) -> Messages:
+    median, (low, high) = 100 * measured.median, limits
+    if not low <= median <= high:
+        yield (
+            f"{scan.name} gives a median transmit field of {median:.0f}%, outside {low:g} to {high:g}% "
+            "(transmit.median_limits)."
+        )
+
+
+@check(
+    "transmit-elsewhere",
+    limit=f"The transmit scan covers under {LEAST_USABLE_COVERAGE:.0%} of the head.",
+    reason="Nearly the whole transmit field would be a guess, and so would the correction of the maps.",
+    remedy=f"Check its position. {WAY_OUT}",
+    effect=STOPS,
+)
+def transmit_elsewhere(coverage: float, scan: TransmitScan) -> Messages:
+    if coverage < LEAST_USABLE_COVERAGE:
+        yield f"{scan.name} covers {coverage:.0%} of the head."
+
+
+@transmit_checks.add(
+    "transmit-scale",
+    limit=f"The transmit field's median lies outside {USUAL_MEDIAN[0]} to {USUAL_MEDIAN[1]}%. Above 4 T, or "
+    f"if there are only calibration scans, the lower limit is {LEAST_MEDIAN_ABOVE_4T}%.",
+    reason="Scanners calibrate the field to about 100%, so a median far from that suggests a wrong scale, "
+    "which would bias R1. At 7 T the median can be lower, because the field falls steeply away from the "
+    "head's centre.",
+    remedy="Check the scale and FlipAngle of {scan}: R1 changes with the square of this field.",
+)
+def transmit_scale(transmit: TransmitField, job: Job) -> Messages:
+    ultra_high = max(run.field_strength or 0 for run in job.runs) > 4 or job.fields_only
+    low, median = LEAST_MEDIAN_ABOVE_4T if ultra_high else USUAL_MEDIAN[0], transmit.summary.median
+    if transmit.scan and median is not None and not low <= median <= USUAL_MEDIAN[1]:
+        message = (
+            f"The transmit field's median is {median:.0f}%, far from the 100% that scanners calibrate to."
+        )
+        yield message, {"scan": transmit.scan.name}
+
+
+@transmit_checks.add(
+    "transmit-inverted",
+    limit=f"In the middle of a human head, the transmit field is under {LEAST_CENTRE_OVER_RIM:.0%} of that "
+    "further out.",
+    reason="The usual transmit coil gives a field that is strongest in the middle, and an inverted field "
+    "adds bias to the maps instead of removing it. Swapped images, reversed flip angles or a map of one "
+    "over the field invert the pattern, but leave the median plausible.",
+    remedy="Check the order of its images and their FlipAngle. Only a local coil or RF shimming gives such "
+    "a field.",
+)
+def transmit_inverted(transmit: TransmitField, job: Job) -> Messages:
+    if transmit.scan and transmit.centre_over_rim < LEAST_CENTRE_OVER_RIM:
+        yield (
+            f"The field of {transmit.scan.name} is weakest in the middle of the head, at "
+            f"{transmit.centre_over_rim:.0%} of that further out. It appears inverted, as by swapped images."
+        )
+
+
+@transmit_checks.add(
+    "transmit-reoriented",
+    limit="A contrast was reoriented after scanning (its sform differs from its qform), and nothing shows "
+    "that the transmit scan was reoriented too. This applies only to a transmit scan that is placed by its "
+    "header, and not by registration.",
+    reason="The transmit field would otherwise lie in the wrong place. Tools that reorient images change "
+    "the sform, and leave the scanner's position in the qform.",
+    remedy="Check the field's position in the report. Better, reorient all scans of a session together.",
+    effect="The scan is moved as the contrast was.",
+)
+def transmit_reoriented(transmit: TransmitField, job: Job) -> Messages:
+    if transmit.scan and transmit.reoriented:
+        yield f"The contrasts were reoriented without {transmit.scan.name}, so it is placed by their qform."
+
+
+@transmit_checks.add(
+    "transmit-misplaced",
+    limit="A masked transmit map, placed by its header, is shifted against the head. Over "
+    f"{MOST_OVERHANG:.0%} of it lies in the air on one side, and as much of the head is uncovered on the "
+    "other.",
+    reason="A shifted field gives each voxel the wrong correction, which biases R1 and PD. The map shows "
+    "no anatomy to register, so only its outline can be checked.",
+    remedy="Register the map to the contrasts, or supply the scans that it was made from.",
+)
+def transmit_misplaced(transmit: TransmitField, job: Job) -> Messages:
+    if transmit.scan and transmit.overhang > MOST_OVERHANG:
+        yield (
+            f"{transmit.scan.name} is shifted against the head: at least {transmit.overhang:.0%} of it lies "
+            "in the air on one side. Its position is wrong, and so are R1 and PD."
+        )
+
+
+@transmit_checks.add(
+    "transmit-units",
+    limit="The `Units` of a `TB1map` say percent but its median is near 1, or they say ratio but its "
+    "values look like percentages.",
+    reason="No transmit field is off a hundredfold, so the stated unit must be wrong.",
+    remedy="Mend Units in its sidecar.",
+    effect="The values decide.",
+)
+def transmit_units(transmit: TransmitField, job: Job) -> Messages:
+    if transmit.scan and transmit.overruled_units:
+        yield f"The values of {transmit.scan.name} contradict its Units, {transmit.overruled_units!r}."
+
+
+def review_transmit(fields: Iterable[TransmitField], work: Workspace) -> None:
+    """Run all checks of these fields, and note what was mended."""
+    for transmit in fields:
+        work.journal.warn(review_placements(transmit.placements) + saturated(transmit.saturation))
+        work.journal.warn(phase_scale(transmit.phase_from_wraps) + transmit_checks(transmit, work.job))
+        if transmit.scan and transmit.rim_voxels:
+            work.journal.note(
+                f"{transmit.scan.name} fades into the zeros around it, as if it was masked and then "
+                f"resampled. The {transmit.rim_voxels:,} voxels of that dark rim are replaced by the field's "
+                "continuation."
+            )
+
+
+def write_transmit(
+    fields: Mapping[str, TransmitField], aligned: AlignedRun, outputs: Outputs, work: Workspace
+) -> None:
+    """Write a run's fields in percent, and show those of the first run."""
+    for name, transmit in fields.items():
+        is_shared = name != MT_PULSE and len(fields.keys() - {MT_PULSE}) == 1
+        named = outputs if is_shared else outputs.of_contrast(name)
+        named = named.stating(Sources=source_uris(transmit.scan.scans)) if transmit.scan else named
+        named.stating(Field=transmit.summary).field("TB1map", transmit.field)
+        if work.is_first(aligned.plan):
+            title = "all contrasts" if is_shared else "the MT pulse" if name == MT_PULSE else name
+            work.previews.add(f"transmit/{title}", aligned.reference.slicer, transmit.field)
+
+
+def describe(metrics: Metrics) -> Iterator[str]:
+    """Yield this step's part of the methods text."""
+    steps, correction = metrics.steps, metrics.steps.transmit_correction
+    if correction.startswith("UNICORT"):
+        yield (
+            "Without a transmit scan, the transmit field was estimated from the smooth bias of apparent "
+            f"R1 ({correction})."
+        )
+    elif correction != NONE:
+        how = " and ".join(METHODS[method].wording for method in correction.split("+"))
+        if any(field.unwarped for field in metrics.transmit.values()):
+            how += ", unwarped with a B0 field map"
+        each = ", for each contrast" if steps.transmit_per_contrast else ""
+        yield f"The transmit field was obtained {how}{each}."
+    elif "R1map" in metrics.maps:
+        yield "No transmit correction was applied."
+    if steps.mt_transmit != NONE:
+        yield f"The MT pulse's own transmit field was obtained {METHODS[steps.mt_transmit].wording}."
+
+
+PAPERS = {
+    "Lutti 2010": (
+        "Lutti A, Hutton C, Finsterbusch J, Helms G, Weiskopf N",
+        "Optimization and validation of methods for mapping of the radiofrequency transmit field at 3T",
+        "Magnetic Resonance in Medicine 64, 229–238",
+    ),
+}

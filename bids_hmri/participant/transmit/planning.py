@@ -1,0 +1,174 @@
+"""Choosing the transmit scans of a set of contrasts."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bids_hmri.core.errors import BadDataError, MissingInputError
+from bids_hmri.core.findings import Journal, Messages, check
+from bids_hmri.core.names import MT_PULSE, format_entities
+from bids_hmri.dataset.agreement import require_one_reconstruction
+from bids_hmri.dataset.contrasts import (
+    ContrastSet,
+)
+from bids_hmri.dataset.layout import (
+    TRANSMIT,
+    UNSUPPORTED_TRANSMIT,
+)
+from bids_hmri.dataset.matching import (
+    Calibration,
+    choose,
+    choose_b0_map,
+    choose_by_contrast,
+    in_session,
+    role_of,
+)
+from bids_hmri.dataset.plan import RunPlan, TransmitScan
+from bids_hmri.dataset.scans import Scan, require_one_grid
+from bids_hmri.participant.transmit import METHODS
+from bids_hmri.participant.transmit.method import WAY_OUT, Files
+from bids_hmri.settings.schema import Settings, TransmitSettings
+from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
+
+
+def transmit_candidates(calibrations: Sequence[Calibration], settings: Settings) -> list[Calibration]:
+    """Return those of a participant's `calibrations` that may give the transmit field."""
+    kinds = [settings.transmit.source] if settings.transmit.source else TRANSMIT
+    return [c for c in calibrations if c.kind in kinds] if settings.transmit.method == "auto" else []
+
+
+def plan_transmit(
+    run: RunPlan,
+    owner: ContrastSet,
+    sets: Sequence[ContrastSet],
+    calibrations: Sequence[Calibration],
+    settings: Settings,
+    journal: Journal,
+) -> RunPlan:
+    """Return the `run` with the scans of its contrasts and of the MT pulse, or else with UNICORT."""
+    pulses = [c for c in transmit_candidates(calibrations, settings) if _measures_mt_pulse(c, settings)]
+    candidates = [c for c in transmit_candidates(calibrations, settings) if c not in pulses]
+    chosen = choose_by_contrast(candidates, owner, sets)
+    name = format_entities(owner.entities)
+    pulse = _choose_for_mt_pulse(pulses, owner, bool(chosen), settings)
+    unused = [c for c in candidates if in_session(c, owner.entities)]
+    if not chosen and unused:
+        raise BadDataError(
+            f"{unused[0]} is a transmit scan of this session, but its IntendedFor or acq label excludes "
+            f"{name}. Add these images to its IntendedFor. {WAY_OUT}"
+        )
+    if not chosen and settings.transmit.source and settings.transmit.method == "auto":
+        raise MissingInputError(
+            f"transmit.source is {settings.transmit.source}, and {name} has no such scan. Unset it."
+        )
+    offsets = [c for c in calibrations if c.kind == "B0"]
+    served = [echo for contrast in owner.contrasts for echo in contrast.echoes]
+    scans = {
+        c: _plan_scan(c, offsets, served, settings.transmit, journal)
+        for c in dict.fromkeys([*chosen.values(), pulse])
+        if c
+    }
+    without = [c.name for c in owner.contrasts if c.name not in chosen]
+    if len(chosen) > 1 and without:
+        journal.note(
+            f"{' and '.join(without)} has no transmit scan of its own, and takes the {next(iter(chosen))}'s."
+        )
+    unicort = not chosen and settings.transmit.method != "none" and settings.anatomy.enabled
+    if unicort and settings.transmit.method == "auto":
+        journal.note("There is no transmit scan, so R1 is corrected by UNICORT if a human brain is found.")
+    by_contrast = {contrast: scans[calibration] for contrast, calibration in chosen.items()}
+    return replace(run, transmit=by_contrast, mt_transmit=scans[pulse] if pulse else None, unicort=unicort)
+
+
+def plan_transmit_alone(
+    calibrations: Sequence[Calibration], settings: Settings, journal: Journal
+) -> list[RunPlan]:
+    """Plan a run for each transmit scan of a session that has no weighted images."""
+    transmits, offsets = (
+        transmit_candidates(calibrations, settings),
+        [c for c in calibrations if c.kind == "B0"],
+    )
+
+    def plan(calibration: Calibration) -> RunPlan:
+        twins = [c for c in transmits if (c.entities, c.hint) == (calibration.entities, calibration.hint)]
+        label = calibration.entities.get("acq", "") + (calibration.kind if len(twins) > 1 else "")
+        scan = _plan_scan(calibration, offsets, (), settings.transmit, journal)
+        return RunPlan(calibration.entities | {"acq": label + (calibration.hint or "")}, transmit={"": scan})
+
+    return journal.each(transmits, plan)
+
+
+def _measures_mt_pulse(calibration: Calibration, settings: Settings) -> bool:
+    if settings.transmit.mt_pulse:
+        return any(settings.transmit.mt_pulse in scan.path.name for scan in calibration.scans)
+    return any(
+        re.search(f"(?<!no)(?<!without){MT_PULSE}", scan.entities.get("acq", ""), re.I)
+        for scan in calibration.scans
+    )
+
+
+def _choose_for_mt_pulse(
+    pulses: Sequence[Calibration], owner: ContrastSet, has_excitation: bool, settings: Settings
+) -> Calibration | None:
+    stems = {echo.stem for contrast in owner.contrasts if contrast.acquisition.mt for echo in contrast.echoes}
+    pulse = choose(pulses, stems, owner.entities, "MTw") if stems else None
+    text, unused = settings.transmit.mt_pulse, [c for c in pulses if in_session(c, owner.entities)]
+    if stems and not pulse and text:
+        raise MissingInputError(
+            f"--mt-transmit {text}: {format_entities(owner.entities)} has no transmit scan whose name holds "
+            "that text. Check the text, and the scan's IntendedFor."
+        )
+    if stems and not pulse and unused:
+        raise BadDataError(
+            f"{unused[0]} measures the MT pulse, but its IntendedFor names no MTw image. Add them."
+        )
+    if pulse and not has_excitation:
+        raise MissingInputError(
+            f"{pulse} measures the MT pulse alone, and no transmit scan measures the excitation. Add one; "
+            "or, if this scan serves both, take MTpulse out of its name and drop --mt-transmit."
+        )
+    return pulse
+
+
+def _plan_scan(
+    calibration: Calibration,
+    b0_maps: Sequence[Calibration],
+    served: Sequence[Scan],
+    settings: TransmitSettings,
+    journal: Journal,
+) -> TransmitScan:
+    """`b0_maps` are the participant's, and `served` the images that need the field."""
+    if calibration.kind not in METHODS:
+        name = UNSUPPORTED_TRANSMIT[calibration.kind]
+        raise BadDataError(
+            f"{calibration}: {name} is not supported. Supply its result as a TB1map. {WAY_OUT}"
+        )
+
+    def find_b0_map() -> list[Scan]:
+        chosen = choose_b0_map(b0_maps, calibration, served, journal)
+        return chosen.scans if chosen else []
+
+    files = Files(calibration.scans, lambda scan: role_of(scan)[0], find_b0_map, settings, journal)
+    scan = METHODS[calibration.kind].plan(files)
+    require_one_grid(
+        [*scan.images, *([scan.anatomy] if scan.anatomy else [])], "The images of a transmit scan"
+    )
+    if TRANSMIT_METHODS[scan.method].compares_signals:
+        require_one_reconstruction(scan.images, "a transmit scan", journal)
+    return scan
+
+
+@check(
+    "no-transmit-field",
+    limit="R1 is made without a transmit scan, and without the tissue maps from which the transmit field "
+    "could be estimated.",
+    reason="Errors of the flip angle then stay uncorrected. A flip angle that is 10% off moves R1 by about "
+    "20%.",
+    remedy="Supply a transmit scan, or pass --transmit none to accept this.",
+)
+def no_transmit_field(run: RunPlan, settings: Settings) -> Messages:
+    if "R1map" in run.maps and not (run.transmit or run.unicort) and settings.transmit.method != "none":
+        yield (
+            "There is no transmit scan, and UNICORT needs anatomy: R1 is biased by the square of the "
+            "transmit field."
+        )

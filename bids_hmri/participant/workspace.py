@@ -1,0 +1,69 @@
+"""What all steps of a job share: the reference's grid, and the places to which their results go."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from bids_hmri.core.arrays import Region, Volume
+from bids_hmri.core.findings import Journal
+from bids_hmri.core.nifti import Header
+from bids_hmri.dataset.plan import Job, RunPlan, provenance_of
+from bids_hmri.derivatives.metrics import Metrics
+from bids_hmri.derivatives.outputs import Outputs, Storage
+from bids_hmri.derivatives.previews import Previews, Slicer
+from bids_hmri.derivatives.store import Staging
+from bids_hmri.numerics.spatial.masks import brain_outline
+from bids_hmri.settings.loading import participant_settings
+from bids_hmri.settings.schema import Settings
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The first contrast of the first run, whose grid all maps share."""
+
+    name: str
+    header: Header
+    region: Region  # the head, or everything if the air is not masked
+    image: Volume
+    outline: Volume  # the head
+    scale: float  # its size over a human head's
+
+    @property
+    def head(self) -> Volume:
+        return self.image.like(self.region.mask)
+
+    @cached_property
+    def rough_brain(self) -> Volume:
+        """A coarse mask that needs no segmentation."""
+        return brain_outline(self.image, self.outline, self.scale)
+
+    @cached_property
+    def slicer(self) -> Slicer:
+        """The planes that the report shows."""
+        return Slicer(self.region)
+
+
+class Workspace:
+    """A running job. Its files become visible when the staging is published."""
+
+    def __init__(self, job: Job, settings: Settings, staging: Staging) -> None:
+        self.job, self.settings, self.staging = job, settings, staging
+        self.journal, self.previews = Journal(job.prefix), Previews()
+        self.metrics = Metrics(settings=participant_settings(settings))
+        self.steps: dict[str, Any] = {}  # for the metrics: those that the main maps do not record
+        self.storage = Storage.of(self.metrics)
+
+    def record(self, **measured: Any) -> None:
+        """Enter fields of the job's metrics."""
+        self.metrics = self.metrics.updated(**measured)
+
+    def outputs(self, reference: Reference, plan: RunPlan | None = None) -> Outputs:
+        """Return the outputs on the reference's grid: those of one run's `plan`, or else of the job."""
+        outputs = Outputs(
+            self.staging, (plan or self.job).entities, reference.header, reference.region, self.storage
+        )
+        return outputs.of_origin(provenance_of([plan] if plan else self.job.runs))
+
+    def is_first(self, plan: RunPlan) -> bool:
+        """Tell whether this is the job's first run, which the report shows."""
+        return plan.prefix == self.job.runs[0].prefix

@@ -1,1 +1,0 @@
-"""The one place that turns results into files: their names, sidecars, tables and previews."""

@@ -1,1 +1,0 @@
-"""Every finding, with its code, limit, reason, message and remedy."""

@@ -1,1 +1,0 @@
-"""What the steps return: frozen, typed values, which `quality` judges and the publishers write."""
