@@ -15,17 +15,10 @@ from bids_hmri.core.parallel import use_threads
 from bids_hmri.discovery.plan_text import describe_job
 from bids_hmri.discovery.planning import plan_participant
 from bids_hmri.execution.resources import available_cpus
+from bids_hmri.importer import study
 from bids_hmri.importer.corrections import Corrections
 from bids_hmri.importer.session import read_session
-from bids_hmri.importer.study import (
-    Visit,
-    digest,
-    find_copies,
-    publish,
-    read_import_record,
-    source_digest,
-    write_items,
-)
+from bids_hmri.importer.study import Visit
 from bids_hmri.quality.journal import logger
 from bids_hmri.settings.schema import Settings
 
@@ -48,12 +41,13 @@ class Imported:
 
 
 def require_outside(root: Path, source: Path) -> None:
+    """Refuse a dataset whose `root` lies inside the `source`."""
     if root.resolve().is_relative_to(source.resolve()):
         raise UsageError(f"{root} lies inside {source}, which is only read. Choose a folder outside.")
 
 
 def import_sessions(visits: Sequence[Visit], task: Import, cpus: int | None) -> list[Imported]:
-    """In their order. One that fails does not stop the others."""
+    """Import the `visits`, and return their results in order. One that fails does not stop the others."""
     cpus = cpus or available_cpus()
     workers, results = min(cpus, len(visits)), {}
     logger.info("%d session(s) to import", len(visits), extra={"total": len(visits)})
@@ -105,8 +99,8 @@ def _try_import(visit: Visit, task: Import, threads: int) -> Imported:
 def _import(result: Imported, task: Import) -> None:
     visit, root = result.visit, task.root
     given = task.corrections.as_text(visit.name)
-    origin = {"Source": source_digest(visit.source), "Corrections": given and digest(given)}
-    record = read_import_record(root, visit)
+    origin = {"Source": study.source_digest(visit.source), "Corrections": given and study.digest(given)}
+    record = study.read_import_record(root, visit)
     corrected_anew = task.corrections.path is not None and record.get("Corrections") != origin["Corrections"]
     is_foreign = not record and any((root / visit.folder).glob("anat/*_flip-*"))
     if task.in_study and (is_foreign or (record.get("Source") == origin["Source"] and not corrected_anew)):
@@ -129,13 +123,11 @@ def _import(result: Imported, task: Import) -> None:
             )
         if task.dry_run:
             with tempfile.TemporaryDirectory(prefix="bids-hmri-") as trial:
-                write_items(Path(trial), session.items)
-                result.lines += [
-                    "Nothing is written in a dry run.",
-                    _plan(Path(trial), result).replace(f"{trial}/", ""),
-                ]
+                study.write_items(Path(trial), session.items)
+                plan = _plan(Path(trial), result).replace(f"{trial}/", "")
+            result.lines += ["Nothing is written in a dry run.", plan]
             return
-        count = publish(root, visit, session.items, origin, record.get("Files", {}) if replaces else {})
+        count = study.publish(root, visit, session.items, origin, record.get("Files", {}) if replaces else {})
     result.lines += [f"Wrote {count} image(s) to {root}.", _plan(root, result)]
 
 
@@ -153,6 +145,7 @@ def _plan(root: Path, result: Imported) -> str:
 
 
 def summarise(results: Sequence[Imported], task: Import) -> str:
+    """List a study's sessions by their outcome, and warn of corrections that fit no series."""
     states: dict[str, list[str]] = {}
     for result in results:
         state = result.state.replace("imported", "can be imported") if task.dry_run else result.state
@@ -167,20 +160,20 @@ def summarise(results: Sequence[Imported], task: Import) -> str:
 
 
 def warn_of_copies(results: Sequence[Imported], task: Import) -> list[str]:
-    """A session that got a new label stays under its old one too."""
+    """Return a warning for each copy: a session that got a new label stays under its old one too."""
     new = {str(result.visit) for result in results if result.state.startswith("imported")}
     return [
         f"Warning: {first} and {second} hold the same images. Remove the one that you do not need. "
         "Help: same-images, on the troubleshooting page that `bids-hmri-tools checks` prints."
-        for first, second in (find_copies(task.root) if new and not task.dry_run else ())
+        for first, second in (study.find_copies(task.root) if new and not task.dry_run else ())
         if new & {first, second}
     ]
 
 
 def raise_failures(results: Sequence[Imported]) -> None:
-    if errors := [(result.visit, result.error) for result in results if result.error]:
-        lines = [
-            f"{len(errors)} of {len(results)} session(s) failed.",
-            *(f"{visit}: {error}" for visit, error in errors),
-        ]
+    """Raise one error for all sessions that failed, with the exit code of the first."""
+    errors = [(result.visit, result.error) for result in results if result.error]
+    if errors:
+        lines = [f"{len(errors)} of {len(results)} session(s) failed."]
+        lines += [f"{visit}: {error}" for visit, error in errors]
         raise error_for(errors[0][1].exit_code)("\n".join(lines))

@@ -15,6 +15,7 @@ from bids_hmri.importer.series import COMPLEX_PARTS, Series
 TRANSMIT_KINDS = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map")
 KINDS = (*WEIGHTED, *TRANSMIT_KINDS, "B0", "head", "body", "ignore")
 _CHOICES = {"kind": KINDS, "part": (*COMPLEX_PARTS, "famp")}
+_SESSION_KEYS = ("participant", "session", "series")
 _WHOLE_LISTS = ("ImageType", "ImageTypeText", "IntendedFor", "B0FieldIdentifier", "B0FieldSource")
 
 Tables = dict[str, dict[str, Any]]  # by a series' number or name
@@ -27,28 +28,69 @@ class Corrections:
     sessions: dict[str, dict[str, Any]] = field(default_factory=dict)  # by the name of a folder or zip file
 
     def of_session(self, name: str) -> dict[str, Any]:
+        """Return the table of the session that a folder or zip file of this `name` holds."""
         return self.sessions.get(name) or self.sessions.get(name.removesuffix(".zip"), {})
 
     def as_text(self, session: str) -> str:
-        """All that applies to the series of one session; empty if there is nothing."""
+        """Return all that applies to the series of one session, which is empty if there is nothing."""
         tables = [self.series, self.of_session(session).get("series", {})]
         return json.dumps(tables, sort_keys=True) if any(tables) else ""
 
     def attach(self, series: Sequence[Series], session: str, in_study: bool) -> list[str]:
-        """Hand each series its table, a number's after a name's. Returns the shared tables that fit none."""
+        """Hand each series its table, a number's after a name's. Return the shared tables that fit none."""
         unused = []
         for tables in (self.series, self.of_session(session).get("series", {})):
             for selector in sorted(tables, key=lambda selector: selector.strip()[:1].isdecimal()):
                 chosen = _select(series, selector.strip())
-                if not chosen and not (in_study and tables is self.series):
+                if not chosen and in_study and tables is self.series:
+                    unused.append(selector)
+                elif not chosen:
                     names = [*(one.name for one in series), *(str(one.number) for one in series)]
                     raise UsageError(
                         f"{self.path}: there is no series '{selector}'. {suggest(selector, names)}"
                     )
-                unused += [selector] * (not chosen)
                 for one in chosen:
                     one.corrections |= tables[selector]
         return unused
+
+
+def read_corrections(path: Path | None) -> Corrections:
+    """Read and check a TOML file of corrections. Without a `path`, there are none."""
+    if path is None:
+        return Corrections()
+    document = read_toml(path)
+    series, sessions = document.pop("series", {}), document.pop("session", {})
+    wrong_form = UsageError(
+        f'{path} may hold only tables such as [series.5], [series."its name"] or [session."its folder"].'
+    )
+    if document or not _holds_tables(sessions):
+        raise wrong_form
+    for table in sessions.values():
+        for key in table.keys() - _SESSION_KEYS:
+            raise UsageError(f"{path}: a session has no '{key}'. {suggest(key, _SESSION_KEYS)}")
+    for tables in (series, *(table.get("series", {}) for table in sessions.values())):
+        if not _holds_tables(tables):
+            raise wrong_form
+        for table in tables.values():
+            for key, value in table.items():
+                _check(path, key, value)
+    return Corrections(path, series, sessions)
+
+
+def _holds_tables(value: Any) -> bool:
+    return isinstance(value, dict) and all(isinstance(table, dict) for table in value.values())
+
+
+def _check(path: Path, key: str, value: Any) -> None:
+    known = (*_CHOICES, *FIELDS)
+    if key not in known:
+        raise UsageError(f"{path}: '{key}' is no field that can be corrected. {suggest(key, known)}")
+    for entry in value if isinstance(value, list) and key != "kind" else [value]:
+        if key in _CHOICES and entry not in _CHOICES[key]:
+            hint = suggest(str(entry), _CHOICES[key])
+            raise UsageError(f"{path}: '{entry}' is no {key} of a series. {hint}")
+        if not isinstance(entry, str | int | float):
+            raise UsageError(f"{path}: {key} must be a number, true or false, text, or a list of these.")
 
 
 def _select(series: Sequence[Series], selector: str) -> list[Series]:
@@ -61,7 +103,7 @@ def _select(series: Sequence[Series], selector: str) -> list[Series]:
 
 
 def table_header(selector: str, session: str | None) -> str:
-    """Of a table for one session of a study, or for all."""
+    """Return the header of a series' table: for one `session` of a study, or else for all."""
     return f"[{f'session.{_quoted(session)}.' if session else ''}series.{selector}]"
 
 
@@ -70,7 +112,7 @@ def _quoted(text: str) -> str:
 
 
 def header_for(one: Series, series: Sequence[Series], session: str | None) -> str:
-    """The header of a table for this series. Numbers differ between the sessions of a study."""
+    """Return the header of a table for this series. Numbers differ between the sessions of a study."""
     namesakes = _select(series, one.name)
     # Repeats of these kinds need the same values. AFI's two series do not.
     is_alike = one.kind in ("TB1EPI", "TB1TFL") and all(other.kind == one.kind for other in namesakes)
@@ -80,50 +122,8 @@ def header_for(one: Series, series: Sequence[Series], session: str | None) -> st
     return table_header(str(one.number) if is_unique else _quoted(f"{one.number} {one.name}"), session)
 
 
-def read_corrections(path: Path | None) -> Corrections:
-    if path is None:
-        return Corrections()
-    document = read_toml(path)
-    series, sessions = document.pop("series", {}), document.pop("session", {})
-    if document or not _holds_tables(sessions):
-        raise _wrong_form(path)
-    for table in sessions.values():
-        for key in table.keys() - {"participant", "session", "series"}:
-            choices = ("participant", "session", "series")
-            raise UsageError(f"{path}: a session has no '{key}'. {suggest(key, choices)}")
-    for tables in (series, *(table.get("series", {}) for table in sessions.values())):
-        if not _holds_tables(tables):
-            raise _wrong_form(path)
-        for table in tables.values():
-            for key, value in table.items():
-                _check(path, key, value)
-    return Corrections(path, series, sessions)
-
-
-def _holds_tables(value: Any) -> bool:
-    return isinstance(value, dict) and all(isinstance(table, dict) for table in value.values())
-
-
-def _wrong_form(path: Path) -> UsageError:
-    return UsageError(
-        f'{path} may hold only tables such as [series.5], [series."its name"] or [session."its folder"].'
-    )
-
-
-def _check(path: Path, key: str, value: Any) -> None:
-    if key not in (known := (*_CHOICES, *FIELDS)):
-        raise UsageError(f"{path}: '{key}' is no field that can be corrected. {suggest(key, known)}")
-    for entry in value if isinstance(value, list) and key != "kind" else [value]:
-        if key in _CHOICES and entry not in _CHOICES[key]:
-            raise UsageError(
-                f"{path}: '{entry}' is no {key} of a series. {suggest(str(entry), _CHOICES[key])}"
-            )
-        if not isinstance(entry, str | int | float):
-            raise UsageError(f"{path}: {key} must be a number, true or false, text, or a list of these.")
-
-
 def apply_corrections(series: Series) -> None:
-    """A list has a value for each picture, or for each acquisition of all echoes."""
+    """Correct the pictures. A list has a value for each picture, or for each acquisition of all echoes."""
     count = len(series.pictures)
     echoes = {(picture.echo_time, picture.number("EchoNumber")) for picture in series.pictures}
     for key, value in series.corrections.items():

@@ -13,15 +13,8 @@ from pydicom.filereader import read_partial
 from pydicom.tag import BaseTag, Tag
 
 from bids_hmri.core.errors import CannotWriteError, HmriError
-from bids_hmri.importer.converted import (
-    UNEVEN_SLICES,
-    is_image,
-    parse_protocol,
-    protocol_fields,
-    read_metadata,
-    read_pictures,
-)
-from bids_hmri.importer.series import Picture, Series, UnreadableSeriesError, seconds_of
+from bids_hmri.importer import converted
+from bids_hmri.importer.series import Picture, Series, UnreadableSeriesError, seconds_of, series_key
 
 _FIELDS = (
     *("SeriesNumber", "SeriesDescription", "ProtocolName", "StudyInstanceUID", "SeriesInstanceUID"),
@@ -36,27 +29,22 @@ _LONGEST_HEADER, _LEAST_ROOM = 16_000_000, 50_000_000  # bytes
 
 
 def find_dicom(files: Sequence[Path], scratch: Path) -> tuple[list[Series], list[str]]:
-    """The series, and a remark on damaged files. Files that are no DICOM are passed over."""
+    """Return the series, and a remark on damaged files. Files that are no DICOM are passed over."""
     groups: dict[tuple[int, str, str, str], dict[Path, dict[str, Any]]] = {}
     damaged = []
     decoded: dict[tuple, dict[str, Any]] = {}
     for path in files:
         fields = _read_fields(path, decoded)
+        is_index = path.name.upper().startswith("DICOMDIR")
         if fields.get("SeriesInstanceUID") and fields.get("Modality"):
             number = int(fields["SeriesNumber"]) if isinstance(fields["SeriesNumber"], int) else 0
-            description, protocol, study = (
-                str(fields[key] or "").strip()
-                for key in ("SeriesDescription", "ProtocolName", "StudyInstanceUID")
-            )
-            groups.setdefault((number, description, protocol, study), {})[path] = fields
-        elif path.suffix.lower() in (".dcm", ".ima") or (
-            fields and not path.name.upper().startswith("DICOMDIR")
-        ):
+            groups.setdefault(series_key(number, fields), {})[path] = fields
+        elif path.suffix.lower() in (".dcm", ".ima") or (fields and not is_index):
             damaged.append(path)
     series = []
     for names, members in groups.items():
-        clocks = (f["AcquisitionTime"] or str(f["AcquisitionDateTime"])[8:20] for f in members.values())
-        times = [time for clock in clocks if (time := seconds_of(str(clock))) is not None]
+        clocks = (str(f["AcquisitionTime"] or str(f["AcquisitionDateTime"])[8:20]) for f in members.values())
+        times = [time for time in map(seconds_of, clocks) if time is not None]
         load = partial(_convert, list(members), scratch)
         series.append(Series(*names, load, min(times, default=None), _unwanted(list(members.values()))))
     remarks = [
@@ -87,8 +75,8 @@ def _read_fields(path: Path, decoded: dict[tuple, dict[str, Any]]) -> dict[str, 
 
 
 def _unwanted(headers: Sequence[dict[str, Any]]) -> str:
-    if (modality := headers[0]["Modality"]) != "MR":
-        return f"its modality is {modality}, not MR."
+    if headers[0]["Modality"] != "MR":
+        return f"its modality is {headers[0]['Modality']}, not MR."
     if all(header["SamplesPerPixel"] is None for header in headers):
         return "it holds no image."
     if all(header["SamplesPerPixel"] == 3 for header in headers):
@@ -99,22 +87,17 @@ def _unwanted(headers: Sequence[dict[str, Any]]) -> str:
 
 def _convert(files: Sequence[Path], scratch: Path) -> list[Picture]:
     folder = Path(tempfile.mkdtemp(dir=scratch))
-    (inputs := folder / "dicom").mkdir()
+    inputs = folder / "dicom"
+    inputs.mkdir()
     for n, path in enumerate(files):
         try:
             (inputs / f"{n}.dcm").symlink_to(path.absolute())
         except OSError:  # some file systems have no links
             shutil.copyfile(path, inputs / f"{n}.dcm")
-    done = subprocess.run(
-        [dcm2niix.bin, *_OPTIONS, "-o", ".", inputs.name],
-        cwd=folder,
-        capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
-    )
+    command = [dcm2niix.bin, *_OPTIONS, "-o", ".", inputs.name]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
     shutil.rmtree(inputs)
-    images = sorted(filter(is_image, folder.iterdir()))
+    images = sorted(filter(converted.is_image, folder.iterdir()))
     if done.returncode and shutil.disk_usage(scratch).free < _LEAST_ROOM:
         raise CannotWriteError("The temporary folder is full. Set TMPDIR to a larger one.")
     if done.returncode or not images:
@@ -123,21 +106,18 @@ def _convert(files: Sequence[Path], scratch: Path) -> list[Picture]:
             "damaged. Export it again."
         )
     if any("_Eq" in path.name for path in images) or "Interslice distance varies" in done.stdout:
-        raise UnreadableSeriesError(UNEVEN_SLICES)
-    protocol = protocol_fields(parse_protocol(_header_text(files[0])))
+        raise UnreadableSeriesError(converted.UNEVEN_SLICES)
+    # Siemens' protocol is plain text, under a private tag that differs between software versions.
+    with files[0].open("rb") as file:
+        entries = converted.parse_protocol(file.read(_LONGEST_HEADER).decode("latin-1"))
+    protocol = converted.protocol_fields(entries)
     switch = {key: value for key, value in protocol.items() if key == "MTState"}
     try:
         return [
             picture
             for path in images
             if path.with_suffix(".json").exists()  # the others are dcm2niix's own derivatives
-            for picture in read_pictures(path, protocol | read_metadata(path) | switch)
+            for picture in converted.read_pictures(path, protocol | converted.read_metadata(path) | switch)
         ]
     except HmriError:
         raise UnreadableSeriesError("dcm2niix makes no plain image of it.") from None
-
-
-def _header_text(path: Path) -> str:
-    """The protocol block is plain text, under a private tag that differs between software versions."""
-    with path.open("rb") as file:
-        return file.read(_LONGEST_HEADER).decode("latin-1")

@@ -64,9 +64,8 @@ class Measurement:
     @property
     def states_mt(self) -> bool:
         """A correction of one series holds for the others."""
-        given = [
-            p for s in self.series if "MTState" in s.corrections for p in s.pictures if p in self.pictures
-        ]
+        corrected = [series for series in self.series if "MTState" in series.corrections]
+        given = [picture for series in corrected for picture in series.pictures if picture in self.pictures]
         return bool((given[0] if given else self.lead).mt_state)
 
     @property
@@ -85,19 +84,19 @@ class Measurement:
 
     @property
     def scanner(self) -> tuple[str, str]:
-        return self.lead.text("Manufacturer")[:2], re.sub(
-            r"[\W_]", "", self.lead.text("ManufacturersModelName")
-        )
+        model = re.sub(r"[\W_]", "", self.lead.text("ManufacturersModelName"))
+        return self.lead.text("Manufacturer")[:2], model
 
     def sequence_is(self, what: str) -> bool:
-        """By the name of the sequence's program, which no operator types."""
+        """Tell whether the name of the sequence's program, which no operator types, suggests `what`."""
         return bool(re.search(_NAMES[what], self.lead.text("PulseSequenceDetails", "SequenceName")))
 
     def is_named(self, what: str) -> bool:
+        """Tell whether the name of one of its series suggests `what`, which is a key of `_NAMES`."""
         return any(re.search(_NAMES[what], series.name.lower()) for series in self.series)
 
     def of(self, part: str) -> list[Picture]:
-        """The pictures of one part, in the plainest reconstruction."""
+        """Return the pictures of one part, in the plainest reconstruction."""
         return [picture for picture in self.version(self.reconstructions[0]) if picture.part == part]
 
     @property
@@ -109,32 +108,32 @@ class Measurement:
         return sorted(key for key, count in counts.items() if count == max(counts.values()))
 
     def closest(self, wanted: Reconstruction) -> Reconstruction:
+        """Return the one of its reconstructions that is nearest to the `wanted` one."""
         return min(self.reconstructions, key=lambda key: key.distance(wanted))
 
     def version(self, wanted: Reconstruction) -> list[Picture]:
-        """Each picture once, in the reconstruction nearest to the `wanted` one."""
+        """Return each picture once, in the reconstruction nearest to the `wanted` one."""
         pictures, nearest = [(p, _slot(p), p.reconstruction.distance(wanted)) for p in self.pictures], {}
         for _, slot, distance in sorted(pictures, key=lambda entry: entry[2], reverse=True):
             nearest[slot] = distance
         return [picture for picture, slot, distance in pictures if distance == nearest[slot]]
 
     def settle(self, kind: str, evidence: str) -> None:
+        """Give it and its series a `kind`, with the `evidence` as their first remark."""
         self.kind = kind
         for series in self.series:
             series.kind = kind
             series.remarks.insert(0, evidence)
 
     def remark(self, text: str) -> None:
+        """Add a remark to its first series."""
         self.series[0].remark(text)
 
     def leave_out(self, reason: str, broken: bool = False) -> None:
+        """Ignore it and all its series, as `Series.leave_out` does."""
         self.kind = "ignore"
         for series in self.series:
             series.leave_out(reason, broken)
-
-    def absorb(self, other: "Measurement") -> None:
-        self.series += other.series
-        other.kind = "ignore"
 
 
 def _slot(picture: Picture) -> tuple:
@@ -146,20 +145,21 @@ def _slots(pictures: Sequence[Picture]) -> set[tuple]:
 
 
 def join_series(series: Sequence[Series]) -> list[Measurement]:
-    """In the order of their acquisition."""
+    """Join the series into measurements, in the order of their acquisition."""
     measurements: list[Measurement] = []
-    for position, one in enumerate(in_order(list(series))):
+    for position, one in enumerate(in_order(series)):
         if one.kind == "ignore":
             continue
         new = Measurement([one], position)
         alike = [old for old in measurements if _share_protocol(old, new)]
-        simultaneous = [
-            old for old in alike if one.seconds is not None and old.series[0].seconds == one.seconds
-        ]
+        is_timed = one.seconds is not None
+        simultaneous = [old for old in alike if is_timed and old.series[0].seconds == one.seconds]
         open_ones = [old for old in alike if not _slots(old.pictures) & _slots(one.pictures)]
-        if owner := _owner(new, open_ones, simultaneous):
+        owner = _owner(new, open_ones, simultaneous)
+        twin = next((old for old in simultaneous if _is_copy(new, old)), None)
+        if owner:
             owner.series.append(one)
-        elif twin := next((old for old in simultaneous if _is_copy(new, old)), None):
+        elif twin:
             one.leave_out(f"it has the acquisition time of {twin}, so it is the same measurement again.")
         else:
             measurements.append(new)
@@ -197,9 +197,8 @@ def _owner(
         if min(abs(series.number - one.number) for series in old.series) <= _NEIGHBOURS
         and (old in twins or old.series[0].name == one.name)
     ]
-    named = [
-        old for old in twins if one.name.startswith(old.series[0].name) and old.series[0].seconds is None
-    ]
+    untimed = [old for old in twins if old.series[0].seconds is None]
+    named = [old for old in untimed if one.name.startswith(old.series[0].name)]
     return next(iter([old for old in twins if old in simultaneous] or near[::-1] or named), None)
 
 
@@ -212,21 +211,15 @@ def _adds_no_echo(old: Measurement, new: Measurement) -> bool:
 def _is_copy(new: Measurement, old: Measurement) -> bool:
     """AFI's two images can be two series with the same headers."""
     is_afi = new.given_kind == "TB1AFI" or new.sequence_is("TB1AFI") or new.is_named("TB1AFI")
-    return _slots(new.pictures) <= _slots(old.pictures) and not (
-        new.given_kind or (is_afi and len(old.pictures) < 2)
-    )
+    is_meant = new.given_kind or (is_afi and len(old.pictures) < 2)
+    return not is_meant and _slots(new.pictures) <= _slots(old.pictures)
 
 
 def _split_contrasts(measurement: Measurement) -> list[Measurement]:
     """Philips keeps the images with and without the MT pulse in one series."""
-    states = list(dict.fromkeys(bool(picture.mt_state) for picture in measurement.series[0].pictures))
+    series, pictures = measurement.series, measurement.pictures
+    states = list(dict.fromkeys(bool(picture.mt_state) for picture in series[0].pictures))
     if len(states) == 1:
         return [measurement]
-    return [
-        Measurement(
-            measurement.series,
-            measurement.position,
-            selected=[picture for picture in measurement.pictures if bool(picture.mt_state) == state],
-        )
-        for state in states
-    ]
+    groups = [[picture for picture in pictures if bool(picture.mt_state) == state] for state in states]
+    return [Measurement(series, measurement.position, selected=group) for group in groups]

@@ -33,7 +33,6 @@ _NEEDED = {
     "phasediff": ("EchoTime1", "EchoTime2"),
 }
 _LEAST_SATURATION = 20  # degrees; a smaller angle is the readout's
-
 _PLAIN = Reconstruction(False, False, "")
 
 
@@ -69,8 +68,169 @@ class Item:
         return [key for key in _NEEDED.get(self.suffix, ()) if key not in self.sidecar and not is_anatomy]
 
 
-def name_calibration(kind: str, pictures: Sequence[Picture], entities: dict[str, str]) -> list[Item]:
-    """From the pictures of one reconstruction, which `recognition` has found to be complete."""
+@dataclass(eq=False)
+class _Client:
+    """One reconstruction of a measurement that calibration scans serve."""
+
+    measurement: Measurement
+    reconstruction: Reconstruction
+    items: list[Item]
+    role: str = ""
+    is_main: bool = True
+
+
+def name_pictures(
+    measurements: Sequence[Measurement],
+    sets: Sequence[ProtocolSet],
+    lost: Sequence[Measurement],
+    owner: dict[str, str],
+) -> list[Item]:
+    """Name all images. `lost` stand for unreadable calibration scans, so that no other takes their place."""
+    wanted = [m for m in measurements if m.kind != "ignore"]
+    top = max((one.rank for one in sets), default=None)
+    main = [one for one in sets if one.rank == top]
+    lesser = [one for one in sets if one.rank != top]
+    usual = _usual_reconstruction([m for one in main for m in one.members], wanted)
+    items, clients = [], []
+    for contrast_set in sets:
+        if contrast_set in main:
+            label = f"Protocol{main.index(contrast_set) + 1}" if len(main) > 1 else ""
+        else:
+            label = f"Extra{lesser.index(contrast_set) + 1}"
+        named = _name_set(contrast_set, usual, owner, label, contrast_set in main)
+        items += [item for client in named for item in client.items]
+        clients += named if len(contrast_set.contrasts) > 1 or contrast_set.suffix != "MEGRE" else []
+    distorted: list[_Client] = []
+    for kind in (*TRANSMIT_KINDS, "head", "body", "B0"):
+        of_kind = sorted((m for m in (*wanted, *lost) if m.kind == kind), key=lambda m: m.position)
+        served = _assign(of_kind, (distorted or clients) if kind == "B0" else clients, sets)
+        for m, entities in zip(of_kind, _calibration_entities(of_kind, served), strict=True):
+            versions = [] if m in lost else _name_versions(m, usual, owner | entities, served[m])
+            items += [item for version in versions for item in version.items]
+            distorted += versions if kind == "TB1EPI" else []
+    return items
+
+
+def _usual_reconstruction(
+    contrasts: Sequence[Measurement], everything: Sequence[Measurement]
+) -> Reconstruction:
+    """The one that most contrasts have; then the one that most other scans have; then the plainest."""
+    counts = [Counter(key for m in group for key in m.reconstructions) for group in (contrasts, everything)]
+    shapes = Counter(shape for m in everything for shape in {key.distortion for key in m.reconstructions})
+    return min(counts[1], key=lambda key: (-counts[0][key], -shapes[key.distortion], key), default=_PLAIN)
+
+
+def _name_set(
+    contrast_set: ProtocolSet, usual: Reconstruction, owner: dict[str, str], label: str, is_main: bool
+) -> list[_Client]:
+    members, suffix, distinct = contrast_set.members, contrast_set.suffix, contrast_set.contrasts
+    roles = dict(zip(distinct, assign_roles(distinct), strict=True))
+    angles = sorted({(a.flip_angle, a.repetition_time) for a in distinct if not a.mt})
+    shared = sorted(set.intersection(*(set(m.reconstructions) for m in members)))
+    first = min(shared, key=lambda key: key.distance(usual), default=usual)
+    clients = []
+    for n, m in enumerate(members):
+        acquisition = acquisition_of(m)
+        role = roles[acquisition] if suffix != "MEGRE" else ""
+        flips = [k for k, (angle, tr) in enumerate(angles) if angle == acquisition.flip_angle]
+        flip = next((k for k in flips if m.mt or angles[k][1] == acquisition.repetition_time), len(angles))
+        if acquisition.mt:  # two MT-weighted contrasts must not get one name
+            flip += (len(angles) + 1) * [a for a in distinct if a.mt].index(acquisition)
+        entities = owner | {
+            "acq": role + label if role in CONTRASTS else label,
+            "flip": str(flip + 1) if suffix != "MEGRE" else "",
+        }
+        if suffix in ("MPM", "MTS"):
+            entities["mt"] = "on" if m.mt else "off"
+        if len(distinct) < len(members):
+            entities["run"] = str([acquisition_of(other) for other in members[: n + 1]].count(acquisition))
+        for key in shared or [first]:
+            items = _name_echoes(m, m.closest(key), entities | {"rec": key.label(first)}, suffix)
+            clients.append(_Client(m, m.closest(key), items, role, is_main))
+    return clients
+
+
+def _name_echoes(m: Measurement, key: Reconstruction, entities: dict[str, str], suffix: str) -> list[Item]:
+    signals = [picture for picture in m.version(key) if picture.part in COMPLEX_PARTS]
+    pictures = [p for p in signals if p.part == "mag" or p.reconstruction.distortion == key.distortion]
+    has_parts, times = any(picture.part != "mag" for picture in pictures), m.echo_times
+    numbered = len(times) > 1 or suffix in ("MPM", "MEGRE")
+    items = []
+    for picture in pictures:
+        echo = str(times.index(picture.echo_time) + 1) if numbered else ""
+        part = picture.part if has_parts else ""
+        items.append(Item(picture, entities | {"echo": echo, "part": part}, suffix, {"MTState": m.mt}))
+    return items
+
+
+def _assign(
+    scans: Sequence[Measurement], clients: Sequence[_Client], sets: Sequence[ProtocolSet]
+) -> dict[Measurement, list[_Client]]:
+    """A calibration serves what follows it; where the session ends on one, each serves what precedes it."""
+    served: dict[Measurement, list[_Client]] = {scan: [] for scan in scans}
+    if not scans or not clients:
+        return served
+    positions = [client.measurement.position for client in clients if client.is_main] or [0]
+    after = scans[0].position > min(positions) and scans[-1].position > max(positions)
+
+    def distance(scan: Measurement, client: Measurement) -> tuple:
+        gap = (scan.position - client.position) * (1 if after else -1)
+        if scan.kind == "B0":  # a session may hold others, for its functional scans
+            earlier, later = sorted((scan, client), key=lambda m: m.position)
+            between = later.position - earlier.position - len(earlier.series)
+            is_unlike = not np.allclose(scan.grid.extent, client.grid.extent, rtol=0.25)
+            return is_unlike, between, gap < 0
+        return gap < 0, abs(gap)
+
+    chosen = {c.measurement: min(scans, key=lambda scan: distance(scan, c.measurement)) for c in clients}
+    for client in clients:
+        m = client.measurement
+        if not client.is_main:  # a lesser set has no calibrations of its own, and takes one for all contrasts
+            members = next(one.members for one in sets if m in one.members)
+            m = m if len({chosen[member] for member in members}) == len(members) else members[0]
+        served[chosen[m]].append(client)
+    return served
+
+
+def _calibration_entities(
+    scans: Sequence[Measurement], served: dict[Measurement, list[_Client]]
+) -> list[dict[str, str]]:
+    """What keeps the scans of one kind apart: the contrast that each serves, and else their order."""
+    hints = []
+    for scan in scans:
+        roles = {client.role for client in served[scan] if client.is_main}
+        hint = roles.pop() if len(roles) == 1 and roles <= set(CONTRASTS) and len(scans) > 1 else ""
+        if scan.kind == "B0":
+            hint = "Extra" if not served[scan] and any(served.values()) else ""
+        hints.append(hint)
+    return [
+        {"acq": hint, "run": str(hints[: n + 1].count(hint)) if hints.count(hint) > 1 else ""}
+        for n, hint in enumerate(hints)
+    ]
+
+
+def _name_versions(
+    m: Measurement, usual: Reconstruction, entities: dict[str, str], clients: Sequence[_Client]
+) -> list[_Client]:
+    def serving(wanted: Reconstruction) -> Reconstruction:
+        """Only a receive scan must be shaded as its contrast is."""
+        unshaded = _PLAIN._replace(distortion=wanted.distortion)
+        return m.closest(wanted if m.kind in ("head", "body") else unshaded)
+
+    versions = []
+    for key in m.reconstructions:
+        label = key.label(serving(usual))
+        named = {"acq": entities["acq"] + label} if m.kind == "B0" else {"rec": label}
+        items = _name_calibration(m.kind, m.version(key), entities | named)
+        targets = [item for c in clients if serving(c.reconstruction) == key for item in c.items]
+        for item in items if targets else ():
+            item.extra["IntendedFor"] = [f"bids::{target.path.as_posix()}" for target in targets]
+        versions.append(_Client(m, key, items))
+    return versions
+
+
+def _name_calibration(kind: str, pictures: Sequence[Picture], entities: dict[str, str]) -> list[Item]:
+    """Name the pictures of one reconstruction, which `recognition` has found to be complete."""
 
     def of(part: str) -> list[Picture]:
         return [picture for picture in pictures if picture.part == part]
@@ -86,7 +246,7 @@ def name_calibration(kind: str, pictures: Sequence[Picture], entities: dict[str,
         return [item((of("map") or of("famp") or of("real") or list(pictures))[0])]
     if kind in ("head", "body"):
         parts = magnitudes[:1] or of("real")[:1] + of("imag")[:1]
-        return [item(picture, kind, part=picture.part * (not magnitudes)) for picture in parts]
+        return [item(picture, kind, part="" if magnitudes else picture.part) for picture in parts]
     if kind == "TB1DAM":
         items = [item(p, flip=str(n)) for n, p in enumerate(sorted(magnitudes, key=lambda p: p.angle), 1)]
         return _without_if_equal("FlipAngle", items)
@@ -138,171 +298,3 @@ def _name_b0_map(
         for n, picture in enumerate(magnitudes, 1)
     }
     return [*items, Item(phases[0], entities, "phasediff", times)]
-
-
-@dataclass(eq=False)
-class _Client:
-    """One reconstruction of a measurement that calibration scans serve."""
-
-    measurement: Measurement
-    reconstruction: Reconstruction
-    items: list[Item]
-    role: str = ""
-    is_main: bool = True
-
-
-def name_pictures(
-    measurements: Sequence[Measurement],
-    sets: Sequence[ProtocolSet],
-    lost: Sequence[Measurement],
-    owner: dict[str, str],
-) -> list[Item]:
-    """`lost` stand for calibration scans that could not be read, so that no other takes their place."""
-    wanted = [m for m in measurements if m.kind != "ignore"]
-    top = max((one.rank for one in sets), default=None)
-    main = [one for one in sets if one.rank == top]
-    usual = _usual_reconstruction([m for one in main for m in one.members], wanted)
-    items, clients = [], []
-    for contrast_set in sets:
-        if contrast_set in main:
-            label = f"Protocol{main.index(contrast_set) + 1}" * (len(main) > 1)
-        else:
-            label = f"Extra{[one for one in sets if one not in main].index(contrast_set) + 1}"
-        named = _name_set(contrast_set, usual, owner, label, contrast_set in main)
-        items += [item for client in named for item in client.items]
-        clients += named if len(contrast_set.contrasts) > 1 or contrast_set.suffix != "MEGRE" else []
-    distorted: list[_Client] = []
-    for kind in (*TRANSMIT_KINDS, "head", "body", "B0"):
-        of_kind = sorted((m for m in (*wanted, *lost) if m.kind == kind), key=lambda m: m.position)
-        served = _assign(of_kind, (distorted or clients) if kind == "B0" else clients, sets)
-        for m, entities in zip(of_kind, _calibration_entities(of_kind, served), strict=True):
-            versions = [] if m in lost else _name_versions(m, usual, owner | entities, served[m])
-            items += [item for version in versions for item in version.items]
-            distorted += versions * (kind == "TB1EPI")
-    return items
-
-
-def _usual_reconstruction(
-    contrasts: Sequence[Measurement], everything: Sequence[Measurement]
-) -> Reconstruction:
-    """The one that most contrasts have; then the one that most other scans have; then the plainest."""
-    counts = [Counter(key for m in group for key in m.reconstructions) for group in (contrasts, everything)]
-    shapes = Counter(shape for m in everything for shape in {key.distortion for key in m.reconstructions})
-    return min(counts[1], key=lambda key: (-counts[0][key], -shapes[key.distortion], key), default=_PLAIN)
-
-
-def _name_set(
-    contrast_set: ProtocolSet, usual: Reconstruction, owner: dict[str, str], label: str, is_main: bool
-) -> list[_Client]:
-    members, suffix, distinct = contrast_set.members, contrast_set.suffix, contrast_set.contrasts
-    roles = dict(zip(distinct, assign_roles(distinct), strict=True))
-    angles = sorted({(a.flip_angle, a.repetition_time) for a in distinct if not a.mt})
-    shared = sorted(set.intersection(*(set(m.reconstructions) for m in members)))
-    first = min(shared, key=lambda key: key.distance(usual), default=usual)
-    clients = []
-    for n, m in enumerate(members):
-        acquisition = acquisition_of(m)
-        role = roles[acquisition] if suffix != "MEGRE" else ""
-        flips = [k for k, (angle, tr) in enumerate(angles) if angle == acquisition.flip_angle]
-        flip = next((k for k in flips if m.mt or angles[k][1] == acquisition.repetition_time), len(angles))
-        if acquisition.mt:  # two MT-weighted contrasts must not get one name
-            flip += (len(angles) + 1) * [a for a in distinct if a.mt].index(acquisition)
-        entities = owner | {
-            "acq": role * (role in CONTRASTS) + label,
-            "flip": str(flip + 1) * (suffix != "MEGRE"),
-            "mt": ("on" if m.mt else "off") * (suffix in ("MPM", "MTS")),
-        }
-        if len(distinct) < len(members):
-            entities["run"] = str([acquisition_of(other) for other in members[: n + 1]].count(acquisition))
-        for key in shared or [first]:
-            items = _name_echoes(m, m.closest(key), entities | {"rec": key.label(first)}, suffix)
-            clients.append(_Client(m, m.closest(key), items, role, is_main))
-    return clients
-
-
-def _name_echoes(m: Measurement, key: Reconstruction, entities: dict[str, str], suffix: str) -> list[Item]:
-    pictures = [
-        picture
-        for picture in m.version(key)
-        if picture.part in COMPLEX_PARTS
-        and (picture.part == "mag" or picture.reconstruction.distortion == key.distortion)
-    ]
-    has_parts, times = any(picture.part != "mag" for picture in pictures), m.echo_times
-    numbered = len(times) > 1 or suffix in ("MPM", "MEGRE")
-    return [
-        Item(
-            picture,
-            entities
-            | {"echo": str(times.index(picture.echo_time) + 1) * numbered, "part": picture.part * has_parts},
-            suffix,
-            {"MTState": m.mt},
-        )
-        for picture in pictures
-    ]
-
-
-def _assign(
-    scans: Sequence[Measurement], clients: Sequence[_Client], sets: Sequence[ProtocolSet]
-) -> dict[Measurement, list[_Client]]:
-    """A calibration serves what follows it; where the session ends on one, each serves what precedes it."""
-    served: dict[Measurement, list[_Client]] = {scan: [] for scan in scans}
-    if not scans or not clients:
-        return served
-    positions = [client.measurement.position for client in clients if client.is_main] or [0]
-    after = scans[0].position > min(positions) and scans[-1].position > max(positions)
-
-    def distance(scan: Measurement, client: Measurement) -> tuple:
-        gap = (scan.position - client.position) * (1 if after else -1)
-        if scan.kind == "B0":  # a session may hold others, for its functional scans
-            earlier, later = sorted((scan, client), key=lambda m: m.position)
-            between = later.position - earlier.position - len(earlier.series)
-            is_unlike = not np.allclose(scan.grid.extent, client.grid.extent, rtol=0.25)
-            return is_unlike, between, gap < 0
-        return gap < 0, abs(gap)
-
-    chosen = {c.measurement: min(scans, key=lambda scan: distance(scan, c.measurement)) for c in clients}
-    for client in clients:
-        m = client.measurement
-        if not client.is_main:  # a lesser set has no calibrations of its own, and takes one for all contrasts
-            members = next(one.members for one in sets if m in one.members)
-            m = m if len({chosen[member] for member in members}) == len(members) else members[0]
-        served[chosen[m]].append(client)
-    return served
-
-
-def _calibration_entities(
-    scans: Sequence[Measurement], served: dict[Measurement, list[_Client]]
-) -> list[dict[str, str]]:
-    """What keeps the scans of one kind apart: the contrast that each serves, and else their order."""
-    hints = []
-    for scan in scans:
-        roles = {client.role for client in served[scan] if client.is_main}
-        hint = roles.pop() if len(roles) == 1 and roles <= set(CONTRASTS) and len(scans) > 1 else ""
-        if scan.kind == "B0":
-            hint = "Extra" * (not served[scan] and any(served.values()))
-        hints.append(hint)
-    return [
-        {"acq": hint, "run": str(hints[: n + 1].count(hint)) * (hints.count(hint) > 1)}
-        for n, hint in enumerate(hints)
-    ]
-
-
-def _name_versions(
-    m: Measurement, usual: Reconstruction, entities: dict[str, str], clients: Sequence[_Client]
-) -> list[_Client]:
-    def serving(wanted: Reconstruction) -> Reconstruction:
-        """Only a receive scan must be shaded as its contrast is."""
-        return m.closest(
-            wanted if m.kind in ("head", "body") else _PLAIN._replace(distortion=wanted.distortion)
-        )
-
-    versions = []
-    for key in m.reconstructions:
-        label = key.label(serving(usual))
-        named = {"acq": entities["acq"] + label} if m.kind == "B0" else {"rec": label}
-        items = name_calibration(m.kind, m.version(key), entities | named)
-        targets = [item for c in clients if serving(c.reconstruction) == key for item in c.items]
-        for item in items if targets else ():
-            item.extra["IntendedFor"] = [f"bids::{target.path.as_posix()}" for target in targets]
-        versions.append(_Client(m, key, items))
-    return versions

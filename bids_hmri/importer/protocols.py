@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -20,8 +21,7 @@ from bids_hmri.numerics.physics.signal import Acquisition
 _LONGEST_TR, _LARGEST_ANGLE = 2.5, 90  # seconds and degrees, as the participant level has them
 _DARKER = 0.88  # no repeat loses so much signal, and an MT pulse takes more
 _HOW_TO_TAKE = 'To import it anyway, give it a kind: "MPM" for a contrast, "head" for a receive scan.'
-
-FEWEST_ECHOES_OF_TRAIN = 4  # for R2* alone, as decay.min_echoes has it
+_FEWEST_ECHOES_OF_TRAIN = 4  # for R2* alone, as decay.min_echoes has it
 _LONGEST_CONTRAST_TR = 0.25  # seconds
 _SAME_VOXEL, _SAME_EXTENT, _SAME_ECHO_TIME = 0.1, 0.25, 0.1  # relative differences within one protocol
 _LEAST_WEIGHTING_RATIO = 1.5  # between the two contrasts that give R1
@@ -45,8 +45,9 @@ class ProtocolSet:
 
     @property
     def suffix(self) -> str:
-        if given := [member.given_kind for member in self.members if member.given_kind]:
-            return given[0]
+        for member in self.members:
+            if member.given_kind:
+                return member.given_kind
         has_mt = any(member.mt for member in self.members)
         if len(self.contrasts) == 1:
             return "MPM" if has_mt or self.members[0].is_named("contrast") else "MEGRE"
@@ -64,14 +65,19 @@ class ProtocolSet:
         plain = sorted(a.t1_weighting for a in self.contrasts if not a.mt)
         unsaturated = {(a.flip_angle, a.repetition_time) for a in self.contrasts if not a.mt}
         return (
-            self.echoes >= FEWEST_ECHOES_OF_TRAIN
+            self.echoes >= _FEWEST_ECHOES_OF_TRAIN
             or (len(plain) > 1 and plain[-1] >= _LEAST_WEIGHTING_RATIO * plain[0])
             or any((a.flip_angle, a.repetition_time) in unsaturated for a in self.contrasts if a.mt)
         )
 
 
+def acquisition_of(measurement: Measurement) -> Acquisition:
+    """Return it without echo times. An unknown TR counts as one second, which keeps the contrast apart."""
+    return Acquisition(math.radians(measurement.lead.angle), measurement.lead.tr or 1.0, (), measurement.mt)
+
+
 def find_protocol_sets(measurements: Sequence[Measurement]) -> list[ProtocolSet]:
-    """Settles all that `recognise_field_scans` left open."""
+    """Settle all that `recognise_field_scans` left open, and return the sets of contrasts."""
 
     def open_ones() -> list[Measurement]:
         return [m for m in measurements if not m.kind]
@@ -81,9 +87,9 @@ def find_protocol_sets(measurements: Sequence[Measurement]) -> list[ProtocolSet]
     recognise_receive_scans(open_ones())
     _tell_mt(open_ones())
     _leave_out_aborted(open_ones())
-    families = group_contrasts(open_ones())
+    families = _group_contrasts(open_ones())
     sets = [f for f in families if f.gives_map or any(member.given_kind for member in f.members)]
-    sets = sets or [f for f in families if f.echoes == FEWEST_ECHOES_OF_TRAIN - 1]
+    sets = sets or [f for f in families if f.echoes == _FEWEST_ECHOES_OF_TRAIN - 1]
     for contrast_set in sets:
         _settle(contrast_set, sets)
     if any(len(contrast_set.contrasts) > 1 for contrast_set in sets):
@@ -113,7 +119,7 @@ def _tell_mt(measurements: Sequence[Measurement]) -> None:
     """A sequence can play an MT pulse that no header knows of. Then only a name can tell."""
     for m in measurements:
         m.mt = m.states_mt
-        family = [other for other in measurements if share_geometry(m, other) and share_echoes(m, other)]
+        family = [other for other in measurements if _share_geometry(m, other) and _share_echoes(m, other)]
         if m.has_given_mt or not m.is_named("mt") or any(other.states_mt for other in family):
             continue
         twins = [o for o in family if (o.lead.angle, o.lead.tr) == (m.lead.angle, m.lead.tr)]
@@ -125,33 +131,118 @@ def _tell_mt(measurements: Sequence[Measurement]) -> None:
 
 
 def _leave_out_aborted(measurements: Sequence[Measurement]) -> None:
-    for m in (m for m in measurements if not m.given_kind):
-        for other in measurements:
-            same = acquisition_of(other) == acquisition_of(m)
-            if m.kind or not same or not np.allclose(m.grid.spacing, other.grid.spacing, rtol=0.01):
-                continue
-            fewer = np.subtract(other.grid.shape, m.grid.shape)
-            if np.count_nonzero(fewer) == 1 and fewer.sum() > 0 and other.series[0].name == m.series[0].name:
-                m.leave_out(f"it has fewer slices than its repeat, {other}. {_HOW_TO_TAKE}")
-            elif set(m.echo_times) < set(other.echo_times) and not fewer.any():
-                m.leave_out(
-                    f"it has fewer echoes than {other}, and is otherwise the same. If it has an MT pulse, "
-                    f"give MTState = true. {_HOW_TO_TAKE}"
-                )
+    for m, other in permutations(measurements, 2):
+        if m.kind or m.given_kind or acquisition_of(other) != acquisition_of(m):
+            continue
+        if not np.allclose(m.grid.spacing, other.grid.spacing, rtol=0.01):
+            continue
+        fewer = np.subtract(other.grid.shape, m.grid.shape)
+        if np.count_nonzero(fewer) == 1 and fewer.sum() > 0 and other.series[0].name == m.series[0].name:
+            m.leave_out(f"it has fewer slices than its repeat, {other}. {_HOW_TO_TAKE}")
+        elif set(m.echo_times) < set(other.echo_times) and not fewer.any():
+            m.leave_out(
+                f"it has fewer echoes than {other}, and is otherwise the same. If it has an MT pulse, "
+                f"give MTState = true. {_HOW_TO_TAKE}"
+            )
+
+
+def _group_contrasts(measurements: Sequence[Measurement]) -> list[ProtocolSet]:
+    """Scans of one protocol make a set. A set that lacks a contrast then takes the likeliest other scan."""
+    sets: list[ProtocolSet] = []
+    for m in measurements:
+        own = next((one for one in sets if _shares_protocol(m, one)), None)
+        if own:
+            own.members.append(m)
+        else:
+            sets.append(ProtocolSet([m]))
+    while True:
+        pairs = [pair for pair in permutations(sets, 2) if _completes(*pair)]
+        if not pairs:
+            return sorted(sets, key=lambda one: one.members[0].position)
+        first, second = min(pairs, key=lambda pair: _unlikeness(*pair))
+        first.members = sorted(first.members + second.members, key=lambda m: m.position)
+        sets.remove(second)
+
+
+def _share_geometry(first: Measurement, second: Measurement) -> bool:
+    return (
+        np.allclose(first.grid.spacing, second.grid.spacing, rtol=_SAME_VOXEL, atol=0)
+        and np.allclose(first.grid.extent, second.grid.extent, rtol=_SAME_EXTENT, atol=0)
+        and first.scanner == second.scanner
+    )
+
+
+def _share_echoes(first: Measurement, second: Measurement) -> bool:
+    """An MTw ends earlier than the others. A B0 map may start as they do, but has two echoes."""
+    fewer, more = sorted((first.echo_times, second.echo_times), key=len)
+    if len(fewer) > 2 and set(fewer) <= set(more):  # also with an echo lost
+        return True
+    return len(fewer[:3]) == len(more[:3]) and np.allclose(fewer[:3], more[:3], rtol=_SAME_ECHO_TIME, atol=0)
+
+
+def _is_meant(m: Measurement) -> bool:
+    return bool(m.given_kind) or m.mt or m.is_named("contrast")
+
+
+def _can_give_r1(m: Measurement) -> bool:
+    """The slice profile of a 2D scan would bias it."""
+    is_fit = m.lead.tr <= _LONGEST_CONTRAST_TR and m.lead.text("MRAcquisitionType") != "2d"
+    return m.given_kind != "MEGRE" and (is_fit or _is_meant(m))
+
+
+def _shares_protocol(m: Measurement, others: ProtocolSet) -> bool:
+    first = others.members[0]
+    if not (_share_geometry(m, first) and _share_echoes(m, first) and m.lead.tr == first.lead.tr):
+        return False
+    if acquisition_of(m) in others.contrasts:
+        return True
+    return _can_give_r1(m) and _can_give_r1(first) and not (m.mt and any(a.mt for a in others.contrasts))
+
+
+def _completes(host: ProtocolSet, guest: ProtocolSet) -> bool:
+    first, second = host.longest, guest.longest
+    contrasts = host.contrasts + guest.contrasts
+    if guest.echoes > host.echoes or len(set(contrasts)) < len(contrasts) or sum(a.mt for a in contrasts) > 1:
+        return False
+    if not (_can_give_r1(first) and _can_give_r1(second)):
+        return False
+    has_room, is_alike = sum(not a.mt for a in contrasts) <= 2, _share_geometry(first, second)
+    if any(m.given_kind for m in guest.members):
+        return is_alike or (has_room and (_is_meant(first) or len(host.contrasts) > 1))
+    if not (has_room and is_alike):
+        return False
+    start = abs(second.echo_times[0] - first.echo_times[0]) / (first.echo_times[0] or 1)
+    if guest.echoes > 2:
+        return start <= 0.5 or (_is_meant(first) and _is_meant(second))
+    if guest.echoes == 2 < host.echoes and second.of("phase") and not second.mt:
+        return False  # a B0 map
+    is_contrast = guest.echoes == host.echoes or second.mt or first.lead.tr == second.lead.tr
+    return is_contrast and start <= _SAME_ECHO_TIME
+
+
+def _unlikeness(host: ProtocolSet, guest: ProtocolSet) -> tuple:
+    first, second = host.longest, guest.longest
+    return (
+        not _share_echoes(first, second),
+        -host.echoes,
+        not (_is_meant(first) and _is_meant(second)),
+        min(abs(a.position - b.position) for a in host.members for b in guest.members),
+    )
 
 
 def _settle(contrast_set: ProtocolSet, sets: Sequence[ProtocolSet]) -> None:
     suffix, main = contrast_set.suffix, max(sets, key=lambda one: one.rank)
     firsts: dict[Acquisition, Measurement] = {}
     for m in contrast_set.members:
-        what = f"A spoiled gradient echo{' with an MT pulse' * m.mt}"
+        what = "A spoiled gradient echo with an MT pulse" if m.mt else "A spoiled gradient echo"
         m.settle(suffix, f"{GIVEN if m.given_kind else what} ({facts_of(m)}).")
         if contrast_set.rank < main.rank and not m.given_kind:
             m.remark(
                 f'It stands apart from {main.members[0]}. If it belongs there, give kind = "{main.suffix}"'
                 + (", and MTState = true if it has an MT pulse." if not m.mt else ".")
             )
-        if (first := firsts.setdefault(acquisition_of(m), m)) is m:
+        first = firsts.setdefault(acquisition_of(m), m)
+        if first is m:
             continue
         m.remark(f'It repeats {first}. If it was meant as a replacement, give {first} kind = "ignore".')
         darker, brighter = sorted((first, m), key=_level)
@@ -169,14 +260,13 @@ def _level(m: Measurement) -> float:
 
 
 def _settle_lone(m: Measurement) -> None:
+    facts = facts_of(m)
     if len(m.echo_times) == 2 and len(m.of("phase")) == 2 and m.of("mag"):
-        m.settle("B0", f"Two echoes with their phase, and no other contrast like them ({facts_of(m)}).")
+        m.settle("B0", f"Two echoes with their phase, and no other contrast like them ({facts}).")
     elif len(m.echo_times) == 2 and (m.is_named("B0") or not m.is_named("contrast")):
-        m.leave_out(f"it reads as B0, but has a magnitude alone ({facts_of(m)}). Export its phase too.")
+        m.leave_out(f"it reads as B0, but has a magnitude alone ({facts}). Export its phase too.")
     else:
-        m.leave_out(
-            f"alone it gives no map, and no other contrast is like it ({facts_of(m)}). {_HOW_TO_TAKE}"
-        )
+        m.leave_out(f"alone it gives no map, and no other contrast is like it ({facts}). {_HOW_TO_TAKE}")
 
 
 def _without_other_scanners(
@@ -193,88 +283,3 @@ def _without_other_scanners(
                 f'it is from another scanner than {main}. If it belongs here, give it kind = "{m.kind}".'
             )
     return [one for one in sets if all(member.kind != "ignore" for member in one.members)]
-
-
-def acquisition_of(measurement: Measurement) -> Acquisition:
-    """Without echo times. An unknown TR counts as one second, which keeps the contrast apart."""
-    return Acquisition(math.radians(measurement.lead.angle), measurement.lead.tr or 1.0, (), measurement.mt)
-
-
-def share_geometry(first: Measurement, second: Measurement) -> bool:
-    return (
-        np.allclose(first.grid.spacing, second.grid.spacing, rtol=_SAME_VOXEL, atol=0)
-        and np.allclose(first.grid.extent, second.grid.extent, rtol=_SAME_EXTENT, atol=0)
-        and first.scanner == second.scanner
-    )
-
-
-def share_echoes(first: Measurement, second: Measurement) -> bool:
-    """An MTw ends earlier than the others. A B0 map may start as they do, but has two echoes."""
-    fewer, more = sorted((first.echo_times, second.echo_times), key=len)
-    if len(fewer) > 2 and set(fewer) <= set(more):  # also with an echo lost
-        return True
-    return len(fewer[:3]) == len(more[:3]) and np.allclose(fewer[:3], more[:3], rtol=_SAME_ECHO_TIME, atol=0)
-
-
-def group_contrasts(measurements: Sequence[Measurement]) -> list[ProtocolSet]:
-    """Scans of one protocol make a set. A set that lacks a contrast then takes the likeliest other scan."""
-    sets: list[ProtocolSet] = []
-    for m in measurements:
-        if (own := next((one for one in sets if _shares_protocol(m, one)), None)) is None:
-            sets.append(own := ProtocolSet([]))
-        own.members.append(m)
-    while pairs := [(a, b) for a in sets for b in sets if a is not b and _completes(a, b)]:
-        first, second = min(pairs, key=lambda pair: _unlikeness(*pair))
-        first.members = sorted(first.members + second.members, key=lambda m: m.position)
-        sets.remove(second)
-    return sorted(sets, key=lambda one: one.members[0].position)
-
-
-def _is_meant(m: Measurement) -> bool:
-    return bool(m.given_kind) or m.mt or m.is_named("contrast")
-
-
-def _can_give_r1(m: Measurement) -> bool:
-    """The slice profile of a 2D scan would bias it."""
-    is_fit = m.lead.tr <= _LONGEST_CONTRAST_TR and m.lead.text("MRAcquisitionType") != "2d"
-    return m.given_kind != "MEGRE" and (is_fit or _is_meant(m))
-
-
-def _shares_protocol(m: Measurement, others: ProtocolSet) -> bool:
-    first = others.members[0]
-    if not (share_geometry(m, first) and share_echoes(m, first) and m.lead.tr == first.lead.tr):
-        return False
-    if acquisition_of(m) in others.contrasts:
-        return True
-    return _can_give_r1(m) and _can_give_r1(first) and not (m.mt and any(a.mt for a in others.contrasts))
-
-
-def _completes(host: ProtocolSet, guest: ProtocolSet) -> bool:
-    first, second = host.longest, guest.longest
-    contrasts = host.contrasts + guest.contrasts
-    if guest.echoes > host.echoes or len(set(contrasts)) < len(contrasts) or sum(a.mt for a in contrasts) > 1:
-        return False
-    if not (_can_give_r1(first) and _can_give_r1(second)):
-        return False
-    has_room, is_alike = sum(not a.mt for a in contrasts) <= 2, share_geometry(first, second)
-    if any(m.given_kind for m in guest.members):
-        return is_alike or (has_room and (_is_meant(first) or len(host.contrasts) > 1))
-    if not (has_room and is_alike):
-        return False
-    start = abs(second.echo_times[0] - first.echo_times[0]) / (first.echo_times[0] or 1)
-    if guest.echoes > 2:
-        return start <= 0.5 or (_is_meant(first) and _is_meant(second))
-    if guest.echoes == 2 < host.echoes and second.of("phase") and not second.mt:
-        return False  # a B0 map
-    is_contrast = guest.echoes == host.echoes or second.mt or first.lead.tr == second.lead.tr
-    return is_contrast and start <= _SAME_ECHO_TIME
-
-
-def _unlikeness(host: ProtocolSet, guest: ProtocolSet) -> tuple:
-    first, second = host.longest, guest.longest
-    return (
-        not share_echoes(first, second),
-        -host.echoes,
-        not (_is_meant(first) and _is_meant(second)),
-        min(abs(a.position - b.position) for a in host.members for b in guest.members),
-    )

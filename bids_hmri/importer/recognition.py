@@ -13,47 +13,60 @@ GIVEN = "The corrections give its kind"
 _PAIRED = ("TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM")
 _LARGE_ANGLE = 30  # degrees; contrasts stay below it, and transmit scans need it
 _MOST_SESTE_PAIRS = 40
-
-_QUICK_TR, _SMALL_ANGLE = 0.012, 15.0  # seconds, degrees
-_COARSE, _FINEST = 3.5, 2.0  # mm
+_QUICK_TR, _SMALL_ANGLE = 0.012, 15.0  # seconds and degrees, of a receive scan
+_COARSE, _FINEST = 3.5, 2.0  # mm, of a receive scan's voxels
 
 
 def facts_of(measurement: Measurement) -> str:
+    """Describe the protocol for the user, as in `3D, 8 echoes, TE 2.3–18.4 ms, TR 25 ms, 6°, 1 mm`."""
     lead, times = measurement.lead, [time for time in measurement.echo_times if time]
     shown = "–".join(dict.fromkeys(f"{1000 * time:.4g}" for time in times[:1] + times[-1:]))
     facts = (
         lead.text("MRAcquisitionType").upper(),
-        f"{len(times)} echoes" * (len(times) > 1),
-        f"TE {shown} ms" * bool(times),
-        f"TR {1000 * lead.tr:.5g} ms" * bool(lead.tr),
-        f"{lead.angle:g}°" * bool(lead.angle),
+        f"{len(times)} echoes" if len(times) > 1 else "",
+        f"TE {shown} ms" if times else "",
+        f"TR {1000 * lead.tr:.5g} ms" if lead.tr else "",
+        f"{lead.angle:g}°" if lead.angle else "",
         "×".join(dict.fromkeys(f"{size:.2g}" for size in measurement.grid.spacing)) + " mm",
     )
     return ", ".join(filter(None, facts))
 
 
+def has_repeats(m: Measurement) -> bool:
+    """Tell whether pictures of one reconstruction share their part and echo time."""
+    pictures = m.version(m.reconstructions[0])
+    return len({(picture.part, picture.echo_time) for picture in pictures}) < len(pictures)
+
+
 def recognise_field_scans(measurements: Sequence[Measurement]) -> None:
-    """Settles each measurement, except the spoiled gradient echoes, which are known by their company."""
+    """Settle each measurement, except the spoiled gradient echoes, which are known by their company."""
     for first, second in pairwise(measurements):
-        if not (first.kind or second.kind) and (found := _pair_of(first, second)):
-            first.absorb(second)
+        found = None if first.kind or second.kind else _pair_of(first, second)
+        if found:
+            first.series += second.series
+            second.kind = "ignore"  # its series live on in the first
             _settle(first, *found)
-    for measurement in (m for m in measurements if not m.kind):
-        if found := _field_scan(measurement):
+    for measurement in measurements:
+        if measurement.kind:
+            continue
+        found = _field_scan(measurement)
+        reason = "" if found or measurement.given_kind else _not_spoiled_gradient_echo(measurement)
+        if found:
             _settle(measurement, *found)
-        elif not measurement.given_kind and (reason := _not_spoiled_gradient_echo(measurement)):
+        elif reason:
             measurement.leave_out(reason)
 
 
 def _settle(measurement: Measurement, kind: str, evidence: str) -> None:
-    if lack := _lack(measurement, kind):
+    lack = _lack(measurement, kind)
+    if lack:
         measurement.leave_out(f"it reads as {kind}, but {lack}", broken=True)
     else:
         measurement.settle(kind, f"{evidence} ({facts_of(measurement)}).")
 
 
 def _pair_of(first: Measurement, second: Measurement) -> tuple[str, str] | None:
-    """Of two single images in a row."""
+    """Return the kind of scan that two single images in a row make up, and the evidence."""
     pair = (first, second)
     if not first.grid.matches(second.grid, GRID_TOLERANCE) or first.series is second.series:
         return None
@@ -81,11 +94,8 @@ def _scanner_map_kind(measurement: Measurement) -> str:
     if measurement.sequence_is("TB1TFL") or "tfl" in measurement.lead.text("SequenceName"):
         return "TB1TFL"
     by_echo = "SE" in measurement.lead.words("ScanningSequence")
-    return (
-        "TB1RFM"
-        if by_echo or measurement.sequence_is("TB1RFM") or measurement.is_named("TB1RFM")
-        else "TB1TFL"
-    )
+    by_name = measurement.sequence_is("TB1RFM") or measurement.is_named("TB1RFM")
+    return "TB1RFM" if by_echo or by_name else "TB1TFL"
 
 
 def _field_scan(m: Measurement) -> tuple[str, str] | None:
@@ -96,7 +106,8 @@ def _field_scan(m: Measurement) -> tuple[str, str] | None:
         return _scanner_map_kind(m), "The scanner's flip-angle map"
     if m.of("hz"):
         return "B0", "A field map in Hz"
-    if evidence := _seste_evidence(m):
+    evidence = _seste_evidence(m)
+    if evidence:
         return "TB1EPI", evidence
     if len(magnitudes) == 2 and len({picture.tr for picture in magnitudes}) == 2 and lead.tr < 0.5:
         return "TB1AFI", "Two images with two TRs"
@@ -109,8 +120,9 @@ def _field_scan(m: Measurement) -> tuple[str, str] | None:
             if m.sequence_is(kind):
                 return kind, "The sequence's own name says so"
     if len(magnitudes) == 2 and not m.is_derived:
-        if named := [kind for kind in _PAIRED if m.is_named(kind)]:
-            return named[0], "Two images, whose name says so"
+        for kind in _PAIRED:
+            if m.is_named(kind):
+                return kind, "Two images, whose name says so"
         coarse = m.grid.spacing.min() >= 2 and lead.text("MRAcquisitionType") != "2d"
         if len(m.echo_times) == 1 and lead.angle > _LARGE_ANGLE and lead.tr < 0.2 and coarse:
             return "TB1AFI", "Two coarse images at one echo time and a large angle"
@@ -129,9 +141,8 @@ def _seste_evidence(m: Measurement) -> str:
     if in_pairs and (by_readout or (lead.tr >= 0.15 and (angles == {0} or len(angles) > 1))):
         return "Pairs of echoes, acquired at several angles"
     could_be = in_pairs or (lead.text("MRAcquisitionType") != "2d" and lead.tr <= 1)
-    return "Pairs of images, whose name says so" * (
-        could_be and (m.sequence_is("TB1EPI") or m.is_named("TB1EPI"))
-    )
+    is_named = m.sequence_is("TB1EPI") or m.is_named("TB1EPI")
+    return "Pairs of images, whose name says so" if could_be and is_named else ""
 
 
 def _lack(m: Measurement, kind: str) -> str:
@@ -146,27 +157,15 @@ def _lack(m: Measurement, kind: str) -> str:
         return "" if magnitudes else f"has no magnitude. {again}"
     if kind == "TB1map":
         count = len(m.of("map") or angle_maps or m.of("real") or m.version(m.reconstructions[0]))
-        return (
-            ""
-            if count == 1
-            else f'has {count} images. Mark the map with a list such as part = ["mag", "famp"].'
-        )
+        remedy = 'Mark the map with a list such as part = ["mag", "famp"].'
+        return "" if count == 1 else f"has {count} images. {remedy}"
     if kind == "TB1EPI":
-        return (
-            ""
-            if len(magnitudes) >= 4 and len(magnitudes) % 2 == 0
-            else f"has {len(magnitudes)} image(s). {again}"
-        )
+        whole = len(magnitudes) >= 4 and len(magnitudes) % 2 == 0
+        return "" if whole else f"has {len(magnitudes)} image(s). {again}"
     if kind in ("TB1TFL", "TB1RFM") and angle_maps:
         whole = len(angle_maps) == 1 and len(magnitudes) <= 1
         return "" if whole else "has a map or an image for each of several channels. One map is needed."
     return "" if len(magnitudes) == 2 else f"has {len(magnitudes)} image(s), and needs two. {again}"
-
-
-def has_repeats(m: Measurement) -> bool:
-    """Whether pictures of one reconstruction share their part and echo time."""
-    pictures = m.version(m.reconstructions[0])
-    return len({(picture.part, picture.echo_time) for picture in pictures}) < len(pictures)
 
 
 def _not_spoiled_gradient_echo(m: Measurement) -> str:
@@ -190,31 +189,16 @@ def _not_spoiled_gradient_echo(m: Measurement) -> str:
     return ""
 
 
-def _is_candidate(m: Measurement) -> bool:
-    return len(m.echo_times) == 1 and not (m.given_kind or m.lead.mt_state) and m.lead.tr < 0.25
-
-
-def _protocol(m: Measurement) -> tuple:
-    return m.grid.shape, m.lead.tr, m.lead.angle, m.echo_times[0], m.scanner
-
-
-def _settle_coil(m: Measurement, twins: Sequence[Measurement], evidence: str) -> None:
-    by_header = len({twin.has_body_coil for twin in twins}) > 1 or m.has_body_coil
-    is_body = m.has_body_coil if by_header else m.is_named("body")
-    m.settle("body" if is_body else "head", f"{evidence} ({facts_of(m)}).")
-    if is_body and not by_header:
-        m.series[0].remark('Only its name says that the body coil received. If not, give kind = "head".')
-
-
 def recognise_receive_scans(measurements: Sequence[Measurement]) -> None:
-    """Those that cannot be contrasts. A session has one such protocol."""
+    """Settle the receive scans that cannot be contrasts. A session has one such protocol."""
     groups: dict[tuple, list[Measurement]] = {}
     for m in measurements:
         if m.given_kind in ("head", "body"):
             m.settle(m.given_kind, f"{GIVEN}.")
-        elif _is_candidate(m) and m.grid.spacing.min() >= _FINEST - 0.01:
+        elif _could_be_receive_scan(m) and m.grid.spacing.min() >= _FINEST - 0.01:
             groups.setdefault(_protocol(m), []).append(m)
-    found = [(group, evidence) for group in groups.values() if (evidence := _evidence(group, measurements))]
+    judged = [(group, _receive_evidence(group, measurements)) for group in groups.values()]
+    found = [(group, evidence) for group, evidence in judged if evidence]
     most = max((len(group) for group, _ in found), default=0)
     for group, evidence in found:
         if len(group) == most or all(m.has_body_coil or m.is_named("receive") for m in group):
@@ -222,7 +206,30 @@ def recognise_receive_scans(measurements: Sequence[Measurement]) -> None:
                 _settle_coil(m, group, evidence)
 
 
-def _evidence(group: Sequence[Measurement], measurements: Sequence[Measurement]) -> str:
+def recognise_lone_receive_scans(left: Sequence[Measurement], measurements: Sequence[Measurement]) -> None:
+    """Settle the receive scans among the coarse images that are `left` because they are no contrasts."""
+    coarse = [m for m in left if _could_be_receive_scan(m) and m.grid.spacing.min() >= _COARSE]
+    kinds = {m.kind for m in measurements}
+    bodies = [m for m in coarse if m.has_body_coil or m.is_named("body")] if "body" not in kinds else []
+    contrasts = [m for m in measurements if m.kind in WEIGHTED]
+    for m in coarse:
+        twins = [other for other in coarse if _protocol(other) == _protocol(m)]
+        is_spread = any(twins[0].position < contrast.position < twins[-1].position for contrast in contrasts)
+        if "head" in kinds and m in bodies:
+            _settle_coil(m, twins, "A coarse image from the body coil")
+        elif "head" not in kinds and len(twins) > 1 and (set(twins) & set(bodies) or is_spread):
+            _settle_coil(m, twins, "A coarse single image that is repeated")
+
+
+def _could_be_receive_scan(m: Measurement) -> bool:
+    return len(m.echo_times) == 1 and not (m.given_kind or m.lead.mt_state) and m.lead.tr < 0.25
+
+
+def _protocol(m: Measurement) -> tuple:
+    return m.grid.shape, m.lead.tr, m.lead.angle, m.echo_times[0], m.scanner
+
+
+def _receive_evidence(group: Sequence[Measurement], measurements: Sequence[Measurement]) -> str:
     first = group[0]
     if len({m.has_body_coil for m in group}) > 1:
         return "One quick scan, received with the head coil and with the body coil"
@@ -234,20 +241,9 @@ def _evidence(group: Sequence[Measurement], measurements: Sequence[Measurement])
     return "A single coarse image, whose name says so" if all(m.is_named("receive") for m in group) else ""
 
 
-def recognise_lone_receive_scans(left: Sequence[Measurement], measurements: Sequence[Measurement]) -> None:
-    """Among the coarse images that proved to be no contrasts."""
-    coarse = [m for m in left if _is_candidate(m) and m.grid.spacing.min() >= _COARSE]
-    kinds = {m.kind for m in measurements}
-    bodies = [m for m in coarse if m.has_body_coil or m.is_named("body")] if "body" not in kinds else []
-
-    def is_spread(twins: Sequence[Measurement]) -> bool:
-        return any(
-            m.kind in WEIGHTED and twins[0].position < m.position < twins[-1].position for m in measurements
-        )
-
-    for m in coarse:
-        twins = [other for other in coarse if _protocol(other) == _protocol(m)]
-        if "head" in kinds and m in bodies:
-            _settle_coil(m, twins, "A coarse image from the body coil")
-        elif "head" not in kinds and len(twins) > 1 and (set(twins) & set(bodies) or is_spread(twins)):
-            _settle_coil(m, twins, "A coarse single image that is repeated")
+def _settle_coil(m: Measurement, twins: Sequence[Measurement], evidence: str) -> None:
+    by_header = len({twin.has_body_coil for twin in twins}) > 1 or m.has_body_coil
+    is_body = m.has_body_coil if by_header else m.is_named("body")
+    m.settle("body" if is_body else "head", f"{evidence} ({facts_of(m)}).")
+    if is_body and not by_header:
+        m.remark('Only its name says that the body coil received. If not, give kind = "head".')

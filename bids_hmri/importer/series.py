@@ -1,7 +1,7 @@
 """A series as the scanner exported it, and what the headers say of each of its pictures."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +21,7 @@ _PARTS = {
     "field map": "hz",
     "computed map": "map",
 }
+_NAMES = ("SeriesDescription", "ProtocolName", "StudyInstanceUID")
 _DAY = 24 * 3600
 _FILTERS = re.compile(r"FIL|FM\d*(_\d+)?|DR[BGS]")  # Siemens' image filters and learnt reconstructions
 
@@ -33,11 +34,11 @@ class Reconstruction(NamedTuple):
     distortion: str  # empty without a correction
 
     def distance(self, other: "Reconstruction") -> tuple:
-        """Images must agree in shape before they agree in shading."""
+        """Return a key that sorts the nearest to `other` first. Shape must agree before shading does."""
         return self.distortion != other.distortion, self[:2] != other[:2], self
 
     def label(self, usual: "Reconstruction") -> str:
-        """How it differs from the `usual` one, for a file's name."""
+        """Say how it differs from the `usual` one, for a file's name."""
         words = (
             "norm" if self.normalised else "nonorm",
             "filtered" if self.filtered else "unfiltered",
@@ -61,18 +62,20 @@ class Picture:
         return Scan(self.path, self.path.name, {}, "", self.metadata)
 
     def number(self, key: str) -> float | None:
+        """Return a field's value, or None if it is no number."""
         return parse_number(self.metadata.get(key))
 
     def text(self, *keys: str) -> str:
+        """Join the values of these fields, in lower case."""
         return " ".join(str(self.metadata.get(key) or "").strip() for key in keys).strip().lower()
 
     def words(self, *keys: str) -> set[str]:
-        """Of DICOM's coded fields. Older converters part their entries with underscores."""
+        """Return the entries of DICOM's coded fields. Older converters part them with underscores."""
         return set(re.findall(r"[A-Z0-9]+", self.text(*keys).upper()))
 
     @property
     def echo_time(self) -> float:
-        """0 if there is none."""
+        """In seconds, as is `tr`, while `angle` is in degrees. Each is 0 if there is none."""
         return round(self.number("EchoTime") or 0, 7)
 
     @property
@@ -106,7 +109,8 @@ class Picture:
     @property
     def mt_state(self) -> bool | None:
         """None where the headers are silent."""
-        if isinstance(state := self.metadata.get("MTState"), bool):
+        state = self.metadata.get("MTState")
+        if isinstance(state, bool):
             return state
         if self.words("ScanOptions", "SequenceVariant") & {"MT", "MTC"}:
             return True
@@ -146,10 +150,12 @@ class Series:
         return str(self.corrections.get("kind", ""))
 
     def remark(self, text: str) -> None:
+        """Add a remark for the user, once."""
         if text not in self.remarks:
             self.remarks.append(text)
 
     def leave_out(self, reason: str, broken: bool = False) -> None:
+        """Ignore it for a `reason` that completes "Left out: ...". It is `broken` if it is damaged."""
         self.kind, self.is_broken = "ignore", broken
         self.remark(reason)
 
@@ -162,8 +168,14 @@ class UnwantedSeriesError(Exception):
     """Likewise, for a series that is sound and of no use."""
 
 
-def in_order(series: list[Series]) -> list[Series]:
-    """By acquisition time where all have one, because a scanner numbers a late reconstruction last."""
+def series_key(number: int, fields: dict[str, Any]) -> tuple[int, str, str, str]:
+    """Return what all files of one series share, which are the first four fields of a `Series`."""
+    description, protocol, study = (str(fields.get(key) or "").strip() for key in _NAMES)
+    return number, description, protocol, study
+
+
+def in_order(series: Sequence[Series]) -> list[Series]:
+    """Sort by acquisition time where all have one, because a scanner numbers a late reconstruction last."""
     times = [one.seconds for one in series if one.seconds is not None]
     if len(times) < len(series) or not series:
         return sorted(series, key=lambda one: one.number)
@@ -174,8 +186,8 @@ def in_order(series: list[Series]) -> list[Series]:
 
 
 def seconds_of(clock: object) -> float | None:
-    """Since midnight: from dcm2niix's 13:05:01.5, DICOM's 130501.5, or the toolbox's number of seconds."""
-    if isinstance(clock, int | float):
+    """Return the seconds since midnight of dcm2niix's 13:05:01.5 or DICOM's 130501.5."""
+    if isinstance(clock, int | float):  # the toolbox gives the seconds
         return float(clock)
     found = re.fullmatch(r"(\d\d):?(\d\d):?(\d\d?(?:\.\d*)?)", str(clock).strip())
     return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None

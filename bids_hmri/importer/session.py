@@ -35,10 +35,11 @@ class Session:
         return [item for item in self.items if item.picture in series.pictures]
 
     def describe(self) -> str:
+        """Tell the user how each series reads, and which values the converter lost."""
         lines = ["Series  Read as  Name"]
         for series in self.series:
             items = self._items_of(series)
-            more = f" and {len(items) - 1} more" * (len(items) > 1)
+            more = f" and {len(items) - 1} more" if len(items) > 1 else ""
             named = f" -> {items[0].path.name}{more}" if items else ""
             lines.append(f"{series.number:>6}  {series.kind:<8} {series.name}{named}")
             remarks = series.remarks if items else [f"Left out: {series.remarks[-1]}"]
@@ -57,12 +58,10 @@ class Session:
         tables: dict[str, list[str]] = {}
         for series in self.series:
             items = self._items_of(series)
-            if lost := list(dict.fromkeys(key for item in items for key in item.lost_values)):
-                forms = (
-                    _FORMS | {TR: "[TR1, TR2], in seconds"}
-                    if len(items) > 1 and series.kind == "TB1AFI"
-                    else _FORMS
-                )
+            lost = list(dict.fromkeys(key for item in items for key in item.lost_values))
+            if lost:
+                has_two_trs = len(items) > 1 and series.kind == "TB1AFI"
+                forms = _FORMS | {TR: "[TR1, TR2], in seconds"} if has_two_trs else _FORMS
                 header = header_for(series, self.series, self.name_in_study)
                 tables[header] = [f"{header}  # {series.name}"]
                 tables[header] += [f"# {key} = {forms.get(key, 'seconds')}" for key in lost]
@@ -78,7 +77,7 @@ class Session:
 
 @contextmanager
 def read_session(visit: Visit, corrections: Corrections, in_study: bool = False) -> Iterator[Session]:
-    """Its pictures can be read until the block ends."""
+    """Read and recognise a session. Its pictures can be read until the `with` statement ends."""
     with tempfile.TemporaryDirectory(prefix="bids-hmri-") as scratch:
         folder = sources.open_source(visit.source, Path(scratch))
         series, remarks = sources.find_series(folder, visit.source, Path(scratch))
@@ -109,15 +108,10 @@ def _recognise(series: Sequence[Series], owner: dict[str, str]) -> list[Item]:
 
 def _lost_calibrations(series: Sequence[Series], measurements: Sequence[Measurement]) -> list[Measurement]:
     """A broken series that has the name of one kind of calibration scan was one of them."""
-    order, lost = in_order(list(series)), []
-    for one in (one for one in series if one.is_broken):
+    lost = []
+    for position, one in enumerate(in_order(series)):
         alike = [m for m in measurements if m.kind != "ignore" and m.series[0].name == one.name]
-        position = order.index(one)
-        kinds = {m.kind for m in alike}
-        if (
-            len(kinds) == 1
-            and kinds <= {"head", "body"}
-            and all(abs(m.position - position) > 1 for m in alike)
-        ):
+        is_receive_scan = {m.kind for m in alike} in ({"head"}, {"body"})
+        if one.is_broken and is_receive_scan and all(abs(m.position - position) > 1 for m in alike):
             lost.append(Measurement(alike[0].series, position, alike[0].kind))
     return lost

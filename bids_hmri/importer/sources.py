@@ -1,4 +1,4 @@
-"""Finding the series of one session in a folder or a zip file, and reading each on its own."""
+"""Finding one session's series in a folder or a zip file, what their pictures show, and which are whole."""
 
 import os
 import shutil
@@ -33,22 +33,25 @@ _STACKED_PARTS = {2: ("real", "imag"), 3: ("mag", "real", "imag"), 4: ("mag", "p
 
 
 def is_zip(source: Path) -> bool:
+    """Tell whether `source` is named as a zip file, and is no folder."""
     return source.suffix.lower() == ".zip" and not source.is_dir()
 
 
 def is_hidden(name: str) -> bool:
+    """Tell whether a file or folder of this `name` is passed over."""
     return name.startswith(".") or name == "__MACOSX"
 
 
 def list_files(folder: Path) -> list[Path]:
-    """Links to folders are followed, each once."""
+    """List the files under `folder` in natural order. Links to folders are followed, each once."""
 
     def refuse(error: OSError) -> None:
         raise MissingInputError(f"{error.filename} cannot be read ({error.strerror}). Check its permissions.")
 
     files, seen = [], set()
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        is_new = (real := Path(parent).resolve()) not in seen
+        real = Path(parent).resolve()
+        is_new = real not in seen
         seen.add(real)
         folders[:] = [name for name in sorted(folders) if is_new and not is_hidden(name)]
         files += [Path(parent, name) for name in names if is_new and not is_hidden(name)]
@@ -56,7 +59,7 @@ def list_files(folder: Path) -> list[Path]:
 
 
 def open_source(source: Path, scratch: Path) -> Path:
-    """The folder that holds the session's files."""
+    """Return the folder that holds the session's files. A zip file is unpacked into `scratch`."""
     if source.is_dir():
         return source
     if not (is_zip(source) and source.is_file()):
@@ -66,9 +69,8 @@ def open_source(source: Path, scratch: Path) -> Path:
     folder = scratch / "unpacked"
     try:
         with writing(folder), zipfile.ZipFile(source) as archive:
-            if (size := sum(entry.file_size for entry in archive.infolist())) > shutil.disk_usage(
-                scratch
-            ).free:
+            size = sum(entry.file_size for entry in archive.infolist())
+            if size > shutil.disk_usage(scratch).free:
                 raise CannotWriteError(
                     f"{source} unpacks to {size / 1e9:.1f} GB, for which the temporary folder has no room. "
                     "Set TMPDIR to a larger one."
@@ -83,25 +85,24 @@ def open_source(source: Path, scratch: Path) -> Path:
 
 
 def find_series(folder: Path, source: Path, scratch: Path) -> tuple[list[Series], list[str]]:
-    """Without their images; and remarks on the files that belong to none."""
+    """Return the series without their images, and remarks on the files that belong to none."""
     files = list_files(folder)
     converted, strays = find_converted([path for path in files if is_image(path)])
     others = [path for path in files if not is_image(path) and (path.is_file() or path.is_symlink())]
     dicom, damaged = find_dicom(others, scratch)
     if not (converted or dicom):
-        raise MissingInputError(
-            " ".join(
-                [f"{source} holds neither DICOM nor NIfTI images with sidecars."]
-                + ([*strays, *damaged][:1] or ["Check the path."])
-                + ["For a folder with a zip file for each session, add --study."] * any(map(is_zip, files))
-            ).replace(str(folder), str(source))
-        )
+        hint = next(iter(strays + damaged), "Check the path.")
+        message = f"{source} holds neither DICOM nor NIfTI images with sidecars. {hint}"
+        if any(map(is_zip, files)):
+            message += " For a folder with a zip file for each session, add --study."
+        raise MissingInputError(message.replace(str(folder), str(source)))
     done = {one.number for one in converted}  # converters change the names; the user may have mended these
     series = converted + [one for one in dicom if one.number not in done]
     return sorted(series, key=lambda one: (one.number, one.name)), strays + damaged
 
 
 def require_one_study(series: Sequence[Series], source: Path) -> None:
+    """Refuse a `source` whose series belong to several DICOM studies."""
     studies: dict[str, Series] = {}
     for one in series:
         if one.study and one.given_kind != "ignore" and "modality" not in one.unwanted:
@@ -117,44 +118,30 @@ def require_one_study(series: Sequence[Series], source: Path) -> None:
 
 def read_series(series: Sequence[Series]) -> None:
     """Give each series its pictures, or the reason why it is left out."""
-
-    def read(one: Series) -> None:
-        if one.given_kind == "ignore":
-            one.leave_out("the corrections say so.")
-        elif one.unwanted and not one.given_kind:
-            one.leave_out(one.unwanted)
-        else:
-            try:
-                one.pictures = sorted(
-                    one.load(),
-                    key=lambda p: (
-                        p.number("AcquisitionNumber") or 0,
-                        p.index,
-                        p.echo_time,
-                        p.number("EchoNumber") or 0,
-                    ),
-                )
-                apply_corrections(one)
-                sort_out(one)
-            except (UnreadableSeriesError, UnwantedSeriesError) as error:
-                one.leave_out(str(error), broken=isinstance(error, UnreadableSeriesError))
-
-    in_parallel(read, series)
+    in_parallel(_read, series)
     _forget_blank_times(series)
 
 
-def _forget_blank_times(series: Sequence[Series]) -> None:
-    """An anonymiser may give all series one time. Two sequences never really start together."""
-    protocols: dict[float, set[tuple[float, float]]] = {}
-    for one in series:
-        if one.seconds is not None and one.pictures and one.first.part == "mag":
-            protocols.setdefault(one.seconds, set()).add((one.first.tr, one.first.angle))
-    for one in series:
-        if one.seconds is not None and len(protocols.get(one.seconds, ())) > 1:
-            one.seconds = None
+def _read(series: Series) -> None:
+    if series.given_kind == "ignore":
+        series.leave_out("the corrections say so.")
+    elif series.unwanted and not series.given_kind:
+        series.leave_out(series.unwanted)
+    else:
+        try:
+            series.pictures = sorted(series.load(), key=_order)
+            apply_corrections(series)
+            _sort_out(series)
+        except (UnreadableSeriesError, UnwantedSeriesError) as error:
+            series.leave_out(str(error), broken=isinstance(error, UnreadableSeriesError))
 
 
-def sort_out(series: Series) -> None:
+def _order(picture: Picture) -> tuple:
+    acquisition, echo = picture.number("AcquisitionNumber") or 0, picture.number("EchoNumber") or 0
+    return acquisition, picture.index, picture.echo_time, echo
+
+
+def _sort_out(series: Series) -> None:
     if not series.pictures:
         raise UnreadableSeriesError("dcm2niix writes no sidecar for it.")
     if series.given_kind != "TB1map":
@@ -173,7 +160,8 @@ def _drop_scanner_maps(series: Series) -> None:
     if len({p.echo_time for p in echoes}) > 2 and volumes[1] > 2 * (volumes.total() - volumes[1]):
         echoes = [p for p in echoes if p.index == 0]
     kept = [p for p in series.pictures if p in echoes or p.part in ("hz", "famp")]
-    if echoes and (count := len(series.pictures) - len(kept)):
+    count = len(series.pictures) - len(kept)
+    if echoes and count:
         series.remark(
             f"{count} further volume(s) are no echoes but the scanner's own maps, and are left out."
         )
@@ -200,11 +188,10 @@ def _name_stacked_parts(series: Series) -> None:
         return
     stack = [read_volume(series.first.path, index).data for index in range(count)]
     if _are_parts(stack):
+        parts = _STACKED_PARTS[count]
         for picture in series.pictures:
-            picture.given_part = _STACKED_PARTS[count][picture.index]
-        series.remark(
-            f"The values show that each echo's volumes are its parts: {', '.join(_STACKED_PARTS[count])}."
-        )
+            picture.given_part = parts[picture.index]
+        series.remark(f"The values show that each echo's volumes are its parts: {', '.join(parts)}.")
 
 
 def _are_parts(stack: Sequence[Array]) -> bool:
@@ -223,3 +210,14 @@ def _give_afi_its_times(series: Series) -> None:
         for picture, time in zip(magnitudes, times, strict=True):
             picture.metadata["RepetitionTimeExcitation"] = time
         series.remark("Its two TRs come from the Siemens protocol block.")
+
+
+def _forget_blank_times(series: Sequence[Series]) -> None:
+    """An anonymiser may give all series one time. Two sequences never really start together."""
+    protocols: dict[float, set[tuple[float, float]]] = {}
+    for one in series:
+        if one.seconds is not None and one.pictures and one.first.part == "mag":
+            protocols.setdefault(one.seconds, set()).add((one.first.tr, one.first.angle))
+    for one in series:
+        if one.seconds is not None and len(protocols.get(one.seconds, ())) > 1:
+            one.seconds = None

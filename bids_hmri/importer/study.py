@@ -1,4 +1,7 @@
-"""The sessions to import and their labels, and writing each into the dataset with a record of its files."""
+"""The sessions to import and their labels, and writing each into the dataset.
+
+A record of each import tells its files from the user's own.
+"""
 
 import hashlib
 import re
@@ -19,7 +22,7 @@ from bids_hmri.importer.corrections import Corrections
 from bids_hmri.importer.naming import Item
 from bids_hmri.importer.sources import is_hidden, is_zip, list_files
 
-RECORDS = Path("code", "bids-hmri-imports")
+_RECORDS = Path("code", "bids-hmri-imports")
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,9 @@ class Visit:
 
     @classmethod
     def of(cls, source: Path, name: str, participant: str, session: str | None) -> "Visit":
-        visit = cls(
-            source, name, participant.removeprefix("sub-"), session.removeprefix("ses-") if session else None
-        )
+        """Make a visit from labels with or without their prefixes, and check them."""
+        session = session.removeprefix("ses-") if session else None
+        visit = cls(source, name, participant.removeprefix("sub-"), session)
         for label in visit.entities.values():
             if not label or as_label(label) != label:
                 raise UsageError(
@@ -54,16 +57,14 @@ class Visit:
 
 
 def find_visits(study: Path, corrections: Corrections, session: str | None) -> list[Visit]:
-    """Each folder or zip file in `study` is a session, unless it holds `ses-` folders or zip files."""
+    """Take each folder or zip file in `study` as a session, unless it holds `ses-` folders or zip files."""
     if not study.is_dir():
         raise MissingInputError(
             f"{study} is not a folder. Give the one that holds a folder or zip for each session."
         )
-    sources = [
-        source
-        for entry in _entries(study)
-        for source in [inner for inner in _entries(entry) if inner.name.startswith("ses-")] or [entry]
-    ]
+    sources: list[Path] = []
+    for entry in _entries(study):
+        sources += [inner for inner in _entries(entry) if inner.name.startswith("ses-")] or [entry]
     if not sources:
         raise MissingInputError(f"{study} holds no folder and no zip file. For one session, drop --study.")
     names = [source.relative_to(study).as_posix() for source in sources]
@@ -72,10 +73,10 @@ def find_visits(study: Path, corrections: Corrections, session: str | None) -> l
     visits: dict[str, Visit] = {}
     for source, name in zip(sources, names, strict=True):
         labels = {"session": session} | _labels_in(name) | corrections.of_session(name)
-        visit = Visit.of(
-            source, name, str(labels["participant"]), labels["session"] and str(labels["session"])
-        )
-        if (other := visits.setdefault(str(visit).lower(), visit)) is not visit:
+        own_session = labels["session"] and str(labels["session"])
+        visit = Visit.of(source, name, str(labels["participant"]), own_session)
+        other = visits.setdefault(str(visit).lower(), visit)
+        if other is not visit:
             raise UsageError(
                 f"{other.source} and {source} would both become {visit}. Rename one, or give it a "
                 f'participant or session under [session."{name}"] in a corrections file.'
@@ -98,23 +99,23 @@ def _labels_in(name: str) -> dict[str, str]:
 
 
 def digest(content: str | bytes) -> str:
-    return hashlib.sha256(
-        content.encode(errors="replace") if isinstance(content, str) else content
-    ).hexdigest()
+    """Return the SHA-256 of `content`, in hexadecimal."""
+    data = content.encode(errors="replace") if isinstance(content, str) else content
+    return hashlib.sha256(data).hexdigest()
 
 
 def source_digest(source: Path) -> str:
-    """Of the number and sizes of its files, which copying keeps. It holds no name."""
+    """Return a digest of the number and sizes of its files, which copying keeps. It holds no name."""
     files = list_files(source) if source.is_dir() else [source]
     return digest(str(sorted(path.stat().st_size for path in files if path.is_file())))
 
 
 def _record_path(root: Path, visit: Visit) -> Path:
-    return root / RECORDS / f"{visit}.json"
+    return root / _RECORDS / f"{visit}.json"
 
 
 def read_import_record(root: Path, visit: Visit) -> dict[str, Any]:
-    """Of the earlier import, if any of its files is still there."""
+    """Read the record of the earlier import. It is empty unless one of its files is still there."""
     path = _record_path(root, visit)
     record = read_json(path) if path.exists() else {}
     files = record.get("Files")
@@ -125,19 +126,20 @@ def read_import_record(root: Path, visit: Visit) -> dict[str, Any]:
 
 
 def find_copies(root: Path) -> list[tuple[str, str]]:
-    """The pairs of imported sessions that share a weighted image."""
+    """Return the pairs of imported sessions that share a weighted image."""
     owners: dict[str, str] = {}
     pairs = []
-    for path in sorted((root / RECORDS).glob("sub-*.json")):
+    for path in sorted((root / _RECORDS).glob("sub-*.json")):
         files = read_json(path).get("Files", {})
-        for name in [n for n in files if "/anat/" in n and n.endswith(".gz") and (root / n).exists()][:1]:
-            if (other := owners.setdefault(files[name], path.stem)) != path.stem:
-                pairs.append((other, path.stem))
+        images = [name for name in files if "/anat/" in name and name.endswith(".gz")]
+        present = next((name for name in images if (root / name).exists()), None)
+        if present and owners.setdefault(files[present], path.stem) != path.stem:
+            pairs.append((owners[files[present]], path.stem))
     return pairs
 
 
 def write_items(root: Path, items: Sequence[Item]) -> dict[str, str]:
-    """Into an empty folder. Returns each file's digest."""
+    """Write the images and their sidecars into an empty folder, and return each file's digest."""
     if len({item.path for item in items}) < len(items):
         twice = next(item for n, item in enumerate(items) if item.path in [other.path for other in items[:n]])
         raise BadDataError(
@@ -161,7 +163,7 @@ def write_items(root: Path, items: Sequence[Item]) -> dict[str, str]:
 def publish(
     root: Path, visit: Visit, items: Sequence[Item], origin: dict[str, str], earlier: dict[str, str]
 ) -> int:
-    """Returns the number of new or changed images. Only the unchanged files of `earlier` are replaced."""
+    """Write a session, and count its new or changed images. Only unedited files of `earlier` are replaced."""
     with writing(root):
         root.mkdir(parents=True, exist_ok=True)
         for stale in root.glob(f".importing-{visit}.*"):
@@ -180,7 +182,8 @@ def publish(
                 Path(staging, name).replace(root / name)
             for name in outdated:
                 (root / name).unlink(missing_ok=True)
-    if not (description := root / "dataset_description.json").exists():
+    description = root / "dataset_description.json"
+    if not description.exists():
         write_json(description, {"Name": root.resolve().name, "BIDSVersion": "1.11.0", "DatasetType": "raw"})
     write_json(_record_path(root, visit), {"FormatVersion": 1, **origin, "Files": files})
     return len({name.partition(".")[0] for name in changed})
@@ -195,12 +198,10 @@ def _require_ours(root: Path, names: Sequence[str], earlier: dict[str, str], fil
                     f"{path} was changed after its import, and nothing is overwritten. Move it away, and put "
                     "your changes into the corrections file."
                 )
-        elif clash := next((p for p in (path, path.with_suffix("")) if p.exists() or p.is_symlink()), None):
-            raise already_there(clash)
-
-
-def already_there(path: Path) -> CannotWriteError:
-    return CannotWriteError(
-        f"{path} exists, and nothing is overwritten. Choose another participant or session label, or remove "
-        "the earlier import."
-    )
+            continue
+        for taken in (path, path.with_suffix("")):
+            if taken.exists() or taken.is_symlink():
+                raise CannotWriteError(
+                    f"{taken} exists, and nothing is overwritten. Choose another participant or session "
+                    "label, or remove the earlier import."
+                )

@@ -8,7 +8,7 @@ PATIENT, BIRTH_DATE = "Secret^Patient", "19610412"
 STUDY = generate_uid(entropy_srcs=["study"])
 
 
-def write_series(folder, number, name, paths, image_type="M", protocol_block="", **fields):
+def write_series(folder, number, name, paths, image_type="M", protocol="", **fields):
     usual = {
         "StudyInstanceUID": STUDY,
         "PatientName": PATIENT,
@@ -16,4 +16,4 @@ def write_series(folder, number, name, paths, image_type="M", protocol_block="",
         "ImageComments": PATIENT,
         "ImageType": ["ORIGINAL", "PRIMARY", image_type, "ND"],
     }
-    dicom.write_series(folder, number, name, paths, usual | fields, protocol_block)
+    dicom.write_series(folder, number, name, paths, usual | fields, protocol)

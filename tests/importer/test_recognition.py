@@ -269,12 +269,12 @@ class TestBrokenSeries:
 class TestSiemensProtocol:
     def test_in_dicom(self, tiny, run, tmp_path):
         source, folder = Tiny(tmp_path / "source").weighted(echoes=4).afi(), tmp_path / "dicom"
-        block = "alTR[0]\t = \t20000\nalTR[1]\t = \t100000"
-        write_series(folder, 2, "a", source.files("*AFI.nii.gz"), protocol_block=block, RepetitionTime=20)
+        protocol = "alTR[0]\t = \t20000\nalTR[1]\t = \t100000"
+        write_series(folder, 2, "a", source.files("*AFI.nii.gz"), protocol=protocol, RepetitionTime=20)
         for n, name in enumerate(PROTOCOL):
-            block = "alTR[0]\t = \t25000" + "\nsPrepPulses.ucMTC\t = \t0x1" * (name == "MTw")
+            protocol = "alTR[0]\t = \t25000" + "\nsPrepPulses.ucMTC\t = \t0x1" * (name == "MTw")
             write_series(
-                folder, 3 + n, "b", source.files(f"*{name}*.nii.gz"), protocol_block=block, ScanOptions=""
+                folder, 3 + n, "b", source.files(f"*{name}*.nii.gz"), protocol=protocol, ScanOptions=""
             )
         assert "lost" not in run(folder)
         assert [sidecar(tiny, f"*tr{n}*")["RepetitionTimeExcitation"] for n in (1, 2)] == [0.02, 0.1]
