@@ -24,15 +24,13 @@ from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike
 from bids_hmri.simulation.session import TRUTH, Scenario
 
 _DEMO = Scenario(transmit="TB1AFI", receive="head", motion=(2.0, 1.5), receive_contrast=2.0)
-_MODEL = (
-    "--formula 'age + sex' --contrast age --criterion cluster --permutations 2000",
-    {
-        "group.formula": "age + sex",
-        "group.contrasts": "age",
-        "group.criterion": "cluster",
-        "group.permutations": 2000,
-    },
-)
+_MODEL = {
+    "group.formula": "age + sex",
+    "group.contrasts": "age",
+    "group.criterion": "cluster",
+    "group.permutations": 2000,
+}
+_MODEL_OPTIONS = "--formula 'age + sex' --contrast age --criterion cluster --permutations 2000"
 
 
 def simulate(
@@ -46,7 +44,7 @@ def simulate(
     nuclei: Path | None = None,
     dicom: bool = False,
 ) -> None:
-    """With `traits`, the head is lifelike."""
+    """Write `size` participants, of whom `movers` move heavily. With `traits`, the head is lifelike."""
     if dicom:
         require_exportable(scenario)
     logger.info("Simulating %d participant(s)", size, extra={"total": size})
@@ -70,6 +68,7 @@ def _head(voxel_size: float, labels: Path | None, image: Path | None, lifelike: 
 
 
 def run_demo(folder: Path, size: int, voxel_size: float = 2.0) -> str:
+    """Run both levels on `size` people, simulated at a `voxel_size` in mm, and say what was found."""
     source, output = folder / "bids", folder / "derivatives"
     if not source.exists():
         partial = folder / ".bids-partial"
@@ -85,24 +84,21 @@ def run_demo(folder: Path, size: int, voxel_size: float = 2.0) -> str:
     space = f"res-{voxel_size:g}"
     levels: dict[str, tuple[str, dict]] = {
         "participant": (f"--output-spaces {space}", {"space.outputs": space}),
-        "group": _MODEL,
+        "group": (_MODEL_OPTIONS, _MODEL),
     }
     for level, (options, values) in levels.items():
         command = ["bids-hmri", str(source), str(output), level, *shlex.split(options)]
         logger.info("%s", shlex.join(command))
-        run_level(
-            Request.of(source, output, load_settings(values=values), (), (), command), level
-        ).raise_failures()
+        request = Request.of(source, output, load_settings(values=values), (), (), command)
+        run_level(request, level).raise_failures()
     return f"{_finding(output)}\nOpen {output / 'group.html'} and {output / 'sub-01.html'}."
 
 
 def _is_demo(source: Path, size: int, voxel_size: float) -> bool:
     truth = next((source / TRUTH).glob("sub-*/anat/*_dseg.nii.gz"), None)
-    return (
-        truth is not None
-        and len(list(source.glob("sub-*"))) == size
-        and np.allclose(read_header(truth).grid.spacing, voxel_size, rtol=1e-4)
-    )
+    if truth is None or len(list(source.glob("sub-*"))) != size:
+        return False
+    return np.allclose(read_header(truth).grid.spacing, voxel_size, rtol=1e-4)
 
 
 def _finding(output: Path) -> str:
@@ -110,11 +106,8 @@ def _finding(output: Path) -> str:
     planted = f"R1 was simulated to fall with age around {EFFECT_CENTRE} mm."
     for row in read_table(table, "cluster").rows:
         peak, p = tuple(float(str(row[axis])) for axis in "xyz"), float(str(row["p_across_maps"]))
-        if (
-            p < 0.05
-            and float(str(row["peak_z"])) < 0
-            and np.linalg.norm(np.subtract(peak, EFFECT_CENTRE)) < EFFECT_RADIUS
-        ):
+        is_near = np.linalg.norm(np.subtract(peak, EFFECT_CENTRE)) < EFFECT_RADIUS
+        if p < 0.05 and float(str(row["peak_z"])) < 0 and is_near:
             return (
                 f"{planted} Found: {row['volume_mm3']} mm³ with its peak at {peak} mm, family-wise p = "
                 f"{p:.2g} across all maps."

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.simulation.scanner import View, add_noise, body_coil
 
-_MIXING_TIME, _READOUT_TIME = 0.0338, 0.01296
+_MIXING_TIME, _READOUT_TIME = 0.0338, 0.01296  # seconds, as are the next
 _B0_ECHOES = (0.01, 0.01246)
 
 
@@ -32,6 +33,7 @@ class Calibrator:
     phase_encoding: str = "j"
 
     def transmit_scan(self, method: str) -> Iterator[Image]:
+        """Yield the images of the `method` with this BIDS suffix. TB1EPI comes with its B0 map."""
         scans = {
             "TB1EPI": self._spin_stimulated,
             "TB1AFI": self._afi,
@@ -41,12 +43,12 @@ class Calibrator:
         return scans.get(method, self._scanner_map)(method, self.view(4.0))
 
     def receive_scans(self, tesla: float, body: bool) -> Iterator[Image]:
-        view, acquisition = (
-            self.view(8.0 if tesla < 5 else 4.0),
-            Acquisition(float(np.radians(6)), 0.006, (0.0022,)),
-        )
+        """Yield a head-coil image at a field of `tesla`, and with `body` a body-coil image too."""
+        view = self.view(8.0 if tesla < 5 else 4.0)
+        acquisition = Acquisition(float(np.radians(6)), 0.006, (0.0022,))
         metadata = {"FlipAngle": 6, "EchoTime": 0.0022, "RepetitionTimeExcitation": 0.006}
-        for coil, sensitivity in [("head", None), ("body", body_coil(view.points))][: 1 + body]:
+        for coil in ("head", "body") if body else ("head",):
+            sensitivity = body_coil(view.points) if coil == "body" else None
             (image,) = self._noisy(view, view.echoes(acquisition, sensitivity))
             yield Image({"acq": coil}, "RB1COR", image, metadata)
 
@@ -61,67 +63,47 @@ class Calibrator:
     def _afi(self, method: str, view: View) -> Iterator[Image]:
         times = (0.02, 0.1)
 
-        def signal(r1: Array, transmit: Array, this_tr: float, other_tr: float) -> Array:
+        def signal(this_tr: float, other_tr: float, r1: Array, _: Array, transmit: Array) -> Array:
             angle = np.radians(60) * transmit
             e_this, e_other, cosine = np.exp(-this_tr * r1), np.exp(-other_tr * r1), np.cos(angle)
-            return (
-                np.sin(angle)
-                * (1 - e_other + (1 - e_this) * e_other * cosine)
-                / (1 - e_this * e_other * cosine**2)
-            )
+            recovered = 1 - e_other + (1 - e_this) * e_other * cosine
+            return np.sin(angle) * recovered / (1 - e_this * e_other * cosine**2)
 
-        images = [
-            view.image(lambda r1, _, f: signal(r1, f, *times)),
-            view.image(lambda r1, _, f: signal(r1, f, *times[::-1])),
-        ]
+        images = [view.image(partial(signal, *order)) for order in (times, times[::-1])]
         for n, image in enumerate(self._noisy(view, images)):
-            yield Image(
-                {"acq": f"tr{n + 1}"},
-                method,
-                image,
-                {"FlipAngle": 60, "RepetitionTimeExcitation": times[n], "EchoTime": 0.002},
-            )
+            metadata = {"FlipAngle": 60, "RepetitionTimeExcitation": times[n], "EchoTime": 0.002}
+            yield Image({"acq": f"tr{n + 1}"}, method, image, metadata)
 
     def _double_angle(self, method: str, view: View) -> Iterator[Image]:
         relaxed = view.image(lambda *_: np.array(0.1, np.float32))
-        images = [
-            relaxed * view.region.volume(np.sin(np.radians(angle) * view.transmit)).data
-            for angle in (50, 100)
-        ]
+        tipped = (np.sin(np.radians(angle) * view.transmit) for angle in (50, 100))
+        images = [relaxed * view.region.volume(share).data for share in tipped]
         for n, image in enumerate(self._noisy(view, images)):
             yield Image({"flip": str(n + 1)}, method, image, {"FlipAngle": 50 * (n + 1)})
 
     def _scanner_map(self, method: str, view: View) -> Iterator[Image]:
         (anatomy,) = self._noisy(view, [view.image(lambda _, __, f: 0.1 * np.sin(np.radians(8) * f))])
         level = np.median(anatomy.data[view.region.mask])
-        wobble = (
-            self.rng.standard_normal(view.grid.shape)
-            / self.snr
-            * level
-            / np.maximum(anatomy.data, 1e-3 * level)
-        )
-        degrees = np.abs(view.region.volume(80 * view.transmit, fill=80).data + np.degrees(wobble)).clip(
-            0, 179
-        )
+        noise = self.rng.standard_normal(view.grid.shape) / self.snr * level
+        wobble = np.degrees(noise / np.maximum(anatomy.data, 1e-3 * level))
+        degrees = np.abs(view.region.volume(80 * view.transmit, fill=80).data + wobble).clip(0, 179)
         stored = np.round(10 * degrees if method == "TB1TFL" else 2048 + degrees * 2048 / 180)
         yield Image({"acq": "anat"}, method, anatomy, {"FlipAngle": 8})
         yield Image({"acq": "famp"}, method, anatomy.like(stored), {"FlipAngle": 80})
 
     def _spin_stimulated(self, method: str, view: View) -> Iterator[Image]:
-        tesla = view.scanner.tesla
-        angles = range(115, 60, -5) if tesla < 5 else range(165, 50, -10)
+        def spin(angle: float, r1: Array, _: Array, f: Array) -> Array:
+            return 0.2 * np.sin(angle * f) ** 3 * (1 - np.exp(-0.5 * r1))
+
+        def stimulated(angle: float, r1: Array, _: Array, f: Array) -> Array:
+            return spin(angle, r1, _, f) * np.cos(angle * f) * np.exp(-_MIXING_TIME * r1)
+
+        angles = range(115, 60, -5) if view.scanner.tesla < 5 else range(165, 50, -10)
         shift = view.off_resonance() * _READOUT_TIME
         shift *= -1 if self.phase_encoding.endswith("-") else 1
         images, distort = [], _distortion(shift, "ijk".index(self.phase_encoding[0]))
         for nominal in angles:
-
-            def spin(r1: Array, _: Array, f: Array, angle: float = np.radians(nominal)) -> Array:
-                return 0.2 * np.sin(angle * f) ** 3 * (1 - np.exp(-0.5 * r1))
-
-            def stimulated(r1: Array, _: Array, f: Array, angle: float = np.radians(nominal)) -> Array:
-                return spin(r1, _, f, angle) * np.cos(angle * f) * np.exp(-_MIXING_TIME * r1)
-
-            images += [distort(view.image(echo)) for echo in (spin, stimulated)]
+            images += [distort(view.image(partial(echo, np.radians(nominal)))) for echo in (spin, stimulated)]
         for n, image in enumerate(self._noisy(view, images)):
             metadata = {
                 "FlipAngle": angles[n // 2],
@@ -137,20 +119,13 @@ class Calibrator:
     def _off_resonance(self, view: View) -> Iterator[Image]:
         hertz = view.off_resonance()
         level = view.image(lambda r1, r2star, _: 0.1 * (1 - np.exp(-r1)) * np.exp(-0.01 * r2star))
-        echoes = self._noisy(
-            view, [level * np.exp(2j * np.pi * hertz * time) for time in _B0_ECHOES], magnitude=False
-        )
+        signals = [level * np.exp(2j * np.pi * hertz * time) for time in _B0_ECHOES]
+        echoes = self._noisy(view, signals, magnitude=False)
         for n, echo in enumerate(echoes):
             yield Image({}, f"magnitude{n + 1}", echo.like(np.abs(echo.data)), {"EchoTime": _B0_ECHOES[n]})
-        difference = np.round(np.angle(echoes[1].data * echoes[0].data.conj()) * 4096 / np.pi).clip(
-            -4096, 4094
-        )
-        yield Image(
-            {},
-            "phasediff",
-            echoes[0].like(difference),
-            {"EchoTime1": _B0_ECHOES[0], "EchoTime2": _B0_ECHOES[1]},
-        )
+        difference = np.angle(echoes[1].data * echoes[0].data.conj())
+        stored = echoes[0].like(np.round(difference * 4096 / np.pi).clip(-4096, 4094))
+        yield Image({}, "phasediff", stored, {"EchoTime1": _B0_ECHOES[0], "EchoTime2": _B0_ECHOES[1]})
 
 
 def _distortion(shift: Array, axis: int) -> Callable[[Array], Array]:
@@ -164,8 +139,7 @@ def _distortion(shift: Array, axis: int) -> Callable[[Array], Array]:
     flat, weights = np.ravel(targets), np.array([1 - (target - low), target - low])
 
     def distort(image: Array) -> Array:
-        return (
-            np.bincount(flat, (image * weights).ravel(), image.size).reshape(image.shape).astype(image.dtype)
-        )
+        deposited = np.bincount(flat, (image * weights).ravel(), image.size)
+        return deposited.reshape(image.shape).astype(image.dtype)
 
     return distort

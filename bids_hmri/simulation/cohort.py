@@ -14,25 +14,23 @@ from bids_hmri.simulation.head import Head, individual, random_field
 from bids_hmri.simulation.lifelike import with_texture
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
 
-EFFECT_CENTRE = (-26.0, 22.0, 22.0)  # left frontal white matter of the template
+EFFECT_CENTRE = (-26.0, 22.0, 22.0)  # mm; left frontal white matter of the template
 EFFECT_RADIUS = 16.0
 _LOSS_PER_YEAR = 0.003  # of R1 and MTsat, at the centre of the effect
 
 
 def describe_dataset(root: Path) -> None:
+    """Start a simulated dataset and its truth in `root`, which must be new or empty."""
     if root.exists() and (not root.is_dir() or any(root.iterdir())):
         raise UsageError(f"{root} is not empty, and nothing is overwritten. Give a new folder.")
     made_by = [{"Name": "bids-hmri", "Version": __version__}]
-    for folder, name, kind in (
-        (root, "Simulated MPM scans", "raw"),
-        (root / TRUTH, "Their truth", "derivative"),
-    ):
+    datasets = ((root, "Simulated MPM scans", "raw"), (root / TRUTH, "Their truth", "derivative"))
+    for folder, name, kind in datasets:
         description = {"Name": name, "BIDSVersion": "1.11.0", "DatasetType": kind, "GeneratedBy": made_by}
         write_json(folder / "dataset_description.json", description)
     write_file(root / TRUTH / ".bidsignore", "*_truth.json\n")
-    write_file(
-        root / "README", f"Scans simulated by bids-hmri. {TRUTH} holds the maps that they were made from.\n"
-    )
+    readme = f"Scans simulated by bids-hmri. {TRUTH} holds the maps that they were made from.\n"
+    write_file(root / "README", readme)
 
 
 def simulate_cohort(root: Path, head: Head, scenario: Scenario, size: int, movers: int = 0) -> Iterator[str]:
@@ -48,9 +46,8 @@ def simulate_cohort(root: Path, head: Head, scenario: Scenario, size: int, mover
             if head.texture is not None:
                 person = with_texture(person, np.random.default_rng([session.seed, 20]))
             # How motion is distributed over people is an assumption, not a measurement.
-            amplitude = (
-                rng.uniform(1.2, 2.0, 3) if n >= size - movers else rng.lognormal(np.log(0.12), 0.5, 3)
-            )
+            is_mover = n >= size - movers
+            amplitude = rng.uniform(1.2, 2.0, 3) if is_mover else rng.lognormal(np.log(0.12), 0.5, 3)
             session = replace(session, scan_motion=tuple(amplitude + scenario.scan_motion))
         simulate_session(root, label, person, session)
         rows.append({"participant_id": f"sub-{label}", "age": int(age), "sex": "FM"[n % 2]})

@@ -39,6 +39,7 @@ _FIXED = {
 
 
 def require_exportable(scenario: Scenario) -> None:
+    """Refuse a scenario whose scans cannot be written as DICOM."""
     further = scenario.phase or scenario.mt_field or scenario.transmit_per_contrast or scenario.runs > 1
     if further or scenario.transmit != "TB1AFI" or scenario.receive not in ("none", "head"):
         raise UsageError(
@@ -48,7 +49,7 @@ def require_exportable(scenario: Scenario) -> None:
 
 
 def export_session(root: Path, label: str) -> None:
-    """In the order of scanning. The AFI scan lacks its second TR, as it often does after conversion."""
+    """Write the scans in their order. The AFI scan lacks its second TR, as it often does after conversion."""
 
     def images(pattern: str) -> list[Path]:
         return sorted(root.glob(f"sub-{label}/*/*{pattern}.nii.gz"), key=lambda path: natural_key(path.name))
@@ -66,7 +67,7 @@ def export_session(root: Path, label: str) -> None:
 def write_series(
     folder: Path, number: int, name: str, paths: Sequence[Path], fields: dict[str, Any], protocol: str = ""
 ) -> None:
-    """One series from RAS images. `fields` overrule DICOM attributes; a function varies one by image."""
+    """Write RAS images as a series. `fields` overrule DICOM attributes; a function varies one by image."""
     folder /= str(number)
     for n, path in enumerate(paths):
         image: Any = nib.load(path)

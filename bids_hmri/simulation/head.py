@@ -12,7 +12,7 @@ from bids_hmri.numerics.spatial import masks
 from bids_hmri.numerics.spatial.filters import shrink, smooth
 from bids_hmri.numerics.spatial.resampling import resample, sample
 
-PROPERTIES = ("PD", "R1", "R2star", "MTsat")
+PROPERTIES = ("PD", "R1", "R2star", "MTsat")  # in percent, 1/s, 1/s and percent
 # At 3 T. GM and WM are after Mohammadi 2022, Table 2; the others are typical values.
 TISSUE_VALUES = {
     "GM": (78.0, 0.68, 15.5, 0.95),
@@ -44,6 +44,7 @@ class Head:
 
 
 def template_head(voxel_size: float = 1.0) -> Head:
+    """Make a head from the default template. It is at 2 mm if the scans' `voxel_size` is 2 mm or more."""
     tissues = default_template().tissues
     brain = masks.fill_holes(tissues.data.sum(0) > 0.5)
     # An average of many brains is blurred; sharpening it leaves pure tissue to measure in.
@@ -54,7 +55,7 @@ def template_head(voxel_size: float = 1.0) -> Head:
 
 
 def head_from_labels(labels: Volume, image: Volume | None = None) -> Head:
-    """`labels` are 1 GM, 2 WM and 3 CSF. A T1-weighted `image` lends its skull, scalp and neck."""
+    """Make a head of `labels` (1 GM, 2 WM, 3 CSF). A T1-weighted `image` lends its skull, scalp and neck."""
     values = np.round(labels.data)
     if not ((values == 1).any() and (values == 2).any() and np.isin(values, range(4)).all()):
         raise BadDataError(
@@ -64,7 +65,7 @@ def head_from_labels(labels: Volume, image: Volume | None = None) -> Head:
 
 
 def wrap_brain(tissues: Volume, image: Volume | None) -> Head:
-    """Surround the brain with bone, fat and muscle."""
+    """Surround the (3, x, y, z) fractions of GM, WM and CSF in `tissues` with bone, fat and muscle."""
     margin = np.ceil(20 / tissues.grid.spacing).astype(int)
     tissues = tissues.padded(margin)
     grid, filled = tissues.grid, tissues.data.sum(0)
@@ -73,10 +74,8 @@ def wrap_brain(tissues: Volume, image: Volume | None) -> Head:
         steps = grid.steps_for(2.0)
         sparse = tissues.like(brain).every(steps)
         hull = masks.fill_holes(masks.close(sparse.data, 10.0, sparse.grid.spacing))
-        depth = smooth(
-            sparse.like(ndimage.distance_transform_edt(~hull, sparse.grid.spacing)), 3.0, keep_mean=True
-        )
-        distance = masks.enlarge(depth.data, steps, grid)
+        depth = sparse.like(ndimage.distance_transform_edt(~hull, sparse.grid.spacing))
+        distance = masks.enlarge(smooth(depth, 3.0, keep_mean=True).data, steps, grid)
         within = [np.clip((edge - distance) / grid.spacing.mean() + 0.5, 0, 1) for edge in (8.0, 11.0, 15.0)]
         outer = np.array([within[0], within[2] - within[1], within[1] - within[0]])
     else:
@@ -91,20 +90,22 @@ def wrap_brain(tissues: Volume, image: Volume | None) -> Head:
 
 
 def random_field(grid: Grid, fwhm: float, rng: np.random.Generator, channels: int) -> Volume:
-    """Smooth Gaussian noise of unit variance, on a coarse grid that covers `grid`."""
+    """Draw smooth Gaussian noise of unit variance, whose `fwhm` is in mm.
+
+    It is (channels, x, y, z), on a coarse grid that covers `grid`.
+    """
     coarse = grid.every(grid.steps_for(fwhm / 3))
     field = smooth(Volume(rng.standard_normal((channels, *coarse.shape), np.float32), coarse.affine), fwhm)
     return field.like(field.data / field.data.std())
 
 
 def individual(head: Head, rng: np.random.Generator, deformation: float = 1.5) -> Head:
-    """Another person: the same head under a smooth random warp of about `deformation` mm."""
+    """Make another person: the same head under a smooth random warp of about `deformation` mm."""
     grid = head.fractions.grid
     points = grid.points()
     points += deformation * sample(random_field(grid, 35.0, rng, 3), points).T
-    fractions, details = (
-        volume and head.fractions.like(sample(volume, points, 0.0).reshape(-1, *grid.shape))
-        for volume in (head.fractions, head.details)
-    )
-    assert fractions is not None
-    return replace(head, fractions=fractions, details=details)
+
+    def warped(volume: Volume) -> Volume:
+        return head.fractions.like(sample(volume, points, 0.0).reshape(-1, *grid.shape))
+
+    return replace(head, fractions=warped(head.fractions), details=head.details and warped(head.details))

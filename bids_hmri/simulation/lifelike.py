@@ -27,31 +27,26 @@ _TEMPLATE_NUCLEI = {
 @dataclass(frozen=True)
 class Traits:
     lesions: int = 0
-    thinning: float = 0.0  # mm of cortex that have turned to fluid
+    thinning: float = 0.0  # mm of cortex that have turned to fluid; it changes nothing else
     seed: int = 0
 
 
 def head_from_image(labels: Volume, image: Volume, spacing: float = 1.0) -> Head:
-    """Each voxel's tissues follow from its brightness in a T1-weighted `image`.
+    """Make a head at a `spacing` in mm, whose tissues follow from the brightness of a T1-weighted `image`.
 
     The `labels` (1 GM, 2 WM, 3 CSF) give only the tissues' levels, the bias field and the brain's outline.
     """
     outline = head_from_labels(labels, image).fractions.grid
     steps = spacing / outline.spacing
-    grid = Grid(
-        tuple(np.ceil(outline.shape / steps).astype(int).tolist()),
-        outline.affine @ translation((steps - 1) / 2) @ np.diag([*steps, 1]),
-    )
+    shape = tuple(np.ceil(outline.shape / steps).astype(int).tolist())
+    grid = Grid(shape, outline.affine @ translation((steps - 1) / 2) @ np.diag([*steps, 1]))
     masks = labels.like(np.array([np.round(labels.data) == n for n in (1, 2, 3)], np.float32))
     flat = _without_bias(resample(image, labels.grid, 0.0), masks.data)
     everywhere = Region(grid, np.ones(grid.shape, bool))
     level = np.nan_to_num(sample_echoes([flat.data], flat.affine, everywhere)).reshape(grid.shape)
     grey, white, fluid = (flat.data[mask > 0] for mask in masks.data)
-    knots = [
-        np.percentile(fluid, 40) if fluid.size else 0,
-        *np.percentile(grey, [45, 60]),
-        np.percentile(white, 35),
-    ]
+    darkest = np.percentile(fluid, 40) if fluid.size else 0
+    knots = [darkest, *np.percentile(grey, [45, 60]), np.percentile(white, 35)]
     if not np.all(np.diff(knots) >= 0):
         raise BadDataError("The head image is not T1-weighted, or does not lie on the labels. Check both.")
     rows = ([0, 1, 1, 0], [0, 0, 0, 1], [1, 0, 0, 0])
@@ -61,13 +56,10 @@ def head_from_image(labels: Volume, image: Volume, spacing: float = 1.0) -> Head
     neural = np.clip(4 * labelled[:2].sum(0), 0, 1)
     dura = tissues[:2].sum(0) * (1 - neural)
     tissues[:2] *= neural
-    head = wrap_brain(
-        Volume(np.array([*tissues[:2], tissues[2] + dura]), grid.affine), Volume(level, grid.affine)
-    )
-    fractions, dura = (
-        head.fractions.data.copy(),
-        resample(Volume(dura, grid.affine), head.fractions.grid, 0.0).data,
-    )
+    tissues[2] += dura
+    head = wrap_brain(Volume(tissues, grid.affine), Volume(level, grid.affine))
+    fractions = head.fractions.data.copy()
+    dura = resample(Volume(dura, grid.affine), head.fractions.grid, 0.0).data
     fractions[2], fractions[4] = (fractions[2] - dura).clip(0), fractions[4] + dura
     return replace(head, fractions=head.fractions.like(fractions))
 
@@ -81,7 +73,7 @@ def _without_bias(image: Volume, masks: Array) -> Volume:
 
 
 def template_nuclei(grid: Grid) -> Volume:
-    """Labels 1 to 4, in the order of NUCLEI, for the template's head."""
+    """Return the (x, y, z) labels 1 to 4, in the order of `NUCLEUS_VALUES`, for the template's head."""
     points, labels = grid.points(), np.zeros(grid.shape, np.uint8)
     points[:, 0] = np.abs(points[:, 0])
     for n, (centre, axes) in enumerate(_TEMPLATE_NUCLEI.values(), 1):
@@ -90,11 +82,12 @@ def template_nuclei(grid: Grid) -> Volume:
 
 
 def make_lifelike(head: Head, nuclei: Volume | None, traits: Traits) -> Head:
-    """`nuclei` holds the labels 1 to 4, in the order of NUCLEI. Thinning changes nothing but the cortex."""
+    """Add texture, veins, the `traits`, and the `nuclei` that are labelled 1 to 4 as in `NUCLEUS_VALUES`."""
     grid, fractions = head.fractions.grid, head.fractions.data.copy()
     details = np.zeros((len(DETAILS), *grid.shape), np.float32)
     if nuclei is not None:
-        if not np.isin(labels := np.round(nuclei.data), range(len(NUCLEUS_VALUES) + 1)).all():
+        labels = np.round(nuclei.data)
+        if not np.isin(labels, range(len(NUCLEUS_VALUES) + 1)).all():
             raise BadDataError(
                 f"An image of nuclei holds 0, and 1 to 4 for {', '.join(NUCLEUS_VALUES)}. Relabel it."
             )
@@ -104,27 +97,22 @@ def make_lifelike(head: Head, nuclei: Volume | None, traits: Traits) -> Head:
         fractions[0] += shares.sum(0) * fractions[1]
         fractions[1] *= (1 - shares.sum(0)).clip(0)
     veins, lesions, texture = (np.random.default_rng([traits.seed, 10 + n]) for n in range(3))
-    white = head.fractions.like(fractions[1])
+    tissues, white = head.fractions.like(fractions), head.fractions.like(fractions[1])
     details[-2] = _lesions(white, traits.lesions, lesions) * fractions[1]
     details[-1] = _veins(white, veins) * fractions[:2].sum(0)
     if traits.thinning:
-        lost = _outer_cortex(
-            head.fractions.like(fractions), details[: len(NUCLEUS_VALUES)].sum(0), traits.thinning
-        )
+        lost = _outer_cortex(tissues, details[: len(NUCLEUS_VALUES)].sum(0), traits.thinning)
         fractions[0], fractions[2] = fractions[0] - lost, fractions[2] + lost
     box = bounding_box(fractions[:2].sum(0) > 0, 2)
-    head = replace(
-        head, fractions=head.fractions.like(fractions), details=head.fractions.like(details).crop(box)
-    )
+    head = replace(head, fractions=tissues, details=tissues.like(details).crop(box))
     return with_texture(head, texture)
 
 
 def with_texture(head: Head, rng: np.random.Generator) -> Head:
-    """It is drawn at 1 mm, so that a coarser head gets the averages of the same texture."""
+    """Give the head a texture. It is drawn at 1 mm, so that a coarser head gets the averages of the same."""
     brain = head.fractions.grid.crop(bounding_box(head.fractions.data[:2].sum(0) > 0, 2))
-    fine = Grid(
-        tuple(np.ceil(brain.extent).astype(int).tolist()), brain.affine @ np.diag([*(1 / brain.spacing), 1])
-    )
+    shape = tuple(np.ceil(brain.extent).astype(int).tolist())
+    fine = Grid(shape, brain.affine @ np.diag([*(1 / brain.spacing), 1]))
     total = np.ones((len(_TEXTURE), *fine.shape), np.float32)
     for fwhm in _TEXTURE_FWHM:
         field = smooth(Volume(rng.standard_normal(total.shape, np.float32), fine.affine), fwhm).data
@@ -141,7 +129,8 @@ def _lesions(white: Volume, count: int, rng: np.random.Generator) -> Array:
     places, depth = transform_points(grid.affine, np.argwhere(depth > 2)), depth[depth > 2]
     for n in range(count):
         radius = _LESION_WIDTHS[n % len(_LESION_WIDTHS)] / 2
-        if not (free := np.flatnonzero(depth > min(radius + 3, 0.8 * depth.max(initial=0)))).size:
+        free = np.flatnonzero(depth > min(radius + 3, 0.8 * depth.max(initial=0)))
+        if not free.size:
             raise BadDataError(f"This head's white matter has room for {n} lesions. Ask for fewer.")
         centre = places[rng.choice(free)]
         _draw(shares, grid, centre, centre, radius)
@@ -187,9 +176,8 @@ def _outer_cortex(fractions: Volume, nuclei: Array, depth: float) -> Array:
     grid, tissue = fractions.grid, fractions.like(fractions.data[:2].sum(0))
     cortex = (fractions.data[0] - nuclei).clip(0)
     region = Region(grid, cortex > 0)
-    slopes = np.array([slope[region.mask] for slope in np.gradient(tissue.data)]).T @ np.linalg.inv(
-        grid.affine[:3, :3]
-    )
+    per_voxel = np.array([slope[region.mask] for slope in np.gradient(tissue.data)]).T
+    slopes = per_voxel @ np.linalg.inv(grid.affine[:3, :3])
     outwards = -slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-6)
     beyond = sample(tissue, transform_points(grid.affine, region.voxels) + depth * outwards)
     return region.volume(np.clip(tissue.data[region.mask] - beyond, 0, cortex[region.mask])).data
