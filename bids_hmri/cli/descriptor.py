@@ -27,12 +27,13 @@ _TWINS: dict[str, dict[str, Any]] = {
 
 
 def boutiques_descriptor(parser: argparse.ArgumentParser) -> str:
+    """Describe the options of `parser` for Boutiques, as JSON."""
     own = [_input(action) for action in parser._actions if action.dest != "bids_exec_spec"]
     inputs: list[dict[str, Any]] = []
     groups = []
     for entry in own:
-        if twin := _TWINS.get(entry["id"]):
-            optional = entry | {"optional": True}
+        if entry["id"] in _TWINS:
+            twin, optional = _TWINS[entry["id"]], entry | {"optional": True}
             inputs += [optional | twin | {"value-key": f"[{twin['id']}]"}, optional]
             groups.append(
                 {
@@ -70,19 +71,13 @@ def boutiques_descriptor(parser: argparse.ArgumentParser) -> str:
 def _input(action: argparse.Action) -> dict[str, Any]:
     flag = next((option for option in action.option_strings if option.startswith("--")), None)
     name = flag[2:].replace("-", "_") if flag else action.dest
-    field = dict(all_fields()).get(action.dest)
-    numeric = field is not None and action.metavar in ("N", "MM", "GB", "MB")
+    numeric = action.dest in dict(all_fields()) and action.metavar in ("N", "MM", "GB", "MB")
+    value_type = "File" if action.dest in _FILES else "Number" if numeric else "String"
     entry: dict[str, Any] = {
         "id": name,
         "name": name.replace("_", " "),
         "description": str(action.help).replace("%%", "%"),
-        "type": "Flag"
-        if action.nargs == 0
-        else "File"
-        if action.dest in _FILES
-        else "Number"
-        if numeric
-        else "String",
+        "type": "Flag" if action.nargs == 0 else value_type,
         "value-key": f"[{name.upper()}]",
         "optional": bool(flag),
     }

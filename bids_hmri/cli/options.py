@@ -35,19 +35,16 @@ class Parser(argparse.ArgumentParser):
         return super().parse_known_args([_with_hyphens(word) for word in args], namespace)
 
     def parse(self, words: Sequence[str]) -> argparse.Namespace:
+        """Parse a command line, and refuse the first word that it does not know."""
         arguments, unknown = self.parse_known_args(list(words))
         if unknown:
-            hint = (
-                suggest(unknown[0].partition("=")[0], self._option_string_actions)
-                if unknown[0].startswith("-")
-                else ""
-            )
-            self.error(
-                f"unrecognised argument {unknown[0]}. {hint if hint.startswith('Did') else ''}".strip()
-            )
+            hint = suggest(unknown[0].partition("=")[0], self._option_string_actions)
+            is_near = unknown[0].startswith("-") and hint.startswith("Did")
+            self.error(f"unrecognised argument {unknown[0]}. {hint if is_near else ''}".strip())
         return arguments
 
     def error(self, message: str) -> NoReturn:
+        """Raise a `UsageError`, where argparse would exit."""
         raise UsageError(f"{message}\nSee `{self.prog} --help`.")
 
 
@@ -57,20 +54,15 @@ def _with_hyphens(word: str) -> str:
 
 
 def add_settings_source(parser: Any) -> None:
-    parser.add_argument(
-        "--config-file", metavar="FILE.toml", help="Settings, such as those saved by an earlier run."
-    )
-    parser.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        action="extend",
-        nargs="+",
-        default=[],
-        help="Any setting; `bids-hmri-tools settings` lists them.",
-    )
+    """Add `--config-file` and `--set` to a parser or a group of options."""
+    add = parser.add_argument
+    add("--config-file", metavar="FILE.toml", help="Settings, such as those saved by an earlier run.")
+    text = "Any setting; `bids-hmri-tools settings` lists them."
+    add("--set", metavar="KEY=VALUE", action="extend", nargs="+", default=[], help=text)
 
 
 def build_parser() -> Parser:
+    """Make the parser of `bids-hmri`."""
     parser = Parser(
         prog="bids-hmri",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
@@ -88,36 +80,22 @@ def build_parser() -> Parser:
         help="Maps, or statistics on the maps in OUTPUT_DIR. `subject` and `dataset` mean the same two.",
     )
     parser.add_argument("--version", action="version", version=f"bids-hmri {__version__}")
-    groups = {
-        title: parser.add_argument_group(title)
-        for title in ("input", "settings", "maps", "spaces", "group level", "running")
-    }
-    for name, prefix in (("participant", "sub-"), ("session", "ses-")):
-        groups["input"].add_argument(
-            f"--{name}-label",
-            metavar="LABEL",
-            action="extend",
-            nargs="+",
-            default=[],
-            help=f"Only these, with or without {prefix}.",
-        )
+    titles = ("input", "settings", "maps", "spaces", "group level", "running")
+    groups = {title: parser.add_argument_group(title) for title in titles}
+    for flag, prefix in (("--participant-label", "sub-"), ("--session-label", "ses-")):
+        text = f"Only these, with or without {prefix}."
+        groups["input"].add_argument(flag, metavar="LABEL", action="extend", nargs="+", default=[], help=text)
     add_settings_source(groups["settings"])
     for key, field in all_fields():
         if option_of(field)["flag"] and key not in _AT_GROUP_LEVEL.values():
             _add_setting(groups[_HEADINGS.get(key.split(".")[0], "maps")], key, field)
-    running = groups["running"]
-    running.add_argument(
-        "--mem-mb", dest="run.mem_gb", metavar="MB", type=_as_gigabytes, help="--mem-gb, in megabytes."
-    )
-    running.add_argument("--dry-run", action="store_true", help="Print the checked plan, and write nothing.")
-    running.add_argument(
-        "--reports-only", action="store_true", help="Make the reports again from the derivatives."
-    )
-    running.add_argument("-v", "--verbose", action="store_true", help="Print the plan and details too.")
-    running.add_argument("-q", "--quiet", action="store_true", help="Print only warnings and errors.")
-    running.add_argument(
-        "--bids-exec-spec", action="store_true", help="Print this program's Boutiques descriptor, and exit."
-    )
+    add = groups["running"].add_argument
+    add("--mem-mb", dest="run.mem_gb", metavar="MB", type=_as_gigabytes, help="--mem-gb, in megabytes.")
+    add("--dry-run", action="store_true", help="Print the checked plan, and write nothing.")
+    add("--reports-only", action="store_true", help="Make the reports again from the derivatives.")
+    add("-v", "--verbose", action="store_true", help="Print the plan and details too.")
+    add("-q", "--quiet", action="store_true", help="Print only warnings and errors.")
+    add("--bids-exec-spec", action="store_true", help="Print this program's Boutiques descriptor, and exit.")
     return parser
 
 
@@ -145,6 +123,7 @@ def _add_setting(group: Any, key: str, field: FieldInfo) -> None:
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
+    """Return the settings of a command line. Options overrule `--set`, which overrules the file."""
     flags = {key: value for key, value in vars(arguments).items() if "." in key and value is not None}
     if getattr(arguments, "analysis_level", None) == "group":
         flags = {_AT_GROUP_LEVEL.get(key, key): value for key, value in flags.items()}
@@ -152,8 +131,11 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
 
 
 def number_between(low: float, high: float, kind: type = float) -> Callable[[str], float]:
+    """Return an argparse type for a number from `low` to `high`, both included."""
+
     def number(text: str) -> float:
-        if not low <= (value := kind(text)) <= high:
+        value = kind(text)
+        if not low <= value <= high:
             raise argparse.ArgumentTypeError(f"{text} is not between {low:g} and {high:g}")
         return value
 

@@ -1,16 +1,19 @@
-"""`bids-hmri-tools simulate`."""
+"""The options of `bids-hmri-tools simulate`, and the scenario that they give."""
 
 import argparse
 import math
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from bids_hmri.cli.console import showing_progress
 from bids_hmri.cli.options import number_between
 from bids_hmri.core.errors import UsageError
+from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options. One that is left out keeps the default of `Scenario`."""
     add, distance = parser.add_argument, number_between(0, 180)
     add("bids_dir", type=Path, help="A new folder.")
     add(
@@ -41,20 +44,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--field-strength", dest="tesla", type=float, choices=[3.0, 7.0], help="Default: 3.")
     add(
         "--transmit",
-        choices=["TB1map", "TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "none", "uniform"],
+        choices=[*TRANSMIT_METHODS, "none", "uniform"],
         help="The transmit scan; `uniform` has neither scan nor bias. Default: TB1map.",
     )
-    add("--transmit-per-contrast", action="store_const", const=True)
-    add(
-        "--mt-field", action="store_const", const=True, help="The MT pulse has a field and a scan of its own."
-    )
+    add("--transmit-per-contrast", action="store_true")
+    add("--mt-field", action="store_true", help="The MT pulse has a field and a scan of its own.")
     add(
         "--receive",
         choices=["none", "head", "body", "single"],
-        help=(
-            "Head-coil scans, or pairs with the body coil, for each contrast; or a single pair. Default: "
-            "none."
-        ),
+        help="Head-coil scans, or pairs with the body coil, for each contrast; or a single pair. "
+        "Default: none.",
     )
     add(
         "--receive-contrast",
@@ -80,7 +79,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--runs", type=number_between(1, 20, int), help="Default: 1.")
     add("--echoes", type=number_between(1, 8, int), help="Default: 8, and 6 for MTw.")
-    add("--phase", action="store_const", const=True, help="Write phase images too.")
+    add("--phase", action="store_true", help="Write phase images too.")
     add("--dicom", action="store_true", help="Write the scans as DICOM too, under sourcedata/dicom.")
     add("--seed", type=number_between(0, 2**31, int), help="Default: 0.")
     _add_lifelike_options(parser)
@@ -148,15 +147,13 @@ def _add_lifelike_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--dipole-field",
-        action="store_const",
-        const=True,
+        action="store_true",
         help="Give the head a sinus, and compute the field and its dephasing from susceptibility.",
     )
 
 
 def run_simulation(arguments: argparse.Namespace) -> None:
-    from dataclasses import fields
-
+    """Check the options, and write the dataset that they describe."""
     from bids_hmri.execution.demo import simulate
     from bids_hmri.simulation.lifelike import Traits
     from bids_hmri.simulation.session import Scenario
@@ -166,11 +163,8 @@ def run_simulation(arguments: argparse.Namespace) -> None:
     if not arguments.lifelike and (arguments.nuclei or arguments.lesions or arguments.thinning):
         raise UsageError("--nuclei, --lesions and --thinning need --lifelike.")
     given = {field.name: getattr(arguments, field.name) for field in fields(Scenario)}
-    chosen: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in given.items()
-        if value is not None
-    }
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    chosen |= {name: tuple(value) for name, value in chosen.items() if isinstance(value, list)}
     scenario = Scenario(**chosen)
     with showing_progress():
         simulate(
