@@ -22,13 +22,18 @@ class PhaseScale:
     from_wraps: str = ""  # the file's name, if the scale is no known unit and its wraps gave it
 
     def radians(self, stored: Volume) -> Volume:
+        """Convert a `stored` (x, y, z) phase image to radians."""
         if (self.turn, self.zero) == (2 * np.pi, 0):
             return stored
         return stored.like((stored.data - np.float32(self.zero)) * np.float32(2 * np.pi / self.turn))
 
 
 def read_phase(scan: Scan, units: str | float, like: PhaseScale | None = None) -> tuple[Volume, PhaseScale]:
-    """`like` is the scale of a later echo, which serves an image whose own phase spans too little."""
+    """Read an (x, y, z) phase image in radians, and return the scale that it was stored in too.
+
+    `units` is `auto`, a unit's name, or the stored value of 2π. `like` is the scale of a later echo, which
+    serves an image whose own phase spans too little.
+    """
     image = scan.read()
     scale = PhaseScale(2 * np.pi) if scan.is_complex else _scale_of(scan, image.data, units, like)
     return scale.radians(image), scale
@@ -41,7 +46,8 @@ def _scale_of(scan: Scan, data: Array, units: str | float, like: PhaseScale | No
         low, high = float(data.min()), float(data.max())
     if not isinstance(units, str):
         return PhaseScale(units)
-    if known := _whole_turn(scan, low, high) if units == "auto" else units:
+    known = _whole_turn(scan, low, high) if units == "auto" else units
+    if known:
         return PhaseScale(4096.0, 2048.0) if known == "4096" and low >= 0 else PhaseScale(_TURNS[known])
     extreme, stated = max(-low, high), units_of(scan) in ("rad", "radian", "radians")
     if stated and 2 * np.pi < extreme < _MOST_RADIANS:  # unwrapped

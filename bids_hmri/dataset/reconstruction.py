@@ -36,56 +36,62 @@ _KINDS_BY_UNIT = {
 
 
 def image_type(scan: Scan) -> set[str]:
-    """Siemens XA moves most of `ImageType` into `ImageTypeText`."""
+    """Return the entries of `ImageType`, and of `ImageTypeText`, into which Siemens XA moves most of them."""
     return scan.words("ImageType") | scan.words("ImageTypeText")
 
 
 def units_of(scan: Scan) -> str:
+    """Return `Units` in lower case, which is empty if the sidecar has none."""
     return str(scan.metadata.get("Units") or "").strip().lower()
 
 
 def is_prescan_normalised(scan: Scan) -> bool:
-    """Whether the scanner is known to have divided the coil's receive field out."""
+    """Tell whether the scanner is known to have divided the coil's receive field out."""
     return "NORM" in image_type(scan)
 
 
 def normalisation(scan: Scan) -> str | None:
+    """Tell whether prescan normalisation was `on` or `off`."""
     return ("on" if is_prescan_normalised(scan) else "off") if image_type(scan) else None
 
 
 def distortion_correction(scan: Scan) -> str | None:
-    """`off`, `2D`, `3D`, or `on` where the dimension is not given."""
+    """Return `off`, `2D`, `3D`, or `on` where the dimension is not given."""
     words, flag = image_type(scan), _flag(scan, "NonlinearGradientCorrection")
-    if dimensions := [dimension for dimension in ("3D", "2D") if f"DIS{dimension}" in words]:
-        return dimensions[0]
+    for dimension in ("3D", "2D"):
+        if f"DIS{dimension}" in words:
+            return dimension
     return "on" if flag else "off" if flag is False or "ND" in words else None
 
 
 def stated_kind(scan: Scan) -> tuple[str, str] | None:
-    """What the image shows, and the field that says so."""
+    """Return what the image shows, and the field that says so."""
     for key in ("ComplexImageComponent", "ImageType", "ImageTypeText"):
         words = scan.words(key)
-        if kind := next((kind for kind, marks in _KINDS.items() if marks & words), None):
-            return kind, key
+        for kind, marks in _KINDS.items():
+            if marks & words:
+                return kind, key
         if any(re.search(r"[ _]MAP$", word) for word in words):
             return "computed map", key
-    if kind := next((kind for kind, units in _KINDS_BY_UNIT.items() if units_of(scan) in units), None):
-        return kind, "Units"
+    for kind, units in _KINDS_BY_UNIT.items():
+        if units_of(scan) in units:
+            return kind, "Units"
     marked = [key for key in ("ImageType", "ImageTypeText") if "M" in scan.words(key)]
     return ("magnitude", marked[0]) if marked else None
 
 
 def reference_voltage(scan: Scan) -> float | None:
-    """Siemens plays every pulse in proportion to it."""
+    """Return the transmitter's reference in volts. Siemens plays every pulse in proportion to it."""
     return positive_field(scan, "TxRefAmp")
 
 
 def receive_coil(scan: Scan) -> str | None:
+    """Return the name of the coil that received."""
     return str(scan.metadata.get("ReceiveCoilName") or "").strip() or None
 
 
 def philips_rescale(scan: Scan) -> tuple[float, float] | None:
-    """The slope and intercept that give Philips' floating-point values, which alone compare between series.
+    """Return the slope and intercept to Philips' floating-point values, which alone compare between series.
 
     A stored value v is shown as v·RS + RI, and stands for (v·RS + RI)/(RS·SS). Another vendor's image gets
     (1, 0), and one whose values cannot be told None.
@@ -102,10 +108,8 @@ def philips_rescale(scan: Scan) -> tuple[float, float] | None:
         return None
     if not (world and real_world):
         return 1 / (shown * scale), 0.0
-    shown_zero, world_zero = (
-        parse_number(scan.metadata.get(f"Philips{key}Intercept")) for key in ("Rescale", "RWV")
-    )
-    shown_zero = shown_zero or 0.0
+    shown_zero = parse_number(scan.metadata.get("PhilipsRescaleIntercept")) or 0.0
+    world_zero = parse_number(scan.metadata.get("PhilipsRWVIntercept"))
     offset = shown_zero / shown - (shown_zero if world_zero is None else world_zero) / world
     return 1 / (world * scale), offset / scale
 
@@ -123,5 +127,6 @@ def _flag(scan: Scan, key: str) -> bool | None:
 
 
 def positive_field(scan: Scan, key: str) -> float | None:
+    """Return a field's value if it is a positive number."""
     value = parse_number(scan.metadata.get(key))
     return value if value is not None and value > 0 else None

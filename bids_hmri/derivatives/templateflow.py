@@ -31,6 +31,7 @@ _QUERIES: dict[str, list[dict[str, str | None]]] = {
 
 @cache
 def from_templateflow(name: str) -> Template:
+    """Load a template's tissues, from its GM and WM probabilities or else from its T1w image."""
     with _asking_for(name) as api:
         images = {kind: read_volume(path) for kind, path in _sources(api, name).items()}
         mask, first = images.get("mask"), next(iter(images.values()))
@@ -45,7 +46,7 @@ def from_templateflow(name: str) -> Template:
 
 @cache
 def output_header(name: str, size: float | None) -> Header:
-    """Of the template's own images with voxels of `size` mm, or else of its first ones, resized."""
+    """Return the header of the template's images with voxels of `size` mm, or else of its first, resized."""
     with _asking_for(name) as api:
         resolutions = _Resolutions(api, name)
         fitting = (
@@ -59,18 +60,18 @@ def output_header(name: str, size: float | None) -> Header:
 
 @cache
 def reference_image(name: str) -> Path:
+    """Return the first of the images that guide the warp: the GM probabilities, or else the T1w image."""
     with _asking_for(name) as api:
         return next(iter(_sources(api, name).values()))
 
 
 @cache
 def template_digest(name: str) -> str:
-    """Of the content, because each node of a cluster may have a copy of its own."""
+    """Return a digest of the content, because each node of a cluster may have a copy of its own."""
     with _asking_for(name) as api:
         images = [read_volume(path) for path in _sources(api, name).values()]
-    return hashlib.sha256(
-        b"".join(image.affine.tobytes() + image.data.tobytes() for image in images)
-    ).hexdigest()
+    content = b"".join(image.affine.tobytes() + image.data.tobytes() for image in images)
+    return hashlib.sha256(content).hexdigest()
 
 
 @contextmanager
@@ -78,10 +79,9 @@ def _asking_for(name: str) -> Iterator[Any]:
     try:
         from templateflow import api
 
-        if name not in (known := api.templates()):
-            raise MissingInputError(
-                f"TemplateFlow has no template '{name}'. {suggest(name, [*known, ACPC, STUDY])}"
-            )
+        if name not in api.templates():
+            hint = suggest(name, [*api.templates(), ACPC, STUDY])
+            raise MissingInputError(f"TemplateFlow has no template '{name}'. {hint}")
         yield api
     except Exception as error:  # its import, index and downloads fail in many ways, all with one remedy
         cause = str(error) if isinstance(error, HmriError) else f"{type(error).__name__}: {str(error)[:200]}."
@@ -97,9 +97,10 @@ def _asking_for(name: str) -> Iterator[Any]:
 def _listed(api: Any, name: str, kind: str) -> list[Path]:
     """In the order of their resolutions. Those that are not fetched yet are empty."""
     for query in _QUERIES[kind]:
-        if paths := sorted(map(Path, api.ls(name, **_IMAGES, **query)), key=str):
-            if len({path.parent for path in paths}) > 1:
-                raise MissingInputError("It has several cohorts, which is not supported.")
+        paths = sorted(map(Path, api.ls(name, **_IMAGES, **query)), key=str)
+        if len({path.parent for path in paths}) > 1:
+            raise MissingInputError("It has several cohorts, which is not supported.")
+        if paths:
             return paths
     return []
 
@@ -127,7 +128,8 @@ def _label(path: Path) -> str:
 
 
 def _on_disk(api: Any, name: str, choices: list[Path]) -> Path:
-    if present := next(filter(_is_fetched, choices), None):
+    present = next(filter(_is_fetched, choices), None)
+    if present:
         return present
     *pairs, suffix = choices[0].name.partition(".")[0].split("_")[1:]
     query: dict[str, Any] = dict(pair.split("-", 1) for pair in pairs)
@@ -143,8 +145,9 @@ class _Resolutions:
     def __init__(self, api: Any, name: str) -> None:
         self._api, self._name = api, name
         self._images: dict[str, list[Path]] = {}
-        for path in (path for kind in (*_kinds(api, name), "T1w") for path in _listed(api, name, kind)):
-            self._images.setdefault(_index(_label(path)), []).append(path)
+        for kind in (*_kinds(api, name), "T1w"):
+            for path in _listed(api, name, kind):
+                self._images.setdefault(_index(_label(path)), []).append(path)
         description = path.with_name("template_description.json")
         stated = read_json(description).get("res", {}) if _is_fetched(description) else {}
         self._stated = {
@@ -159,10 +162,10 @@ class _Resolutions:
         }
         self.labels = sorted(self._images)
         # Some resolutions have only atlases, and some only a mask of the face.
-        if whole := self._stated.get(self.labels[0]):
-            self.labels += [
-                r for r, grid in self._stated.items() if r not in self._images and _spans(grid, whole)
-            ]
+        whole = self._stated.get(self.labels[0])
+        for label, grid in self._stated.items():
+            if whole and label not in self._images and _spans(grid, whole):
+                self.labels.append(label)
 
     def size(self, label: str) -> Array:
         if label in self._stated and label not in self._fetched:
