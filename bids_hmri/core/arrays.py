@@ -1,4 +1,4 @@
-"""Arrays, and those that lie in world space. Affines map voxel indices to RAS millimetres."""
+"""Grids, volumes and regions lie in world space. Their affines map voxel indices to RAS millimetres."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 Array = NDArray[Any]
+_UNIT_CUBE = np.indices((2, 2, 2)).reshape(3, -1).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,35 +36,41 @@ class Grid:
         """The field of view along the three axes, in mm."""
         return self.spacing * self.shape
 
+    @property
+    def corners(self) -> Array:
+        """The (8, 3) centres of its corner voxels, in mm."""
+        return transform_points(self.affine, _UNIT_CUBE * (np.array(self.shape) - 1))
+
     def matches(self, other: "Grid", tolerance: float = 0.02) -> bool:
-        """Whether no voxel lies further from its twin than this share of its size."""
+        """Tell whether no voxel lies further from its twin than `tolerance` times its size."""
         if self.shape != other.shape:
             return False
-        corners = np.indices((2, 2, 2)).reshape(3, -1).T * np.array(self.shape)
+        corners = _UNIT_CUBE * self.shape
         gaps = transform_points(self.affine, corners) - transform_points(other.affine, corners)
         return bool(np.abs(gaps).max() <= tolerance * self.spacing.min())
 
     def resized(self, size: float) -> "Grid":
-        """With the same first voxel and extent, and voxels of `size` mm."""
+        """Return the grid with the same first voxel and extent, and voxels of `size` mm."""
         ratios = size / self.spacing
         shape = np.floor((np.array(self.shape) - 1) / ratios + 1e-6).astype(int) + 1
         return Grid(tuple(shape.tolist()), self.affine @ np.diag([*ratios, 1]))
 
     def steps_for(self, spacing: float) -> Array:
-        """The whole number of voxels along each axis that comes nearest to `spacing`."""
+        """Return the (3,) whole numbers of voxels along the axes that come nearest to `spacing` mm."""
         return np.clip(np.floor(spacing / self.spacing + 0.45).astype(int), 1, self.shape)
 
     def every(self, steps: Array) -> "Grid":
-        """The grid of `data[::steps]`."""
+        """Return the grid of `data[::steps]`, for (3,) `steps` in voxels."""
         shape = tuple(int(-(-n // step)) for n, step in zip(self.shape, steps, strict=True))
         return Grid(shape, self.affine @ np.diag([*steps, 1]))
 
     def crop(self, box: tuple[slice, ...]) -> "Grid":
+        """Return the grid of `data[box]`."""
         shift = translation([side.start for side in box])
         return Grid(tuple(side.stop - side.start for side in box), self.affine @ shift)
 
     def points(self) -> Array:
-        """World coordinates of all voxels, as (voxels, 3) in C order."""
+        """Return the world coordinates of all voxels in mm, as (voxels, 3) in C order."""
         indices = np.indices(self.shape, np.float32).reshape(3, -1).T
         return transform_points(self.affine, indices)
 
@@ -80,28 +87,30 @@ class Volume:
         return Grid(self.data.shape[-3:], self.affine)
 
     def like(self, data: Array) -> "Volume":
-        """Other data on the same grid."""
+        """Place other (x, y, z) or (channels, x, y, z) `data` on the same grid."""
         return Volume(data, self.affine)
 
     def as_float(self) -> "Volume":
+        """Return the volume in float32, without a copy if it is so already."""
         return self.like(self.data.astype(np.float32, copy=False))
 
     def every(self, steps: Array) -> "Volume":
+        """Keep the voxels that lie (3,) `steps` voxels apart along the axes."""
         data = self.data[..., :: steps[0], :: steps[1], :: steps[2]]
         return Volume(np.ascontiguousarray(data), self.grid.every(steps).affine)
 
     def crop(self, box: tuple[slice, ...]) -> "Volume":
-        return Volume(
-            np.ascontiguousarray(self.data[..., box[0], box[1], box[2]]), self.grid.crop(box).affine
-        )
+        """Keep the voxels within the three slices of `box`."""
+        data = self.data[..., box[0], box[1], box[2]]
+        return Volume(np.ascontiguousarray(data), self.grid.crop(box).affine)
 
     def padded(self, margin: Array) -> "Volume":
-        """With `margin` voxels of zeros on both sides of each axis."""
+        """Add a (3,) `margin` of voxels that hold 0 to both sides of each axis."""
         widths = [(0, 0)] * (self.data.ndim - 3) + [(m, m) for m in margin]
         return Volume(np.pad(self.data, widths), self.affine @ translation(-margin))
 
     def moved(self, to_image: Array) -> "Volume":
-        """The same voxels, placed in the world from which `to_image` maps to theirs."""
+        """Place the same voxels in the world from which the (4, 4) `to_image` maps to theirs, in mm."""
         return Volume(self.data, np.linalg.inv(to_image) @ self.affine)
 
 
@@ -128,7 +137,7 @@ class Region:
         return voxels
 
     def volume(self, values: Array, fill: float = 0) -> Volume:
-        """Lay out (voxels,) or (channels, voxels) `values` on the grid."""
+        """Lay out (voxels,) or (channels, voxels) `values` on the grid, with `fill` around them."""
         shape = (*values.shape[:-1], *self.grid.shape)
         data = np.full(shape, fill, values.dtype) if fill else np.zeros(shape, values.dtype)
         for channel, row in zip(data.reshape(-1, *self.grid.shape), np.atleast_2d(values), strict=True):
@@ -146,36 +155,36 @@ def transform_points(matrix: Array, points: Array) -> Array:
 
 
 def scaling(factor: float) -> Array:
-    """The (4, 4) matrix that multiplies all lengths."""
+    """Return the (4, 4) matrix that multiplies all lengths by `factor`."""
     return np.diag([factor, factor, factor, 1.0])
 
 
 def translation(shift: Array | list) -> Array:
-    """The (4, 4) matrix of a shift."""
+    """Return the (4, 4) matrix of a (3,) `shift`, in mm or in voxels."""
     matrix = np.eye(4)
     matrix[:3, 3] = shift
     return matrix
 
 
 def rigid(shift: Array | list, rotation_vector: Array | list, centre: Array | None = None) -> Array:
-    """The (4, 4) matrix of a turn (radians) about `centre`, and then a shift (mm)."""
+    """Return the (4, 4) turn by `rotation_vector` (radians) about `centre`, then `shift` (mm); all (3,)."""
     matrix = translation(shift)
     matrix[:3, :3] = Rotation.from_rotvec(rotation_vector).as_matrix()
     return matrix if centre is None else translation(centre) @ matrix @ translation(-centre)
 
 
 def rotation_degrees(matrix: Array) -> float:
-    """The angle by which a rigid (4, 4) `matrix` turns."""
+    """Return the angle in degrees by which a rigid (4, 4) `matrix` turns."""
     return float(np.degrees(Rotation.from_matrix(matrix[:3, :3]).magnitude()))
 
 
 def mean_displacement(matrix: Array, points: Array) -> float:
-    """How far a (4, 4) `matrix` moves (n, 3) `points` on average, in their unit."""
+    """Return how far a (4, 4) `matrix` moves (n, 3) `points` on average, in their unit."""
     return float(np.linalg.norm(transform_points(matrix, points) - points, axis=1).mean())
 
 
 def bounding_box(mask: Array, margin: Array | int = 0) -> tuple[slice, ...]:
-    """The three slices that hold an (x, y, z) `mask`, and `margin` voxels around it."""
+    """Return the three slices that hold an (x, y, z) `mask`, and `margin` voxels around it."""
     box = []
     for axis, pad in enumerate(np.broadcast_to(margin, 3)):
         filled = np.flatnonzero(mask.any(axis=tuple(a for a in range(3) if a != axis)))
