@@ -1,1 +1,1 @@
-"""Grids, filters, masks, resampling and registration."""
+"""This package filters, masks, resamples and registers images."""

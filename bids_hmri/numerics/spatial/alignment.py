@@ -1,4 +1,4 @@
-"""Aligning two scans of one head, and finding what no rigid movement explains."""
+"""Two scans of one head are aligned rigidly, and what no rigid movement explains is measured."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array, Volume, mean_displacement, rigid, translation
 from bids_hmri.core.parallel import in_parallel
-from bids_hmri.numerics.spatial.filters import shrink, smooth_weighted
+from bids_hmri.numerics.spatial.filters import divide_by_coverage, shrink, smooth_weighted
 from bids_hmri.numerics.spatial.masks import head_mask, is_masked
 from bids_hmri.numerics.spatial.registration import Cubes, Registration, choose_cubes, refine
 
@@ -42,7 +42,7 @@ class Alignment(Registration):
 def register_rigid(
     fixed: Volume, moving: Volume, mask: Volume | None = None, compare_shapes: bool = False
 ) -> Alignment:
-    """Align two scans of one head, starting from their headers.
+    """Align two (x, y, z) scans of one head within a `mask` of the `fixed` one, starting from their headers.
 
     A movement too small to tell from none gives the identity, which spares the image a resampling.
     """
@@ -56,7 +56,8 @@ def register_rigid(
     targets, sources = in_parallel(lambda image: _pyramid(image, spacings), (fixed, moving))
     levels, least = _levels(targets, sources, mask), _LEAST_MOVEMENT
     found = _descend(levels)
-    if any(masked := [is_masked(image.data) for image in (fixed, moving)]):
+    masked = [is_masked(image.data) for image in (fixed, moving)]
+    if any(masked):
         if all(masked):
             fixed, moving = _without_shading(fixed, extent / 8), _without_shading(moving, extent / 8)
         pyramids = (_pyramid(image, spacings, m) for image, m in zip((fixed, moving), masked, strict=True))
@@ -77,9 +78,8 @@ def register_rigid(
         mismatch = Mismatch(mismatch.mirror_gain)
     moved = mean_displacement(found.matrix, levels[-1].cubes.points[:, 0])
     still = moved < max(least * voxel, min(3 * found.uncertainty, 0.25 * voxel))
-    return Alignment(
-        np.eye(4) if still else found.matrix, found.agreement, found.uncertainty, found.usable, mismatch
-    )
+    matrix = np.eye(4) if still else found.matrix
+    return Alignment(matrix, found.agreement, found.uncertainty, found.usable, mismatch)
 
 
 def _share_mask(fixed: Volume, moving: Volume) -> bool:
@@ -93,13 +93,12 @@ def _levels(targets: Sequence[Volume], sources: Sequence[Volume], mask: Volume) 
 
 def _descend(levels: Sequence[_Level], start: Array | None = None) -> Registration:
     """From coarse to fine. Without a `start`, several are tried."""
-    found = None if start is None else Registration(start, 0.0, np.inf)
+    found = Registration(np.eye(4) if start is None else start, np.nan, np.inf)
     for cubes, target, source in levels:
-        if start is None and (found is None or np.isnan(found.agreement)):
+        if start is None and np.isnan(found.agreement):
             found = _best_start(cubes, source, _starts(target, source))
-        elif found is not None:
+        else:
             found = refine(cubes, source, found.matrix)
-    assert found is not None
     return found
 
 
@@ -117,9 +116,8 @@ def _inside_masks(levels: Sequence[_Level], by_outline: Array) -> Registration:
     # Three tissues are all that is left to go by. The other contrasts rank them by R1, and so predict the
     # reference by a curve better than it predicts them by a line.
     cubes, target, source = levels[-1]
-    curve = choose_cubes(
-        source.like(np.stack([source.data, source.data**2])), source.like(source.data > 0), 3000
-    )
+    present = source.like(source.data > 0)
+    curve = choose_cubes(source.like(np.stack([source.data, source.data**2])), present, 3000)
     back = refine(curve, target, np.linalg.inv(best.matrix)).matrix
     near = mean_displacement(back @ best.matrix, cubes.points[:, 0]) < cubes.spacing / 2
     return replace(best, matrix=np.linalg.inv(back)) if near else best
@@ -128,9 +126,8 @@ def _inside_masks(levels: Sequence[_Level], by_outline: Array) -> Registration:
 def _without_shading(image: Volume, fwhm: float) -> Volume:
     """The coil's field stays where it is, and inside a brain it can outweigh the anatomy that moved."""
     present = image.data > 0
-    return image.like(
-        np.where(present, image.data / smooth_weighted(image, present, fwhm).data.clip(1e-30), 0)
-    )
+    even = image.data / smooth_weighted(image, present, fwhm).data.clip(1e-30)
+    return image.like(np.where(present, even, 0))
 
 
 def _merit(trial: Registration) -> float:
@@ -140,7 +137,8 @@ def _merit(trial: Registration) -> float:
 
 def _normalised(image: Volume) -> Volume:
     data = image.data.astype(np.float32, copy=False)
-    if not np.isfinite(level := np.abs(data).mean()):
+    level = np.abs(data).mean()
+    if not np.isfinite(level):
         data = np.nan_to_num(data, nan=0, posinf=0, neginf=0)
         level = np.abs(data).mean()
     return image.like(data / np.float32(max(level, 1e-30)))
@@ -151,12 +149,7 @@ def _pyramid(image: Volume, spacings: Sequence[float], masked: bool = False) -> 
     source = image.like(np.stack([image.data, image.data > 0])) if masked else image
     finest = shrink(source, spacings[-1], 1.2 * spacings[-1])
     levels = [*(shrink(finest, spacing) for spacing in spacings[:-1]), finest]
-    if not masked:
-        return levels
-    return [
-        level.like(np.where(level.data[1] > 0.5, level.data[0] / np.maximum(level.data[1], 0.5), np.nan))
-        for level in levels
-    ]
+    return [divide_by_coverage(level) for level in levels] if masked else levels
 
 
 def _centre_of_mass(image: Volume) -> Array:
@@ -201,9 +194,8 @@ def _mismatch(levels: Sequence[_Level], matrix: Array, moving: Volume, voxel: fl
         affine = refine(cubes.thinned(700), source, affine.matrix, affine=True, steps=4)
     stretch = _stretch(affine.matrix)
     radius = float(np.sqrt(cubes.points[:, 0].var(0).sum()))
-    return Mismatch(
-        max(plain, 1e-3) / max(other, 1e-3), stretch, affine.uncertainty / radius, stretch * radius / voxel
-    )
+    mirror_gain = max(plain, 1e-3) / max(other, 1e-3)
+    return Mismatch(mirror_gain, stretch, affine.uncertainty / radius, stretch * radius / voxel)
 
 
 def _stretch(matrix: Array) -> float:
@@ -212,8 +204,6 @@ def _stretch(matrix: Array) -> float:
 
 def _mirrors(image: Volume) -> list[Array]:
     """What a flip of the array along each axis does to the world, and a flip of left and right."""
-    flips = [
-        translation(axis * (np.array(image.grid.shape) - 1)) @ np.diag([*(1 - 2 * axis), 1])
-        for axis in np.eye(3)
-    ]
+    last = np.array(image.grid.shape) - 1
+    flips = [translation(axis * last) @ np.diag([*(1 - 2 * axis), 1]) for axis in np.eye(3)]
     return [*(image.affine @ flip @ np.linalg.inv(image.affine) for flip in flips), np.diag([-1.0, 1, 1, 1])]

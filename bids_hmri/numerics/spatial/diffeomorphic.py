@@ -1,8 +1,9 @@
-"""Diffeomorphic registration of tissue maps on one grid, by composing small smooth demons steps.
+"""A warp maps a template to a head. It is a diffeomorphism, composed of small smooth demons steps.
 
 A displacement field is (3, x, y, z), in voxels of its grid.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,19 +19,49 @@ from bids_hmri.numerics.spatial.quads import LANES, between, load, store
 from bids_hmri.numerics.spatial.resampling import sample
 
 _LEAST_JACOBIAN = 0.05
-_STEP_SIGMA = 1.1  # voxels
-_FIELD_SIGMA = 0.6
+_STEP_SIGMA = 1.1  # voxels, by which each step is blurred
+_FIELD_SIGMA = 0.6  # voxels, by which the whole field is blurred after it
 _STEP_GAIN = 2.0
 _SLAB = 12  # planes for one thread
 
 
-def register_tissues(
-    fixed: Array, moving: Array, iterations: tuple[int, ...] = (20, 20, 20), start: Array | None = None
-) -> Array:
-    """The field u for which moving(x + u) resembles fixed(x).
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """A template point x lies at affine(x + field(x)) in the head. `field` is in voxels of its grid."""
 
-    `moving` has one more channel than `fixed`, last: 1 where it has data. `iterations` run from the
-    coarsest level to the grid's own, each twice as fine as the one before.
+    affine: Array
+    field: Volume
+
+    @cached_property
+    def inverse_field(self) -> Volume:
+        """(3, x, y, z), in voxels."""
+        return self.field.like(invert_field(self.field.data))
+
+    def to_head(self, points: Array) -> Array:
+        """Take (n, 3) `points` of the template to those of the head, in mm."""
+        return transform_points(self.affine, _displace(self.field, points))
+
+    def to_template(self, points: Array) -> Array:
+        """Take (n, 3) `points` of the head to those of the template, in mm."""
+        return _displace(self.inverse_field, transform_points(np.linalg.inv(self.affine), points))
+
+    def jacobian(self) -> Volume:
+        """Return the head's volume per template volume, as (x, y, z) means over the cells at each node."""
+        (a, b, c), (d, e, f), (g, h, i) = (np.gradient(component) for component in self.field.data)
+        a, e, i = a + 1, e + 1, i + 1
+        local = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+        return self.field.like(local * np.float32(np.linalg.det(self.affine)))
+
+
+def _displace(field: Volume, points: Array) -> Array:
+    return points + sample(field, points).T @ field.affine[:3, :3].T.astype(np.float32)
+
+
+def register_tissues(fixed: Array, moving: Array, iterations: tuple[int, ...], start: Array | None) -> Array:
+    """Return the field u for which moving(x + u) resembles fixed(x), beginning at the field `start`.
+
+    `fixed` is (channels, x, y, z). `moving` has one more channel, last: 1 where it has data. `iterations` run
+    from the coarsest level to the grid's own, each twice as fine as the one before.
     """
     field = None
     for level, count in zip(range(len(iterations) - 1, -1, -1), iterations, strict=True):
@@ -55,7 +86,7 @@ def register_tissues(
 
 
 def pull(data: Array, field: Array) -> Array:
-    """Up to four channels of (channels, x, y, z) `data`, read at x + field."""
+    """Read up to four channels of (channels, x, y, z) `data` at x + `field`, (3, x, y, z) in voxels."""
     return _pull_quads(_as_quads(data), len(data), field)
 
 
@@ -82,21 +113,21 @@ def _pull_quads(quads: Array, channels: int, field: Array) -> Array:
 
 
 def invert_field(field: Array) -> Array:
-    """The field v with v(y) + u(y + v(y)) = 0."""
+    """Return v with v(y) + u(y + v(y)) = 0 for the `field` u. Both are (3, x, y, z), in voxels."""
     inverse = np.empty_like(field)
     _over_slabs(_invert, field, inverse)
     return inverse
 
 
 def least_jacobian(field: Array) -> Array:
-    """In each cell, the least Jacobian determinant of the interpolated field over its eight corners."""
+    """Return the least Jacobian determinant of the interpolated `field` over each cell's eight corners."""
     out = np.ones((1, *field.shape[1:]), np.float32)
     _over_slabs(_least_jacobian, field, out)
     return out[0]
 
 
 def unfold(field: Array) -> Array:
-    """Smooth the field wherever it comes near to folding, until it does so nowhere."""
+    """Smooth a (3, x, y, z) `field` in voxels wherever it comes near to folding, until it does so nowhere."""
     for attempt in range(200):
         folding = least_jacobian(_pinned(field)) < _LEAST_JACOBIAN
         if not folding.any():
@@ -119,8 +150,7 @@ def _blur(data: Array, sigma: float, step: int = 1) -> Array:
     return out
 
 
-def _over_slabs(function: object, *arrays: Array) -> None:
-    assert callable(function)
+def _over_slabs(function: Callable[..., None], *arrays: Array) -> None:
     in_parallel(lambda slab: function(*arrays, slab.start, slab.stop), slices(arrays[-1].shape[1], _SLAB))
 
 
@@ -194,15 +224,12 @@ def _invert(field: Array, out: Array, start: int, stop: int) -> None:
 @inlined
 def _gap_and_slopes(fixed: Array, warped: Array, c: int, x: int, y: int, z: np.uint64) -> tuple:
     """With the sum of both images' central differences."""
-    one = np.uint64(1)
+    above, below = z + np.uint64(1), z - np.uint64(1)
     return (
         fixed[c, x, y, z] - warped[c, x, y, z],
         fixed[c, x + 1, y, z] - fixed[c, x - 1, y, z] + warped[c, x + 1, y, z] - warped[c, x - 1, y, z],
         fixed[c, x, y + 1, z] - fixed[c, x, y - 1, z] + warped[c, x, y + 1, z] - warped[c, x, y - 1, z],
-        fixed[c, x, y, z + one]
-        - fixed[c, x, y, z - one]
-        + warped[c, x, y, z + one]
-        - warped[c, x, y, z - one],
+        fixed[c, x, y, above] - fixed[c, x, y, below] + warped[c, x, y, above] - warped[c, x, y, below],
     )
 
 
@@ -211,12 +238,8 @@ def _demons_force(fixed: Array, warped: Array, out: Array, start: int, stop: int
     """The innermost loops run along z and write to scratch lines, so that they use vector instructions."""
     channels, nx, ny, nz = fixed.shape
     quarter, inner = np.float32(0.25), (np.uint64(1), np.uint64(max(nz - 1, 1)))
-    fx, fy, fz, norm = (
-        np.empty(nz, np.float32),
-        np.empty(nz, np.float32),
-        np.empty(nz, np.float32),
-        np.empty(nz, np.float32),
-    )
+    fx, fy, fz = np.empty(nz, np.float32), np.empty(nz, np.float32), np.empty(nz, np.float32)
+    norm = np.empty(nz, np.float32)
     for x in range(max(start, 1), min(stop, nx - 1)):
         for y in range(1, ny - 1):
             for z in range(nz):
@@ -232,11 +255,8 @@ def _demons_force(fixed: Array, warped: Array, out: Array, start: int, stop: int
             for z in range(nz):
                 known = max(np.float32(5) * warped[channels, x, y, z] - np.float32(4), np.float32(0))
                 scale = np.float32(_STEP_GAIN) * quarter * known / norm[z]
-                out[0, x, y, z], out[1, x, y, z], out[2, x, y, z] = (
-                    scale * fx[z],
-                    scale * fy[z],
-                    scale * fz[z],
-                )
+                dx, dy, dz = scale * fx[z], scale * fy[z], scale * fz[z]
+                out[0, x, y, z], out[1, x, y, z], out[2, x, y, z] = dx, dy, dz
 
 
 @inlined
@@ -265,35 +285,3 @@ def _least_jacobian(u: Array, out: Array, start: int, stop: int) -> None:
                     line[z] = a * (e * m - f * h) - b * (d * m - f * g) + c * (d * h - e * g)
                 for z in range(np.uint64(nz - 1)):
                     out[0, x, y, z] = min(out[0, x, y, z], line[z]) if corner else line[z]
-
-
-@dataclass(frozen=True, eq=False)
-class Warp:
-    """A template point x lies at affine(x + field(x)) in the head. `field` is in voxels of its grid."""
-
-    affine: Array
-    field: Volume
-
-    @cached_property
-    def inverse_field(self) -> Volume:
-        """(3, x, y, z), in voxels."""
-        return self.field.like(invert_field(self.field.data))
-
-    def to_head(self, points: Array) -> Array:
-        """From (n, 3) points of the template to those of the head, in mm."""
-        return transform_points(self.affine, _displace(self.field, points))
-
-    def to_template(self, points: Array) -> Array:
-        """From (n, 3) points of the head to those of the template, in mm."""
-        return _displace(self.inverse_field, transform_points(np.linalg.inv(self.affine), points))
-
-    def jacobian(self) -> Volume:
-        """Volume in the head per volume in the template: the mean over the cells around each node."""
-        (a, b, c), (d, e, f), (g, h, i) = (np.gradient(component) for component in self.field.data)
-        a, e, i = a + 1, e + 1, i + 1
-        local = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
-        return self.field.like(local * np.float32(np.linalg.det(self.affine)))
-
-
-def _displace(field: Volume, points: Array) -> Array:
-    return points + sample(field, points).T @ field.affine[:3, :3].T.astype(np.float32)

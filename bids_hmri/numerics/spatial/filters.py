@@ -1,7 +1,8 @@
-"""Gaussian smoothing, plain and weighted. Widths are FWHM in millimetres.
+"""Images are smoothed by Gaussians, plainly or with weights. Widths are FWHM in millimetres.
 
 Each axis is filtered by a matrix product. For all but narrow filters BLAS does that faster than a convolution
-loop, and a rectangular matrix shrinks the image in the same pass.
+loop, and a rectangular matrix shrinks the image in the same pass. Filters of a few taps are applied plane by
+plane instead, so that the image passes the cache only once.
 """
 
 from collections.abc import Sequence
@@ -16,13 +17,58 @@ from bids_hmri.core.parallel import in_parallel, slices
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 _SMALL, _LARGE = 1 << 18, 1 << 21  # voxels that fit the cache, and that are worth threads
+_REACH = 4  # voxels to each side, up to which a filter counts as narrow
 
-_REACH = 4
+
+def smooth(
+    volume: Volume, fwhm: Array | float, steps: Array | None = None, keep_mean: bool = False
+) -> Volume:
+    """Smooth (x, y, z) or (channels, x, y, z) data by `fwhm` mm, keeping every `steps`-th voxel."""
+    grid, steps = volume.grid, np.ones(3, int) if steps is None else steps
+    sigmas = fwhm / FWHM_PER_SIGMA / grid.spacing
+    matrices = [gaussian_matrix(*axis, keep_mean) for axis in zip(grid.shape, sigmas, steps, strict=True)]
+    data = apply_separable(volume.data.astype(np.float32, copy=False), matrices)
+    return Volume(data, grid.every(steps).affine)
+
+
+def shrink(volume: Volume, spacing: float, resolution: float | None = None) -> Volume:
+    """Blur a `volume` to `resolution` mm (by default `spacing`), and keep voxels about `spacing` mm apart."""
+    grid = volume.grid
+    blur = np.sqrt(np.maximum((resolution or spacing) ** 2 - grid.spacing**2, 0))
+    return smooth(volume, blur, grid.steps_for(spacing), keep_mean=True)
+
+
+def smooth_weighted(volume: Volume, weights: Array, fwhm: float, least: float = 1e-3) -> Volume:
+    """Return G*(w·x)/G*w of (x, y, z) data and `weights`, for G of `fwhm` mm; NaN unless G*w > `least`."""
+    total = smooth(volume.like(weights), fwhm).data
+    summed = smooth(volume.like(np.where(weights > 0, volume.data, 0) * weights), fwhm).data
+    return volume.like(np.divide(summed, total, out=np.full_like(summed, np.nan), where=total > least))
+
+
+def divide_by_coverage(blurred: Volume) -> Volume:
+    """Divide a `blurred` image by its blurred mask, which are (2, x, y, z); NaN where that is under half."""
+    total, share = blurred.data
+    return blurred.like(np.where(share > 0.5, total / np.maximum(share, 0.5), np.nan))
+
+
+def extend(volume: Volume) -> Volume:
+    """Fill the NaNs of an (x, y, z) `volume` from ever wider surroundings, so that no zero leaks in."""
+    data, fwhm = volume.data.astype(np.float32), 2 * float(volume.grid.spacing.max())
+    known = np.isfinite(data)
+    if not known.any():
+        raise ValueError("There is no value to extend.")
+    while not known.all():
+        total = smooth(volume.like(known), fwhm, keep_mean=True).data
+        summed = smooth(volume.like(np.where(known, data, 0)), fwhm, keep_mean=True).data
+        np.divide(summed, total, out=data, where=~known & (total > min(0.05, total.max() / 2)))
+        known = np.isfinite(data)
+        fwhm *= 1.4
+    return volume.like(data)
 
 
 @lru_cache(256)
 def gaussian_matrix(size: int, sigma: float, step: int = 1, keep_mean: bool = False) -> Array:
-    """The (size/step, size) matrix that blurs one axis by `sigma` voxels.
+    """Return the (size/step, size) matrix that blurs one axis by `sigma` voxels.
 
     Beyond the edge lies zero; with `keep_mean`, the weights inside are renormalised instead.
     Callers share the result.
@@ -37,13 +83,14 @@ def gaussian_matrix(size: int, sigma: float, step: int = 1, keep_mean: bool = Fa
 
 
 def apply_separable(data: Array, matrices: Sequence[Array], out: Array | None = None) -> Array:
-    """Multiply the last three axes of finite `data` by one matrix each. An `out` must be contiguous."""
+    """Multiply the axes of finite (..., x, y, z) `data` by (new, old) `matrices`, into a contiguous `out`."""
     first, second, third = matrices
     if out is None:
         out = np.empty((*data.shape[:-3], *map(len, matrices)), np.result_type(third, data))
-    if out.dtype == data.dtype == np.float32 and out.shape == data.shape and (taps := diagonals(matrices)):
+    taps = _diagonals(matrices) if out.dtype == data.dtype == np.float32 and out.shape == data.shape else None
+    if taps:
         for index in np.ndindex(data.shape[:-3]):
-            filter_narrow(np.ascontiguousarray(data[index]), taps, out[index])
+            _filter_narrow(np.ascontiguousarray(data[index]), taps, out[index])
         return out
     nx, ny, nz = data.shape[-3:]
     bands_y = _bands(second, 16)
@@ -71,60 +118,17 @@ def apply_separable(data: Array, matrices: Sequence[Array], out: Array | None = 
 
 def _bands(matrix: Array, height: int) -> list[tuple[slice, slice]]:
     """Groups of rows, each with the columns in which it is not zero."""
-    used = [(rows, np.flatnonzero(matrix[rows].any(0))) for rows in slices(len(matrix), height)]
-    return [
-        (rows, slice(columns[0], columns[-1] + 1) if len(columns) else slice(0, 1)) for rows, columns in used
-    ]
+    groups = [(rows, np.flatnonzero(matrix[rows].any(0))) for rows in slices(len(matrix), height)]
+    return [(rows, slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)) for rows, used in groups]
 
 
-def smooth(
-    volume: Volume, fwhm: Array | float, steps: Array | None = None, keep_mean: bool = False
-) -> Volume:
-    """Smooth (x, y, z) or (channels, x, y, z) data by `fwhm` mm, keeping every `steps`-th voxel."""
-    grid, steps = volume.grid, np.ones(3, int) if steps is None else steps
-    sigmas = fwhm / FWHM_PER_SIGMA / grid.spacing
-    matrices = [gaussian_matrix(*axis, keep_mean) for axis in zip(grid.shape, sigmas, steps, strict=True)]
-    return Volume(
-        apply_separable(volume.data.astype(np.float32, copy=False), matrices), grid.every(steps).affine
-    )
-
-
-def shrink(volume: Volume, spacing: float, resolution: float | None = None) -> Volume:
-    """Blur to `resolution` (by default `spacing`), and keep voxels about `spacing` apart."""
-    grid = volume.grid
-    blur = np.sqrt(np.maximum((resolution or spacing) ** 2 - grid.spacing**2, 0))
-    return smooth(volume, blur, grid.steps_for(spacing), keep_mean=True)
-
-
-def smooth_weighted(volume: Volume, weights: Array, fwhm: float, least: float = 1e-3) -> Volume:
-    """G*(w·x)/G*w for (x, y, z) data and `weights`, with G of `fwhm` mm.
-
-    NaN where G*w is not above `least`.
-    """
-    total = smooth(volume.like(weights), fwhm).data
-    summed = smooth(volume.like(np.where(weights > 0, volume.data, 0) * weights), fwhm).data
-    return volume.like(np.divide(summed, total, out=np.full_like(summed, np.nan), where=total > least))
-
-
-def extend(volume: Volume) -> Volume:
-    """Fill NaN voxels from ever wider surroundings, so that no zero leaks into a field."""
-    data, fwhm = volume.data.astype(np.float32), 2 * float(volume.grid.spacing.max())
-    if not np.isfinite(data).any():
-        raise ValueError("There is no value to extend.")
-    while not (known := np.isfinite(data)).all():
-        total = smooth(volume.like(known), fwhm, keep_mean=True).data
-        summed = smooth(volume.like(np.where(known, data, 0)), fwhm, keep_mean=True).data
-        np.divide(summed, total, out=data, where=~known & (total > min(0.05, total.max() / 2)))
-        fwhm *= 1.4
-    return volume.like(data)
-
-
-def diagonals(matrices: Sequence[Array]) -> list[Array] | None:
+def _diagonals(matrices: Sequence[Array]) -> list[Array] | None:
     """Of square matrices, as (taps, size) weights of the samples around each; None if one reaches too far."""
     bands = []
     for matrix in matrices:
         rows, columns = np.nonzero(matrix)
-        if (reach := int(np.abs(columns - rows).max(initial=0))) > _REACH:
+        reach = int(np.abs(columns - rows).max(initial=0))
+        if reach > _REACH:
             return None
         reach += (1 - reach) % 3  # to a multiple of three taps
         bands.append(np.zeros((2 * reach + 1, len(matrix)), np.float32))
@@ -132,8 +136,8 @@ def diagonals(matrices: Sequence[Array]) -> list[Array] | None:
     return bands
 
 
-def filter_narrow(data: Array, bands: Sequence[Array], out: Array) -> None:
-    """`bands` are the result of `diagonals`."""
+def _filter_narrow(data: Array, bands: Sequence[Array], out: Array) -> None:
+    """`bands` are the result of `_diagonals`."""
     (nx, ny, nz), reach = data.shape, len(bands[2]) // 2
     plane, padded = np.empty((ny, nz), np.float32), np.zeros(nz + 2 * reach, np.float32)
     scratch = plane.reshape(-1), plane, padded[reach : reach + nz], padded

@@ -1,4 +1,4 @@
-"""Compiled interpolation. `matrix` takes the `points`, as flattened (n, 3), to voxel indices."""
+"""These compiled kernels interpolate. In each, a (4, 4) `matrix` takes the `points` to voxel indices."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import inlined, lean_kernel
 from bids_hmri.numerics.spatial.quads import LANES, dot, load, store, weighted
 
-_POLE, _HORIZON = np.sqrt(3) - 2, 14
+_POLE, _HORIZON = np.sqrt(3) - 2, 14  # of the cubic B-spline's prefilter, and how many of its powers count
 _BATCH = 1000  # points whose cells stay in the cache
 
 
@@ -40,7 +40,7 @@ def _inside(x: float, size: int) -> bool:
 
 @inlined
 def cell(x: float, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
-    """The neighbours of `x` and its distance from the first; the edge value continues outwards.
+    """Return the neighbours of `x` and its distance from the first, in voxels. The edge continues outwards.
 
     Unsigned indices spare numba its test for negative ones.
     """
@@ -51,7 +51,7 @@ def cell(x: float, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
 
 @inlined
 def blend(data: Array, xs: tuple, ys: tuple, zs: tuple) -> float:
-    """An (x, y, z) image within the three `cell`s."""
+    """Interpolate (x, y, z) `data` linearly within a `cell` for each axis."""
     (x0, x1, u), (y0, y1, v), (z0, z1, w) = xs, ys, zs
     a = data[x0, y0, z0] + w * (data[x0, y0, z1] - data[x0, y0, z0])
     b = data[x0, y1, z0] + w * (data[x0, y1, z1] - data[x0, y1, z0])
@@ -62,9 +62,9 @@ def blend(data: Array, xs: tuple, ys: tuple, zs: tuple) -> float:
 
 
 def linear(data: Array, points: Array, matrix: Array, outside: float | None, out: Array, start: int) -> None:
-    """Trilinear values of (channels, x, y, z) `data` at (n, 3) `points`, into the rows of `out` from `start`.
+    """Write trilinear values of (channels, x, y, z) `data` into the rows of `out`, from column `start`.
 
-    Beyond the image they are `outside`, or else those of its edge.
+    `matrix` takes the (n, 3) `points` to voxels. Beyond the image they are `outside`, or else its edge's.
     """
     flat, coordinates = data.reshape(len(data), -1), points.ravel().astype(np.float32, copy=False)
     scratch = np.empty((4, _BATCH), np.int32), np.empty((3, _BATCH), np.float32)
@@ -138,15 +138,11 @@ def _spline_weights(t: np.float32) -> tuple[tuple, tuple]:
     single = np.float32
     s, half, sixth = single(1) - t, single(0.5), single(1 / 6)
     tt, ss = t * t, s * s
-    return (
-        (
-            sixth * ss * s,
-            single(2 / 3) - tt * (single(1) - half * t),
-            single(2 / 3) - ss * (single(1) - half * s),
-            sixth * tt * t,
-        ),
-        (-half * ss, single(1.5) * tt - t - t, s + s - single(1.5) * ss, half * tt),
-    )
+    first = sixth * ss * s
+    second = single(2 / 3) - tt * (single(1) - half * t)
+    third = single(2 / 3) - ss * (single(1) - half * s)
+    weights = first, second, third, sixth * tt * t
+    return weights, (-half * ss, single(1.5) * tt - t - t, s + s - single(1.5) * ss, half * tt)
 
 
 @inlined
@@ -156,11 +152,8 @@ def _spline_taps(x: float, size: int) -> tuple[tuple, tuple, tuple]:
     weights, slopes = _spline_weights(np.float32(x - low))
     if 1 <= low < size - 2:
         return (np.uint32(low - 1), np.uint32(low), np.uint32(low + 1), np.uint32(low + 2)), weights, slopes
-    return (
-        (_mirrored(low - 1, size), _mirrored(low, size), _mirrored(low + 1, size), _mirrored(low + 2, size)),
-        weights,
-        slopes,
-    )
+    taps = _mirrored(low - 1, size), _mirrored(low, size), _mirrored(low + 1, size), _mirrored(low + 2, size)
+    return taps, weights, slopes
 
 
 @inlined
@@ -194,10 +187,10 @@ def _echoes_in_plane(flat: Array, start: int, stride: int, ys: tuple, zs: tuple)
 
 @lean_kernel
 def cubic_echoes(flat: Array, missing: Array, points: Array, matrix: Array, out: Array) -> None:
-    """Cubic values of `flat` (x, y, z, LANES) spline coefficients, into flattened (n, LANES) `out`.
+    """Write the values of `flat` (x, y, z, LANES) spline coefficients into a flattened (n, LANES) `out`.
 
-    The echoes lie side by side and share their weights. A sample is NaN outside the image, and where the
-    bit of its echo is set in the nearest voxel of `missing`.
+    `matrix` takes the flattened (n, 3) `points` to voxels. The echoes lie side by side and share weights. A
+    sample is NaN outside the image, and where its echo's bit is set in the nearest voxel of `missing`.
     """
     (nx, ny, nz), rows = missing.shape, _rows(matrix)
     line, plane = LANES * nz, LANES * ny * nz
@@ -224,10 +217,10 @@ def cubic_echoes(flat: Array, missing: Array, points: Array, matrix: Array, out:
 
 
 def smooth_with_gradient(data: Array, points: Array, matrix: Array) -> Array:
-    """The B-spline that has `data` as its coefficients, and its gradient by voxel index, as (4, n).
+    """Return the (4, n) values and gradients, by voxel index, of the B-spline with coefficients `data`.
 
-    Unlike an interpolant it damps noise almost alike between and on voxels, which keeps a registration
-    from drifting towards half-voxel shifts.
+    `matrix` takes the (n, 3) `points` to the (x, y, z) voxels. Unlike an interpolant, the spline damps noise
+    almost alike between and on voxels, which keeps a registration from drifting towards half-voxel shifts.
     """
     out = np.full((4, len(points)), np.nan, np.float32)
     flat = np.ascontiguousarray(data, np.float32).reshape(-1)
@@ -309,7 +302,8 @@ def prefilter(data: Array) -> None:
 
 @lean_kernel
 def mend_plane(echo: Array, x: int, bit: int, plane: Array, missing: Array) -> None:
-    """Copy plane `x` of an echo into lane `bit` of a (z, y, LANES) `plane`, and flag what is `missing`.
+    """Copy plane `x` of an (x, y, z) `echo` into lane `bit` of a (z, y, LANES) `plane`, and flag `missing`.
+
 
     A zero or non-finite sample would ring into its neighbours. It is replaced by their mean.
     """

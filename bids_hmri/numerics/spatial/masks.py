@@ -1,4 +1,7 @@
-"""Masks and their morphology: the head, its size, and a rough outline of the brain. Radii are in mm."""
+"""Masks are grown, shrunk and filled, and give the head, its size and a rough outline of the brain.
+
+Default lengths are chosen for a human head, and shrink with the scanned object by its `object_scale`.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -7,8 +10,8 @@ from bids_hmri.core.arrays import Array, Grid, Volume, bounding_box
 from bids_hmri.numerics.spatial.filters import apply_separable, shrink, smooth, smooth_weighted
 from bids_hmri.numerics.spatial.resampling import resample
 
-_SLAB_VOXELS = 6_000_000
-_LONGEST_SHIFT = 8  # voxels
+_SLAB_VOXELS = 6_000_000  # in one distance transform
+_LONGEST_SHIFT = 8  # voxels; a wider ball takes a distance transform
 
 HUMAN_HEAD = 180.0  # mm, the middle one of its three extents
 SMALLEST_HUMAN = 0.5  # of that; a newborn's head is larger
@@ -20,7 +23,7 @@ _BRIGHT = 0.6  # of the tissue around; the skull is darker
 
 
 def dilate(mask: Array, radius: float, spacing: Array) -> Array:
-    """The (x, y, z) `mask` grown by a ball; `spacing` holds the three voxel sizes."""
+    """Grow an (x, y, z) `mask` by a ball of `radius` mm. The (3,) `spacing` is the voxel's size in mm."""
     reach = (radius / spacing + 1e-3).astype(int)
     if reach.max() > _LONGEST_SHIFT:
         return _dilate_by_distance(mask, radius, spacing, int(reach[0]))
@@ -43,68 +46,70 @@ def _dilate_by_distance(mask: Array, radius: float, spacing: Array, reach: int) 
     out, thickness = np.zeros_like(mask), max(4 * reach, _SLAB_VOXELS // mask[0].size, 1)
     for start in range(0, len(mask), thickness):
         low = max(start - reach, 0)
-        if (slab := mask[low : start + thickness + reach]).any():
+        slab = mask[low : start + thickness + reach]
+        if slab.any():
             near = ndimage.distance_transform_edt(~slab, spacing) <= radius + 1e-3
             out[start : start + thickness] = near[start - low :][:thickness]
     return out
 
 
 def erode(mask: Array, radius: float, spacing: Array) -> Array:
-    """The image's border does not erode: tissue goes on beyond the field of view."""
+    """Shrink a `mask` by `radius` at `spacing`, as in `dilate`. Tissue goes on beyond the image's border."""
     return ~dilate(~mask, radius, spacing)
 
 
 def close(mask: Array, radius: float, spacing: Array) -> Array:
-    """The (x, y, z) `mask` dilated and then eroded, which bridges gaps narrower than the ball."""
+    """Bridge a `mask`'s gaps that are narrower than a ball, with `radius` and `spacing` as in `dilate`."""
     margin = np.ceil(radius / spacing).astype(int) + 1
     closed = erode(dilate(np.pad(mask, [(m, m) for m in margin]), radius, spacing), radius, spacing)
     return closed[tuple(slice(m, -m) for m in margin)]
 
 
 def largest_component(mask: Array) -> Array:
-    """The largest part of an (x, y, z) `mask` whose voxels touch by their faces."""
+    """Return the largest part of an (x, y, z) `mask` whose voxels touch by their faces."""
     labels, count = ndimage.label(mask)
     return labels == np.bincount(labels[mask]).argmax() if count else mask
 
 
 def fill_holes(mask: Array) -> Array:
-    """The (x, y, z) `mask` with all that it encloses."""
+    """Return an (x, y, z) `mask` with all that it encloses."""
     background = ndimage.label(np.pad(~mask, 1, constant_values=True))[0]
     return (background != background[0, 0, 0])[1:-1, 1:-1, 1:-1]
 
 
 def dice(first: Array, second: Array) -> float:
-    """2·|A∩B|/(|A| + |B|) of two masks of one shape."""
+    """Return 2·|A∩B|/(|A| + |B|) of the masks `first` and `second`, which have one shape."""
     return float(2 * np.count_nonzero(first & second) / max(first.sum() + second.sum(), 1))
 
 
 def enlarge(coarse: Array, steps: Array, grid: Grid) -> Array:
-    """Linear interpolation of data on `grid.every(steps)` back to `grid`."""
+    """Interpolate (..., x, y, z) `coarse` data linearly from every (3,) `steps`-th voxel back to `grid`."""
     matrices = []
     for size, coarse_size, step in zip(grid.shape, coarse.shape[-3:], steps, strict=True):
         places = np.minimum(np.arange(size) / step, coarse_size - 1)
-        matrices.append(
-            np.maximum(1 - np.abs(places[:, None] - np.arange(coarse_size)), 0).astype(np.float32)
-        )
+        distances = np.abs(places[:, None] - np.arange(coarse_size))
+        matrices.append(np.maximum(1 - distances, 0).astype(np.float32))
     return apply_separable(coarse.astype(np.float32, copy=False), matrices)
 
 
 def is_masked(image: Array) -> bool:
-    """Whether zeros cut through bright tissue, as a mask's do. Air fades into its zeros."""
-    lines = image[:: 1 + len(image) // 40]
-    if not (present := lines > 0).any():
+    """Tell whether zeros cut an (x, y, z) `image`'s bright tissue, as a mask's do. Air fades into zeros."""
+    stride = 1 + len(image) // 40
+    lines = image[::stride]
+    present = lines > 0
+    if not present.any():
         return False
     bright = lines > 0.5 * np.mean(lines[lines >= lines[present].mean()])
-    cuts = sum(
-        np.count_nonzero(b[1:] & ~p[:-1]) + np.count_nonzero(b[:-1] & ~p[1:])
-        for b, p in ((np.moveaxis(bright, axis, 0), np.moveaxis(present, axis, 0)) for axis in (1, 2))
-    )
+    cuts = 0
+    for axis in (1, 2):
+        tissue, zeros = np.moveaxis(bright, axis, 0), np.moveaxis(~present, axis, 0)
+        cuts += int(np.count_nonzero(tissue[1:] & zeros[:-1]) + np.count_nonzero(tissue[:-1] & zeros[1:]))
     # A whole mask cuts about six times the square of the object's side.
-    return bool(cuts * (1 + len(image) // 40) > 0.5 * (bright.sum() * (1 + len(image) // 40)) ** (2 / 3))
+    return bool(cuts * stride > 0.5 * (bright.sum() * stride) ** (2 / 3))
 
 
 def head_mask(image: Volume) -> Array:
-    """Everything but the surrounding air, found without any absolute threshold.
+    """Mark all of an (x, y, z) `image` but the surrounding air, without any absolute threshold.
 
     The darkest part counts as air only if it looks like noise, so a crop without air keeps every voxel.
     """
@@ -122,7 +127,8 @@ def head_mask(image: Volume) -> Array:
 
     samples = image.like(data).every(steps).data
     dark = measured & (level < 1.7 * floor) & (samples > 0)
-    roughness = np.abs(np.diff(samples, axis=(axis := int(np.argmax(samples.shape)))))
+    axis = int(np.argmax(samples.shape))
+    roughness = np.abs(np.diff(samples, axis=axis))
     pairs = np.delete(dark, 0, axis) & np.delete(dark, -1, axis)
     is_air = floor < 0.4 * bright and pairs.any() and np.median(roughness[pairs]) > floor / 15
     threshold = max(min(2.2 * floor, (floor + bright) / 3) if is_air else 0, 0.02 * bright)
@@ -137,7 +143,7 @@ def head_mask(image: Volume) -> Array:
 
 
 def object_scale(outline: Volume) -> float:
-    """The size of the object in the mask `outline` over that of a human head, and 1 for any human head."""
+    """Return the size of the (x, y, z) mask `outline` over that of a human head, and 1 for any human head."""
     if not outline.data.any():
         return 1.0
     grid = outline.grid
@@ -149,9 +155,10 @@ def object_scale(outline: Volume) -> float:
 
 
 def brain_outline(image: Volume, head: Volume, scale: float) -> Volume:
-    """A coarse mask of the largest bright body that no thick bridge joins to another.
+    """Return a coarse mask of the largest bright body that no thick bridge joins to another.
 
-    That is the brain in a head, and nearly everything in a phantom or a crop.
+    That is the brain in a head, and nearly everything in a phantom or a crop. The `image` and the mask `head`
+    are (x, y, z), and `scale` is their `object_scale`.
     """
     coarse = shrink(image, _SPACING * scale)
     inside = resample(head, coarse.grid).data > 0.5
@@ -162,12 +169,8 @@ def brain_outline(image: Volume, head: Volume, scale: float) -> Volume:
     spacing, bright = coarse.grid.spacing, inside
     for _ in range(3):
         bright = inside & (coarse.data > _BRIGHT * smooth_weighted(coarse, bright, _BIAS_FWHM * scale).data)
-    return coarse.like(_largest_body(bright, spacing, scale))
-
-
-def _largest_body(bright: Array, spacing: Array, scale: float) -> Array:
     core = largest_component(erode(fill_holes(bright), _BRIDGE * scale, spacing))
     if not core.any():
-        return bright
+        return coarse.like(bright)
     body = largest_component(bright & dilate(core, (_BRIDGE + _SPACING) * scale, spacing))
-    return fill_holes(close(body, _NOTCH * scale, spacing))
+    return coarse.like(fill_holes(close(body, _NOTCH * scale, spacing)))

@@ -1,4 +1,4 @@
-"""Four floats in one register, for kernels. numba vectorises loops, but not four neighbouring spline taps."""
+"""A quad holds four floats in one register. numba vectorises loops, but not four neighbouring spline taps."""
 
 from typing import Any
 
@@ -43,7 +43,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, flat: Any, start: Any) -> Any:
-    """flat[start : start + 4] of a contiguous float32 array. The bounds are not checked."""
+    """Read flat[start : start + 4] of a contiguous float32 array. The bounds are not checked."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4, typ=_VECTOR)
@@ -53,14 +53,14 @@ def load(_: Any, flat: Any, start: Any) -> Any:
 
 @intrinsic
 def weighted(_: Any, weights: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The sum of four quads, each times one of the four float32 `weights`."""
+    """Sum four quads, each times one of the four float32 `weights`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total = None
         for n, quad in enumerate(arguments[1:]):
-            term = builder.fmul(
-                _packed(builder, [builder.extract_value(arguments[0], n)] * 4), quad, flags=_FLAGS
-            )
+            weight = builder.extract_value(arguments[0], n)
+            term = builder.fmul(_packed(builder, [weight] * 4), quad, flags=_FLAGS)
+
             total = term if total is None else builder.fadd(total, term, flags=_FLAGS)
         return total
 
@@ -69,7 +69,7 @@ def weighted(_: Any, weights: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def between(_: Any, a: Any, b: Any, share: Any) -> Any:
-    """a + share·(b − a) of two quads."""
+    """Return a + share·(b − a) of two quads."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, second, part = arguments
@@ -81,7 +81,7 @@ def between(_: Any, a: Any, b: Any, share: Any) -> Any:
 
 @intrinsic
 def store(_: Any, flat: Any, start: Any, quad: Any) -> Any:
-    """The inverse of `load`."""
+    """Write a `quad` where `load` would read it."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
@@ -92,6 +92,8 @@ def store(_: Any, flat: Any, start: Any, quad: Any) -> Any:
 
 @intrinsic
 def dot(_: Any, weights: Any, quad: Any) -> Any:
+    """Sum the lanes of a `quad`, each times one of the four float32 `weights`."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factors = _packed(builder, [builder.extract_value(arguments[0], n) for n in range(4)])
         products = builder.fmul(factors, arguments[1], flags=_FLAGS)

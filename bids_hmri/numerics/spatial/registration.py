@@ -1,4 +1,4 @@
-"""Rigid and affine registration by local linear regression.
+"""Images are registered, rigidly or by an affine, through local linear regression.
 
 In each small cube the moving image is modelled as a linear function of the fixed one, whose gain may vary
 linearly across the cube. That holds between contrasts and under different receive fields. The cost, the mean
@@ -37,13 +37,13 @@ class Cubes:
     overlap: float  # samples for each voxel that they are drawn from
 
     def thinned(self, count: int) -> "Cubes":
-        """About `count` of them."""
+        """Keep about `count` of the cubes."""
         sampled = slice(None, None, max(1, len(self.points) // count))
         return replace(self, points=self.points[sampled].copy(), basis=self.basis[sampled].copy())
 
 
 def choose_cubes(fixed: Volume, mask: Volume, count: int, gain_varies: bool = True) -> Cubes:
-    """Up to `count` cubes inside `mask` where the `fixed` channels have structure."""
+    """Choose up to `count` cubes inside `mask` where the ([channels,] x, y, z) `fixed` has structure."""
     grid, rng = fixed.grid, np.random.default_rng(0)
     offsets = np.indices((_WIDTH,) * 3).reshape(3, -1).T - (_WIDTH - 1) / 2
     room = np.array(grid.shape) - _WIDTH
@@ -71,14 +71,14 @@ def choose_cubes(fixed: Volume, mask: Volume, count: int, gain_varies: bool = Tr
 
 
 def refine(cubes: Cubes, moving: Volume, start: Array, affine: bool = False, steps: int = 30) -> Registration:
-    """Descend from `start`."""
+    """Descend from `start`, a (4, 4) matrix from the mm of the `cubes` to those of the (x, y, z) `moving`."""
     failed = Registration(start, np.nan, np.inf)
     if len(cubes.points) < _FEWEST_CUBES:
         return failed
     centre = cubes.points.mean((0, 1))
     radius = float(np.sqrt(((cubes.points - centre) ** 2).sum(-1).mean()))
     arms = np.ascontiguousarray(((cubes.points - centre) / radius).transpose(2, 0, 1))
-    matrix, previous, boost = start, None, 1.0
+    matrix, previous, boost = start, np.zeros(12 if affine else 6), 1.0
     for _ in range(steps):
         explained, scores, hessian = _linearise(cubes, arms, moving, matrix, affine)
         if len(explained) < _FEWEST_CUBES:
@@ -86,9 +86,7 @@ def refine(cubes: Cubes, moving: Volume, start: Array, affine: bool = False, ste
         inverse = np.linalg.inv(hessian + 1e-4 * np.trace(hessian) / len(hessian) * np.eye(len(hessian)))
         step = -inverse @ scores.sum(0)
         # Noise inflates the Hessian and shortens the steps: lengthen them while they keep their direction.
-        onwards = previous is not None and step @ previous > 0.5 * np.linalg.norm(step) * np.linalg.norm(
-            previous
-        )
+        onwards = step @ previous > 0.5 * np.linalg.norm(step) * np.linalg.norm(previous)
         boost, previous = min(1.6 * boost, 6.0) if onwards else 1.0, step
         step = step * min(boost, cubes.spacing / (np.linalg.norm(step) + 1e-12))
         if affine:
@@ -100,9 +98,8 @@ def refine(cubes: Cubes, moving: Volume, start: Array, affine: bool = False, ste
         if np.linalg.norm(step) < 1.5e-3 * cubes.spacing:
             break
     uncertainty = np.sqrt(cubes.overlap * np.trace(inverse @ (scores.T @ scores) @ inverse))
-    return Registration(
-        matrix, float(np.median(explained)), float(uncertainty), len(explained) / len(cubes.points)
-    )
+    usable = len(explained) / len(cubes.points)
+    return Registration(matrix, float(np.median(explained)), float(uncertainty), usable)
 
 
 def _linearise(

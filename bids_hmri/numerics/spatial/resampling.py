@@ -1,4 +1,4 @@
-"""Reading images at other places. Move an image first (`Volume.moved`) to apply a transform."""
+"""Images are read at other places. To apply a transform, move the image first with `Volume.moved`."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,11 @@ from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.numerics.spatial import interpolation
 from bids_hmri.numerics.spatial.quads import LANES
 
-_BLOCK, _PART = 1 << 18, 1 << 16  # points for one thread, and for the cache
+_THREAD_CHUNK, _CACHE_CHUNK = 1 << 18, 1 << 16  # points for one thread, and for the cache
 
 
 def sample(volume: Volume, where: Region | Array, outside: float | None = None) -> Array:
-    """Trilinear values at a region's voxels or at (n, 3) world points.
+    """Return a `volume`'s trilinear ([channels,] n) values at `where`: a region, or (n, 3) points in mm.
 
     Beyond the image they are `outside`, or by default those of its edge.
     """
@@ -26,19 +26,19 @@ def sample(volume: Volume, where: Region | Array, outside: float | None = None) 
     out = np.empty((len(data), len(points)), np.float32)
     in_parallel(
         lambda chunk: interpolation.linear(data, points[chunk], to_voxels, outside, out, chunk.start),
-        slices(len(points), _BLOCK),
+        slices(len(points), _THREAD_CHUNK),
     )
     return out.reshape(*volume.data.shape[:-3], -1)
 
 
 def sample_covered(image: Volume, where: Region | Array, coverage: Array) -> Array:
-    """`image` is 0 where invalid; dividing by the valid mask's `coverage` keeps those zeros out."""
+    """Sample an `image` at `where`, and divide by its valid mask's (n,) `coverage` to keep its zeros out."""
     values = sample(image, where, 0.0)
     return np.divide(values, coverage, out=np.zeros_like(values), where=coverage >= 0.5)
 
 
 def resample(volume: Volume, grid: Grid, outside: float | None = None) -> Volume:
-    """Trilinear values on `grid`, with the channels kept. Beyond the image they are as in `sample`."""
+    """Return a `volume`'s channels on `grid`, trilinearly, and with `outside` as in `sample`."""
     if volume.grid.matches(grid):
         return Volume(volume.data.astype(np.float32, copy=False), grid.affine)
     values = sample(volume, Region(grid, np.ones(grid.shape, bool)), outside)
@@ -46,23 +46,23 @@ def resample(volume: Volume, grid: Grid, outside: float | None = None) -> Volume
 
 
 def sample_nearest(volume: Volume, points: Array) -> Array:
-    """Labels at (n, 3) world points, and 0 beyond the image."""
+    """Return the (n,) labels of an (x, y, z) `volume` at (n, 3) `points` in mm, and 0 beyond it."""
     to_voxels, flat = np.linalg.inv(volume.affine), volume.data.ravel()
     values = np.empty(len(points), flat.dtype)
-    for part in slices(len(points), _PART):
-        voxels = np.floor(transform_points(to_voxels, points[part]) + 0.5).astype(np.int32)
+    for chunk in slices(len(points), _CACHE_CHUNK):
+        voxels = np.floor(transform_points(to_voxels, points[chunk]) + 0.5).astype(np.int32)
         places, inside = np.zeros(len(voxels), np.intp), np.ones(len(voxels), bool)
         for along, size in zip(voxels.T, volume.grid.shape, strict=True):
             places = places * size + along
             inside &= along.view(np.uint32) < size
-        values[part] = np.where(inside, flat.take(places, mode="clip"), flat.dtype.type(0))
+        values[chunk] = np.where(inside, flat.take(places, mode="clip"), flat.dtype.type(0))
     return values
 
 
 def sample_echoes(echoes: Sequence[Array], affine: Array, region: Region) -> Array:
-    """Cubic B-spline values (echoes, voxels) of volumes; NaN where there is no sample.
+    """Return cubic B-spline values, as (echoes, voxels), of (x, y, z) `echoes` with this (4, 4) `affine`.
 
-    Echoes that already lie on the region's grid are copied, not interpolated.
+    They are NaN where there is no sample. Echoes on the `region`'s own grid are copied, not interpolated.
     """
     out = np.empty((len(echoes), len(region.indices)), np.float32)
     if Grid(echoes[0].shape, affine).matches(region.grid):
@@ -100,4 +100,4 @@ def _interpolate(echoes: Sequence[Array], to_voxels: Array, voxels: Array, out: 
 
     in_parallel(prepare_planes, slices(nx, 8))
     interpolation.prefilter(stack.reshape(1, nx, -1))
-    in_parallel(fill, slices(len(voxels), _PART))
+    in_parallel(fill, slices(len(voxels), _CACHE_CHUNK))

@@ -1,4 +1,4 @@
-"""Smooth fields as cubic B-splines, fitted by least squares with a penalty on bending energy."""
+"""Smooth fields are cubic B-splines, fitted by least squares with a penalty on bending energy."""
 
 from collections import Counter
 from functools import lru_cache
@@ -31,23 +31,22 @@ class SplineBasis:
             spline = BSpline(np.arange(-3, intervals + 4) * length / intervals, np.eye(intervals + 3), 3)
             self._values.append(spline((np.arange(size) + 0.5) * spacing))
             dense = (np.arange(8 * intervals) + 0.5) * length / (8 * intervals)
-            derivatives.append(
-                [_products(spline(dense, n)).sum(0) * size / len(dense) for n in range(order + 1)]
-            )
+            integrals = [_products(spline(dense, n)).sum(0) * size / len(dense) for n in range(order + 1)]
+            derivatives.append(integrals)
         self._products = [_products(values) for values in self._values]
         self._counts = [values.shape[1] for values in self._values]
         partials = Counter(tuple(axes.count(a) for a in range(3)) for axes in product(range(3), repeat=order))
-        planes = [
-            times * np.outer(derivatives[0][i], derivatives[1][j]) for (i, j, _), times in partials.items()
-        ]
-        bending = np.stack(planes, -1) @ np.array([derivatives[2][k] for _, _, k in partials])
+        along_x, along_y, along_z = derivatives
+        planes = [times * np.outer(along_x[i], along_y[j]) for (i, j, _), times in partials.items()]
+        bending = np.stack(planes, -1) @ np.array([along_z[k] for _, _, k in partials])
+
         self._lower, self._places, self._width = _band(tuple(self._counts))
         self._bending = bending.take(self._lower)
 
     def fit(self, values: Array, weights: Array, stiffness: float) -> Array:
-        """The field z that minimises Σ weights·(values − z)² + stiffness·Σ|derivatives|².
+        """Return the field z that minimises Σ `weights`·(`values` − z)² + `stiffness`·Σ|derivatives|².
 
-        All three are (x, y, z). The sums run over voxels, and the derivatives are by millimetres.
+        All three arrays are (x, y, z). The sums run over voxels, and the derivatives are by millimetres.
         """
         target = (weights.astype(float) * np.where(weights > 0, values, 0)).transpose(self._axes)
         weights = np.ascontiguousarray(weights.transpose(self._axes), float)
