@@ -1,1 +1,1 @@
-"""The main field: its offsets from the echoes' phase, their sources, and the signal that they destroy."""
+"""This package finds the main field's offsets from phase, their sources, and the signal that they destroy."""

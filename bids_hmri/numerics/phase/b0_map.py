@@ -1,4 +1,4 @@
-"""The B0 field, and the distortion of EPI that it causes."""
+"""A B0 map gives the main field's offset, by which the distortion of EPI is undone."""
 
 import warnings
 
@@ -11,9 +11,9 @@ from bids_hmri.numerics.spatial.masks import largest_component
 
 
 def offset_from_phase(phase: Volume, magnitude: Volume, head: Array, echo_spacing: float) -> Volume:
-    """Hertz (x, y, z) from a wrapped phase difference in radians; NaN where the phase is not to be trusted.
+    """Return the offset in Hz from a wrapped `phase` difference in radians; NaN where that is unsound.
 
-    `echo_spacing` is in seconds, and `head` is a mask on the same grid.
+    `echo_spacing` is in seconds. The `phase`, its `magnitude` and the mask `head` are (x, y, z) on one grid.
     """
     from skimage.restoration import unwrap_phase
 
@@ -32,13 +32,13 @@ def offset_from_phase(phase: Volume, magnitude: Volume, head: Array, echo_spacin
 
 
 def regularise_offset(offset: Volume) -> Volume:
-    """The (x, y, z) offset in Hz, smoothed by one and a half voxels and extended over its NaNs."""
+    """Smooth an (x, y, z) `offset` in Hz by one and a half voxels, and extend it over its NaNs."""
     known = np.isfinite(offset.data)
     return extend(smooth_weighted(offset, known, 1.5 * float(offset.grid.spacing.min()), least=0.2))
 
 
 def unwarp(image: Array, shift: Array, axis: int) -> Array:
-    """The (x, y, z) `image`, whose value for index x is read at x + `shift` voxels along `axis`."""
+    """Read an `image` at x + `shift` voxels along `axis`, for each index x. Both are (x, y, z)."""
     places = np.indices(image.shape, np.float32)
     places[axis] += shift
     return ndimage.map_coordinates(image, places, order=1, mode="nearest")

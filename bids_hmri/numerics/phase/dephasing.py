@@ -1,13 +1,14 @@
-"""The signal that a gradient of the main field takes from a voxel.
-
-A voxel gathers signal from far along each axis, with the weights of its point spread function. The field and
-the signal are interpolated between the neighbours, and summed with those weights at each echo time.
+"""A gradient of the main field takes signal from a voxel.
 
 A gradient of g Hz per voxel twists the phase by g·TE turns across it. How much that costs depends on the
 scanner. A box-shaped voxel loses signal at once, as sinc(g·TE). With Fourier encoding the echo only moves in
 k-space, and is lost when it leaves: at half a turn, or earlier on the short side of partial Fourier. To
 assume the wrong one does more harm than no correction. So the response is chosen by how it explains the bends
 of the decay curves. Each voxel keeps its own level and R2* in that, so nothing is presumed of the tissue.
+
+Fourier encoding is modelled by the voxel spread function (Yablonskiy 2013). A voxel gathers signal from far
+along each axis, with the weights of its point spread function. The field and the signal are interpolated
+between the neighbours, and summed with those weights at each echo time.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,87 +47,11 @@ class Window:
     taper: float = 0.0  # the share of it that a filter fades out
 
     def spread(self) -> Array:
+        """Return the point spread function's complex weights, as (places,) half a voxel apart."""
         waves = self.low + (self.high - self.low) * (np.arange(200) + 0.5) / 200
         fading = np.clip((1 - np.abs(waves) / self.high) / max(self.taper, 1e-9), 0, 1) if self.taper else 1
         weights = np.exp(-2j * np.pi * np.outer(_PLACES, waves)) * np.sin(np.pi / 2 * fading) ** 2
         return weights.sum(1) * np.cos(np.pi * _PLACES / (2 * _REACH + 1))  # fades out its far end
-
-
-def gathered(
-    hertz: Array, level: Array, voxels: Array, axis: int, times: Sequence[float], windows: Sequence[Window]
-) -> Array:
-    """The (windows, echoes, voxels) signals over those of an even field, for one axis.
-
-    `hertz` is NaN where unknown, and `level` is the signal of an early echo. `voxels` are flat indices.
-    """
-    spreads = np.array([window.spread() for window in windows], np.complex64)
-    shares = np.ones((len(windows), len(times), len(voxels)), np.float32)
-    stride, size = int(np.prod(hertz.shape[axis + 1 :])), hertz.shape[axis]
-    fields, levels, seconds = hertz.ravel(), level.ravel(), np.array(times, np.float32)
-    in_parallel(
-        lambda b: _gather(fields, levels, voxels, stride, size, seconds, spreads, shares, b.start, b.stop),
-        slices(len(voxels), 4096),
-    )
-    return shares
-
-
-@kernel
-def _gather(
-    hertz: Array,
-    level: Array,
-    voxels: Array,
-    stride: int,
-    size: int,
-    times: Array,
-    spreads: Array,
-    shares: Array,
-    start: int,
-    stop: int,
-) -> None:
-    middle, count = _REACH + 1, 4 * _REACH + 1
-    fields, levels = np.empty(2 * middle + 1, np.float32), np.empty(2 * middle + 1, np.float32)
-    rates, even = np.empty(count, np.float32), np.empty(len(spreads), np.float32)
-    signal, turn = np.empty(count, np.complex64), np.empty(count, np.complex64)
-    for n in range(start, stop):
-        voxel = voxels[n]
-        place = voxel // stride % size
-        for side in (-1, 1):
-            field = np.float32(0)
-            for distance in range(middle + 1):
-                other = voxel + (min(max(place + side * distance, 0), size - 1) - place) * stride
-                known = np.isfinite(hertz[other]) and np.isfinite(level[other])
-                field = hertz[other] - hertz[voxel] if known else field
-                fields[middle + side * distance] = field
-                levels[middle + side * distance] = level[other] if known else 0
-        for u in range(count):
-            k = 1 + u // 2
-            rates[u], signal[u] = fields[k], levels[k]
-            if u % 2:
-                rates[u] = (9 * (fields[k] + fields[k + 1]) - fields[k - 1] - fields[k + 2]) / 16
-                signal[u] = (levels[k] + levels[k + 1]) / 2
-        for w in range(len(spreads)):
-            even[w] = _weighted(spreads[w], signal)
-        elapsed, step = np.float32(0), np.float32(-1)
-        for echo in range(len(times)):
-            if abs(times[echo] - elapsed - step) > 1e-5:  # an even train reuses the last step's turns
-                step = times[echo] - elapsed
-                for u in range(count):
-                    angle = np.float32(2 * np.pi) * rates[u] * step
-                    turn[u] = complex(np.cos(angle), np.sin(angle))
-            elapsed += step
-            for u in range(count):
-                signal[u] *= turn[u]
-            for w in range(len(spreads)):
-                if even[w] > 0:
-                    shares[w, echo, n] = _weighted(spreads[w], signal) / even[w]
-
-
-@kernel
-def _weighted(spread: Array, signal: Array) -> float:
-    total = np.complex64(0)
-    for u in range(len(spread)):
-        total += spread[u] * signal[u]
-    return np.sqrt(total.real**2 + total.imag**2)
 
 
 _EVEN = (None, Window(), Window(-0.375, 0.375), Window(-0.25, 0.25), Window(taper=0.5), Window(taper=1.0))
@@ -191,7 +116,7 @@ class Response:
     windows: Windows = (None, None, None)
 
     def kept(self, field: MainField, voxels: Array, times: Sequence[float]) -> Array:
-        """The (echoes, voxels) shares of signal at these flat indices."""
+        """Return the (echoes, voxels) shares of signal in the flat indices `voxels`, at `times` in s."""
         logs = np.float32(self.box) * field.log_box(voxels, times)
         for axis, window in enumerate(self.windows):
             if window:
@@ -200,12 +125,15 @@ class Response:
 
 
 def lost(kept: Array) -> Array:
-    """Of (echoes, voxels) shares: the first echo that keeps too little, and all later ones."""
+    """Mark, in (echoes, voxels) shares `kept`, the first echo that keeps too little, and all later ones."""
     return np.logical_or.accumulate(kept < LEAST_KEPT)
 
 
 def line_of(logs: Array, times: Array, weights: Array) -> tuple[Array, Array]:
-    """Each voxel's weighted line through (..., echoes, voxels) `logs`, and its slope."""
+    """Return each voxel's line through (..., echoes, voxels) `logs`, and its (..., voxels) slope in 1/s.
+
+    The (echoes,) `times` are in seconds, and the `weights` are (echoes, voxels).
+    """
     shares = weights / weights.sum(0)
     offsets = times[:, None] - times @ shares
     slope = (shares * offsets * logs).sum(-2, keepdims=True) / (shares * offsets**2).sum(0)
@@ -213,7 +141,7 @@ def line_of(logs: Array, times: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def pick_voxels(field: MainField, among: Array, times: Sequence[float]) -> Array:
-    """As many steep voxels as flat ones, as places in the flat indices `among`."""
+    """Pick as many steep voxels as flat ones, for `times` in s, as places in the flat indices `among`."""
     strata = np.digitize(field.steepest[among] * times[-1], _STRATA)
     members = [np.flatnonzero(strata == n) for n in range(len(_STRATA))]
     return np.concatenate([some[:: 1 + len(some) // _PER_STRATUM] for some in members])
@@ -222,7 +150,10 @@ def pick_voxels(field: MainField, among: Array, times: Sequence[float]) -> Array
 def measure_response(
     field: MainField, voxels: Array, echoes: Array, times: Sequence[float]
 ) -> Response | None:
-    """From the (echoes, voxels) of a train of three or more; None if too few voxels have them."""
+    """Choose the response that explains (echoes, voxels) `echoes` at three or more `times`, in seconds.
+
+    `voxels` are their flat indices in the `field`. The result is None if too few of them have all echoes.
+    """
     usable = ((echoes > 0) & (echoes < np.inf)).all(0) & np.isfinite(field.hertz.take(voxels))
     if len(times) < 3 or np.count_nonzero(usable) < _FEWEST_VOXELS:
         return None
@@ -285,3 +216,80 @@ def _fit_powers(bends: Array) -> tuple[float, Array]:
         root = np.linalg.cholesky(sums[1:, 1:] + np.eye(2) * typical / _POWER_SD**2)
         powers = optimize.nnls(root.T, np.linalg.solve(root, sums[1:, 0]))[0].clip(0, _MOST_POWERS)
     return float(np.log(misfits + typical).mean()), powers
+
+
+def gathered(
+    hertz: Array, level: Array, voxels: Array, axis: int, times: Sequence[float], windows: Sequence[Window]
+) -> Array:
+    """Return the (windows, echoes, voxels) signals at `times` in seconds over an even field's, for one axis.
+
+    `hertz` (NaN where unknown) and an early echo's `level` are (x, y, z). `voxels` are flat indices.
+    """
+    spreads = np.array([window.spread() for window in windows], np.complex64)
+    shares = np.ones((len(windows), len(times), len(voxels)), np.float32)
+    stride, size = int(np.prod(hertz.shape[axis + 1 :])), hertz.shape[axis]
+    fields, levels, seconds = hertz.ravel(), level.ravel(), np.array(times, np.float32)
+    in_parallel(
+        lambda c: _gather(fields, levels, voxels, stride, size, seconds, spreads, shares, c.start, c.stop),
+        slices(len(voxels), 4096),
+    )
+    return shares
+
+
+@kernel
+def _gather(
+    hertz: Array,
+    level: Array,
+    voxels: Array,
+    stride: int,
+    size: int,
+    times: Array,
+    spreads: Array,
+    shares: Array,
+    start: int,
+    stop: int,
+) -> None:
+    middle, count = _REACH + 1, 4 * _REACH + 1
+    fields, levels = np.empty(2 * middle + 1, np.float32), np.empty(2 * middle + 1, np.float32)
+    rates, even = np.empty(count, np.float32), np.empty(len(spreads), np.float32)
+    signal, turn = np.empty(count, np.complex64), np.empty(count, np.complex64)
+    for n in range(start, stop):
+        voxel = voxels[n]
+        place = voxel // stride % size
+        for side in (-1, 1):
+            field = np.float32(0)
+            for distance in range(middle + 1):
+                other = voxel + (min(max(place + side * distance, 0), size - 1) - place) * stride
+                known = np.isfinite(hertz[other]) and np.isfinite(level[other])
+                field = hertz[other] - hertz[voxel] if known else field
+                fields[middle + side * distance] = field
+                levels[middle + side * distance] = level[other] if known else 0
+        for u in range(count):
+            k = 1 + u // 2
+            rates[u], signal[u] = fields[k], levels[k]
+            if u % 2:
+                rates[u] = (9 * (fields[k] + fields[k + 1]) - fields[k - 1] - fields[k + 2]) / 16
+                signal[u] = (levels[k] + levels[k + 1]) / 2
+        for w in range(len(spreads)):
+            even[w] = _weighted(spreads[w], signal)
+        elapsed, step = np.float32(0), np.float32(-1)
+        for echo in range(len(times)):
+            if abs(times[echo] - elapsed - step) > 1e-5:  # an even train reuses the last step's turns
+                step = times[echo] - elapsed
+                for u in range(count):
+                    angle = np.float32(2 * np.pi) * rates[u] * step
+                    turn[u] = complex(np.cos(angle), np.sin(angle))
+            elapsed += step
+            for u in range(count):
+                signal[u] *= turn[u]
+            for w in range(len(spreads)):
+                if even[w] > 0:
+                    shares[w, echo, n] = _weighted(spreads[w], signal) / even[w]
+
+
+@kernel
+def _weighted(spread: Array, signal: Array) -> float:
+    total = np.complex64(0)
+    for u in range(len(spread)):
+        total += spread[u] * signal[u]
+    return np.sqrt(total.real**2 + total.imag**2)

@@ -1,7 +1,8 @@
-"""The offset of the main field from the phase of an echo train, and the faults that phase can have.
+"""The phase of an echo train gives the main field's offset, and shows what reconstruction has done to it.
 
 Odd and even echoes each get a phase of their own at TE = 0, because a bipolar readout shifts one against the
-other. Only differences between echoes of equal parity then count.
+other. Only differences between echoes of equal parity then count. The faults that are measured are a
+high-pass filter and singularities. A `scale` is the object's size over that of a human head.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from bids_hmri.numerics.spatial.masks import enlarge, erode
 from bids_hmri.numerics.spatial.resampling import resample
 
 TURN = np.float32(2 * np.pi)
-_GRADES = 32
+_GRADES = 32  # of trust in a step between neighbours; unwrapping takes the most trustworthy first
 
 _LEAST_SNR, _LEAST_SIGNAL = 4.0, 0.1  # of the first two echoes; the second is a share of typical tissue's
 _MOST_TWIST = 0.25  # turns across a voxel; beyond, an echo may leave k-space and take its phase along
@@ -30,21 +31,22 @@ _WHOLE_LINE = 0.65  # of what a straight line gives; a bent one gives less
 
 
 def wrap(phase: Array) -> Array:
-    """The same angles, within half a turn of zero."""
+    """Bring each `phase` in radians to within half a turn of zero."""
     return phase - TURN * np.rint(phase / TURN)
 
 
 def unwrap(phase: Array, quality: Array) -> Array:
-    """The (x, y, z) `phase` plus the whole turns that make it smooth. Its median is within half a turn of 0.
+    """Add to an (x, y, z) `phase` in radians the whole turns that make it smooth, and its median least.
 
-    `quality` runs from 0 to 1. Voxels with 0 are not entered, and keep their phase.
+    Its `quality` runs from 0 to 1. Voxels with 0 are not entered, and keep their phase.
     """
     # A rim of quality 0 spares the kernel every test for the image's border.
     padded, grades = (np.pad(image.astype(np.float32, copy=False), 1) for image in (phase, quality))
     strides = np.array([padded[0].size, padded.shape[2], 1])
     _grow(padded.reshape(-1), grades.reshape(-1), strides)
     result = padded[1:-1, 1:-1, 1:-1]
-    if (good := quality > 0.5 * quality.max()).any():
+    good = quality > 0.5 * quality.max()
+    if good.any():
         result -= TURN * np.rint(np.median(result[good][::7]) / TURN) * (quality > 0)
     return result
 
@@ -90,7 +92,7 @@ class Frequency:
 
 
 def parities(times: Sequence[float]) -> Array:
-    """0 or 1 for each echo. A gap in an even train counts as the echoes that are missing."""
+    """Return 0 or 1 for each of the echo `times`. A gap in an even train counts as its missing echoes."""
     if len(times) < 3:
         return np.zeros(len(times), int)
     places = (np.array(times) - times[0]) / np.diff(times).min()
@@ -102,7 +104,10 @@ def parities(times: Sequence[float]) -> Array:
 def fit_frequency(
     magnitudes: Sequence[Volume], phases: Sequence[Array], times: Sequence[float], head: Array, scale: float
 ) -> Frequency:
-    """`phases` are finite (x, y, z) radians, and `times` are seconds. `scale` is the object's size."""
+    """Fit the offset to (x, y, z) `magnitudes` and finite `phases` in radians, at `times` in seconds.
+
+    `head` masks the voxels with data, and `scale` is the object's size over a human head's.
+    """
     first = magnitudes[0]
     signal = np.nan_to_num(np.minimum(first.data, magnitudes[1].data), posinf=0) * head
     if not signal.any():
@@ -151,8 +156,9 @@ def _smooth_rest(rest: Volume, quality: Array, scale: float) -> Array:
 def _steepest(image: Array) -> Array:
     """The largest change per voxel along any axis."""
     steepest = np.zeros_like(image)
-    for axis in (axis for axis, size in enumerate(image.shape) if size > 1):
-        np.maximum(steepest, np.abs(np.gradient(image, axis=axis)), out=steepest)
+    for axis, size in enumerate(image.shape):
+        if size > 1:
+            np.maximum(steepest, np.abs(np.gradient(image, axis=axis)), out=steepest)
     return steepest
 
 
@@ -202,7 +208,10 @@ def _fit_lines(
 
 
 def trend_over_detail(hertz: Volume, brain: Volume, scale: float) -> float:
-    """The spread of a field's smooth part over that of its details. A high-pass filter leaves little."""
+    """Return the spread of a field's smooth part over that of its details, which a high-pass filter lowers.
+
+    `hertz` and the mask `brain` are (x, y, z), and `scale` is the object's size over a human head's.
+    """
     sparse = hertz.every(hertz.grid.steps_for(2.0 * scale))
     inside = (resample(brain, sparse.grid, 0.0).data > 0.5) & np.isfinite(sparse.data)
     if np.count_nonzero(inside) < 100:
@@ -210,45 +219,40 @@ def trend_over_detail(hertz: Volume, brain: Volume, scale: float) -> float:
     # What a filter leaves beside a sinus must not pass for a trend.
     low, high = np.percentile(sparse.data[inside], [5, 95])
     tame = sparse.like(np.clip(sparse.data, low, high))
-    detail, trend = (
-        smooth_weighted(tame, inside, fwhm * scale).data[inside] for fwhm in (_DETAIL_FWHM, _TREND_FWHM)
-    )
+    detail = smooth_weighted(tame, inside, _DETAIL_FWHM * scale).data[inside]
+    trend = smooth_weighted(tame, inside, _TREND_FWHM * scale).data[inside]
     spreads = [np.median(np.abs(part - np.median(part))) for part in (trend, detail - trend)]
     return float(spreads[0] / spreads[1]) if spreads[1] else np.nan
 
 
 def roughness_in(lines: Volume, hertz: Volume, brain: Volume, scale: float) -> float:
-    """The size of the field's details around singular `lines`, over that in the whole brain.
+    """Return the size of the details of `hertz` around singular `lines`, over that in the whole `brain`.
 
-    A line that moves from echo to echo leaves a steep dipole in the field.
+    All are (x, y, z) of this `scale`. A line that moves between echoes leaves a steep dipole in the field.
     """
     if not lines.data.any():
         return 0.0
     sparse = hertz.every(hertz.grid.steps_for(2.0 * scale))
     known = np.isfinite(sparse.data)
     details = np.abs(sparse.data - smooth_weighted(sparse, known, _LOOP_FWHM * scale).data)
-    near, anywhere = (
-        details[known & (resample(mask, sparse.grid, 0.0).data > 0.5)] for mask in (lines, brain)
-    )
+    near = details[known & (resample(lines, sparse.grid, 0.0).data > 0.5)]
+    anywhere = details[known & (resample(brain, sparse.grid, 0.0).data > 0.5)]
     return float(np.median(near) / max(np.median(anywhere), 1e-6)) if len(near) else 0.0
 
 
 def singular_lines(phase: Volume, brain: Volume, scale: float) -> tuple[float, Volume]:
-    """The lines, deep in the `brain`, around which the `phase` makes a whole turn.
+    """Find the lines, deep in the `brain`, around which an (x, y, z) `phase` in radians makes a whole turn.
 
-    They come as the extent of the longest, in mm of a human head, and as a coarse mask. Noise and veins make
+    They come as the extent of the longest, in mm over `scale`, and as a coarse mask. Noise and veins make
     such lines too, but in close pairs of opposite sense. Smoothing cancels those.
     """
     grid, sigma = phase.grid, _LOOP_FWHM * scale / FWHM_PER_SIGMA
-    wraps = [
-        np.rint(np.diff(phase.data, axis=axis, append=phase.data.take([-1], axis)) / TURN).astype(np.int8)
-        for axis in range(3)
-    ]
+    wraps = [np.rint(_to_next(phase.data, axis) / TURN).astype(np.int8) for axis in range(3)]
     steps, density = grid.steps_for(3.0 * scale), 0.0
     for axis in range(3):
         a, b = (axis + 1) % 3, (axis + 2) % 3
-        turns = np.diff(wraps[b], axis=a, append=wraps[b].take([-1], a))
-        turns -= np.diff(wraps[a], axis=b, append=wraps[a].take([-1], b))
+        turns = _to_next(wraps[b], a)
+        turns -= _to_next(wraps[a], b)
         per_area = smooth(phase.like(turns), _LOOP_FWHM * scale, steps, keep_mean=True).data
         density = density + (per_area * 2 * np.pi * sigma**2 / (grid.spacing[a] * grid.spacing[b])) ** 2
     coarse = grid.every(steps)
@@ -257,3 +261,7 @@ def singular_lines(phase: Volume, brain: Volume, scale: float) -> tuple[float, V
     boxes = ndimage.find_objects(ndimage.label(lines, np.ones((3, 3, 3)))[0])
     extents = (np.linalg.norm([side.stop - side.start for side in box] * coarse.spacing) for box in boxes)
     return float(max(extents, default=0.0)) / scale, Volume(lines, coarse.affine)
+
+
+def _to_next(image: Array, axis: int) -> Array:
+    return np.diff(image, axis=axis, append=image.take([-1], axis))

@@ -1,4 +1,9 @@
-"""Susceptibility from the main field: removing the background, the inversion, and the sign."""
+"""Susceptibility follows from the main field in three steps.
+
+The field of sources outside the brain is removed by the Laplacian boundary value method (Zhou 2014). The rest
+is inverted by weighted least squares with total variation, solved by ADMM. Last, the sign of phase is read
+from what the map shows. Filters work on real images in the Fourier domain.
+"""
 
 from functools import partial
 
@@ -29,49 +34,48 @@ _FEWEST_VOXELS = 20
 
 
 def padded_grid(grid: Grid, margin: float) -> Grid:
-    """With at least `margin` mm on each side, and sizes that transform quickly."""
+    """Return `grid` with at least `margin` mm more on each side, and sizes that transform quickly."""
     least = np.array(grid.shape) + 2 * np.ceil(margin / grid.spacing).astype(int)
     shape = np.array([fft.next_fast_len(int(size), real=True) for size in least])
     return Grid(tuple(shape.tolist()), grid.affine @ translation(-((shape - grid.shape) // 2)))
 
 
 def place_in(grid: Grid, padded: Grid) -> tuple[slice, ...]:
-    """Where `grid` lies in its padded one."""
-    return tuple(
-        slice((whole - size) // 2, (whole - size) // 2 + size)
-        for size, whole in zip(grid.shape, padded.shape, strict=True)
-    )
+    """Return the three slices at which `grid` lies in its `padded` one."""
+    starts = [(whole - size) // 2 for size, whole in zip(grid.shape, padded.shape, strict=True)]
+    return tuple(slice(start, start + size) for start, size in zip(starts, grid.shape, strict=True))
 
 
-def forward(image: Array) -> Array:
+def _forward(image: Array) -> Array:
     return fft.rfftn(image, workers=thread_count())
 
 
-def backward(spectrum: Array, grid: Grid) -> Array:
+def _backward(spectrum: Array, grid: Grid) -> Array:
     """The `spectrum` is overwritten."""
     return fft.irfftn(spectrum, grid.shape, overwrite_x=True, workers=thread_count())
 
 
-def waves(grid: Grid) -> list[Array]:
+def _waves(grid: Grid) -> list[Array]:
     """Cycles per mm along each axis, to be broadcast against a spectrum."""
     cycles = [fft.fftfreq(grid.shape[0]), fft.fftfreq(grid.shape[1]), fft.rfftfreq(grid.shape[2])]
     scaled = [(f / size).astype(np.float32) for f, size in zip(cycles, grid.spacing, strict=True)]
     return list(np.meshgrid(*scaled, indexing="ij", sparse=True))
 
 
-def roughness(grid: Grid) -> Array:
+def _roughness(grid: Grid) -> Array:
     """Minus the Laplacian of differences between neighbours, in 1/mm²."""
-    sizes = grid.spacing.astype(np.float32)
-    x, y, z = (
-        (2 * np.sin(np.float32(np.pi) * k * h) / h) ** 2 for k, h in zip(waves(grid), sizes, strict=True)
-    )
+    sizes, pi = grid.spacing.astype(np.float32), np.float32(np.pi)
+    x, y, z = ((2 * np.sin(pi * k * h) / h) ** 2 for k, h in zip(_waves(grid), sizes, strict=True))
     return x + y + z
 
 
 def dipole(grid: Grid, direction: Array) -> Array:
-    """From susceptibility to the relative offset of a main field along the world's `direction`."""
+    """Return the (x, y, z // 2 + 1) spectrum that takes susceptibility to the field's relative offset.
+
+    The main field lies along the (3,) unit vector `direction` of the world.
+    """
     cosines = (direction @ grid.affine[:3, :3] / grid.spacing).astype(np.float32)
-    x, y, z = waves(grid)
+    x, y, z = _waves(grid)
     along = x * cosines[0] + y * cosines[1] + z * cosines[2]
     response = 1 / 3 - along**2 / np.maximum(x**2 + y**2 + z**2, 1e-20)
     response[0, 0, 0] = 0
@@ -79,7 +83,7 @@ def dipole(grid: Grid, direction: Array) -> Array:
 
 
 def interior(mask: Array) -> Array:
-    """The voxels of an (x, y, z) `mask` whose six neighbours lie in it too."""
+    """Return the voxels of an (x, y, z) `mask` whose six neighbours lie in it too."""
     inside = np.zeros_like(mask)
     middle = (slice(1, -1),) * 3
     inside[middle] = mask[middle]
@@ -90,34 +94,10 @@ def interior(mask: Array) -> Array:
 
 
 def curvature(image: Volume, inside: Array) -> Array:
-    """Minus the Laplacian per mm², in `inside`, which must not touch the grid's border; 0 elsewhere."""
+    """Return minus an (x, y, z) `image`'s Laplacian per mm², or 0 beyond `inside` and on the grid's faces."""
     out = np.zeros(inside.shape, np.float32)
     _curvature(image.data, inside, (image.grid.spacing**-2).astype(np.float32), out)
     return out
-
-
-def local_field(total: Volume, inside: Array, tolerance: float = 6e-3) -> Array:
-    """The `total` field less the harmonic one that equals it on the rim around `inside`; 0 elsewhere.
-
-    Conjugate gradients solve Poisson's equation, helped by its solution without a rim. The grid should have
-    sizes that transform quickly. It stops when a step changes the result by less than this `tolerance`.
-    """
-    grid, residual = total.grid, curvature(total, inside)
-    depth = _DEPTH * (np.count_nonzero(inside) * grid.voxel_volume) ** (1 / 3)
-    without_rim = 1 / (roughness(grid) + np.float32(depth**-2))
-    local, direction, before = np.zeros_like(residual), np.zeros_like(residual), np.inf
-    for _ in range(_MOST_STEPS):
-        guess = backward(forward(residual) * without_rim, grid) * inside
-        if (size := float(np.vdot(residual, guess))) <= 0:
-            break
-        direction = guess + np.float32(size / before) * direction
-        bent, before = curvature(total.like(direction), inside), size
-        step = np.float32(size / float(np.vdot(direction, bent)))
-        local += step * direction
-        residual -= step * bent
-        if step**2 * np.vdot(direction, direction) < tolerance**2 * np.vdot(local, local):
-            break
-    return local
 
 
 @kernel
@@ -134,8 +114,34 @@ def _curvature(image: Array, inside: Array, per_area: Array, out: Array) -> None
                     )
 
 
+def local_field(total: Volume, inside: Array, tolerance: float = 6e-3) -> Array:
+    """Remove from a `total` field the harmonic one that equals it on the rim around the mask `inside`.
+
+    All are (x, y, z). The result has the field's unit, and is 0 outside. Conjugate gradients solve Poisson's
+    equation, helped by its solution without a rim. The grid should have sizes that transform quickly. They
+    stop when a step changes the result by less than the share `tolerance`.
+    """
+    grid, residual = total.grid, curvature(total, inside)
+    depth = _DEPTH * (np.count_nonzero(inside) * grid.voxel_volume) ** (1 / 3)
+    without_rim = 1 / (_roughness(grid) + np.float32(depth**-2))
+    local, direction, before = np.zeros_like(residual), np.zeros_like(residual), np.inf
+    for _ in range(_MOST_STEPS):
+        guess = _backward(_forward(residual) * without_rim, grid) * inside
+        size = float(np.vdot(residual, guess))
+        if size <= 0:
+            break
+        direction = guess + np.float32(size / before) * direction
+        bent, before = curvature(total.like(direction), inside), size
+        step = np.float32(size / float(np.vdot(direction, bent)))
+        local += step * direction
+        residual -= step * bent
+        if step**2 * np.vdot(direction, direction) < tolerance**2 * np.vdot(local, local):
+            break
+    return local
+
+
 def penalty_for(field: Volume, inside: Array) -> float:
-    """From the noise of a local field in ppm, which its roughness shows."""
+    """Choose the penalty by the noise that an (x, y, z) local `field` in ppm shows as roughness `inside`."""
     per_area = field.grid.spacing**-2
     gain = np.sqrt((2 * per_area.sum()) ** 2 + 2 * (per_area**2).sum())
     noise = 1.4826 * np.median(np.abs(curvature(field, inside)[inside][::5])) / gain
@@ -143,17 +149,17 @@ def penalty_for(field: Volume, inside: Array) -> float:
 
 
 def invert_dipole(field: Volume, inside: Array, weights: Array, dipole: Array, penalty: float) -> Array:
-    """The (x, y, z) χ that minimises ½·Σ weight·(dipole * χ − field)² + penalty·Σ |∇χ|, all in ppm.
+    """Return the χ that minimises ½·Σ `weights`·(`dipole` * χ − `field`)² + `penalty`·Σ |∇χ|, all in ppm.
 
-    Two things would shrink its contrasts, and are mended between the rounds. The penalty is eased on the
-    edges that were found. And the local `field` gets back the part of the found sources' own field that
-    looks like background from `inside`.
+    The images are (x, y, z), and `dipole` is a spectrum. Two things would shrink χ's contrasts, and are
+    mended between the rounds. The penalty is eased on the edges that were found. And the local field gets
+    back the part of the found sources' own field that looks like background from `inside`.
     """
     solver, edge = _Solver(field, weights * inside, dipole), _EDGE * np.sqrt(penalty / _USUAL_PENALTY)
     penalties = np.where(inside, np.float32(penalty), np.float32(_OUTSIDE * penalty))
     chi = solver.advance(field.data, penalties)
     for _ in range(_ROUNDS - 1):
-        own = backward(forward(chi * inside) * dipole, field.grid)
+        own = _backward(_forward(chi * inside) * dipole, field.grid)
         whole = own + local_field(field.like(field.data - own), inside, _ROUGHLY)
         chi = solver.advance(whole, penalties * _eased(field.like(chi), inside, edge))
     return chi
@@ -179,7 +185,7 @@ class _Solver:
     def __init__(self, field: Volume, weights: Array, dipole: Array) -> None:
         self.grid, self.dipole, sizes = field.grid, dipole, _relative_sizes(field.grid)
         self.per_size, self.planes = 1 / sizes, slices(self.grid.shape[0], 8)
-        slopes = roughness(Grid(self.grid.shape, np.diag([*sizes, 1])))
+        slopes = _roughness(Grid(self.grid.shape, np.diag([*sizes, 1])))
         divisor = _FIELD_STIFFNESS * dipole**2 + _SLOPE_STIFFNESS * slopes
         divisor[0, 0, 0] = np.inf
         self.from_field, self.from_slopes = _FIELD_STIFFNESS * dipole / divisor, _SLOPE_STIFFNESS / divisor
@@ -190,26 +196,22 @@ class _Solver:
 
     def advance(self, measured: Array, penalties: Array) -> Array:
         thresholds = penalties / np.float32(_SLOPE_STIFFNESS)
+        per_size, slope_aim, pushes = self.per_size, self.slope_aim, self.pushes
 
-        def update(chi: Array, fitted: Array, part: slice) -> None:
+        def update(chi: Array, fitted: Array, chunk: slice) -> None:
             images = (fitted, measured, self.pull, self.field_state, self.field_aim)
-            _update_field(*(image[part].reshape(-1) for image in images))
-            _update_slopes(
-                chi, self.per_size, thresholds, self.slope_state, self.slope_aim, part.start, part.stop
-            )
+            _update_field(*(image[chunk].reshape(-1) for image in images))
+            _update_slopes(chi, per_size, thresholds, self.slope_state, slope_aim, chunk.start, chunk.stop)
 
         for _ in range(_ITERATIONS):
-            solved, pushed = forward(self.field_aim), forward(self.pushes)
+            solved, pushed = _forward(self.field_aim), _forward(pushes)
             solved *= self.from_field
             pushed *= self.from_slopes
             solved += pushed
-            fitted = backward(np.multiply(solved, self.dipole, out=pushed), self.grid)
-            chi = backward(solved, self.grid)
+            fitted = _backward(np.multiply(solved, self.dipole, out=pushed), self.grid)
+            chi = _backward(solved, self.grid)
             in_parallel(partial(update, chi, fitted), self.planes)
-            in_parallel(
-                lambda part: _pushes(self.slope_aim, self.per_size, self.pushes, part.start, part.stop),
-                self.planes,
-            )
+            in_parallel(lambda c: _pushes(slope_aim, per_size, pushes, c.start, c.stop), self.planes)
         return chi
 
 
@@ -259,6 +261,7 @@ def _pushes(slopes: Array, per_size: Array, out: Array, start: int, stop: int) -
 
 
 def sign_of_nuclei(pallidum: Array, white: Array) -> int:
+    """Return the sign of `pallidum` over `white` matter, each (voxels,) in ppm, or 0 for no answer."""
     if min(len(pallidum), len(white)) < _FEWEST_VOXELS:
         return 0
     contrast = np.median(pallidum) - np.median(white)
@@ -266,7 +269,10 @@ def sign_of_nuclei(pallidum: Array, white: Array) -> int:
 
 
 def sign_of_sources(chi: Array, r2star: Array | None) -> int:
-    """From the same voxels of both maps. Two signs are read, and must not contradict each other."""
+    """Return the sign of veins and iron in (voxels,) `chi` in ppm, or 0 for no answer.
+
+    `r2star` is in 1/s, at the same voxels. Two signs are read, and must not contradict each other.
+    """
     if len(chi) * _TAIL / 100 < _FEWEST_VOXELS:
         return 0
     return int(np.sign(_sign_of_extremes(chi) + (0 if r2star is None else _sign_of_veins(chi, r2star))))
