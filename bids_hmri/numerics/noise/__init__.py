@@ -1,1 +1,1 @@
-"""Measuring the noise of images, removing it, and telling artefacts from it."""
+"""This package measures the noise of images, removes it, and tells artefacts from it."""

@@ -1,7 +1,7 @@
-"""An image's noise: its level from place to place, and its correlation along each axis.
+"""An image's noise has a level that varies from place to place, and a correlation along each axis.
 
 Zero-filling, partial Fourier and resampling shape the correlation. Parallel imaging and the receive
-correction shape the level.
+correction shape the level. Both are measured from the cosine transforms of small cubes of a masked image.
 """
 
 from collections.abc import Sequence
@@ -26,38 +26,38 @@ _FLAT_SHARE = 0.25  # of an image's cubes, which are taken to hold little anatom
 
 
 def voxel_numbers(mask: Array, known: Array) -> Array:
-    """Each voxel's place in a vector over the (x, y, z) `mask`, and -1 where it is not `known`."""
+    """Number the voxels of an (x, y, z) `mask` in C order; -1 outside, and unless the (voxels,) `known`."""
     numbers = np.full(mask.shape, -1, np.int32)
     numbers[mask] = np.where(known, np.arange(len(known), dtype=np.int32), -1)
     return numbers
 
 
 def cube_shape(width: int, image: Sequence[int]) -> Shape:
-    """A thin slab gets flat cubes."""
+    """Return the shape of a cube of `width` voxels in an `image` of this shape. A thin slab's is flat."""
     return tuple(min(width, n) for n in image)
 
 
 def tile(numbers: Array, shape: Shape) -> Array:
-    """The image cut into whole cubes, as (x, y, z, voxels of a cube)."""
+    """Cut (x, y, z) `numbers` into whole cubes of this `shape`, as (x, y, z, voxels of a cube)."""
     (nx, ny, nz), (wx, wy, wz) = np.array(numbers.shape) // shape, shape
     cubes = numbers[: nx * wx, : ny * wy, : nz * wz].reshape(nx, wx, ny, wy, nz, wz)
     return cubes.transpose(0, 2, 4, 1, 3, 5).reshape(nx, ny, nz, -1)
 
 
 def frequencies(shape: Shape) -> Array:
-    """Each coefficient's index along the three axes, as (3, voxels of a cube)."""
+    """Return each coefficient's index along the three axes, as (3, voxels of a cube)."""
     return np.indices(shape).reshape(3, -1)
 
 
 @cache
 def cosines(*widths: int) -> Array:
-    """The matrix of the orthonormal DCT-II over these axes."""
+    """Return the matrix of the orthonormal DCT-II over axes of these `widths`."""
     matrix = fft.dct(np.eye(widths[0], dtype=np.float32), norm="ortho", axis=0)
     return np.kron(matrix, cosines(*widths[1:])) if widths[1:] else matrix
 
 
 def transform(cubes: Array, shape: Shape, inverse: bool = False) -> Array:
-    """The DCT along the last axis of `cubes`, which holds their voxels. BLAS beats an FFT at this size."""
+    """Return the DCT of (..., voxels of a cube) `cubes` of this `shape`. BLAS beats an FFT at this size."""
     whole = np.prod(shape) <= 64
     inner = cosines(*(shape if whole else shape[1:]))
     result = cubes.reshape(-1, len(inner)) @ (inner if inverse else inner.T)
@@ -73,7 +73,7 @@ class ImageNoise:
     correlations: tuple[Array, ...]  # between neighbours along each axis, as a matrix
 
     def spectrum(self, shape: Shape) -> Array:
-        """The variance of each cosine coefficient of a cube, over that of a voxel."""
+        """Return the (coefficients,) variances of a cube's cosines, over the variance of a voxel."""
         profiles = []
         for correlation, width in zip(self.correlations, shape, strict=True):
             windows = [correlation[n : n + width, n : n + width] for n in range(len(correlation) - width + 1)]
@@ -82,20 +82,22 @@ class ImageNoise:
         return np.einsum("i,j,k->ijk", *profiles).ravel().astype(np.float32)
 
     def scaled(self, factor: float) -> "ImageNoise":
+        """Return the noise of the image times `factor`."""
         return ImageNoise(self.level * factor, self.correlations)
 
     def cells_of(self, voxels: Array) -> Array:
-        """The flat indices into `level` of (n, 3) voxel indices."""
+        """Return the (n,) flat indices into `level` of the (n, 3) indices `voxels`."""
         return np.ravel_multi_index(tuple((voxels // CELL).T), self.level.shape, mode="clip")
 
     def level_at(self, voxels: Array) -> Array:
+        """Return the (n,) standard deviations at the (n, 3) indices `voxels`, in the image's unit."""
         return self.level.ravel()[self.cells_of(voxels)]
 
 
 def measure_noise(
     values: Array, numbers: Array, anatomy: bool, sensitivity: Array | float = 1.0
 ) -> ImageNoise | None:
-    """The noise of the image `values[numbers]`, or None if that holds no whole cube.
+    """Measure the noise of (voxels,) `values` at (x, y, z) `numbers`; None if they fill no whole cube.
 
     An image without `anatomy`, such as a fit's residual, is measured everywhere. Otherwise only the finest
     detail of the flattest places counts, which errs towards too little noise at low frequencies. The
@@ -112,12 +114,9 @@ def measure_noise(
     values = values.clip(-1e6 * scale, 1e6 * scale) / np.float32(scale) * sensitivity
     noise = ImageNoise(np.ones(whole.shape), _correlations(values, numbers, anatomy))
     index, spectrum = frequencies(shape), noise.spectrum(shape)
+    order = index.sum(0)
     # The highest frequency depends on where between two voxels a resampled one fell.
-    used = (
-        (index.sum(0) > index.sum(0).max() / 2)
-        if anatomy
-        else (index.sum(0) >= 2) & (index.max(0) < CELL - 1)
-    )
+    used = order > order.max() / 2 if anatomy else (order >= 2) & (index.max(0) < CELL - 1)
     power = transform(values[cells[whole]], shape) ** 2 @ used.astype(np.float32) / spectrum[used].sum()
     power = np.maximum(power, 1e-12)
     logs = Volume(np.full(whole.shape, np.nan, np.float32), np.eye(4))
@@ -145,14 +144,15 @@ def _low_quantile(values: Array, share: float, width: int) -> Array:
 
 
 def least_anatomy(images: Array, numbers: Array) -> Array:
-    """Of (channels, voxels) `images` with equal noise: in each cube, the mixture that cancels their edges.
+    """Mix (channels, voxels) `images` with equal noise into the (voxels,) one that cancels their edges.
 
-    It is chosen by the coarse detail, so that it does not also cancel the noise in the fine detail.
+    They lie at (x, y, z) `numbers`. Each cube's mixture is chosen by the coarse detail, so that it does not
+    also cancel the noise in the fine detail.
     """
     shape = cube_shape(WIDEST, numbers.shape)
-    padded = np.pad(
-        numbers, [(0, -n % w) for n, w in zip(numbers.shape, shape, strict=True)], constant_values=-1
-    )
+    margins = [(0, -n % w) for n, w in zip(numbers.shape, shape, strict=True)]
+    padded = np.pad(numbers, margins, constant_values=-1)
+
     cubes, order = tile(padded, shape).reshape(-1, int(np.prod(shape))), frequencies(shape).sum(0)
     cubes, mixed = cubes[cubes.max(1) >= 0], np.zeros(images.shape[1], np.float32)
     for chunk in slices(len(cubes), 256):

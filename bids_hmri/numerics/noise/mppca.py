@@ -1,4 +1,4 @@
-"""Marchenko-Pastur PCA over echoes and contrasts (Veraart 2016), in overlapping cubes."""
+"""Marchenko-Pastur PCA denoises over echoes and contrasts (Veraart 2016), in overlapping cubes."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,11 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
 from bids_hmri.core.parallel import in_parallel, slices
+from bids_hmri.numerics.noise.model import voxel_numbers
 
 
 def denoise(signals: Sequence[Array], mask: Array, variances: Array, width: int = 6) -> list[Array]:
-    """Denoise aligned (echoes, voxels) `signals`, real or complex, that fill the 3D `mask` in C order.
+    """Denoise aligned (echoes, voxels) `signals`, real or complex, that fill an (x, y, z) `mask`.
 
     Resampling and receive correction leave each contrast with a noise level of its own, where the law
     assumes one. So each cube is first whitened by its mean of the residual `variances` (contrasts, voxels).
@@ -19,15 +20,14 @@ def denoise(signals: Sequence[Array], mask: Array, variances: Array, width: int 
     usable = np.asarray(np.isfinite(variances).all(0))
     for signal in signals:
         usable &= (np.isfinite(signal) & (signal != 0)).all(0)
-    index = np.full(mask.shape, -1, np.int32)
-    index[mask] = np.where(usable, np.arange(len(usable)), -1)
+    numbers = voxel_numbers(mask, usable)
     samples = np.ascontiguousarray(np.concatenate(signals).T)
     total, weight = np.zeros_like(samples), np.zeros(len(samples), np.float32)
 
     shape = np.minimum(width, mask.shape)
     stride = max(2, 2 * width // 3)
     starts = [sorted({*range(0, n - w, stride), n - w}) for n, w in zip(mask.shape, shape, strict=True)]
-    cubes = np.lib.stride_tricks.sliding_window_view(index, tuple(shape))
+    cubes = np.lib.stride_tricks.sliding_window_view(numbers, tuple(shape))
 
     def denoise_slab(x: int) -> None:
         members = cubes[x][np.ix_(starts[1], starts[2])].reshape(-1, int(shape.prod()))
@@ -43,7 +43,7 @@ def denoise(signals: Sequence[Array], mask: Array, variances: Array, width: int 
     return [np.ascontiguousarray(samples[:, owner == c].T) for c in range(len(signals))]
 
 
-def signal_rank(eigenvalues: Array, observations: Array) -> Array:
+def _signal_rank(eigenvalues: Array, observations: Array) -> Array:
     """How many of each row's ascending `eigenvalues` lie beyond the Marchenko-Pastur bulk."""
     size = eigenvalues.shape[1]
     in_bulk = np.arange(1, size + 1)
@@ -65,7 +65,7 @@ def _project(samples: Array, members: Array, variances: Array, owner: Array) -> 
     data *= inside
     data /= level
     values, vectors = np.linalg.eigh(data.conj().transpose(0, 2, 1) @ data)
-    rank = signal_rank(values, count[:, 0, 0] - 1)
+    rank = _signal_rank(values, count[:, 0, 0] - 1)
     kept = vectors * (np.arange(len(owner))[::-1] < rank[:, None])[:, None, :]
     return data @ (kept @ kept.conj().transpose(0, 2, 1) * level) + mean, rank
 

@@ -1,4 +1,4 @@
-"""Finding the echoes that an artefact has hit (after Weiskopf 2014).
+"""The echoes that an artefact has hit are found, and lose their weight (after Weiskopf 2014).
 
 Artefacts are local and hit single echoes. So each echo's squared residual is pooled over its neighbours,
 and compared with that of the contrast's typical echo at the same place.
@@ -15,36 +15,39 @@ _POOLING = 0.7  # the standard deviation of the neighbourhood, in cells
 
 FEWEST_ECHOES_FOR_ROBUST = 4  # with fewer, the residuals cannot tell which echo is wrong
 TOLERANCES = (1.0, 1.0, 1.5)  # for each round: how many times the typical squared residual keeps its weight
-_LATE_START = 0.1
+_LATE_START = 0.1  # artefacts grow with TE, and late echoes can pull a fit until they no longer stand out
 _NATURAL = 0.025  # of the first echo: real tissue misses an exponential by this much, whatever the noise
 
 
 class Neighbourhoods:
-    """Of the voxels that fill a 3D `mask`."""
+    """Sums over about a hundred neighbouring voxels of an (x, y, z) `mask`, taken on a coarser grid."""
 
     def __init__(self, mask: Array) -> None:
         self.shape = tuple(-(-n // _CELL) for n in mask.shape)
         self.cells = np.ravel_multi_index(tuple(axis // _CELL for axis in np.nonzero(mask)), self.shape)
 
     def sum(self, values: Array) -> Array:
-        """Around each cell."""
+        """Sum (voxels,) `values` around each cell, as (cells,)."""
         sums = np.bincount(self.cells, values, int(np.prod(self.shape))).astype(np.float32)
         return ndimage.gaussian_filter(sums.reshape(self.shape), _POOLING, truncate=3).ravel()
 
     def mean(self, values: Array) -> Array:
-        """Of the finite values around each voxel, or 0."""
+        """Average the finite ones of (voxels,) `values` around each voxel, or give 0."""
         known = np.isfinite(values)
         return (self.sum(np.where(known, values, 0)) / np.maximum(self.sum(known), 1e-20))[self.cells]
 
 
 def first_weights(signal: Array) -> Array:
-    """Artefacts grow with TE, and late echoes can pull a fit so far that they no longer stand out."""
+    """Return the weights of an (echoes, voxels) `signal` in the first fit, which are low for late echoes."""
     late = np.arange(len(signal)) >= max(len(signal), FEWEST_ECHOES_FOR_ROBUST) / 2
     return np.broadcast_to(np.where(late, _LATE_START, 1).astype(np.float16)[:, None], signal.shape)
 
 
 def echo_weights(signal: Array, fitted: Array, around: Neighbourhoods, tolerance: float) -> Array:
-    """From 0 to 1, for the (echoes, voxels) of one contrast."""
+    """Weigh one contrast's `signal` from 0 to 1 by its distance from the `fitted` one; all (echoes, voxels).
+
+    An echo keeps its weight up to `tolerance` times the typical squared residual.
+    """
     known = (signal > 0) & (signal < np.inf) & (fitted > 0) & (fitted < np.inf)
     if len(signal) < FEWEST_ECHOES_FOR_ROBUST or not known.any():
         return np.ones(signal.shape, np.float16)

@@ -1,8 +1,9 @@
-"""A decay fit as a few images that are linear in the signal, and whose noises are independent.
+"""A decay fit is packed into a few images that are linear in the signal, and whose noises are independent.
 
 Each contrast gives its level at the middle of its echo train. R2* gives one more image, the slope: its
 departure from the head's typical rate, times the signal. Tissues mix linearly in these images, and their
-noise does not depend on the tissue, as that of the maps does.
+noise does not depend on the tissue, as that of the maps does. Where the signal is weak, phase serves to
+remove the noise floor of the magnitudes.
 """
 
 from collections.abc import Sequence
@@ -24,8 +25,8 @@ _MOST_FLOOR = 2.5  # over the measured variance, which resampling lowers while t
 class Train:
     """One contrast's echoes, in a tissue with the typical `rate`."""
 
-    times: tuple[float, ...]
-    rate: float
+    times: tuple[float, ...]  # s
+    rate: float  # 1/s
     averaged: int = 0  # if the contrast's level is a mean of echoes and no intercept, their number
 
     @cached_property
@@ -51,7 +52,7 @@ class Train:
         return float(np.linalg.norm(self.decay * self.offsets))
 
     def probe(self, residuals: Array) -> Array:
-        """Unit weights over three or more echoes that leave little but noise of (echoes, voxels) `residuals`.
+        """Return unit weights over three or more echoes that leave the noise of (echoes, voxels) `residuals`.
 
         Fat, flow, and shifts between odd and even echoes fill a few directions of real residuals. The very
         quietest direction would miss noise that neighbouring echoes share.
@@ -64,7 +65,7 @@ class Train:
 
 
 def packed(levels: Array, r2star: Array | None, trains: Sequence[Train]) -> Array:
-    """The images of (contrasts, voxels) `levels` and of `r2star`, as (images, voxels)."""
+    """Pack (contrasts, voxels) `levels` and a (voxels,) `r2star` in 1/s into (images, voxels)."""
     if r2star is None:
         return levels.astype(np.float32)
     with np.errstate(all="ignore"):
@@ -73,6 +74,7 @@ def packed(levels: Array, r2star: Array | None, trains: Sequence[Train]) -> Arra
 
 
 def unpacked(images: Array, trains: Sequence[Train]) -> tuple[Array, Array | None]:
+    """Return the (contrasts, voxels) levels and any (voxels,) R2* in 1/s of (images, voxels) `images`."""
     if len(images) == len(trains):
         return images, None
     with np.errstate(all="ignore"):
@@ -87,7 +89,10 @@ def noise_images(
     images: Array,
     trains: Sequence[Train],
 ) -> dict[int, Array]:
-    """By the index of a packed image: pure noise like its own, if the fit's residuals can give that."""
+    """Return (voxels,) pure noise like that of each of the packed `images`, by its index.
+
+    Only those come that the `fit`'s residuals can give. `signals` and `trust` are (echoes, voxels) each.
+    """
     long = [c for c, train in enumerate(trains) if len(train.times) >= 3]
     if fit is None or not long:
         return {}
@@ -99,9 +104,8 @@ def noise_images(
             found = np.where(measured > 0, measured - fit.select(voxels).predict(c, trains[c].times), 0)
             return found if trust is None else found * np.sqrt(trust[c][:, voxels])
 
-    probes = {
-        c: trains[c].probe(residuals(c, slice(None, None, 1 + images.shape[1] // 50_000))) for c in long
-    }
+    sampled = slice(None, None, 1 + images.shape[1] // 50_000)
+    probes = {c: trains[c].probe(residuals(c, sampled)) for c in long}
 
     def fill(chunk: slice) -> None:
         with np.errstate(all="ignore"):
@@ -109,9 +113,8 @@ def noise_images(
             for c, probe in probes.items():
                 noise = np.nan_to_num(probe @ residuals(c, chunk), posinf=0, neginf=0)
                 found[c][chunk] = noise * np.sqrt(trains[c].level_variance)
-                found[len(trains)][chunk] += np.nan_to_num(
-                    noise * trains[c].lever * images[c, chunk] / response
-                )
+                in_slope = noise * trains[c].lever * images[c, chunk] / response
+                found[len(trains)][chunk] += np.nan_to_num(in_slope)
 
     in_parallel(fill, slices(images.shape[1], 4 * BLOCK))
     return found
@@ -127,16 +130,16 @@ def _response(middles: Array, trains: Sequence[Train]) -> Array:
 
 
 def weakness(snr: Array, mask: Array) -> Array:
-    """From 1 where the floor matters to 0 where it does not, for the (voxels,) `snr` in a 3D `mask`."""
+    """Grade the (voxels,) `snr` in an (x, y, z) `mask`: from 1 where the floor matters to 0 where not."""
     return ((_STRONG - Neighbourhoods(mask).mean(snr)) / (_STRONG - _WEAK)).clip(0, 1)
 
 
 def without_floor(magnitude: Array, in_phase: Array, sigma: Array, around: Neighbourhoods) -> Array:
-    """One contrast's (echoes, voxels), whose noise has the (voxels,) deviation `sigma` in each channel.
+    """Remove the floor from an (echoes, voxels) `magnitude` with (voxels,) noise `sigma` in each channel.
 
-    Noise across the signal only ever adds to its magnitude, and the part `in_phase` with the surroundings
-    is free of it. But true detail of the phase lies across the signal too, and grows with the echo time.
-    So each echo loses only as much of that part as the first echo has nearby.
+    Noise across the signal only ever adds to its magnitude, and the part `in_phase` with the surroundings is
+    free of it. But true detail of the phase lies across the signal too, and grows with the echo time. So each
+    echo loses only as much of that part as the first echo has nearby.
     """
     with np.errstate(all="ignore"):
         across = np.nan_to_num((magnitude / sigma) ** 2 - (in_phase / sigma) ** 2, posinf=0, neginf=0)
