@@ -1,12 +1,18 @@
-"""What the atlas knows about each place in the brain, and a head's deep nuclei and named structures."""
+"""The atlas knows each place in the default template's brain, and finds a head's nuclei and structures.
+
+The deep nuclei's values lie between those of cortex and white matter, and are learned in each head, since
+people differ. For named structures, the atlas gives the place, and the head's own tissues give the borders.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
 
 from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
+from bids_hmri.numerics.anatomy.mixture import SD_PER_MAD
 from bids_hmri.numerics.anatomy.template import (
     CEREBELLAR_WHITE,
     CEREBELLUM,
@@ -24,15 +30,29 @@ from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.filters import shrink, smooth
 from bids_hmri.numerics.spatial.resampling import resample, sample, sample_nearest
 
-_NUCLEI_REACH = 55.0  # mm from the brain's centre
+_NUCLEI_REACH = 55.0  # mm from the brain's centre, within which they all lie
+_PAINT_SLOPE, _PAINT_OFFSET = 2, 0.5  # WM turns grey between a nucleus's probabilities 0.25 and 0.75
+_WALL_CHANCE, _WALL = 0.2, 2.0  # a ventricle's probability, and mm around it; the template's walls are grey
+_DEEP_GREY = 0.3  # probability from which the other deep structures are GM; low, so no rim is a lesion
+_INSIDE_WHITE, _INSIDE_DEEP = 0.2, 0.05  # probabilities that lie under the surface; low, to leave no gap
 
+_NEAR_NUCLEI = 0.005  # probability of any of them, for a place to lie in their box; low, to cut none
+_BOX_STRIDE, _BOX_MARGIN = 7, 4.0  # every n-th place is warped to save time, and mm make up for the others
 _ATLAS_SLACK = 3.0  # mm FWHM, for the error of the warp
-_POOLING = 2.5  # mm FWHM over which neighbours share their evidence
-_LEAST_VOXELS = 8
+_PURE = 0.9  # share of a voxel; with more fluid or other tissue in it, its values say nothing about the rest
+_CORE, _LEAST_CORE = 0.8, 0.3  # of a nucleus's highest prior, and outright; higher gives purer, fewer voxels
+_AROUND = (0.01, 0.2)  # priors of the nuclei, between which the tissue is near them but hardly one of them
+_LEAST_REST = 0.01  # prior of being no nucleus, so that the values can overrule the atlas
+_PRIOR_POWER = 2  # sharpens the blurred priors; a higher one gives the atlas more say against the values
+_WHITE_AROUND, _GREY_AROUND = 0.85, 0.15  # shares of being none; the nuclei lie mostly in white matter
+_LEAST_VOXELS = 8  # for a class to learn its values; the median of fewer is mostly noise
+_LEAST_SPREAD = 0.05  # of the values of the WM around, since a nucleus is not uniform
 _TAIL = 4.0  # degrees of freedom; veins and calcium are far from any class's mean
+_POOLING = 2.5  # mm FWHM over which neighbours share their evidence; wider is steadier, but blurs borders
 
 _GREY, _WHITE, _FLUID = 1, 2, 3
-_LEAST_VENTRICLE = 0.05  # of the atlas's probability
+_LEAST_VENTRICLE = 0.05  # of the atlas's probability; low, since ventricles differ widely between people
+_NAME_REACH, _NAME_STEP = 10, 2  # mm along each axis in which a name is sought; further off, it would mislead
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +61,7 @@ class Landmarks:
     atlas: StructureAtlas
 
     def prepare(self) -> tuple[Volume, ...]:
-        """Work out now what every head will need."""
+        """Work out now, and return, what every head will need."""
         return self.with_grey_nuclei.working, self.depth
 
     def _deep(self, structures: int | slice) -> Volume:
@@ -61,7 +81,7 @@ class Landmarks:
         return self.painted(self.template, None)
 
     def painted(self, template: Template, to_default: Warp | None) -> Template:
-        """Any `template` with GM in its nuclei. `to_default` takes its points to the default template's."""
+        """Return any `template` with GM in its nuclei. `to_default` leads to the default one's points."""
         grid, chance = template.grid(), self.nuclei.like(self.nuclei.data.sum(0))
         reach = np.abs(np.linalg.inv(grid.affine)[:3, :3]).sum(1) * _NUCLEI_REACH
         centre = transform_points(np.linalg.inv(grid.affine), template.centre)
@@ -69,7 +89,7 @@ class Landmarks:
         box = tuple(slice(int(a), int(b)) for a, b in zip(low, high, strict=True))
         points = grid.crop(box).points()
         inside = sample(chance, to_default.to_head(points) if to_default else points, 0.0)
-        share = np.clip(2 * inside - 0.5, 0, 1).reshape(grid.crop(box).shape)
+        share = np.clip(_PAINT_SLOPE * inside - _PAINT_OFFSET, 0, 1).reshape(grid.crop(box).shape)
         return Template(template.name, partial(_with_white_as_grey, template, box, share))
 
     @cached_property
@@ -81,11 +101,10 @@ class Landmarks:
         """In mm, below all grey matter but the NUCLEI and below the brain's surface."""
         working = self.template.working
         labels = sample_nearest(self.atlas.territories, working.grid.points()).reshape(working.grid.shape)
-        # In the template, the ventricles' walls count as grey matter.
-        walls = masks.dilate(self.ventricles.data > 0.2, 2.0, working.grid.spacing)
+        walls = masks.dilate(self.ventricles.data > _WALL_CHANCE, _WALL, working.grid.spacing)
         grey = (working.data[0] > 0.5) & (labels > 0) & ~self.atlas.is_one_of(labels, *NUCLEI) & ~walls
-        grey |= self._deep(slice(len(NUCLEI), DEEP.index(VENTRICLE))).data > 0.3
-        inside = (working.data[1] > 0.2) | walls | (self._deep(slice(None)).data > 0.05)
+        grey |= self._deep(slice(len(NUCLEI), DEEP.index(VENTRICLE))).data > _DEEP_GREY
+        inside = (working.data[1] > _INSIDE_WHITE) | walls | (self._deep(slice(None)).data > _INSIDE_DEEP)
         return working.like(ndimage.distance_transform_edt(inside & ~grey, working.grid.spacing))
 
 
@@ -105,14 +124,18 @@ class Nuclei:
 
 
 def locate_nuclei(features: Volume, shares: Array, warp: Warp, landmarks: Landmarks) -> Nuclei:
-    """`features` are a brightness and perhaps R2*, and `shares` are GM, WM and CSF on the same grid."""
+    """Find the nuclei from (channels, x, y, z) `features`: a brightness, and perhaps R2*.
+
+    `shares` are GM, WM and CSF on the same grid, as (3, x, y, z).
+    """
     grid, atlas = features.grid, landmarks.nuclei
-    places = transform_points(atlas.affine, np.argwhere(atlas.data.sum(0) > 0.005)[::7].astype(np.float32))
+    in_atlas = np.argwhere(atlas.data.sum(0) > _NEAR_NUCLEI)[::_BOX_STRIDE].astype(np.float32)
+    places = transform_points(atlas.affine, in_atlas)
     voxels = transform_points(np.linalg.inv(grid.affine), warp.to_head(places)).round().astype(int)
     near, labels = np.zeros(grid.shape, bool), np.zeros(grid.shape, np.uint8)
     near[tuple(voxels.clip(0, np.array(grid.shape) - 1).T)] = True
-    box = bounding_box(near, grid.steps_for(4.0))
-    local, tissues = features.crop(box), shares[(slice(None), *box)]
+    box = bounding_box(near, grid.steps_for(_BOX_MARGIN))
+    local, tissues = features.crop(box), shares[:, *box]
     priors = sample(atlas, warp.to_template(local.grid.points()), 0.0)
     chances = _chances(local, priors.reshape(-1, *local.grid.shape), tissues)
     total = chances.sum(0)
@@ -126,23 +149,21 @@ def _chances(features: Volume, priors: Array, shares: Array) -> Array:
     Each nucleus learns its values from its core. Where they equal those around it, the atlas decides.
     """
     priors = smooth(features.like(priors), _ATLAS_SLACK).data
-    anywhere, solid = priors.sum(0), shares[:2].sum(0) > 0.9
-    around = solid & (anywhere > 0.01) & (anywhere < 0.2)
-    members = [solid & (prior > 0.8 * prior.max()) & (prior > 0.3) for prior in priors]
-    members += [around & (shares[1] > 0.5), around & (shares[0] > 0.9)]
-    rest = np.maximum(1 - anywhere, 0.01)
-    chances = np.concatenate([priors**2, [0.85 * rest**2, 0.15 * rest**2]])
+    anywhere, solid = priors.sum(0), shares[:2].sum(0) > _PURE
+    around = solid & (anywhere > _AROUND[0]) & (anywhere < _AROUND[1])
+    members = [solid & (prior > _CORE * prior.max()) & (prior > _LEAST_CORE) for prior in priors]
+    members += [around & (shares[1] > 0.5), around & (shares[0] > _PURE)]
+    rest = np.maximum(1 - anywhere, _LEAST_REST) ** _PRIOR_POWER
+    chances = np.concatenate([priors**_PRIOR_POWER, [_WHITE_AROUND * rest, _GREY_AROUND * rest]])
     seen = [np.count_nonzero(mask) >= _LEAST_VOXELS for mask in members]
     if not all(seen[len(NUCLEI) :]):
         return (chances / chances.sum(0))[: len(NUCLEI)]
 
     samples = [features.data[:, mask] for mask, known in zip(members, seen, strict=True) if known]
     centres = [np.median(values, axis=1) for values in samples]
-    scale = np.mean(
-        [1.48 * np.median(np.abs(v - c[:, None]), axis=1) for v, c in zip(samples, centres, strict=True)], 0
-    )
-    # A nucleus is not uniform, and with fluid in the voxel the values say nothing about the rest.
-    scale = np.maximum(scale, 0.05 * np.abs(centres[-2]) + 1e-6)[:, None, None, None]
+    deviations = [np.median(np.abs(v - c[:, None]), axis=1) for v, c in zip(samples, centres, strict=True)]
+    scale = np.mean(SD_PER_MAD * np.array(deviations), 0)
+    scale = np.maximum(scale, _LEAST_SPREAD * np.abs(centres[-2]) + 1e-6)[:, None, None, None]
     distances = np.array([(((features.data - c[:, None, None, None]) / scale) ** 2).sum(0) for c in centres])
     evidence = -0.5 * (_TAIL + len(scale)) * np.log1p(distances / _TAIL) * solid
     evidence = (evidence + smooth(features.like(evidence), _POOLING).data) / 2
@@ -154,10 +175,10 @@ def _chances(features: Volume, priors: Array, shares: Array) -> Array:
 def label_structures(
     places: Array, tissues: Array, nuclei: Array, lesions: Array, landmarks: Landmarks
 ) -> Array:
-    """The (voxels,) indices of the atlas's names, and 0 for none.
+    """Return the (voxels,) indices of the atlas's names, and 0 for none.
 
-    `places` are the voxels' (voxels, 3) points in the default template. `tissues` and `nuclei` are their
-    labels, and `lesions` is a mask.
+    `places` are the voxels' (voxels, 3) points in the default template, in mm. `tissues` and `nuclei` are
+    their (voxels,) labels, and `lesions` is a (voxels,) mask.
     """
     atlas, right = landmarks.atlas, places[:, 0] > 0
     territory = sample_nearest(atlas.territories, places)
@@ -180,9 +201,9 @@ def label_structures(
 
 
 def name_places(places: Array, tissue: str, landmarks: Landmarks) -> list[str]:
-    """The structure of this `tissue`, GM or WM, at each of the default template's (n, 3) `places`."""
+    """Name the structure of this `tissue`, GM or WM, at the default template's (n, 3) `places` in mm."""
     atlas = landmarks.atlas
-    territory = nearest_territory(atlas.territories, places)
+    territory = _nearest_territory(atlas.territories, places)
     if tissue == "GM":
         return [atlas.names.get(int(label), "") for label in territory]
     described = []
@@ -197,10 +218,11 @@ def name_places(places: Array, tissue: str, landmarks: Landmarks) -> list[str]:
     return described
 
 
-def nearest_territory(territories: Volume, places: Array) -> Array:
+def _nearest_territory(territories: Volume, places: Array) -> Array:
     """The label at each place, or else the nearest one within about a centimetre."""
     labels = sample_nearest(territories, places)
-    offsets = np.indices((11, 11, 11)).reshape(3, -1).T * 2.0 - 10
+    along = np.arange(-_NAME_REACH, _NAME_REACH + 1, _NAME_STEP, dtype=float)
+    offsets = np.array(list(product(along, repeat=3)))
     offsets = offsets[np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")]
     for n in np.flatnonzero(labels == 0):
         around = sample_nearest(territories, places[n] + offsets)

@@ -1,4 +1,4 @@
-"""The position halfway between a person's sessions, and their mean tissues there.
+"""A person's sessions meet at the position halfway between them, where their tissues are averaged.
 
 Every session is registered to every other, in both directions. So none is the reference, none is resampled
 less than the others, and their order does not matter.
@@ -11,15 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bids_hmri.core.arrays import Array, Grid, Volume, bounding_box, transform_points, translation
+from bids_hmri.core.arrays import Array, Grid, Volume, bounding_box, scaling, transform_points, translation
 from bids_hmri.core.parallel import in_parallel
-from bids_hmri.numerics.spatial.filters import shrink
+from bids_hmri.numerics.spatial.filters import divide_by_coverage, shrink
 from bids_hmri.numerics.spatial.registration import Cubes, choose_cubes, refine
 from bids_hmri.numerics.spatial.resampling import resample
 
-_COARSE, _FINE = 4.0, 1.5  # mm
-_MARGIN = 8.0  # mm around the brains
-_ROUNDS = 10
+_COARSE, _FINE = 4.0, 1.5  # mm; the first level reaches further, and the second is more exact
+_COARSE_CUBES, _FINE_CUBES = 600, 3000  # more are slower and more exact, which only the last level must be
+_RESOLUTION = 1.2  # FWHM over a level's spacing; more blur damps noise, and loses detail
+_MARGIN = 8.0  # mm around the brains, so that the box holds their outline whole
+_ROUNDS = 10  # in which each pose becomes the mean of what the others imply; they cost next to nothing
 
 
 @dataclass(frozen=True)
@@ -29,27 +31,26 @@ class Likeness:
     levels: tuple[tuple[Cubes, Volume], ...]  # from coarse to fine
     pose: Array  # rigid and rough, from the default template
     corners: Array  # of the box around the brain, in mm
-    spacing: float
+    spacing: float  # mm
 
     @classmethod
     def of(cls, image: Volume, brain: Array, affine: Array) -> "Likeness":
-        """`image` is NaN where nothing was measured, and `affine` leads from the default template."""
+        """Prepare an (x, y, z) `image`, NaN where nothing was measured, within the mask `brain`.
+
+        The (4, 4) `affine` leads from the default template's mm to the image's.
+        """
         box, spacing = bounding_box(brain, image.grid.steps_for(_MARGIN)), float(image.grid.spacing.min())
         image, mask = image.crop(box), image.like(brain).crop(box)
         known, levels = np.isfinite(image.data), []
         both = image.like(np.array([np.where(known, image.data, 0), known], np.float32))
         for size in (_COARSE, max(_FINE, spacing)):
-            blurred = shrink(both, size, 1.2 * size)
-            total, share = blurred.data
-            level = blurred.like(np.where(share > 0.5, total / np.maximum(share, 0.5), np.nan))
-            levels.append(
-                (choose_cubes(level, mask, 600 if size == _COARSE else 3000, gain_varies=False), level)
-            )
+            level = divide_by_coverage(shrink(both, size, _RESOLUTION * size))
+            count = _COARSE_CUBES if size == _COARSE else _FINE_CUBES
+            levels.append((choose_cubes(level, mask, count, gain_varies=False), level))
         left, _, right = np.linalg.svd(affine[:3, :3])
         pose = translation(affine[:3, 3])
         pose[:3, :3] = left @ right
-        corners = np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(image.grid.shape) - 1.0)
-        return cls(tuple(levels), pose, transform_points(image.affine, corners), spacing)
+        return cls(tuple(levels), pose, image.grid.corners, spacing)
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,12 @@ class Midpoint:
 
 
 def find_midpoint(sessions: Sequence[Likeness]) -> Midpoint:
+    """Find the mean position of the `sessions`, with a grid that holds all their brains."""
     count = len(sessions)
     pairs = list(itertools.permutations(range(count), 2))
     moves, sizes = np.tile(np.eye(4), (count, count, 1, 1)), np.zeros((count, count))
-    for pair, found in zip(
-        pairs, in_parallel(lambda p: _register(*(sessions[n] for n in p)), pairs), strict=True
-    ):
+    registered = in_parallel(lambda pair: _register(sessions[pair[0]], sessions[pair[1]]), pairs)
+    for pair, found in zip(pairs, registered, strict=True):
         moves[pair], sizes[pair] = found
 
     poses = np.array([session.pose for session in sessions])
@@ -74,12 +75,10 @@ def find_midpoint(sessions: Sequence[Likeness]) -> Midpoint:
         poses = np.array([_mean_pose(moves[:, n] @ poses, centre) for n in range(count)])
     poses = poses @ np.linalg.inv(_mean_pose(poses, centre))
 
-    corners = np.vstack(
-        [transform_points(np.linalg.inv(p), s.corners) for p, s in zip(poses, sessions, strict=True)]
-    )
+    boxes = [transform_points(np.linalg.inv(p), s.corners) for p, s in zip(poses, sessions, strict=True)]
     spacing = min(session.spacing for session in sessions)
-    low, high = np.floor(corners.min(0) / spacing), np.ceil(corners.max(0) / spacing)
-    grid = Grid(tuple((high - low + 1).astype(int).tolist()), np.diag([*[spacing] * 3, 1]) @ translation(low))
+    low, high = np.floor(np.min(boxes, (0, 1)) / spacing), np.ceil(np.max(boxes, (0, 1)) / spacing)
+    grid = Grid(tuple((high - low + 1).astype(int).tolist()), scaling(spacing) @ translation(low))
     return Midpoint(tuple(poses), grid, np.exp((sizes.mean(0) - sizes.mean(1)) / 2))
 
 
@@ -100,7 +99,7 @@ def _mean_pose(poses: Array, centre: Array) -> Array:
 
 
 def mean_at_midpoint(sessions: Iterable[Volume], midpoint: Midpoint) -> Volume:
-    """The last channel of each volume says where it has data. In the mean, it counts those sessions."""
+    """Average (channels, x, y, z) `sessions`. Their last channel marks data, and comes to count them."""
     total = np.zeros((), np.float32)
     for session, pose in zip(sessions, midpoint.poses, strict=True):
         session.data[:-1] *= session.data[-1]

@@ -1,7 +1,9 @@
-"""Maps in a template's space: warped, modulated, and smoothed within the purest voxels of a tissue.
+"""Maps are carried to a template's space: warped, modulated, and smoothed within a tissue.
 
-No voxel is compared with its class's typical value, which would pull every mean towards that value and hide
-a true change. It is judged by its neighbours, and by the level that is commonest around it.
+The pure weights prefer the voxels into which no other tissue spills. No voxel is compared with its class's
+typical value, which would pull every mean towards that value and hide a true change. It is judged by its
+neighbours, and by the level that is commonest around it. Their constants were tuned on a simulated head:
+stricter ones let less atrophy pass for a change of the tissue, and leave more noise.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,16 +16,25 @@ from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.filters import FWHM_PER_SIGMA, gaussian_matrix, smooth
 from bids_hmri.numerics.spatial.resampling import sample, sample_covered
 
-SMOOTHING_THRESHOLD = 0.05
+_LEAST_TISSUE = 0.05  # share, smoothed and in the template, that the published method asks for a value
+_CLEARLY_COARSER = 1.3  # ratio of voxel sizes; under it, interpolation alone reaches nearly every voxel
+_BLOW_UP, _BLOW_UP_PERCENTILE = 10, 90  # a value this many times that percentile comes from an unstable fit
+_SAMPLES = 20_000  # voxels for that percentile; more would take longer
 
-_NEIGHBOURS = 1.1  # FWHM in voxels
-# What a voxel loses of its log weight if all its neighbours are of another kind.
+_NEIGHBOURS = 1.1  # FWHM in voxels, so that those count which can spill into a voxel
+# What a voxel loses of its log weight for its neighbours' share of another kind. Fluid misleads the most.
 _FLUID_COST, _WHITE_COST, _BORDER_COST = 6.0, 1.8, 5.0
 _NEW_FLUID_COST, _OWN_WHITE_COST = 12.0, 2.5  # beside shared weights; the second is for the voxel itself
-_LEAST_WEIGHT = 1e-5  # where no voxel is pure, all count by their share
-_AROUND = 10.0  # mm FWHM
-# Brightness is 0 in typical grey matter and 1 in white matter.
-_FLUID_BRIGHTNESS, _PEAK_WIDTH, _PEAK_STEPS = -1.3, 0.2, 5
+_MOST_FLUID, _MOST_NEW_FLUID = 0.4, 0.5  # shares beyond which a neighbour's fluid costs no more
+# Each ramp is the share at which a factor is 0, and that at which it is 1.
+_GREY_RAMP, _FLUID_RAMP = (0, 0.15), (0.3, 0)  # of GM's weight: a little grey will do, but any fluid costs
+_BULK_RAMP = (0.3, 0.6)  # of a bulky tissue's weight, which fades where the tissue loses its majority
+_BORDER_RAMP = (0.85, 0.35)  # of its neighbours' cost; a faint loss of share is texture, and is free
+_LEAST_WEIGHT = 1e-5  # times the share; where no voxel is pure, all count by their share
+_AROUND = 10.0  # mm FWHM, of the commonest level; wider is steadier, and narrower follows a local change
+_FLUID_BRIGHTNESS = -1.3  # where fluid lies on a scale with typical grey matter at 0 and white matter at 1
+_PEAK_WIDTH = 0.2  # on that scale; narrower keeps purer voxels, but fewer
+_PEAK_STEPS = 5  # of the climb to the peak; more come nearer to it, and each takes two smoothings
 
 
 class Normaliser:
@@ -38,27 +49,28 @@ class Normaliser:
         self.jacobian = sample(warp.jacobian(), self.region)
 
     def coverage(self, valid: Volume) -> Array:
-        """The share (voxels,) of each voxel that the head's `valid` mask covers."""
+        """Return the (voxels,) share of each voxel that the head's (x, y, z) mask `valid` covers."""
         return sample(valid, self.points, 0.0)
 
     def warp_map(self, image: Volume, coverage: Array) -> Array:
+        """Warp an (x, y, z) `image` that is 0 where invalid to (voxels,), given its (voxels,) `coverage`."""
         return sample_covered(image, self.points, coverage)
 
     def modulate(self, tissues: Volume) -> Array:
-        """The head's (channels, x, y, z) `tissues` times the Jacobian determinant, as (channels, voxels)."""
+        """Warp (channels, x, y, z) `tissues` to (channels, voxels), times the Jacobian determinant."""
         blur = self.anti_alias(tissues.grid)
         values = sample(smooth(tissues, blur) if blur else tissues, self.points, 0.0)
         return np.multiply(values, self.jacobian, out=values)
 
     def anti_alias(self, native: Grid) -> float:
-        """The blur that lets every native voxel count on this grid; 0 unless it is clearly coarser."""
+        """Return the FWHM in mm that lets every `native` voxel count; 0 unless ours are clearly coarser."""
         target, source = self.region.grid.spacing.min(), native.spacing.min()
-        return float(np.sqrt(target**2 - source**2)) if target > 1.3 * source else 0.0
+        return float(np.sqrt(target**2 - source**2)) if target > _CLEARLY_COARSER * source else 0.0
 
     def smooth_in_tissue(
         self, weighted: Iterable[Array], weights: Array, tissue: int, fwhm: float, amount: Array | None = None
     ) -> Iterator[Array]:
-        """G*(w·map)/G*w for each `weighted` w·map (Draganski 2011), with a Gaussian G of `fwhm` mm.
+        """Yield G*(w·map)/G*w of `weights` w and each `weighted` w·map, for G of `fwhm` mm (Draganski 2011).
 
         All arrays are (voxels,). The result is NaN where the tissue is too rare, here or in the template.
         The `amount` of the tissue is needed where the weights do not tell it.
@@ -69,26 +81,26 @@ class Normaliser:
 
         total = blur(weights)
         present = total if amount is None else blur(amount) * (total > 1e-12)
-        total[(present <= SMOOTHING_THRESHOLD) | (self.priors[tissue] <= SMOOTHING_THRESHOLD)] = np.nan
+        total[(present <= _LEAST_TISSUE) | (self.priors[tissue] <= _LEAST_TISSUE)] = np.nan
         del present
         return (blur(values) / total for values in weighted)
 
 
 def without_blow_ups(weights: Array, maps: Sequence[Array]) -> Array:
-    """The weights, but 0 where a map exceeds ten times its tissue's 90th percentile.
+    """Return the `weights`, but 0 where one of the `maps` far exceeds its tissue's values; all are (voxels,).
 
     Near a singular solution a noisy voxel can hold thousands. Smoothing would spread it over centimetres.
     """
     typical = np.flatnonzero(weights > 0.5 * min(weights.max(), 1))
-    typical = typical[:: 1 + len(typical) // 20_000]
+    typical = typical[:: 1 + len(typical) // _SAMPLES]
     sound = np.ones(len(weights), bool)
     for values in maps if len(typical) else ():
-        sound &= np.abs(values) <= 10 * np.percentile(np.abs(values[typical]), 90)
+        sound &= np.abs(values) <= _BLOW_UP * np.percentile(np.abs(values[typical]), _BLOW_UP_PERCENTILE)
     return weights * sound
 
 
 def rigid_part(warp: Warp) -> Array:
-    """The rotation nearest to the warp's affine, through the point that the warp finds for the origin."""
+    """Return the (4, 4) turn nearest to the `warp`'s affine, with the warp's shift of the origin in mm."""
     left, _, right = np.linalg.svd(warp.affine[:3, :3])
     matrix = translation(warp.to_head(np.zeros((1, 3), np.float32))[0])
     matrix[:3, :3] = left @ right
@@ -96,35 +108,35 @@ def rigid_part(warp: Warp) -> Array:
 
 
 def pure_grey(tissues: Volume) -> Array:
-    """The (x, y, z) weights of GM, from the shares of GM and WM. All else counts as fluid."""
+    """Return GM's (x, y, z) weights. `tissues` begin with the shares of GM and WM; all else is fluid."""
     grey, white = tissues.data[:2]
     fluid = (1 - grey - white).clip(0)
-    cost = _FLUID_COST * np.minimum(fluid, 0.4) + _WHITE_COST * white
-    weights = _ramp(grey, 0, 0.15) * _ramp(fluid, 0.3, 0) * np.exp(-_mean_of_neighbours(tissues.like(cost)))
+    cost = tissues.like(_FLUID_COST * np.minimum(fluid, _MOST_FLUID) + _WHITE_COST * white)
+    weights = _ramp(grey, *_GREY_RAMP) * _ramp(fluid, *_FLUID_RAMP) * np.exp(-_mean_of_neighbours(cost))
     weights += _LEAST_WEIGHT * grey
-    return _evened(
-        _near_the_peak(tissues.like(white + _FLUID_BRIGHTNESS * fluid), weights), tissues.like(grey)
-    )
+    weights = _near_the_peak(tissues.like(white + _FLUID_BRIGHTNESS * fluid), weights)
+    return _evened(weights, tissues.like(grey))
 
 
 def pure_interior(share: Volume) -> Array:
-    """The weights of a bulky tissue, such as WM. A faint loss of `share` is texture, and is free."""
-    cost = _BORDER_COST * _ramp(share.data, 0.85, 0.35)
-    weights = _ramp(share.data, 0.3, 0.6) * np.exp(-_mean_of_neighbours(share.like(cost)))
+    """Return the (x, y, z) weights of a bulky tissue, such as WM, from its (x, y, z) `share`."""
+    cost = _BORDER_COST * _ramp(share.data, *_BORDER_RAMP)
+    weights = _ramp(share.data, *_BULK_RAMP) * np.exp(-_mean_of_neighbours(share.like(cost)))
     return _evened(weights + _LEAST_WEIGHT * share.data, share)
 
 
 def shared_grey(tissues: Volume, shared: Array) -> Array:
-    """One session's weights of GM, given the pure weights that a person's sessions have `shared`.
+    """Return one session's (x, y, z) weights of GM, given the pure ones that all sessions have `shared`.
 
     Those replace the search for the peak, which follows the session's noise and hides part of a true change.
     But they are blurred by resampling and blind to atrophy, so the session's own fluid and WM still count.
     """
     grey, white = tissues.data[:2]
     fluid = (1 - grey - white).clip(0)
-    around = _mean_of_neighbours(tissues.like(_NEW_FLUID_COST * np.minimum(fluid, 0.5) + _WHITE_COST * white))
-    own = _ramp(grey, 0, 0.15) * _ramp(fluid, 0.3, 0) + _LEAST_WEIGHT * grey
-    return np.sqrt(shared) * own * np.exp(-around - _OWN_WHITE_COST * white)
+    cost = _NEW_FLUID_COST * np.minimum(fluid, _MOST_NEW_FLUID) + _WHITE_COST * white
+    cost = _mean_of_neighbours(tissues.like(cost))
+    own = _ramp(grey, *_GREY_RAMP) * _ramp(fluid, *_FLUID_RAMP) + _LEAST_WEIGHT * grey
+    return np.sqrt(shared) * own * np.exp(-cost - _OWN_WHITE_COST * white)
 
 
 def _ramp(values: Array, zero: float, one: float) -> Array:
