@@ -1,4 +1,4 @@
-"""The joint decay fit (ESTATICS): one R2* for all contrasts, one intercept for each.
+"""The joint decay fit (ESTATICS) finds one R2* for all contrasts, and one intercept for each.
 
 Signals are one (echoes, voxels) array per contrast. The normal matrix is an arrow matrix, so centring each
 contrast's echo times on their weighted mean solves it in closed form.
@@ -36,11 +36,11 @@ class DecayFit:
     dof: Array
 
     def select(self, voxels: slice | Array) -> "DecayFit":
-        """Some voxels; a view if they are a slice."""
+        """Return the `voxels` of a slice, which gives a view, or of (n,) indices or a (voxels,) mask."""
         return DecayFit(*(getattr(self, field.name)[..., voxels] for field in fields(self)))
 
     def predict(self, contrast: int, echo_times: Sequence[float]) -> Array:
-        """A contrast's fitted (echoes, voxels)."""
+        """Return a contrast's fitted (echoes, voxels) signal at `echo_times` in seconds."""
         with np.errstate(all="ignore"):
             fitted = -np.array(echo_times, self.r2star.dtype)[:, None] * self.r2star
             return np.multiply(np.exp(fitted, out=fitted), self.intercepts[contrast], out=fitted)
@@ -83,22 +83,15 @@ def fit_decay(
     if _has_exact_weights(method, trust):  # then it is 0, and needs no memory
         fit = replace(fit, covariance=np.broadcast_to(dtype.type(0), fit.covariance.shape))
 
-    def fit_block(chunk: slice) -> None:
+    def fit_chunk(chunk: slice) -> None:
+        echoes = [s[:, chunk] for s in signals]
         sigma = None if noise is None else noise[:, chunk]
-        shares, gains = ([p[:, chunk].astype(dtype) for p in parts or ()] for parts in (trust, kept))
+        shares = [t[:, chunk].astype(dtype) for t in trust] if trust else None
+        gains = [k[:, chunk].astype(dtype) for k in kept] if kept else None
         with np.errstate(all="ignore"):
-            _fit_block(
-                [s[:, chunk] for s in signals],
-                times,
-                method,
-                passes,
-                sigma,
-                shares or None,
-                gains or None,
-                fit.select(chunk),
-            )
+            _fit_chunk(echoes, times, method, passes, sigma, shares, gains, fit.select(chunk))
 
-    in_parallel(fit_block, slices(count, 2 * BLOCK))
+    in_parallel(fit_chunk, slices(count, 2 * BLOCK))
     return fit
 
 
@@ -108,7 +101,10 @@ def refit_decay(
     echo_times: Sequence[Sequence[float]],
     trust: Sequence[Array] | None,
 ) -> tuple[Array, Array]:
-    """R2* and the intercepts one Gauss-Newton step from `fit`, towards `signals` of either sign."""
+    """Return R2* and the intercepts one Gauss-Newton step from `fit`, towards `signals` of either sign.
+
+    They have the shapes and units of the fit's. `signals`, `echo_times` and `trust` are as in `fit_decay`.
+    """
     times = [np.asarray(t, fit.r2star.dtype)[:, None] for t in echo_times]
     fitted = [fit.predict(c, t) for c, t in enumerate(echo_times)]
     peak = np.fmax.reduce(fit.intercepts)
@@ -122,7 +118,7 @@ def refit_decay(
 
 
 def single_contrast_r2star(signal: Array, echo_times: Sequence[float]) -> Array:
-    """The `ols` R2* (voxels,) in 1/s, of one (echoes, voxels) `signal`; NaN where an echo is unusable.
+    """Return the (voxels,) `ols` R2* in 1/s of an (echoes, voxels) `signal`; NaN where an echo is unusable.
 
     Its SD over white matter is the motion degradation index of Corbin 2023. `echo_times` are in seconds.
     """
@@ -133,29 +129,7 @@ def single_contrast_r2star(signal: Array, echo_times: Sequence[float]) -> Array:
     return np.where(np.isfinite(rate) & (signal[0] > 0), rate, np.nan)
 
 
-def _regress(values: Sequence[Array], weights: Sequence[Array], times: Sequence[Array]) -> _Line:
-    line = _Line(np.zeros_like(values[0][0]), [], [], [], [])
-    for value, weight, time in zip(values, weights, times, strict=True):
-        total, mean_time, mean, spread, slope = line_sums(value, weight, time)
-        line.rate -= slope
-        line.means.append(mean)
-        line.mean_times.append(mean_time)
-        line.totals.append(total)
-        line.spreads.append(spread)
-    line.rate /= sum(line.spreads)
-    return line
-
-
-def _has_exact_weights(method: str, trust: Sequence[Array] | None) -> bool:
-    """Whether they are the inverse variances, under which a line's mean and slope are independent."""
-    return method != "ols" and trust is None
-
-
-def _or(values: Array, usable: Array, instead: float) -> Array:
-    return values if usable.all() else np.where(usable, values, instead)
-
-
-def _fit_block(
+def _fit_chunk(
     signals: list[Array],
     times: list[Array],
     method: str,
@@ -175,7 +149,6 @@ def _fit_block(
         present = [p * share for p, share in zip(present, trust, strict=True)]
 
     precise = present if kept is None else [p * k * k for p, k in zip(present, kept, strict=True)]
-
     weights = precise
     line = _regress(logs, weights, times)
     for _ in range(0 if method == "ols" else passes):
@@ -187,6 +160,29 @@ def _fit_block(
     _summarise(line, scaled, present, weights, times, kept, out, _has_exact_weights(method, trust))
     out.intercepts[:] *= peak
     out.rmse[:] *= peak
+
+
+def _has_exact_weights(method: str, trust: Sequence[Array] | None) -> bool:
+    """Whether they are the inverse variances, under which a line's mean and slope are independent."""
+    return method != "ols" and trust is None
+
+
+def _or(values: Array, usable: Array, instead: float) -> Array:
+    return values if usable.all() else np.where(usable, values, instead)
+
+
+def _regress(values: Sequence[Array], weights: Sequence[Array], times: Sequence[Array]) -> _Line:
+    line = _Line(np.zeros_like(values[0][0]), [], [], [], [])
+    for value, weight, time in zip(values, weights, times, strict=True):
+        total, mean_time, mean, spread, slope = np.zeros((5, value.shape[1]), value.dtype)
+        _line_sums(*_alike(value, weight, time), total, mean_time, mean, spread, slope)
+        line.rate -= slope
+        line.means.append(mean)
+        line.mean_times.append(mean_time)
+        line.totals.append(total)
+        line.spreads.append(spread)
+    line.rate /= sum(line.spreads)
+    return line
 
 
 def _gauss_newton(
@@ -207,9 +203,7 @@ def _gauss_newton(
         weights = [p[:, voxels] * f * f for p, f in zip(present, fitted, strict=True)]
         if noise is not None:
             sigma = noise[:, voxels]
-            own = (
-                list(sigma) if kept is None else [n / k[:, voxels] for n, k in zip(sigma, kept, strict=True)]
-            )
+            own = sigma if kept is None else [n / k[:, voxels] for n, k in zip(sigma, kept, strict=True)]
             targets = [s * bessel_ratio(s * f / n**2) for s, f, n in zip(targets, fitted, own, strict=True)]
             weights = [w * (sigma.mean(0) / n) ** 2 for w, n in zip(weights, sigma, strict=True)]
         # Limiting the working residual keeps voxels of pure noise from running away.
@@ -222,7 +216,8 @@ def _gauss_newton(
         for y, new in zip(logs, step(moving)[0].predict(times), strict=True):
             change = np.maximum(change, np.abs(new - y[:, moving]).max(0))
             y[:, moving] = new
-        if not len(moving := moving[change > tolerance]):
+        moving = moving[change > tolerance]
+        if not len(moving):
             break
     return step(slice(None))
 
@@ -248,9 +243,9 @@ def _summarise(
         if kept is not None:  # back to the scale on which all echoes have the same noise
             residual, fitted = residual * kept[c], fitted * kept[c]
         total, influence = line.totals[c], weights[c] / fitted  # the log signal's noise is sigma / signal
-        squares[c], level, mixed, rate = error_sums(
-            residual, present[c], influence, times[c], line.mean_times[c]
-        )
+        sums = np.zeros((4, residual.shape[1]), residual.dtype)
+        _error_sums(*_alike(residual, present[c], influence, times[c], line.mean_times[c]), *sums)
+        squares[c], level, mixed, rate = sums
         out.mean_variance[c] = level / total**2
         if not exact_weights:
             out.covariance[c] = -mixed / (total * spread)
@@ -267,26 +262,14 @@ def _summarise(
     variance = np.where(has_residuals, squares / out.dof, squares.sum(0) / pooled_dof)
     out.rmse[:] = np.sqrt(np.where(has_residuals, squares / counts, variance))
     out.dof[:] = np.where(has_residuals, out.dof, pooled_dof)
-    for share in (out.mean_variance, out.rate_variance, *[out.covariance] * (not exact_weights)):
-        share *= variance
-
-
-def line_sums(values: Array, weights: Array, times: Array) -> Array:
-    """The total weight, the mean time and value, and the centred sums of time² and of time·value."""
-    sums = np.zeros((5, values.shape[1]), values.dtype)
-    _line_sums(*_alike(values, weights, times), *sums)
-    return sums
-
-
-def error_sums(residual: Array, present: Array, influence: Array, times: Array, mean_time: Array) -> Array:
-    """Of present·residual², and of influence² times 1, the centred time, and its square."""
-    sums = np.zeros((4, residual.shape[1]), residual.dtype)
-    _error_sums(*_alike(residual, present, influence, times, mean_time), *sums)
-    return sums
+    out.mean_variance[:] *= variance
+    out.rate_variance[:] *= variance
+    if not exact_weights:
+        out.covariance[:] *= variance
 
 
 def _alike(*arrays: Array) -> list[Array]:
-    """So that one compiled version serves."""
+    """One compiled version then serves. Arrays are (echoes, voxels) or (voxels,), and times (echoes, 1)."""
     return [np.ascontiguousarray(array, arrays[0].dtype) for array in arrays]
 
 
@@ -301,6 +284,7 @@ def _line_sums(
     spread: Array,
     slope: Array,
 ) -> None:
+    """Add up the total weight, the mean time and value, and the centred sums of time² and of time·value."""
     for e in range(len(values)):
         now = times[e, 0]
         for v in range(len(total)):
@@ -332,6 +316,7 @@ def _error_sums(
     mixed: Array,
     rate: Array,
 ) -> None:
+    """Add up present·residual², and influence² times 1, the centred time, and its square."""
     for e in range(len(residual)):
         now = times[e, 0]
         for v in range(len(squares)):

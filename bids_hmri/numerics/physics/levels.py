@@ -1,4 +1,4 @@
-"""Evidence on the intensity scale of magnitude images: their ceiling, their decay and their noise."""
+"""A magnitude image's ceiling, decay and noise give evidence on its intensity scale."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,12 +21,12 @@ class Ratio:
     doubt: float = 0.0
 
     def exceeds(self, limit: float) -> bool:
-        """Whether it differs from 1 by more than `limit`, beyond its doubt."""
+        """Tell whether it differs from 1 by more than the fraction `limit`, beyond its doubt."""
         return bool(abs(np.log(self.value)) > np.log1p(limit) + self.doubt)
 
 
 def saturation_level(image: Array, step: float = 1.0) -> float | None:
-    """The value at which an (x, y, z) image is cut off, if it is. `step` is the worth of a stored integer.
+    """Return the value at which an (x, y, z) `image` is cut off, if it is; a stored integer is worth `step`.
 
     Samples pile up at its maximum. A uniform object without noise does that too, but is even elsewhere.
     """
@@ -36,13 +36,13 @@ def saturation_level(image: Array, step: float = 1.0) -> float | None:
         return None
     columns = image[:, peaks > 0.99 * ceiling]  # spares a second pass over the image
     top = columns[columns > 0.99 * ceiling]
-    if (count := np.count_nonzero(top == ceiling)) < 2:
+    count = np.count_nonzero(top == ceiling)
+    if count < 2:
         return None
-    if np.isclose(ceiling / step, _INTEGER_LIMITS, rtol=0, atol=0.05).any() and not _is_even(image, ceiling):
-        return ceiling
+    at_limit = np.isclose(ceiling / step, _INTEGER_LIMITS, rtol=0, atol=0.05).any()
     below = np.unique(top[top < ceiling], return_counts=True)[1]
     piled = count >= max(_FEWEST_AT_CEILING, 5 * below.max(initial=0))
-    return ceiling if piled and not _is_even(image, ceiling) else None
+    return ceiling if (at_limit or piled) and not _is_even(image, ceiling) else None
 
 
 def _is_even(image: Array, ceiling: float) -> bool:
@@ -50,14 +50,12 @@ def _is_even(image: Array, ceiling: float) -> bool:
     bright = (image > 0.3 * ceiling) & (image < ceiling)
     if bright.sum() < 0.1 * np.count_nonzero(image == ceiling):
         return True
-    equal = (
-        np.count_nonzero((np.diff(image, axis=axis) == 0) & np.delete(bright, 0, axis)) for axis in range(3)
-    )
-    return bool(max(equal) > 0.15 * bright.sum())
+    equal = ((np.diff(image, axis=axis) == 0) & np.delete(bright, 0, axis) for axis in range(3))
+    return bool(max(map(np.count_nonzero, equal)) > 0.15 * bright.sum())
 
 
 def looks_like_phase(image: Array) -> bool:
-    """Whether samples often leap up and down by a third of the whole range, as phase does in the air."""
+    """Tell whether an (x, y, z) `image` often zigzags by a third of its range, as phase does in the air."""
     step = max(3, round(np.sqrt(image.size / _PHASE_SAMPLES)))
     lines = np.moveaxis(image, int(np.argmax(image.shape)), -1)[::step, ::step].astype(np.float32)
     if lines.size < 1000:
@@ -71,7 +69,10 @@ def looks_like_phase(image: Array) -> bool:
 
 
 def median_residuals(signal: Array, echo_times: Sequence[float]) -> Array:
-    """Each echo's typical log residual from an exponential, in the brighter half of (echoes, voxels)."""
+    """Return the (echoes,) typical log residuals of an (echoes, voxels) `signal` from an exponential.
+
+    Only the brighter half of the voxels counts. `echo_times` are in seconds.
+    """
     signal = signal[:, ((signal > 0) & (signal < np.inf)).all(0)]
     if not signal.size:
         return np.zeros(len(signal))
@@ -81,35 +82,34 @@ def median_residuals(signal: Array, echo_times: Sequence[float]) -> Array:
 
 
 def offsets_from_line(values: Array, times: Sequence[float], without: Sequence[int] = ()) -> Array:
-    """`values`, as (echoes,) or (echoes, voxels), less the line through all echoes but those `without`."""
+    """Return (echoes, …) `values` less their line over `times` in any unit, fitted `without` some echoes."""
     design = np.stack([np.ones(len(times)), np.asarray(times) / max(times)], axis=1)
     kept = np.delete(np.arange(len(times)), np.array(without, int))
     return values - design @ np.linalg.pinv(design[kept]) @ values[kept]
 
 
 def noise_ratio(levels: Array, reference: Array) -> Ratio | None:
-    """The ratio of two images' noise, from their mean levels in the same (cubes,) of air; NaN is no cube.
+    """Return the ratio of two images' noise, from the (cubes,) mean `levels` and `reference` of the same air.
 
     Ghosts and ringing add to the noise, in each image and cube by another amount. So the ratio comes from
     the darkest cubes, and is in doubt as far as it changes in brighter ones and scatters among them.
+    NaN marks a cube that is missing.
     """
     known = np.isfinite(levels) & np.isfinite(reference)
     if known.sum() < _FEWEST_CUBES:
         return None
-    logs = np.log(levels[known] / reference[known])[
-        np.argsort(levels[known].astype(float) * reference[known])
-    ]
+    levels, reference = levels[known], reference[known]
+    logs = np.log(levels / reference)[np.argsort(levels.astype(float) * reference)]
     darkest = logs[: max(len(logs) // 10, _FEWEST_CUBES // 3)]
     darker = logs[len(darkest) : max(len(logs) // 2, 2 * len(darkest))]
     value, scatter = np.median(darkest), 1.48 * np.median(np.abs(darker - np.median(darker)))
-    doubt = (
-        2 * abs(np.median(darker) - value) + 3 * scatter / np.sqrt(len(darkest)) + 2 * max(scatter - 0.1, 0)
-    )
+    drift = abs(np.median(darker) - value)
+    doubt = 2 * drift + 3 * scatter / np.sqrt(len(darkest)) + 2 * max(scatter - 0.1, 0)
     return Ratio(float(np.exp(value)), float(doubt))
 
 
 def shared_noise(first: Array, second: Array) -> float:
-    """The correlation of two samples of noise, from their signs, so that no outlier or gain matters."""
+    """Correlate the noise `first` and `second`, of one shape, by their signs: no outlier or gain matters."""
     products = (np.sign(first) * np.sign(second)).ravel()
     products = products[np.abs(products) == 1]
     return float(np.sin(np.pi / 2 * products.mean())) if len(products) >= 500 else np.nan

@@ -1,4 +1,4 @@
-"""R1, amplitude, MTsat and MTR from the signals at TE = 0, with their derivatives."""
+"""R1, the amplitude, MTsat and MTR follow from the signals at TE = 0, and so do their derivatives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,33 +33,35 @@ def estimate_parameters(
     model: SignalModel,
     mt_transmit: TransmitRatio | None = None,
 ) -> dict[str, Estimate]:
-    """`R1` (1/s), `M0` and `MTsat` (percent) from (contrasts, voxels) `intercepts`, as far as they allow.
+    """Return `R1` (1/s), `M0` and `MTsat` (percent), as far as the (contrasts, voxels) `intercepts` allow.
 
     Tabelow 2019 gives R1 and M0 in equations A.6 and A.7, MTsat in A.9 and A.13, the transmit correction in
     A.12 and that for spoiling in A.15. `transmit` holds one ratio for all contrasts, or one for each, as in
     Balbastre 2022, equation 3. `mt_transmit` is the ratio of the MT pulse, if that has a field of its own.
+    Each ratio is a number or (voxels,). The results are (voxels,), and M0 has the intercepts' unit.
     """
-    plain = [c for c, a in enumerate(acquisitions) if not a.mt]
+    plain = {c: a for c, a in enumerate(acquisitions) if not a.mt}
+    saturated = {c: a for c, a in enumerate(acquisitions) if a.mt}
     if len(plain) < 2:
         return {}
     fields = list(transmit) * len(acquisitions) if len(transmit) == 1 else list(transmit)
-    r1, amplitude = _relaxation(intercepts, acquisitions, fields, plain, model.small_angle)
+    r1, amplitude = _relaxation(intercepts, plain, fields, model.small_angle)
     estimates = {"R1": r1, "M0": amplitude}
-    for c in (c for c, a in enumerate(acquisitions) if a.mt):
+    for c, acquisition in saturated.items():
         field, constant = fields[c] if mt_transmit is None else mt_transmit, model.mtsat_constant
-        angle, apparent = fields[c] * acquisitions[c].flip_angle, (r1, amplitude)
+        angle, apparent = fields[c] * acquisition.flip_angle, (r1, amplitude)
         if model.mtsat_model == "lipp":
             factor = 1 / (1 + constant * (field - 1))
         elif len(transmit) > 1 or mt_transmit is not None:
             factor = (1 - constant) / ((1 - constant * field) * field**2)
         else:
-            factor, angle = (1 - constant) / (1 - constant * field), acquisitions[c].flip_angle
-            apparent = _relaxation(intercepts, acquisitions, [1.0] * len(fields), plain, model.small_angle)
-        delta = _saturation(intercepts[c], c, angle, acquisitions[c].repetition_time, *apparent)
+            factor, angle = (1 - constant) / (1 - constant * field), acquisition.flip_angle
+            apparent = _relaxation(intercepts, plain, [1.0] * len(fields), model.small_angle)
+        delta = _saturation(intercepts[c], c, angle, acquisition.repetition_time, *apparent)
         factor = np.where(factor > 0, factor, np.nan).astype(intercepts.dtype)
         estimates["MTsat"] = Estimate(delta.value * factor, delta.gradient * factor)
     if model.spoiling is not None:
-        least_weighted = min(plain, key=lambda c: acquisitions[c].t1_weighting)
+        least_weighted = min(plain, key=lambda c: plain[c].t1_weighting)
         offset, slope = model.spoiling.at(fields[least_weighted])
         divisor = offset * r1.value + slope
         estimates["R1"] = Estimate(r1.value / divisor, r1.gradient * slope / divisor**2)
@@ -67,7 +69,7 @@ def estimate_parameters(
 
 
 def mtr_pair(acquisitions: Sequence[Acquisition]) -> tuple[int, int] | None:
-    """The indices of the contrasts without and with the MT pulse that share angle and TR, if any."""
+    """Return the indices of the contrasts without and with the MT pulse that share angle and TR, if any."""
     for on, saturated in enumerate(acquisitions):
         for off, plain in enumerate(acquisitions):
             timing = [(a.flip_angle, a.repetition_time) for a in (plain, saturated)]
@@ -77,23 +79,19 @@ def mtr_pair(acquisitions: Sequence[Acquisition]) -> tuple[int, int] | None:
 
 
 def _relaxation(
-    signals: Array,
-    acquisitions: Sequence[Acquisition],
-    fields: list[TransmitRatio],
-    plain: list[int],
-    small: bool,
+    signals: Array, plain: dict[int, Acquisition], fields: list[TransmitRatio], small: bool
 ) -> tuple[Estimate, Estimate]:
     """The signal equation is the line y = A − x/R1, with x = S·t/(2·TR) and y = S/t."""
-    ordered = sorted(plain, key=lambda c: acquisitions[c].t1_weighting)
+    ordered = sorted(plain, key=lambda c: plain[c].t1_weighting)
     pd, t1 = ordered[0], ordered[-1]
     x, y = {}, {}
     for c in (pd, t1):
-        angle = np.asarray(fields[c] * acquisitions[c].flip_angle, signals.dtype)
+        angle = np.asarray(fields[c] * plain[c].flip_angle, signals.dtype)
         t = angle if small else 2 * np.tan(angle / 2)
-        x[c], y[c] = signals[c] * t / (2 * acquisitions[c].repetition_time), signals[c] / t
+        x[c], y[c] = signals[c] * t / (2 * plain[c].repetition_time), signals[c] / t
     r1 = (x[pd] - x[t1]) / (y[t1] - y[pd])
     if len(plain) > 2:
-        return _fit_ernst(signals, acquisitions, fields, plain, r1)
+        return _fit_ernst(signals, plain, fields, r1)
     amplitude = y[pd] + x[pd] / r1
     r1_gradient = np.zeros_like(signals)
     r1_gradient[pd] = r1 * amplitude / (y[t1] - y[pd])
@@ -104,17 +102,13 @@ def _relaxation(
 
 
 def _fit_ernst(
-    signals: Array,
-    acquisitions: Sequence[Acquisition],
-    fields: list[TransmitRatio],
-    plain: list[int],
-    start: Array,
+    signals: Array, plain: dict[int, Acquisition], fields: list[TransmitRatio], start: Array
 ) -> tuple[Estimate, Estimate]:
     """Least squares of the Ernst equation over all angles, with the amplitude projected out."""
-    measured = signals[plain].astype(float)
-    angles = np.array([np.broadcast_to(fields[c] * acquisitions[c].flip_angle, start.shape) for c in plain])
+    measured = signals[list(plain)].astype(float)
+    angles = np.array([np.broadcast_to(fields[c] * plain[c].flip_angle, start.shape) for c in plain])
     sine, cosine = np.sin(angles.astype(float)), np.cos(angles.astype(float))
-    tr = np.array([acquisitions[c].repetition_time for c in plain])[:, None]
+    tr = np.array([plain[c].repetition_time for c in plain])[:, None]
     r1 = np.where((start > 0.01) & (start < 100), start, 1.0).astype(float)
     for _ in range(60):
         decay = np.exp(-tr * r1)
@@ -135,8 +129,8 @@ def _fit_ernst(
     second = amplitude**2 * (slope**2).sum(0) - amplitude * (residual * curvature).sum(0)
     by_signal = measured / (norm * second - mixed**2)
     r1_gradient, amplitude_gradient = np.zeros_like(signals), np.zeros_like(signals)
-    r1_gradient[plain] = (norm * amplitude * slope - mixed * shape) * by_signal
-    amplitude_gradient[plain] = (second * shape - mixed * amplitude * slope) * by_signal
+    r1_gradient[list(plain)] = (norm * amplitude * slope - mixed * shape) * by_signal
+    amplitude_gradient[list(plain)] = (second * shape - mixed * amplitude * slope) * by_signal
     dtype = signals.dtype
     return Estimate(r1.astype(dtype), r1_gradient), Estimate(amplitude.astype(dtype), amplitude_gradient)
 

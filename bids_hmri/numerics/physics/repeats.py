@@ -1,4 +1,4 @@
-"""Robust combination of repeated maps (Mohammadi 2022)."""
+"""Repeated maps are combined with weights that resist artefacts (Mohammadi 2022)."""
 
 from collections.abc import Sequence
 
@@ -10,14 +10,15 @@ from bids_hmri.numerics.physics.maps import Map
 
 
 def mean_weights(valid: Array) -> Array:
-    """Equal weights (repeats, voxels) for the repeats that are valid in each voxel."""
+    """Return equal weights for the repeats that are `valid` in each voxel; both are (repeats, voxels)."""
     return (valid / np.maximum(valid.sum(0), 1)).astype(np.float32)
 
 
 def robust_weights(errors: Array, valid: Array, k: float) -> Array:
-    """Weights that fall steeply once a repeat's error exceeds the others'; all arrays are (repeats, voxels).
+    """Return (repeats, voxels) weights that fall steeply once a repeat's error exceeds the others'.
 
-    Two repeats follow Mohammadi 2022, equation 7, and more its supplement's S1. `k` is a fraction.
+    `errors`, in any unit, and `valid` have that shape too, and `k` is a fraction. Two repeats follow
+    Mohammadi 2022, equation 7, and more its supplement's S1.
     """
     usable = valid & np.isfinite(errors)
     count = usable.sum(0)
@@ -35,7 +36,7 @@ def robust_weights(errors: Array, valid: Array, k: float) -> Array:
 
 
 def combine(repeats: Sequence[Map], weights: Array, scans: Sequence[int] = ()) -> Map:
-    """The mean of `repeats` under (repeats, voxels) `weights`, with errors (Mohammadi 2022, equation 7).
+    """Average `repeats` under (repeats, voxels) `weights`, with their errors (Mohammadi 2022, equation 7).
 
     Repeats with the same number in `scans` share their noise, so their errors add up and do not average out.
     """

@@ -1,4 +1,4 @@
-"""The signal equations of the spoiled gradient echo and of the MPRAGE."""
+"""These are the signal equations of the spoiled gradient echo and of the MPRAGE."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,9 +36,10 @@ def assign_roles(acquisitions: Sequence[Acquisition]) -> list[str]:
 
 
 def ernst(angle: Array | float, repetition_time: float, r1: Array, mtsat: Array | float = 0.0) -> Array:
-    """Steady-state signal per unit amplitude at TE = 0, in the shape of `r1`: Tabelow 2019, equation A.1.
+    """Return the steady-state signal per unit amplitude at TE = 0: Tabelow 2019, equation A.1.
 
-    Units are radians, seconds and 1/s. `mtsat` is the percentage saturated in each TR (equation A.8).
+    `angle` is in radians, `repetition_time` in seconds and `r1` in 1/s. `mtsat` is the percentage saturated
+    in each TR (equation A.8). The arrays may have any shapes that broadcast.
     """
     relaxation = np.exp(-repetition_time * r1)
     return np.sin(angle) * (1 - relaxation) / (1 - np.cos(angle) * (1 - mtsat / 100) * relaxation)
@@ -55,17 +56,17 @@ class Mprage:
     lines: int
 
     def signal(self, r1: Array) -> Array:
-        """The magnitude per unit amplitude at TE = 0, in the steady state of a perfect inversion.
+        """Return the magnitude per unit amplitude at TE = 0, for an `r1` in 1/s of any shape.
 
-        Magnetisation recovers freely before and after the lines. During them it tends to a lower level.
+        This is the steady state of a perfect inversion. Magnetisation recovers freely before and after the
+        lines. During them it tends to a lower level.
         """
         half, cosine = self.lines * self.echo_spacing / 2, np.cos(self.flip_angle)
         before = np.exp(-r1 * (self.inversion_time - half))
         after = np.exp(-r1 * (self.repetition_time - self.inversion_time - half))
         between = np.exp(-r1 * self.echo_spacing)
         driven, fading = (1 - between) / (1 - cosine * between), (cosine * between) ** (self.lines / 2)
-        inverted = (1 - after + after * (driven + fading**2 * (1 - before - driven))) / (
-            1 + after * fading**2 * before
-        )
+        recovered = 1 - after + after * (driven + fading**2 * (1 - before - driven))
+        inverted = recovered / (1 + after * fading**2 * before)
         start = 1 - before - before * inverted
         return np.abs(np.sin(self.flip_angle) * (driven + (start - driven) * fading))

@@ -1,6 +1,5 @@
-"""Correction of T1 for imperfect spoiling (Preibisch and Deichmann 2009), from extended phase graphs."""
+"""T1 is corrected for imperfect spoiling (Preibisch and Deichmann 2009) with extended phase graphs."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +19,7 @@ class SpoilingCoefficients:
     b: tuple[float, ...]
 
     def at(self, f: Array | float) -> tuple[Array | float, Array | float]:
-        """a in seconds, and b, for transmit ratios `f` of any shape."""
+        """Return a in seconds, and b, for transmit ratios `f` of any shape."""
         return (self.a[0] * f + self.a[1]) * f + self.a[2], (self.b[0] * f + self.b[1]) * f + self.b[2]
 
 
@@ -41,7 +40,7 @@ class SpoilingProtocol:
 
 
 def spoiling_coefficients(protocol: SpoilingProtocol) -> SpoilingCoefficients:
-    """The coefficients of Tabelow 2019, equation A.15, for this protocol.
+    """Return the coefficients of Tabelow 2019, equation A.15, for this protocol.
 
     For each transmit ratio, a line is fitted from the apparent to the true T1; then a quadratic to the lines.
     """
@@ -64,21 +63,17 @@ def steady_state(protocol: SpoilingProtocol, angle: float, tr: float, t1: float)
     """The magnitude just after a pulse, per unit equilibrium magnetisation."""
     pulses = int(np.ceil(8 * t1 / tr))
     # Higher orders have spent over ten T2 in the transverse plane, and cannot return.
-    orders = np.arange(-(reach := min(pulses, int(10 * protocol.t2 / tr) + 8)), reach + 1)
-    transverse, longitudinal = _diffusion_weights(protocol, tr, orders)
-    return _run_pulses(
-        angle,
-        protocol.phase_increment,
-        np.exp(-tr / protocol.t2 - protocol.diffusivity * transverse),
-        np.exp(-tr / t1 - protocol.diffusivity * longitudinal[reach:]),
-        1 - np.exp(-tr / t1),
-        pulses,
-    )
+    reach = min(pulses, int(10 * protocol.t2 / tr) + 8)
+    b_transverse, b_longitudinal = _diffusion_weights(protocol, tr, np.arange(-reach, reach + 1))
+    transverse = np.exp(-tr / protocol.t2 - protocol.diffusivity * b_transverse)
+    longitudinal = np.exp(-tr / t1 - protocol.diffusivity * b_longitudinal[reach:])
+    recovery = 1 - np.exp(-tr / t1)
+    return _run_pulses(angle, protocol.phase_increment, transverse, longitudinal, recovery, pulses)
 
 
 def _diffusion_weights(protocol: SpoilingProtocol, tr: float, orders: Array) -> tuple[Array, Array]:
     """The b-values of one TR, for transverse and longitudinal states that start at each order."""
-    durations: Sequence[float] = (tr - sum(protocol.gradient_durations), *protocol.gradient_durations)
+    durations = (tr - sum(protocol.gradient_durations), *protocol.gradient_durations)
     steps = GYROMAGNETIC_RATIO * np.multiply(durations, (0.0, *protocol.gradient_amplitudes))
     start = orders * steps.sum()
     k, transverse = start, np.zeros(len(orders))

@@ -1,4 +1,7 @@
-"""A measured transmit field: its shape, place and rim, and making it smooth and defined everywhere."""
+"""A measured transmit field is checked for its shape, place and rim, and made smooth and complete.
+
+Fields are (x, y, z) ratios to the nominal flip angle. A `scale` is the object's size over a human head's.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,12 +16,13 @@ from bids_hmri.numerics.spatial.masks import dilate
 from bids_hmri.numerics.spatial.resampling import sample, sample_nearest
 from bids_hmri.numerics.spatial.spline_field import SplineBasis
 
-_UNICORT_WAVELENGTH = 110.0
-
+_UNICORT_WAVELENGTH = 110.0  # mm
 _SMALLEST_HEAD = 45.0  # mm from the centre, within which 60% of its voxels lie
 _DARK_RIM = 0.85  # of the next layer; no real field falls so fast
 _STEEPEST = 0.012  # per mm in a human head
 _DEEPEST_RIM = 24  # layers
+_MOST_POINTS = 20_000
+
 _KNOT_SPACING, _STIFFNESS = 25.0, (40 / (2 * np.pi)) ** 6  # mm in a human head; it halves a wave of 40 mm
 
 
@@ -46,7 +50,7 @@ def undistort(
 ) -> MeasuredField:
     """Undo the distortion of EPI by the (x, y, z) `offset` in Hz, and discard what is beyond `max_offset`.
 
-    `readout_time` is in seconds, and negative for a phase encoding against the `axis`.
+    `max_offset` is in Hz too. `readout_time` is in seconds, and negative for encoding against the `axis`.
     """
     assert measured.anatomy is not None
     shift, known = offset * readout_time, np.isfinite(measured.field.data)
@@ -59,19 +63,19 @@ def undistort(
 
 
 def smooth_and_extend(measured: MeasuredField, fwhm: float) -> Volume:
-    """The (x, y, z) ratio, smoothed over its trusted voxels by `fwhm` mm and filled in everywhere else."""
+    """Smooth the (x, y, z) ratio over its trusted voxels by `fwhm` mm, and fill it in everywhere else."""
     known = np.isfinite(measured.field.data)
     return extend(smooth_weighted(measured.field, known, fwhm, least=0.02) if fwhm else measured.field)
 
 
 def coverage(measured: Volume, region: Region, scale: float = 1.0) -> float:
-    """The share of `region` within about 8 mm of a measured value, in an object of this `scale`."""
+    """Return the share of `region` within about 8 mm times `scale` of an (x, y, z) `measured` value."""
     near = smooth_weighted(measured, np.isfinite(measured.data), 8.0 * scale, least=0.05)
     return float(np.mean(sample(near.like(np.isfinite(near.data)), region, 0.0) > 0.5))
 
 
 def unicort(apparent_r1: Volume, tissues: Array, brain: Region) -> Volume:
-    """The ratio f whose square undoes the smooth bias of apparent R1 (Weiskopf 2011).
+    """Return the ratio f whose square undoes the smooth bias of apparent R1 (Weiskopf 2011).
 
     Its mean in `brain` is 1. `tissues` are (3, x, y, z) probabilities on the grid of `apparent_r1`. The
     result's voxels are about 2 mm.
@@ -81,13 +85,8 @@ def unicort(apparent_r1: Volume, tissues: Array, brain: Region) -> Volume:
     return field.like(field.data / sample(field, brain).mean())
 
 
-def _points(mask: Volume, most: int = 20_000) -> Array:
-    voxels = np.argwhere(mask.data)
-    return transform_points(mask.affine, voxels[:: 1 + len(voxels) // most])
-
-
 def centre_over_rim(measured: MeasuredField) -> float:
-    """The median field in the head's middle tenth over that in its outer part; NaN if it is no whole head."""
+    """Return the median field in a head's middle tenth over that in its outer part; NaN for no whole head."""
     steps = measured.field.grid.steps_for(4.0)
     field, head = measured.field.every(steps), measured.field.like(measured.head).every(steps)
     if head.data.sum() < 200:
@@ -95,47 +94,52 @@ def centre_over_rim(measured: MeasuredField) -> float:
     points, values = field.grid.points()[head.data.ravel()], field.data[head.data]
     radius = np.linalg.norm(points - points.mean(0), axis=1)
     inner, near, far = np.percentile(radius, [10, 60, 90])
-    centre, rim = (
-        values[part & np.isfinite(values)] for part in (radius <= inner, (radius > near) & (radius < far))
-    )
+    centre = values[np.isfinite(values) & (radius <= inner)]
+    rim = values[np.isfinite(values) & (radius > near) & (radius < far)]
     if near < _SMALLEST_HEAD or min(len(centre), len(rim)) < 0.03 * len(values):
         return np.nan
     return float(np.median(centre) / np.median(rim))
 
 
 def footprint_of(field: Volume, spacing: float) -> Volume | None:
-    """Where a map has values, on voxels of about `spacing`, if that shows a head and not a field of view."""
-    known = np.isfinite(field.every(steps := field.grid.steps_for(spacing)).data)
+    """Mask a `field`'s values on voxels of about `spacing` mm, if they show a head and no field of view."""
+    coarse = field.every(field.grid.steps_for(spacing))
+    known = np.isfinite(coarse.data)
     if not known.any() or known[bounding_box(known)].mean() > 0.8:
         return None
-    return Volume(known, field.grid.every(steps).affine)
+    return coarse.like(known)
 
 
 def share_inside(footprint: Volume, head: Volume) -> float:
+    """Return the share of the (x, y, z) mask `footprint` that lies in the mask `head`, on any grid."""
     return float(sample_nearest(head, _points(footprint)).mean())
 
 
 def overhang(footprint: Volume, head: Volume) -> float:
-    """The share by which a map sticks out of the head on one side, and leaves it bare on the opposite one."""
+    """Return the share by which a `footprint` sticks out of the `head` mask, leaving the other side bare."""
     covered, tissue = _points(footprint), _points(head)
     if not len(tissue):
         return 0.0
-    near_head, near_map = (
-        mask.like(dilate(mask.data, mask.grid.spacing.min(), mask.grid.spacing)) for mask in (head, footprint)
-    )
-    centre, in_air = tissue.mean(0), sample_nearest(head.like(~near_head.data), covered)
+    near_head = dilate(head.data, head.grid.spacing.min(), head.grid.spacing)
+    near_map = dilate(footprint.data, footprint.grid.spacing.min(), footprint.grid.spacing)
+    centre, in_air = tissue.mean(0), sample_nearest(head.like(~near_head), covered)
     if not in_air.any():
         return 0.0
     arms = covered[in_air] - centre
     side = (arms / np.linalg.norm(arms, axis=1, keepdims=True)).mean(0)
     if np.linalg.norm(side) < 0.55:  # a generous mask sticks out all around
         return 0.0
-    bare = ~sample_nearest(near_map, tissue) & ((tissue - centre) @ side < 0)
+    bare = ~sample_nearest(footprint.like(near_map), tissue) & ((tissue - centre) @ side < 0)
     return float(min(in_air.mean(), bare.mean()))
 
 
+def _points(mask: Volume) -> Array:
+    voxels = np.argwhere(mask.data)
+    return transform_points(mask.affine, voxels[:: 1 + len(voxels) // _MOST_POINTS])
+
+
 def without_dark_rim(measured: MeasuredField, scale: float) -> tuple[MeasuredField, int]:
-    """Replace the values that were interpolated with the zeros of a mask, and count them.
+    """Replace the values that were interpolated with the zeros of a mask, at this `scale`, and count them.
 
     A smooth fit through the inner voxels tells which outer ones are off, and continues the field there.
     """
@@ -149,7 +153,8 @@ def without_dark_rim(measured: MeasuredField, scale: float) -> tuple[MeasuredFie
         deeper = _peeled(inner)
         if not deeper.any():
             return measured, 0
-        layers[peel := inner & ~deeper] = layer
+        peel = inner & ~deeper
+        layers[peel] = layer
         layer_means.append(field.data[peel].mean())
         inner = deeper
         if layer > 1 and layer_means[-2] / layer_means[-1] > (1 - steepest if depth else _DARK_RIM):
