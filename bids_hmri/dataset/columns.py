@@ -1,8 +1,8 @@
-"""A table's column as numbers or as levels. A cell that would silently become something else is named."""
+"""A table's column is read as numbers or as levels. A cell that would silently change is named."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import SequenceMatcher
 from pathlib import Path
@@ -48,21 +48,21 @@ class _Cells:
         more = f" and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
         return f"{file or self.path.name}, column '{self.name}': {named}{more} {statement}"
 
+    def remarks(self, rows: list[str], statement: str) -> list[str]:
+        return [self.about(rows, statement)] if rows else []
+
     def refuse(self, rows: list[str], statement: str) -> None:
         if rows:
             raise BadDataError(self.about(rows, statement, self.path))
 
 
 def typed_column(path: Path, name: str, given: Mapping[str, str | None]) -> Column:
-    """The present cells of a column, all as numbers or all as levels."""
+    """Read the present cells of a column, all as numbers or all as levels."""
     cells = _Cells(path, name, {row: text for row, text in given.items() if text is not None})
     commas = cells.those(_DECIMAL_COMMA.fullmatch)
     if commas == cells.those(_THOUSANDS.fullmatch):
-        cells.refuse(
-            commas,
-            "may have a decimal comma or a thousands separator. Write the numbers with a decimal point and "
-            "no separator.",
-        )
+        remedy = "Write the numbers with a decimal point and no separator."
+        cells.refuse(commas, f"may have a decimal comma or a thousands separator. {remedy}")
     numbers = {row: _number(text, name) for row, text in cells.texts.items()}
     known = {row: number for row, number in numbers.items() if number is not None}
     if len(known) == len(numbers):
@@ -71,15 +71,12 @@ def typed_column(path: Path, name: str, given: Mapping[str, str | None]) -> Colu
     placeholders = cells.those(lambda text: _PLACEHOLDER.fullmatch(text) and not (signs and text == "-"))
     dates, others = cells.those(_DATE.fullmatch), [row for row in numbers if row not in known]
     if 4 * len({cells.texts[row] for row in dates}) > len(numbers):
-        cells.refuse(
-            dates, "would each become a level. Write dates as numbers, such as days since the first scan."
-        )
+        remedy = "Write dates as numbers, such as days since the first scan."
+        cells.refuse(dates, f"would each become a level. {remedy}")
     numeric_looking = cells.those(lambda text: _NEARLY_A_NUMBER.fullmatch(text) and not _DATE.fullmatch(text))
     if 2 * len(known) >= len(numbers) or 2 * len(numeric_looking) > len(numbers):
-        cells.refuse(
-            others,
-            "cannot be read as a number, though the column holds numbers. Write a plain number, or n/a.",
-        )
+        remedy = "Write a plain number, or n/a."
+        cells.refuse(others, f"cannot be read as a number, though the column holds numbers. {remedy}")
     cells.refuse(placeholders, "would become a level. Write n/a where a value is missing.")
     with_unit = cells.those(_WITH_UNIT.fullmatch)
     if len({cells.texts[row] for row in with_unit}) > _MOST_LEVELS_WITH_UNIT:
@@ -89,38 +86,37 @@ def typed_column(path: Path, name: str, given: Mapping[str, str | None]) -> Colu
 
 def _number(text: str, column: str) -> float | None:
     is_age = _AGE_COLUMN.search(column)
-    if (age := _DICOM_AGE.fullmatch(text)) and (is_age or (age[2] == "Y" and len(text) == 4)):
-        return int(age[1]) * _YEARS[age[2]]
-    if is_age and (age := _CAPPED_AGE.fullmatch(text)):
-        return float(age[1])
+    dicom, capped = _DICOM_AGE.fullmatch(text), _CAPPED_AGE.fullmatch(text)
+    if dicom and (is_age or (dicom[2] == "Y" and len(text) == 4)):
+        return int(dicom[1]) * _YEARS[dicom[2]]
+    if is_age and capped:
+        return float(capped[1])
     return parse_number(text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text)
 
 
-def _age_notes(cells: _Cells) -> Iterator[str]:
-    if rows := cells.those(_DICOM_AGE.fullmatch):
-        yield cells.about(rows, "read as ages in DICOM's form, in years.")
-    if rows := cells.those(_CAPPED_AGE.fullmatch):
-        yield cells.about(rows, "read as the age before the plus sign, though the true age may be higher.")
+def _age_notes(cells: _Cells) -> list[str]:
+    dicom, capped = cells.those(_DICOM_AGE.fullmatch), cells.those(_CAPPED_AGE.fullmatch)
+    notes = cells.remarks(dicom, "read as ages in DICOM's form, in years.")
+    notes += cells.remarks(capped, "read as the age before the plus sign, though the true age may be higher.")
+    return notes
 
 
-def _missing_codes(cells: _Cells, numbers: dict[str, float]) -> Iterator[str]:
+def _missing_codes(cells: _Cells, numbers: dict[str, float]) -> list[str]:
     """A code such as -999 gives itself away by lying far from all other values."""
     is_age = _AGE_COLUMN.search(cells.name)
     codes = [row for row, number in numbers.items() if _CODE.fullmatch(f"{number:.15g}")]
-    if not (rest := [number for row, number in numbers.items() if row not in codes]):
-        return
+    rest = [number for row, number in numbers.items() if row not in codes]
+    if not rest:
+        return []
     low, high = min(rest), max(rest)
     below = [row for row in codes if numbers[row] < low - (high - low) or numbers[row] < 0 <= low]
     above = [row for row in codes if numbers[row] > high + (high - low)]
     certain = [row for row in below if numbers[row] <= -99] + [r for r in above if is_age and numbers[r] > 99]
     cells.refuse(certain, "cannot be a real value beside the others. Write n/a where a value is missing.")
-    if (
-        cells.name.lower() == "age"
-        and len(negative := [r for r, n in numbers.items() if n < 0]) < len(rest) / 4
-    ):
+    negative = [row for row, number in numbers.items() if number < 0]
+    if cells.name.lower() == "age" and len(negative) < len(rest) / 4:
         below = list(dict.fromkeys(below + negative))  # a centred age has many
-    if below + above:
-        yield cells.about(below + above, "may be a code for a missing value, and is used as a number.")
+    return cells.remarks(below + above, "may be a code for a missing value, and is used as a number.")
 
 
 def _levels(cells: _Cells, dates: list[str]) -> Column:
@@ -131,17 +127,16 @@ def _levels(cells: _Cells, dates: list[str]) -> Column:
     values = {row: spellings[text.casefold()] for row, text in cells.texts.items()}
     notes, doubts, counts = [], [], Counter(values.values())
     for level in counts:
-        if respelt := [row for row, text in cells.texts.items() if values[row] == level != text]:
-            notes.append(cells.about(respelt, f"read as '{level}'."))
-        if twin := _commoner_twin(level, counts):
-            rows = [row for row in values if values[row] == level]
+        rows = [row for row in values if values[row] == level]
+        notes += cells.remarks([row for row in rows if cells.texts[row] != level], f"read as '{level}'.")
+        twin = _commoner_twin(level, counts)
+        if twin:
             doubts.append(cells.about(rows, f"may mean '{twin}', and is used as a level of its own."))
     if dates:
         doubts.append(cells.about(dates, "used as levels, though they look like dates."))
-    elif numbers := [
-        row for row, level in values.items() if counts[level] == 1 and _number(level, cells.name)
-    ]:
-        doubts.append(cells.about(numbers, "used as levels, because other cells are no numbers."))
+    else:
+        numbers = [row for row, level in values.items() if counts[level] == 1 and _number(level, cells.name)]
+        doubts += cells.remarks(numbers, "used as levels, because other cells are no numbers.")
     return Column(values, tuple(notes), tuple(doubts))
 
 
