@@ -1,4 +1,4 @@
-"""Cohort data come in blocks of voxels, so that memory does not grow with the cohort."""
+"""Cohort data come in chunks of voxels, so that memory does not grow with the cohort."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +11,8 @@ from bids_hmri.core.arrays import Array
 from bids_hmri.core.parallel import slices
 
 Result = TypeVar("Result")
+Change = Callable[["Chunk"], "Chunk"]
+Task = Callable[["CohortValues", Any], Result]  # of a cohort and an item
 _SAMPLE = 150_000  # values, which suffice for what all voxels share
 
 
@@ -32,17 +34,15 @@ class CohortValues(Protocol):
         """The number of voxels."""
 
     def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
-        """Results in the order of the blocks."""
+        """Apply `function` to each chunk, and yield the results in the order of the chunks."""
 
-    def share_out(
-        self, function: Callable[["CohortValues", Any], Result], items: Sequence
-    ) -> Iterator[Result]:
-        """For work that needs whole images: each item goes to one worker, which reads all blocks itself."""
+    def share_out(self, function: Task[Result], items: Sequence) -> Iterator[Result]:
+        """Give each item to one worker, which reads all chunks itself, for work that needs whole images."""
 
 
 @dataclass(frozen=True)
 class Held:
-    """A cohort of so few values that they make one block."""
+    """A cohort of so few values that they make one chunk."""
 
     values: Array
 
@@ -53,72 +53,66 @@ class Held:
     def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
         yield function(Chunk(slice(0, self.size), self.values))
 
-    def share_out(self, function: Callable[[CohortValues, Any], Result], items: Sequence) -> Iterator[Result]:
+    def share_out(self, function: Task[Result], items: Sequence) -> Iterator[Result]:
         return (function(self, item) for item in items)
 
 
 @dataclass(frozen=True)
 class Derived:
-    """A cohort whose blocks are changed as they are read. A block that loses all its voxels is skipped."""
+    """A cohort whose chunks are changed as they are read. A chunk that loses all its voxels is skipped."""
 
     cohort: CohortValues
-    change: Callable[[Chunk], Chunk]
+    change: Change
     size: int
 
     def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
         results = self.cohort.map(partial(_changed, self.change, function))
         return (result for found in results for result in found)
 
-    def share_out(self, function: Callable[[CohortValues, Any], Result], items: Sequence) -> Iterator[Result]:
+    def share_out(self, function: Task[Result], items: Sequence) -> Iterator[Result]:
         return self.cohort.share_out(partial(_derived_anew, self.change, self.size, function), items)
 
 
-def _changed(
-    change: Callable[[Chunk], Chunk], function: Callable[[Chunk], Result], block: Chunk
-) -> list[Result]:
-    block = change(block)
-    return [function(block)] if block.values.size else []
+def _changed(change: Change, function: Callable[[Chunk], Result], chunk: Chunk) -> list[Result]:
+    chunk = change(chunk)
+    return [function(chunk)] if chunk.values.size else []
 
 
 def _derived_anew(
-    change: Callable[[Chunk], Chunk],
-    size: int,
-    function: Callable[[CohortValues, Any], Result],
-    cohort: CohortValues,
-    item: Any,
+    change: Change, size: int, function: Task[Result], cohort: CohortValues, item: Any
 ) -> Result:
     return function(Derived(cohort, change, size), item)
 
 
 def within(cohort: CohortValues, chosen: Array) -> CohortValues:
-    """Only the voxels that the (voxels,) mask `chosen` marks."""
+    """Keep only the voxels that the (voxels,) mask `chosen` marks."""
     if chosen.all():
         return cohort
     return Derived(cohort, partial(_only, np.flatnonzero(chosen).astype(np.int32)), int(chosen.sum()))
 
 
-def _only(indices: Array, block: Chunk) -> Chunk:
-    voxels = slice(*np.searchsorted(indices, [block.voxels.start, block.voxels.stop]).tolist())
-    columns = indices[voxels] - block.voxels.start
-    return Chunk(voxels, block.values[..., columns], None if block.local is None else block.local[:, columns])
+def _only(indices: Array, chunk: Chunk) -> Chunk:
+    voxels = slice(*np.searchsorted(indices, [chunk.voxels.start, chunk.voxels.stop]).tolist())
+    columns = indices[voxels] - chunk.voxels.start
+    return Chunk(voxels, chunk.values[..., columns], None if chunk.local is None else chunk.local[:, columns])
 
 
 def one_map(cohort: CohortValues, number: int) -> CohortValues:
-    """Of the several that a joint test has."""
+    """Pick one of the several maps that a joint test has."""
     return Derived(cohort, partial(_one_map, number), cohort.size)
 
 
-def _one_map(number: int, block: Chunk) -> Chunk:
-    return replace(block, values=block.maps[number])
+def _one_map(number: int, chunk: Chunk) -> Chunk:
+    return replace(chunk, values=chunk.maps[number])
 
 
 def voxel_chunks(people: int, voxels: int) -> list[slice]:
-    """They depend on the data's shape alone, so that no resource setting changes a result."""
+    """Cut the voxels into chunks by the data's shape alone, so that no resource setting changes a result."""
     return slices(voxels, min(max(1_000_000 // people, 64), 8192))
 
 
 def with_common_gaps(maps: Array, least_people: int) -> Array:
-    """A block's values from (maps, people, voxels), which are changed in place.
+    """Return a chunk's values from (maps, people, voxels) `maps`, which are changed in place.
 
     Whoever lacks one map in a voxel lacks all, and voxels with too few people have no data at all.
     """
@@ -128,7 +122,7 @@ def with_common_gaps(maps: Array, least_people: int) -> Array:
 
 
 def sample_voxels(cohort: CohortValues, people: int, least: int = 1) -> Chunk:
-    """Evenly spaced voxels, at `least` so many, that fit into memory together."""
+    """Gather evenly spaced voxels, at `least` so many, that fit into memory together."""
     step = max(1, cohort.size // max(_SAMPLE // people, least))
     parts = list(cohort.map(partial(_every, step)))
     local = [part.local for part in parts if part.local is not None]
@@ -136,7 +130,7 @@ def sample_voxels(cohort: CohortValues, people: int, least: int = 1) -> Chunk:
     return Chunk(slice(0, cohort.size, step), values, np.hstack(local) if local else None)
 
 
-def _every(step: int, block: Chunk) -> Chunk:
-    chosen = slice(-block.voxels.start % step, None, step)
-    local = None if block.local is None else block.local[:, chosen].copy()
-    return Chunk(block.voxels, block.values[:, chosen].copy(), local)
+def _every(step: int, chunk: Chunk) -> Chunk:
+    chosen = slice(-chunk.voxels.start % step, None, step)
+    local = None if chunk.local is None else chunk.local[:, chosen].copy()
+    return Chunk(chunk.voxels, chunk.values[:, chosen].copy(), local)

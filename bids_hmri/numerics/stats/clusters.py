@@ -1,4 +1,4 @@
-"""Clusters among a mask's voxels, which touch by a face or an edge and share their sign.
+"""A cluster consists of a mask's voxels that touch by a face or an edge and share their sign.
 
 A voxel's height is its statistic over the forming threshold, with its sign. A cluster's score is its extent
 plus a fraction that grows with its peak. Small clusters often have the same extent, and without that fraction
@@ -18,12 +18,11 @@ class Neighbourhood:
         padded = np.pad(mask, 1)
         self.size, self.places = padded.size, np.flatnonzero(padded)
         strides = np.array([padded.shape[1] * padded.shape[2], padded.shape[2], 1])
-        self.offsets = np.array(
-            [strides @ step for step in itertools.product((-1, 0, 1), repeat=3) if 0 < np.abs(step).sum() < 3]
-        )
+        steps = [step for step in itertools.product((-1, 0, 1), repeat=3) if 0 < np.abs(step).sum() < 3]
+        self.offsets = np.array(steps) @ strides
 
     def label(self, heights: Array) -> tuple[Array, Array]:
-        """Each voxel's cluster, from 1, or 0 where its height is at most 1; and each cluster's score."""
+        """Number the clusters of (voxels,) `heights` from 1, with 0 for heights up to 1, and score each."""
         voxels, labels = np.flatnonzero(np.abs(heights) > 1), np.zeros(len(heights), np.int32)
         state = np.zeros(self.size, np.int32)
         scores = _flood(state, self.places[voxels], heights[voxels].astype(np.float32), self.offsets)
@@ -31,7 +30,10 @@ class Neighbourhood:
         return labels, scores
 
     def largest(self, images: Array, voxels: Array, heights: Array, count: int) -> Array:
-        """The highest score of a cluster in each of `count` sparse images."""
+        """Return the (count,) highest scores of a cluster in each of `count` sparse images.
+
+        The (n,) `images`, `voxels` and `heights` list all that lies beyond the threshold.
+        """
         order = np.argsort(images, kind="stable")
         starts = np.searchsorted(images[order], np.arange(count + 1))
         state = np.zeros(self.size, np.int32)

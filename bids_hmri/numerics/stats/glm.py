@@ -1,4 +1,4 @@
-"""Weighted least squares in every voxel, with missing values and with weights that may differ by voxel."""
+"""Weighted least squares is fitted in every voxel, where values may be missing and weights may differ."""
 
 from dataclasses import dataclass
 
@@ -27,9 +27,14 @@ class Fit:
         return np.einsum("nv,nv->v", self.residuals, self.residuals)
 
 
-def outer_rows(basis: Array) -> Array:
-    """Each row of a (people, p) basis times itself, as (people, p²)."""
-    return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+def outer_rows(rows: Array) -> Array:
+    """Multiply each of the (…, p) `rows` by itself, which gives (…, p²)."""
+    return (rows[..., :, None] * rows[..., None, :]).reshape(*rows.shape[:-1], -1)
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return the (n,) lengths of the columns of a (rows, n) `matrix`, kept above 0 to serve as divisors."""
+    return np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
 
 
 def fit_glm(basis: Array, values: Array, weights: Array) -> Fit:
@@ -44,19 +49,15 @@ def fit_glm(basis: Array, values: Array, weights: Array) -> Fit:
 
     shared = basis.T @ (weights[:, :1] * basis) if weights.shape[1] == 1 else np.eye(rank)
     inverse = np.repeat(np.linalg.inv(shared)[None], values.shape[1], axis=0)
-    log_determinant, usable = (
-        np.full(values.shape[1], np.linalg.slogdet(shared)[1]),
-        np.ones(values.shape[1], bool),
-    )
+    log_determinant = np.full(values.shape[1], np.linalg.slogdet(shared)[1])
+    usable = np.ones(values.shape[1], bool)
     if len(apart) and rank:
         normal = ((weights * present[:, apart]).T @ outer_rows(basis)).reshape(-1, rank, rank)
         strengths = np.linalg.eigvalsh(normal)
         usable[apart] = strengths[:, 0] > 1e-11 * strengths[:, -1]
         normal[~usable[apart]] = np.eye(rank)
-        inverse[apart], log_determinant[apart] = (
-            np.linalg.inv(normal),
-            np.log(np.maximum(strengths, 1e-300)).sum(1),
-        )
+        inverse[apart] = np.linalg.inv(normal)
+        log_determinant[apart] = np.log(np.maximum(strengths, 1e-300)).sum(1)
     moments = (basis * weights).T @ data if weights.shape[1] == 1 else basis.T @ (weights * data)
     coefficients = np.einsum("vpq,qv->pv", inverse, moments)
     scale = np.abs(coefficients).sum(0) * np.sqrt(weights.mean(0))
@@ -69,12 +70,12 @@ def fit_glm(basis: Array, values: Array, weights: Array) -> Fit:
 
 
 def leverages(basis: Array, weights: Array) -> Array:
-    """The (people,) diagonal of the hat matrix of a (people, p) `basis` under (people,) `weights`."""
+    """Return the (people,) diagonal of the hat matrix of a (people, p) `basis` under (people,) `weights`."""
     return (np.linalg.qr(basis * np.sqrt(weights)[:, None])[0] ** 2).sum(1)
 
 
 def whitened_bases(bases: Array, roots: Array) -> Array:
-    """Orthonormal columns, in order, for (…, people, p) `bases` times the (…, people) `roots` of weights.
+    """Orthonormalise, in order, the columns of (…, people, p) `bases` times (…, people) `roots` of weights.
 
     A column that adds nothing to those before it becomes 0. The others keep their direction, which QR leaves
     open, because clusters need neighbouring voxels to agree on it.
@@ -87,7 +88,7 @@ def whitened_bases(bases: Array, roots: Array) -> Array:
 
 
 def contrast_statistics(fit: Fit, rows: Array, test: str) -> dict[str, Array]:
-    """Effect, variance and t, or F, each as (voxels,). They are NaN in unusable voxels."""
+    """Return effect, variance and t, or F, of the (q, p) contrast `rows`, as (voxels,); NaN if unusable."""
     dof = np.where(fit.usable, fit.dof, np.nan)
     effects, noise = rows @ fit.coefficients, fit.squares / dof
     spread = rows @ fit.inverse @ rows.T
@@ -100,14 +101,17 @@ def contrast_statistics(fit: Fit, rows: Array, test: str) -> dict[str, Array]:
 
 
 def p_and_z(f: Array, tested: int, dof: Array, signs: Array | None) -> dict[str, Array]:
-    """The tail probability of F, and its normal deviate. With `signs`, F is t² and p is two-sided."""
+    """Return the tail probability of (voxels,) `f` with (voxels,) `dof`, and its normal deviate.
+
+    With (voxels,) `signs`, F is t² and p is two-sided.
+    """
     p = np.maximum(scipy.stats.f.sf(f, tested, dof), 1e-300)
     z = -special.ndtri(np.minimum(p, 1 - 1e-16)) if signs is None else -signs * special.ndtri(p / 2)
     return {"z": z, "p": p}
 
 
 def false_discovery(p: Array) -> Array:
-    """Benjamini-Hochberg adjusted p-values; NaN stays NaN."""
+    """Adjust the (n,) values `p` as Benjamini and Hochberg do; NaN stays NaN."""
     adjusted, known = np.full(len(p), np.nan), np.isfinite(p)
     if known.any():
         adjusted[known] = scipy.stats.false_discovery_control(p[known].clip(0, 1))

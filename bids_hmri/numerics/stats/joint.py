@@ -1,4 +1,4 @@
-"""One test across several maps, which have the same design, weights and gaps."""
+"""One test spans several maps, which have the same design, weights and gaps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.numerics.stats.glm import Fit
+from bids_hmri.numerics.stats.glm import Fit, column_norms
 
 _ALIKE = 1e-5  # the least eigenvalue of the maps' correlations, below which one only repeats the others
 
@@ -21,7 +21,7 @@ class Hotelling:
 
 
 def hotelling(fits: Sequence[Fit], rows: Array) -> Hotelling:
-    """The multivariate test of the (q, p) contrast `rows`, by the Hotelling-Lawley trace."""
+    """Test the (q, p) contrast `rows` in all maps at once, by the Hotelling-Lawley trace."""
     scales, dof = hotelling_scale(fits, len(rows))
     effects = np.stack([(rows @ fit.coefficients).T for fit in fits], axis=1)
     spread = np.linalg.cholesky(rows @ fits[0].inverse @ rows.T)
@@ -31,7 +31,7 @@ def hotelling(fits: Sequence[Fit], rows: Array) -> Hotelling:
 
 
 def hotelling_scale(fits: Sequence[Fit], tested: int) -> tuple[Array, Array]:
-    """What turns the trace into F, and F's degrees of freedom, which are 0 where there is no test.
+    """Return the (voxels,) factors that turn the trace into F, and F's degrees of freedom; 0 for no test.
 
     Both are exact for one map or one tested column. Otherwise they are Pillai and Samson's approximation.
     """
@@ -41,7 +41,7 @@ def hotelling_scale(fits: Sequence[Fit], tested: int) -> tuple[Array, Array]:
 
 
 def are_usable(fits: Sequence[Fit]) -> Array:
-    """Where each map varies, and in a way of its own."""
+    """Mark the (voxels,) in which each map varies, and in a way of its own."""
     usable = np.all([fit.usable for fit in fits], axis=0) & (fits[0].dof > len(fits))
     if len(fits) > 1:
         usable &= np.linalg.eigvalsh(_correlations(_scatter(fits))[0])[:, 0] > _ALIKE
@@ -59,7 +59,7 @@ def _correlations(covariances: Array) -> tuple[Array, Array]:
 
 
 def decorrelated(covariances: Array, effects: Array) -> Array:
-    """(voxels, m, n) `effects` with the unit matrix in place of their (voxels, m, m) `covariances`.
+    """Return (voxels, m, n) `effects` with the unit matrix in place of their (voxels, m, m) `covariances`.
 
     The symmetric root of the correlations keeps each as like its former self as is possible, so its square is
     its own part of the statistic, whatever the order or the units of the maps.
@@ -68,19 +68,19 @@ def decorrelated(covariances: Array, effects: Array) -> Array:
     if covariances.shape[1] == 1:
         return effects / deviations
     strengths, axes = np.linalg.eigh(correlations)
-    return (
-        (axes / np.sqrt(np.maximum(strengths, 1e-12))[:, None]) @ axes.swapaxes(1, 2) @ (effects / deviations)
-    )
+    inverse_root = (axes / np.sqrt(np.maximum(strengths, 1e-12))[:, None]) @ axes.swapaxes(1, 2)
+    return inverse_root @ (effects / deviations)
 
 
 def shares_of_maps(by_map: Array) -> Array:
+    """Turn the (maps, voxels) parts of a statistic, `by_map`, into shares of their sum."""
     return by_map / np.maximum(by_map.sum(0), 1e-300)
 
 
 def orthonormal_maps(residuals: Array) -> Array:
-    """Gram-Schmidt among (maps, people, voxels) `residuals`, in place. It changes no joint statistic."""
+    """Apply Gram-Schmidt to (maps, people, voxels) `residuals`, in place. No joint statistic changes."""
     for n, current in enumerate(residuals):
         for earlier in residuals[:n]:
             current -= earlier * np.einsum("nv,nv->v", earlier, current)
-        current /= np.maximum(np.linalg.norm(current, axis=0), 1e-300)
+        current /= column_norms(current)
     return residuals

@@ -1,19 +1,18 @@
-"""The statistics of independent people and of rows in blocks, as observed and as resampled.
+"""The statistics of independent people and of rows in blocks are computed as observed and as resampled.
 
-Either the signs of the reduced model's residuals are flipped, which leaves each person's variance in each
-voxel where it is, or the tested regressors are dealt out anew among the people. Both come down to projecting
-the same residuals on many orthonormal bases.
+For independent people, either the signs of the reduced model's residuals are flipped, which leaves each
+person's variance in each voxel where it is, or the tested regressors are dealt out anew among the people.
+Both come down to projecting the same residuals on many orthonormal bases.
 
-The signs of the reduced model's residuals are flipped block by block, which keeps whatever a block's rows
-have in common. The model is then fitted again, and so is its sandwich variance (Guillaume 2014).
-A block's residuals are those of a fit that leaves it out. A small group draws its own fit towards itself, and
-its plain residuals would make the null distribution too narrow.
+In blocks, the signs are flipped block by block, which keeps whatever a block's rows have in common. The model
+is then fitted again, and so is its sandwich variance (Guillaume 2014). A block's residuals are those of a fit
+that leaves it out. A small group draws its own fit towards itself, and its plain residuals would make the
+null distribution too narrow.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
 from bids_hmri.core.parallel import slices
 from bids_hmri.numerics.stats.chunks import Chunk
-from bids_hmri.numerics.stats.glm import contrast_statistics, fit_glm, whitened_bases
+from bids_hmri.numerics.stats.glm import Fit, contrast_statistics, fit_glm, whitened_bases
 from bids_hmri.numerics.stats.joint import hotelling, hotelling_scale, orthonormal_maps
 from bids_hmri.numerics.stats.permutation import Resampler, Scheme, Tile
 from bids_hmri.numerics.stats.sandwich import Layout, as_f, clustered, inflated, layouts
@@ -29,8 +28,165 @@ from bids_hmri.numerics.stats.weighting import Weighting
 
 _LEAST_PIVOT = np.float32(1e-14)
 _AT_ONCE = 128  # resamplings whose sums stay in the cache
-
 _TILE = 512  # voxels whose products stay in the cache
+
+
+@dataclass(frozen=True)
+class _Regression:
+    basis: Array  # (rows, p): the nuisance columns first, the tested ones last
+    tested: int
+    weighting: Weighting
+
+    @property
+    def nuisance(self) -> Array:
+        return self.basis[:, : -self.tested]
+
+    def _fit(self, chunk: Chunk) -> tuple[Array, list[Fit]]:
+        """Voxel-wise weights that were fitted with the tested regressor would favour the observed signs."""
+        weights = self.weighting.weights(self.nuisance, chunk)
+        return weights, [fit_glm(self.basis, values, weights) for values in chunk.maps]
+
+
+@dataclass(frozen=True)
+class LeastSquares(_Regression):
+    """F, which is t² for a t test. For several maps, it comes from Hotelling's trace."""
+
+    own: Array  # the people's own variances
+    scheme: Scheme
+
+    @property
+    def batch_size(self) -> int:
+        return int(np.clip(2e7 // self.basis.size, 50, 1250))
+
+    def observe(self, chunk: Chunk) -> tuple[Array, Array]:
+        """Return the (voxels,) F, with a sign for a single map, and its degrees of freedom."""
+        _, fits = self._fit(chunk)
+        rows = np.eye(self.basis.shape[1])[-self.tested :]
+        if len(fits) > 1:
+            test = hotelling(fits, rows)
+            return test.f, test.dof
+        f = contrast_statistics(fits[0], rows, "F")["F"]
+        return np.copysign(f, fits[0].coefficients[-1]), fits[0].dof
+
+    def resampler(self, draws: Array) -> Resampler:
+        """Return what resamples a chunk by the (resamplings, people) `draws`."""
+        roots = 1 / np.sqrt(self.weighting.variances)
+        if self.scheme.labels is None:
+            bases = whitened_bases(self.basis, roots) * draws[..., None]
+        else:
+            nuisance = np.broadcast_to(self.nuisance, (len(draws), *self.nuisance.shape))
+            bases = whitened_bases(np.dstack([nuisance, self.scheme.labels[draws]]), roots)
+        # Ties are common in small samples, and single precision would break them.
+        dtype = np.float64 if self.scheme.exhaustive or self.scheme.labels is not None else np.float32
+        return partial(self._resample, draws, np.ascontiguousarray(bases.swapaxes(1, 2), dtype))
+
+    def _resample(self, draws: Array, complete: Array, chunk: Chunk) -> Iterator[Tile]:
+        """The (resamplings, p, people) bases `complete` serve voxels with everyone and the usual weights."""
+        weights, fits = self._fit(chunk)
+        # The nuisance is fitted with the people's own variances. Otherwise a small, noisy group would pass
+        # its noise on to everyone's residuals, where flips cancel it, and narrow the null distribution.
+        excess = self.own / self.weighting.variances
+        reduced = [fit_glm(self.nuisance, values, (weights.T / excess).T).residuals for values in chunk.maps]
+        residuals = orthonormal_maps(np.array(reduced) * np.sqrt(excess)[:, None]).astype(complete.dtype)
+        scales, dof = hotelling_scale(fits, self.tested)
+        project = partial(self._project, draws, complete, weights, fits[0].present, dof > 0)
+        for tiles in zip(*map(project, residuals), strict=True):
+            voxels, projections = tiles[0][0], tuple(np.ascontiguousarray(tile[1]) for tile in tiles)
+            f = f_of_projections(projections, self.tested, scales[voxels].astype(complete.dtype))
+            yield Tile(voxels, f, dof[voxels])
+
+    def _project(
+        self, draws: Array, complete: Array, weights: Array, present: Array, usable: Array, residuals: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """Tiles of voxels, each with the (resamplings, p, voxels) projections of its residuals."""
+        count, rank, people = complete.shape
+        shared = present.all(0) & (weights.ndim == 1)
+        alike, apart = np.flatnonzero(usable & shared), np.flatnonzero(usable & ~shared)
+        for tile in slices(len(alike), _TILE):
+            voxels = alike[tile]
+            yield voxels, (complete.reshape(-1, people) @ residuals[:, voxels]).reshape(count, rank, -1)
+        if not len(apart):
+            return
+        if self.scheme.labels is None:
+            size, project = _TILE, partial(_flipped, draws.astype(complete.dtype), self.basis)
+        else:
+            dealt = np.ascontiguousarray(self.scheme.labels[draws].transpose(2, 0, 1))
+            size, project = max(_TILE // len(dealt) ** 2, 16), partial(_relabelled, dealt, self.nuisance)
+        for tile in slices(len(apart), size):
+            voxels = apart[tile]
+            roots = np.sqrt(weights[:, None] if weights.ndim == 1 else weights[:, voxels])
+            yield voxels, project(roots * present[:, voxels], residuals[:, voxels])
+
+
+def _flipped(signs: Array, basis: Array, roots: Array, residuals: Array) -> Array:
+    """For voxels with (people, voxels) `roots` of weights of their own."""
+    bases = whitened_bases(basis, roots.T).astype(signs.dtype).transpose(1, 2, 0)
+    return _times(signs, bases * residuals[:, None])
+
+
+def _relabelled(dealt: Array, nuisance: Array, roots: Array, residuals: Array) -> Array:
+    """The same for (tested, resamplings, people) labels. Gram-Schmidt needs only their inner products."""
+    bases = whitened_bases(nuisance, roots.T).transpose(1, 2, 0) * roots[:, None]
+    on_nuisance = [_times(labels, bases) for labels in dealt]
+    projections: list[Array] = []
+    factor: list[list[Array]] = []  # Cholesky's, of what the nuisance leaves of the labels
+    for j, labels in enumerate(dealt):
+        factor.append([])
+        for k in range(j + 1):
+            whole = (labels * dealt[k]) @ roots**2
+            left = whole - (on_nuisance[j] * on_nuisance[k]).sum(1)
+            left -= sum(a * b for a, b in zip(factor[j], factor[k], strict=False))
+            entry = left / factor[k][k] if k < j else np.sqrt(np.where(left > 1e-10 * whole, left, np.inf))
+            factor[j].append(entry)
+        earlier = sum(a * b for a, b in zip(factor[j], projections, strict=False))
+        projections.append((labels @ (roots * residuals) - earlier) / factor[j][j])
+    return np.stack(projections, axis=1)
+
+
+def _times(matrix: Array, stack: Array) -> Array:
+    return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
+
+
+@dataclass(frozen=True)
+class WildBootstrap(_Regression):
+    """The F of the sandwich over blocks."""
+
+    blocks: Array
+    batch_size: int = 2560
+
+    def observe(self, chunk: Chunk) -> tuple[Array, Array]:
+        """Return the (voxels,) F with its sign, and its degrees of freedom."""
+        weights, fits = self._fit(chunk)
+        test = clustered(self.basis, self.tested, weights, fits, self.blocks)
+        return np.copysign(test.f, fits[0].coefficients[-1]), test.dof
+
+    def resampler(self, draws: Array) -> Resampler:
+        """Return what resamples a chunk by the (resamplings, blocks) signs `draws`."""
+        return partial(self._resample, draws.astype(np.float32))
+
+    def _resample(self, signs: Array, chunk: Chunk) -> Iterator[Tile]:
+        weights, fits = self._fit(chunk)
+        residuals = np.array([fit_glm(self.nuisance, values, weights).residuals for values in chunk.maps])
+        residuals = orthonormal_maps(residuals)
+        for voxels, layout, dof in layouts(self.basis, self.tested, weights, fits, self.blocks):
+            scores, parts = self._left_out_sums(layout, residuals[..., voxels].T)
+            couplings = layout.couplings.reshape(len(layout.couplings), -1, self.basis.shape[1])
+            arrays = (scores.transpose(0, 2, 3, 1), parts.swapaxes(1, 2), couplings)
+            wald = wald_of_flips(signs, *(np.ascontiguousarray(array, np.float32) for array in arrays))
+            wald *= np.nan_to_num(as_f(np.ones(len(dof)), self.tested * len(fits), dof)).astype(np.float32)
+            yield Tile(voxels, wald, dof)
+
+    def _left_out_sums(self, layout: Layout, residuals: Array) -> list[Array]:
+        """Each block's sums with the bases and with the loadings.
+
+        The matrix that leaves a block out is symmetric, so it is applied to whichever side has fewer columns.
+        """
+        nuisance, columns = layout.bases[..., : -self.tested], np.dstack([layout.bases, layout.loadings])
+        if len(columns) == 1:
+            columns = inflated(nuisance, columns, self.blocks, 1.0)[0]
+        else:
+            residuals = inflated(nuisance, residuals, self.blocks, 1.0)[0]
+        return np.split(layout.by_block(residuals, columns), [self.basis.shape[1]], axis=3)
 
 
 @kernel
@@ -136,184 +292,3 @@ def _inverse_form(matrix: Array, vectors: Array, out: Array) -> None:
 def _eliminate(target: Array, first: Array, second: Array, third: Array) -> None:
     for v in range(len(target)):
         target[v] -= first[v] * second[v] * third[v]
-
-
-@dataclass(frozen=True)
-class LeastSquares:
-    """F, which is t² for a t test. For several maps, it comes from Hotelling's trace."""
-
-    basis: Array  # (people, p): the nuisance columns first, the tested ones last
-    tested: int
-    weighting: Weighting
-    own: Array  # the people's own variances
-    scheme: Scheme
-
-    @property
-    def nuisance(self) -> Array:
-        return self.basis[:, : -self.tested]
-
-    @property
-    def batch_size(self) -> int:
-        return int(np.clip(2e7 // self.basis.size, 50, 1250))
-
-    def weights(self, block: Chunk) -> Array:
-        """Voxel-wise weights that were fitted with the tested regressor would favour the observed signs."""
-        return self.weighting.weights(self.nuisance, block)
-
-    def observe(self, block: Chunk) -> tuple[Array, Array]:
-        fits = [fit_glm(self.basis, values, self.weights(block)) for values in block.maps]
-        rows = np.eye(self.basis.shape[1])[-self.tested :]
-        if len(fits) > 1:
-            test = hotelling(fits, rows)
-            return test.f, test.dof
-        f = contrast_statistics(fits[0], rows, "F")["F"]
-        return np.copysign(f, fits[0].coefficients[-1]), fits[0].dof
-
-    def resampler(self, draws: Array) -> Resampler:
-        batch = _Batch(self, draws)
-        return partial(_resample_block, batch, batch.bases())
-
-
-@dataclass(frozen=True)
-class _Batch:
-    statistic: LeastSquares
-    draws: Array
-
-    @property
-    def scheme(self) -> Scheme:
-        return self.statistic.scheme
-
-    @property
-    def dtype(self) -> Any:
-        """Ties are common in small samples, and single precision would break them."""
-        return np.float64 if self.scheme.exhaustive or self.scheme.labels is not None else np.float32
-
-    def bases(self) -> Array:
-        """The (resamplings, p, people) bases for voxels that have everyone, with the usual weights."""
-        statistic = self.statistic
-        roots = 1 / np.sqrt(statistic.weighting.variances)
-        if self.scheme.labels is None:
-            bases = whitened_bases(statistic.basis, roots) * self.draws[..., None]
-        else:
-            nuisance = np.broadcast_to(statistic.nuisance, (len(self.draws), *statistic.nuisance.shape))
-            bases = whitened_bases(np.dstack([nuisance, self.scheme.labels[self.draws]]), roots)
-        return np.ascontiguousarray(bases.swapaxes(1, 2), self.dtype)
-
-
-def _resample_block(batch: _Batch, complete: Array, block: Chunk) -> Iterator[Tile]:
-    statistic = batch.statistic
-    weights, excess = statistic.weights(block), statistic.own / statistic.weighting.variances
-    fits = [fit_glm(statistic.basis, values, weights) for values in block.maps]
-    # The nuisance is fitted with the people's own variances. Otherwise a small, noisy group would pass its
-    # noise on to everyone's residuals, where flips cancel it, and the null distribution would be too narrow.
-    reduced = [fit_glm(statistic.nuisance, values, (weights.T / excess).T).residuals for values in block.maps]
-    residuals = orthonormal_maps(np.array(reduced) * np.sqrt(excess)[:, None]).astype(batch.dtype)
-    scales, dof = hotelling_scale(fits, statistic.tested)
-    projected = (_project(batch, complete, weights, each, fits[0].present, dof > 0) for each in residuals)
-    for tiles in zip(*projected, strict=True):
-        voxels, projections = tiles[0][0], tuple(np.ascontiguousarray(tile[1]) for tile in tiles)
-        f = f_of_projections(projections, statistic.tested, scales[voxels].astype(batch.dtype))
-        yield Tile(voxels, f, dof[voxels])
-
-
-def _project(
-    batch: _Batch, complete: Array, weights: Array, residuals: Array, present: Array, usable: Array
-) -> Iterator[tuple[Array, Array]]:
-    """Tiles of voxels, each with the (resamplings, p, voxels) projections of its residuals."""
-    count, rank, people = complete.shape
-    shared = present.all(0) & (weights.ndim == 1)
-    group = np.flatnonzero(usable & shared)
-    for voxels in (group[tile] for tile in slices(len(group), _TILE)):
-        yield voxels, (complete.reshape(-1, people) @ residuals[:, voxels]).reshape(count, rank, -1)
-    if not len(group := np.flatnonzero(usable & ~shared)):
-        return
-    if batch.scheme.labels is None:
-        size, project = _TILE, partial(_flipped, batch.draws.astype(batch.dtype), batch.statistic.basis)
-    else:
-        dealt = np.ascontiguousarray(batch.scheme.labels[batch.draws].transpose(2, 0, 1))
-        size, project = (
-            max(_TILE // len(dealt) ** 2, 16),
-            partial(_relabelled, dealt, batch.statistic.nuisance),
-        )
-    for voxels in (group[tile] for tile in slices(len(group), size)):
-        roots = np.sqrt(weights[:, None] if weights.ndim == 1 else weights[:, voxels]) * present[:, voxels]
-        yield voxels, project(roots, residuals[:, voxels])
-
-
-def _flipped(signs: Array, basis: Array, roots: Array, residuals: Array) -> Array:
-    """For voxels with (people, voxels) `roots` of weights of their own."""
-    bases = whitened_bases(basis, roots.T).astype(signs.dtype).transpose(1, 2, 0)
-    return _times(signs, bases * residuals[:, None])
-
-
-def _relabelled(dealt: Array, nuisance: Array, roots: Array, residuals: Array) -> Array:
-    """The same for (tested, resamplings, people) labels. Gram-Schmidt needs only their inner products."""
-    bases = whitened_bases(nuisance, roots.T).transpose(1, 2, 0) * roots[:, None]
-    on_nuisance = [_times(labels, bases) for labels in dealt]
-    projections: list[Array] = []
-    factor: list[list[Array]] = []  # Cholesky's, of what the nuisance leaves of the labels
-    for j, labels in enumerate(dealt):
-        factor.append([])
-        for k in range(j + 1):
-            whole = (labels * dealt[k]) @ roots**2
-            left = whole - (on_nuisance[j] * on_nuisance[k]).sum(1)
-            left -= sum(a * b for a, b in zip(factor[j], factor[k], strict=False))
-            factor[j].append(
-                left / factor[k][k] if k < j else np.sqrt(np.where(left > 1e-10 * whole, left, np.inf))
-            )
-        earlier = sum(a * b for a, b in zip(factor[j], projections, strict=False))
-        projections.append((labels @ (roots * residuals) - earlier) / factor[j][j])
-    return np.stack(projections, axis=1)
-
-
-def _times(matrix: Array, stack: Array) -> Array:
-    return (matrix @ stack.reshape(len(stack), -1)).reshape(len(matrix), *stack.shape[1:])
-
-
-@dataclass(frozen=True)
-class WildBootstrap:
-    basis: Array  # (rows, p): the nuisance columns first, the tested ones last
-    tested: int
-    weighting: Weighting
-    blocks: Array
-    batch_size: int = 2560
-
-    def weights(self, block: Chunk) -> Array:
-        """Voxel-wise weights that were fitted with the tested regressor would favour the observed signs."""
-        return self.weighting.weights(self.basis[:, : -self.tested], block)
-
-    def observe(self, block: Chunk) -> tuple[Array, Array]:
-        weights = self.weights(block)
-        fits = [fit_glm(self.basis, values, weights) for values in block.maps]
-        test = clustered(self.basis, self.tested, weights, fits, self.blocks)
-        return np.copysign(test.f, fits[0].coefficients[-1]), test.dof
-
-    def resampler(self, draws: Array) -> Resampler:
-        return partial(self._resample, draws.astype(np.float32))
-
-    def _resample(self, signs: Array, block: Chunk) -> Iterator[Tile]:
-        weights, nuisance = self.weights(block), self.basis[:, : -self.tested]
-        fits = [fit_glm(self.basis, values, weights) for values in block.maps]
-        residuals = orthonormal_maps(np.array([fit_glm(nuisance, v, weights).residuals for v in block.maps]))
-        for voxels, layout, dof in layouts(self.basis, self.tested, weights, fits, self.blocks):
-            scores, parts = self._left_out_sums(layout, residuals[..., voxels].T)
-            arrays = (
-                scores.transpose(0, 2, 3, 1),
-                parts.swapaxes(1, 2),
-                layout.couplings.reshape(len(layout.couplings), -1, self.basis.shape[1]),
-            )
-            wald = wald_of_flips(signs, *(np.ascontiguousarray(array, np.float32) for array in arrays))
-            wald *= np.nan_to_num(as_f(np.ones(len(dof)), self.tested * len(fits), dof)).astype(np.float32)
-            yield Tile(voxels, wald, dof)
-
-    def _left_out_sums(self, layout: Layout, residuals: Array) -> list[Array]:
-        """Each block's sums with the bases and with the loadings.
-
-        The matrix that leaves a block out is symmetric, so it is applied to whichever side has fewer columns.
-        """
-        nuisance, columns = layout.bases[..., : -self.tested], np.dstack([layout.bases, layout.loadings])
-        if len(columns) == 1:
-            columns = inflated(nuisance, columns, self.blocks, 1.0)[0]
-        else:
-            residuals = inflated(nuisance, residuals, self.blocks, 1.0)[0]
-        return np.split(layout.by_block(residuals, columns), [self.basis.shape[1]], axis=3)

@@ -1,8 +1,15 @@
-"""Parametric tests that do not trust the weights: each voxel's variance comes from its own residuals.
+"""These parametric tests do not trust the weights: each voxel's variance comes from its own residuals.
 
-The variance is the sandwich HC2, in which a squared residual is divided by one minus its leverage. Its
-degrees of freedom are those of the Wishart distribution with the same total variance; for t, that is
-Satterthwaite's rule. Each `basis` here is (people, p), with the `tested` columns last.
+For independent people it is the sandwich HC2, in which a squared residual is divided by one minus its
+leverage. Its degrees of freedom are those of the Wishart distribution with the same total variance; for t,
+that is Satterthwaite's rule.
+
+Rows may come in independent blocks, such as a person's visits or a family's members, within which any
+covariance may hold (Guillaume 2014). The correction is then CR2: a block's residuals are multiplied by (I −
+H)^−½, where H is its part of the hat matrix. For blocks of one row, that comes down to HC2.
+
+A `basis` is (rows, p), with the `tested` columns last. `weights` are (rows,) or (rows, voxels), and the
+(rows,) `blocks` number each row's block from 0.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,15 +23,14 @@ from scipy import optimize
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
 from bids_hmri.core.parallel import slices
-from bids_hmri.numerics.stats.glm import Fit, whitened_bases
+from bids_hmri.numerics.stats.glm import Fit, outer_rows, whitened_bases
 from bids_hmri.numerics.stats.joint import are_usable, decorrelated, shares_of_maps
 
 FEWEST_DOF = 2.001  # a level of one or two people gives no more
+FEWEST_DOF_OVER_BLOCKS = 1.001  # a contrast that rests on two blocks gives no more
 _FULL_LEVERAGE = 0.99
 _TAIL, _TOLERATED = 0.001, 1.25  # the p at which the degrees of freedom are checked, and by what factor
 _DRAWN_VALUES, _MOST_DRAWS, _FEWEST_DRAWS = 8_000_000, 300_000, 30_000
-
-FEWEST_DOF_OVER_BLOCKS = 1.001  # a contrast that rests on two blocks gives no more
 _TERMS = 300  # of the series, which has then converged for leverages up to 0.95
 _UNSEEN = 0.01  # the share of a contrast that may rest on blocks which the design fits exactly
 _TILE_VALUES = 1_000_000
@@ -38,11 +44,12 @@ class Sandwich:
     dof: Array  # of F's denominator; 0 where the residuals cannot give a variance
 
     def f(self, tested: int, dof: Array) -> Array:
+        """Return the (voxels,) F for these (voxels,) `dof`."""
         return as_f(self.wald, tested, dof)
 
 
 def as_f(wald: Array, tested: int, dof: Array | float) -> Array:
-    """Hotelling's scaling, which leaves t² as it is."""
+    """Turn (voxels,) `wald` statistics and `dof` into F by Hotelling's scaling, which leaves t² as it is."""
     return wald * dof / (tested * (dof + tested - 1))
 
 
@@ -51,16 +58,12 @@ def _loadings(bases: Array, tested: int) -> tuple[Array, Array]:
     leverage, columns = (bases**2).sum(-1), bases[..., -tested:]
     alone = leverage > _FULL_LEVERAGE
     loadings = columns * np.where(alone, 0, 1 / np.sqrt(np.maximum(1 - leverage, 1e-12)))[..., None]
-    squares, products = _outer(loadings), _outer(bases)
+    squares, products = outer_rows(loadings), outer_rows(bases)
     scatter = ((squares**2).sum(-1) * (1 - 2 * leverage)).sum(-1)
     scatter += ((squares.swapaxes(1, 2) @ products) ** 2).sum((1, 2))
     dof = tested * (tested + 1) / np.maximum(2 * scatter, 1e-300) - tested + 1
     unseen = ((columns**2).sum(-1) * alone).sum(-1) > 0.01
     return loadings, np.where(unseen, 0, np.maximum(dof, 0))
-
-
-def _outer(rows: Array) -> Array:
-    return (rows[..., :, None] * rows[..., None, :]).reshape(*rows.shape[:-1], -1)
 
 
 def _wald(effects: Array, covariances: Array) -> Array:
@@ -75,19 +78,21 @@ def _wald(effects: Array, covariances: Array) -> Array:
 
 
 def design_dof(basis: Array, tested: int) -> float:
-    """The degrees of freedom under equal weights. They are few if the contrast rests on few people."""
+    """Return the degrees of freedom of `basis` under equal weights: few, if the test rests on few people."""
     return float(_loadings(whitened_bases(basis, np.ones((1, len(basis)))), tested)[1][0])
 
 
 def sandwich(basis: Array, tested: int, weights: Array, fit: Fit) -> Sandwich:
-    """The test in each voxel of `fit`, which was made with `basis` and `weights`."""
+    """Test each voxel of a `fit` of independent people, which was made with `basis` and `weights`."""
     (people, rank), count = basis.shape, len(fit.usable)
     wald, dof = np.full(count, np.nan), np.zeros(count)
     shared = fit.usable & fit.present.all(0) & (weights.ndim == 1)
     roots = np.broadcast_to(np.sqrt(weights).reshape(people, -1), (people, count))
     apart = np.flatnonzero(fit.usable & ~shared)
     tiles = [apart[tile] for tile in slices(len(apart), max(1, 2_000_000 // (people * rank**2)))]
-    for voxels in [np.flatnonzero(shared)] * bool(shared.any()) + tiles:
+    if shared.any():
+        tiles.insert(0, np.flatnonzero(shared))
+    for voxels in tiles:
         own = voxels[:1] if shared[voxels[0]] else voxels
         here = (roots[:, own] * fit.present[:, own]).T
         bases = whitened_bases(basis, here)
@@ -95,7 +100,7 @@ def sandwich(basis: Array, tested: int, weights: Array, fit: Fit) -> Sandwich:
         to_effects = bases[..., -tested:].swapaxes(1, 2) @ (here[..., None] * basis)
         effects = (to_effects @ fit.coefficients[:, voxels].T[..., None])[..., 0]
         squares = (fit.residuals[:, voxels].T ** 2).reshape(len(own), -1, people)
-        wald[voxels] = _wald(effects, (squares @ _outer(loadings)).reshape(len(voxels), -1))
+        wald[voxels] = _wald(effects, (squares @ outer_rows(loadings)).reshape(len(voxels), -1))
     return Sandwich(wald, dof)
 
 
@@ -106,7 +111,7 @@ def _normal_draws(count: int, people: int) -> Array:
 
 
 def dof_correction(basis: Array, tested: int, modelled: Array, measured: Array) -> float:
-    """The factor on the degrees of freedom that makes p < 0.001 as rare as it claims to be.
+    """Return the factor on the degrees of freedom of `basis` that makes p < 0.001 as rare as it claims to be.
 
     The rule for them assumes that the `modelled` variances are right, and is only approximate so far out in
     the tail. So null voxels are drawn with the (people,) `measured` variances. Large cohorts need no factor.
@@ -114,19 +119,19 @@ def dof_correction(basis: Array, tested: int, modelled: Array, measured: Array) 
     people, rank = basis.shape
     bases = whitened_bases(basis, 1 / np.sqrt(modelled)[None])
     (loadings,), (dof,) = _loadings(bases, tested)
-    if (draws := min(_DRAWN_VALUES // people, _MOST_DRAWS)) < _FEWEST_DRAWS or dof < 1:
+    draws = min(_DRAWN_VALUES // people, _MOST_DRAWS)
+    if draws < _FEWEST_DRAWS or dof < 1:
         return 1.0
     normal, spreads, walds = _normal_draws(draws, people), np.sqrt(measured / modelled), []
     for part in slices(draws, 2000):
         noise = normal[part] * spreads
         fitted = noise @ bases[0]
-        walds.append(_wald(fitted[:, -tested:], (noise - fitted @ bases[0].T) ** 2 @ _outer(loadings)))
+        walds.append(_wald(fitted[:, -tested:], (noise - fitted @ bases[0].T) ** 2 @ outer_rows(loadings)))
     limit = np.quantile(np.concatenate(walds), 1 - _TAIL)
 
     def misfit(candidate: float) -> float:
-        return abs(
-            float(scipy.stats.f.logsf(as_f(limit, tested, candidate), tested, candidate)) - np.log(_TAIL)
-        )
+        log_p = float(scipy.stats.f.logsf(as_f(limit, tested, candidate), tested, candidate))
+        return abs(log_p - np.log(_TAIL))
 
     if misfit(dof) < np.log(_TOLERATED):
         return 1.0
@@ -153,7 +158,7 @@ class Layout:
         return cls(blocks, roots, bases, loadings, couplings, np.where(unseen > _UNSEEN, 0, wishart))
 
     def by_block(self, residuals: Array, columns: Array) -> Array:
-        """(voxels, blocks, maps, n) sums of (voxels, rows, maps) `residuals` times (…, rows, n) `columns`."""
+        """Sum (voxels, rows, m) `residuals` times (…, rows, n) `columns` into (voxels, blocks, m, n)."""
         return block_products(np.ascontiguousarray(residuals), np.ascontiguousarray(columns), self.blocks)
 
 
@@ -171,9 +176,10 @@ def block_products(first: Array, second: Array, blocks: Array) -> Array:
 
 
 def inflated(bases: Array, vectors: Array, blocks: Array, power: float) -> tuple[Array, Array]:
-    """(I − H)^−power times (voxels, rows, n) `vectors`, where H is each block's part of the hat matrix.
+    """Multiply (voxels, rows, n) `vectors` by (I − H)^−`power`, for each of the `blocks`.
 
-    Also gives the (voxels,) sums of squares of what lies where H is 1, so that no residual can show it.
+    H is the block's part of the hat matrix of the orthonormal (voxels or 1, rows, p) `bases`. Also return the
+    (voxels,) sums of squares of what lies where H is 1, so that no residual can show it.
     """
     order = np.argsort(blocks, kind="stable")
     starts = np.searchsorted(blocks[order], np.arange(blocks.max() + 2))
@@ -225,16 +231,16 @@ def _wishart(squares: Array, couplings: Array) -> Array:
 
 
 def design_dof_over_blocks(basis: Array, tested: int, blocks: Array) -> float:
-    """The degrees of freedom under equal weights. They are few if the contrast rests on few blocks."""
+    """Return the degrees of freedom of `basis` under equal weights: few, if it rests on few `blocks`."""
     return max(float(Layout.of(basis, tested, np.ones((1, len(basis))), blocks).wishart[0]) - tested + 1, 0)
 
 
 def layouts(
     basis: Array, tested: int, weights: Array, fits: Sequence[Fit], blocks: Array
 ) -> Iterator[tuple[Array, Layout, Array]]:
-    """Tiles of the voxels that can be fitted, each with its layout and the degrees of freedom of F.
+    """Yield tiles of the voxels that can be fitted, each with its layout and the degrees of freedom of F.
 
-    Those are NaN where the contrast rests on too few blocks.
+    Those are NaN where the contrast rests on too few `blocks`. The `fits` used `basis` and `weights`.
     """
     (rows, rank), usable, present = basis.shape, are_usable(fits), fits[0].present
     shared = np.asarray(present.all(0) & (weights.ndim == 1))
@@ -242,7 +248,8 @@ def layouts(
     size = int(np.clip(_TILE_VALUES // (rows * rank * max(tested, len(fits))), 1, 512))
     for group in (np.flatnonzero(usable & shared), np.flatnonzero(usable & ~shared)):
         layout = None
-        for voxels in (group[tile] for tile in slices(len(group), size)):
+        for tile in slices(len(group), size):
+            voxels = group[tile]
             if layout is None or not shared[voxels[0]]:
                 own = voxels[:1] if shared[voxels[0]] else voxels
                 layout = Layout.of(basis, tested, (roots[:, own] * present[:, own]).T, blocks)
@@ -262,14 +269,13 @@ class Clustered:
 
 
 def clustered(basis: Array, tested: int, weights: Array, fits: Sequence[Fit], blocks: Array) -> Clustered:
-    """The test of all maps' `fits` together, which were made with `basis` and `weights`."""
+    """Test all maps' `fits` together over `blocks`. They were made with `basis` and `weights`."""
     maps, count = len(fits), len(fits[0].usable)
     (dof, variance, uncorrected), by_map = np.full((3, count), np.nan), np.full((maps, count), np.nan)
-    for voxels, layout, dof[voxels] in layouts(basis, tested, weights, fits, blocks):
-        columns, residuals = (
-            layout.bases[..., -tested:],
-            np.dstack([fit.residuals[:, voxels].T for fit in fits]),
-        )
+    for voxels, layout, tile_dof in layouts(basis, tested, weights, fits, blocks):
+        dof[voxels] = tile_dof
+        columns = layout.bases[..., -tested:]
+        residuals = np.dstack([fit.residuals[:, voxels].T for fit in fits])
         to_effects = columns.swapaxes(1, 2) @ (layout.roots[..., None] * basis)
         effects = np.hstack([to_effects @ fit.coefficients[:, voxels].T[..., None] for fit in fits])
         parts = layout.by_block(residuals, layout.loadings).reshape(len(voxels), -1, maps * tested)
@@ -277,9 +283,8 @@ def clustered(basis: Array, tested: int, weights: Array, fits: Sequence[Fit], bl
         by_map[:, voxels] = (decorrelated(covariances, effects) ** 2).reshape(-1, maps, tested).sum(2).T
         unit = to_effects[:, -1, -1] ** 2
         variance[voxels] = covariances[:, tested - 1, tested - 1] / unit
-        uncorrected[voxels] = (layout.by_block(residuals[..., :1], columns[..., -1:]) ** 2).sum(
-            (1, 2, 3)
-        ) / unit
+        plain_parts = layout.by_block(residuals[..., :1], columns[..., -1:])
+        uncorrected[voxels] = (plain_parts**2).sum((1, 2, 3)) / unit
     gaps = 0 * dof
     f = as_f(by_map.sum(0), maps * tested, dof)
     return Clustered(f, dof, shares_of_maps(by_map) + gaps, variance + gaps, uncorrected + gaps)

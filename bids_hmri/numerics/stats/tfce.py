@@ -1,4 +1,4 @@
-"""Threshold-free cluster enhancement (Smith 2009).
+"""Threshold-free cluster enhancement (Smith 2009) scores each voxel by the clusters that support it.
 
 A voxel's score is the integral of extent^0.5 · height² from 0 to its own height. The extent is the number of
 voxels that reach that height, share its sign, and are joined to it by faces. It changes only at the voxels'
@@ -21,7 +21,7 @@ class Enhancer:
         self.neighbours = numbers[places[:, None] + np.concatenate([strides, -strides])]
 
     def enhance(self, f: Array) -> Array:
-        """The (voxels,) scores of F with t's sign. The height is the root of F, and no score is negative."""
+        """Score a (voxels,) `f` that has t's sign. The height is the root of F, and no score is negative."""
         f = np.asarray(f, np.float32)
         # Positive floats are ordered as their bits are, and to sort is quicker than to find an order.
         keys = np.abs(f).view(np.int32).astype(np.int64) << 32 | np.arange(len(f))

@@ -1,4 +1,7 @@
-"""Voxel-wise weights: V_iv = σ_v²·V_i + κ·s_iv, where s is the person's smoothed squared standard error."""
+"""People are weighted in each voxel, and their own noise is measured from their maps, whatever its cause.
+
+Voxel-wise weights follow V_iv = σ_v²·V_i + κ·s_iv, where s is the person's smoothed squared standard error.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -11,8 +14,7 @@ from bids_hmri.core.compiled import kernel
 from bids_hmri.numerics.stats.chunks import Chunk, CohortValues, sample_voxels
 from bids_hmri.numerics.stats.glm import fit_glm, leverages
 
-_ROUNDS = 12
-
+_ROUNDS = 12  # of the search for a voxel's σ²
 _VOXELS, _FEWEST_VOXELS = 4000, 30
 _MOST_VALUES = 6_000_000  # so that memory does not grow with a cohort of thousands
 _LEAST_VARIANCE = 0.1  # of the median
@@ -24,21 +26,20 @@ class Weighting:
     variances: Array
     kappa: float = 0.0
 
-    def weights(self, basis: Array, block: Chunk) -> Array:
-        """(people,), or (people, voxels) with local variances."""
-        if not self.kappa or block.local is None:
+    def weights(self, basis: Array, chunk: Chunk) -> Array:
+        """Return (people,) weights for a (people, p) `basis`, or (people, voxels) with local variances."""
+        if not self.kappa or chunk.local is None:
             return 1 / self.variances
-        local = self.kappa * _filled(block.local)
-        total = self.variances[:, None] * _scales(basis, block.values, self.variances, local)[0] + local
+        local = self.kappa * _filled(chunk.local)
+        total = self.variances[:, None] * _scales(basis, chunk.values, self.variances, local)[0] + local
         return total.mean(0) / total
 
 
 def _filled(local: Array) -> Array:
     """A person without a local error in a voxel gets the others' mean."""
     known = np.isfinite(local) & (local > 0)
-    return np.where(known, local, np.where(known, local, 0).sum(0) / np.maximum(known.sum(0), 1)).astype(
-        float
-    )
+    mean = np.where(known, local, 0).sum(0) / np.maximum(known.sum(0), 1)
+    return np.where(known, local, mean).astype(float)
 
 
 def _scales(basis: Array, values: Array, variances: Array, local: Array) -> tuple[Array, Array]:
@@ -96,12 +97,14 @@ def _inner(first: Array, second: Array) -> float:
 
 
 def estimate_kappa(cohort: CohortValues, basis: Array, variances: Array) -> float:
-    """The κ ≥ 0 that maximises the restricted likelihood of a sample of voxels, given (people,) V_i."""
+    """Return the κ ≥ 0 that maximises the restricted likelihood of a sample of voxels.
+
+    The `basis` is (people, p), and the `variances` V_i are (people,).
+    """
     sample = sample_voxels(cohort, len(basis))
     assert sample.local is not None
-    values, local = sample.values, sample.local
-    start = fit_glm(basis, values, 1 / variances)
-    values, local = values[:, start.usable], _filled(local[:, start.usable])
+    start = fit_glm(basis, sample.values, 1 / variances)
+    values, local = sample.values[:, start.usable], _filled(sample.local[:, start.usable])
     if not local.any():
         return 0.0
     # The κ at which the local errors alone would explain a typical voxel's variance.
@@ -117,11 +120,11 @@ def estimate_kappa(cohort: CohortValues, basis: Array, variances: Array) -> floa
 
 
 def own_variances(cohort: CohortValues, nuisance: Array, start: Array) -> Array:
-    """The (people,) variances, with mean 1, of the residuals of a (people, p) `nuisance` basis.
+    """Return the (people,) variances, with mean 1, of the residuals of a (people, p) `nuisance` basis.
 
     The tested regressor plays no part, so they favour no labelling. They come from the median difference
     between successive voxels, so that neither a person's offset nor a lesion counts as noise. Whoever has no
-    residuals to measure keeps the variance of `start`.
+    residuals to measure keeps their variance in the (people,) `start`.
     """
     steps = np.diff(sample_voxels(cohort, len(start), min(_VOXELS, _MOST_VALUES // len(start))).values)
     variances = start

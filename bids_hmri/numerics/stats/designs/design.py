@@ -1,4 +1,4 @@
-"""A design matrix with its contrasts."""
+"""A design is a matrix with its contrasts. Formulas and Stats Models both lead to one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -62,10 +62,8 @@ class Design:
                 )
             _, _, right, norms = self._decomposition
             scaled = hypothesis.weights / norms
-            if (
-                not scaled.any()
-                or np.abs(scaled - scaled @ right.T @ right).max() > 1e-6 * np.abs(scaled).max()
-            ):
+            unspanned = scaled - scaled @ right.T @ right
+            if not scaled.any() or np.abs(unspanned).max() > 1e-6 * np.abs(scaled).max():
                 raise UsageError(
                     f"The contrast '{hypothesis.name}' cannot be estimated: it is empty, or its columns are "
                     f"constant or confounded with others ({', '.join(self.columns)}). Remove a redundant "
@@ -86,7 +84,7 @@ class Design:
         return self._decomposition[0]
 
     def partitioned(self, hypothesis: Hypothesis) -> tuple[Array, int]:
-        """The basis turned so that the nuisance columns come first; and the number of tested ones.
+        """Return the (people, p) basis with the nuisance columns first, and the number of tested ones.
 
         A t test's column points the way of its contrast.
         """
@@ -95,19 +93,18 @@ class Design:
         return self.basis @ np.hstack([linalg.null_space(rows), tested]), len(rows)
 
     def tests_mean(self, hypothesis: Hypothesis) -> bool:
-        """Whether adding one number to everyone's values changes the contrast."""
+        """Tell whether adding one number to everyone's values changes the contrast."""
         basis, tested = self.partitioned(hypothesis)
         return bool(np.sum(basis[:, -tested:].sum(0) ** 2) > 1e-10 * len(basis))
 
     def in_basis(self, hypothesis: Hypothesis) -> Array:
-        """The contrast's rows for the coefficients of `basis`; independent ones, for an F test."""
+        """Return the contrast's (q, p) rows for the coefficients of `basis`; independent ones for F."""
         _, values, right, norms = self._decomposition
         rows = (hypothesis.weights / norms) @ right.T / values
         if hypothesis.test == "t":
             return rows
-        _, strengths, directions = np.linalg.svd(
-            rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300), full_matrices=False
-        )
+        lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        _, strengths, directions = np.linalg.svd(rows / lengths, full_matrices=False)
         return directions[strengths > 1e-10 * strengths[0]]
 
 
@@ -115,27 +112,28 @@ class Model(Protocol):
     name: str
 
     def variables(self, available: Sequence[str]) -> list[str]:
-        """The covariates that it needs."""
+        """Return those of the `available` covariates that it needs."""
 
     def design(self, covariates: Any) -> Design:
-        """From a data frame without missing values."""
+        """Build the design from a data frame of `covariates` without missing values."""
 
 
 def camel_label(text: str) -> str:
-    """A BIDS label from any text."""
+    """Make a BIDS label from any text."""
     words = "".join(c if c.isascii() and c.isalnum() else " " for c in text).split()
     return "".join([*words[:1], *(word[0].upper() + word[1:] for word in words[1:])])[:60] or "model"
 
 
 def level_text(level: str | float) -> str:
+    """Write a `level` as text; a whole number gets no decimal point."""
     return level if isinstance(level, str) else f"{level:.15g}"
 
 
 def association_p(design: Design, hypothesis: Hypothesis, index: Array, blocks: Array | None = None) -> float:
-    """The contrast's p-value with the (people,) `index` in place of a map; 1 if the nuisance accounts for it.
+    """Return the contrast's p with the (rows,) `index` in place of a map; 1 if the nuisance accounts for it.
 
     Motion is skewed. Its ranks show a shift of a whole group, and its values a few very restless people, so
-    the smaller of both p-values counts.
+    the smaller of both p-values counts. The (rows,) `blocks` number each row's block from 0.
     """
     basis, tested = design.partitioned(hypothesis)
     left = index - basis @ (basis.T @ index)

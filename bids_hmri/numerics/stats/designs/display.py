@@ -1,4 +1,4 @@
-"""How the people's values are shown against what a contrast tests."""
+"""A display says how the people's values are shown against what a contrast tests."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.designs.visits import person_means
-from bids_hmri.numerics.stats.glm import fit_glm
+from bids_hmri.numerics.stats.glm import column_norms, fit_glm
 
 
 @dataclass(frozen=True)
@@ -27,43 +27,41 @@ class Display:
 
     @classmethod
     def of(cls, design: Design, hypothesis: Hypothesis, covariates: Any) -> "Display":
-        """One variable, or one and a factor, are shown as they are. More are summed by their weights."""
+        """Show one variable, or one and a factor, as they are. More are summed by their weights."""
         used = np.flatnonzero(hypothesis.weights.any(0)).tolist()
         parts = {part.variable: part for column in used for part in design.recipes[column]}
         axes = []
         for name, part in parts.items():
             if name in design.levels:
                 members = design.levels[name]
-                axes.append(Axis(name, np.array([*members])[np.argmax([*members.values()], axis=0)]))
+                values = np.array([*members])[np.argmax([*members.values()], axis=0)]
             else:
-                axes.append(
-                    Axis(name, covariates[name].to_numpy(float) if name in covariates else part.values)
-                )
+                values = covariates[name].to_numpy(float) if name in covariates else part.values
+            axes.append(Axis(name, values))
         axes.sort(key=lambda axis: axis.name in design.levels)
         if len(axes) > 2 or (len(axes) == 2 and axes[1].name not in design.levels):
             row = hypothesis.weights[0]
             name = design.columns[used[0]] if len(used) == 1 else f"regressor of {hypothesis.name}"
-            return cls(
-                Axis(name, design.matrix @ row / (row @ row)), None, frozenset(np.flatnonzero(row).tolist())
-            )
-        kept = (
-            n for n, recipe in enumerate(design.recipes) if all(part.variable in parts for part in recipe)
-        )
+            regressor = Axis(name, design.matrix @ row / (row @ row))
+            return cls(regressor, None, frozenset(np.flatnonzero(row).tolist()))
+        kept = [n for n, recipe in enumerate(design.recipes) if all(p.variable in parts for p in recipe)]
         return cls(axes[0] if axes else None, axes[1] if len(axes) > 1 else None, frozenset(kept))
 
     def between(self, means: Mapping[int, int], people: Array) -> "Display":
-        """Against the people's means. `means` gives their columns, by those that they are the means of."""
+        """Show the means of the (rows,) `people`; `means` maps each column to that of its means."""
         axis, kept = self.regressor, self.kept | {means[column] for column in self.kept if column in means}
         if axis and axis.values.dtype.kind == "f":
-            return Display(
-                Axis(f"mean {axis.name}", person_means(axis.values, people)), self.levels, kept, people
-            )
+            regressor = Axis(f"mean {axis.name}", person_means(axis.values, people))
+            return Display(regressor, self.levels, kept, people)
         return replace(self, kept=kept)
 
     def adjust(self, design: Design, values: Array, weights: Array) -> tuple[Array, Array]:
-        """(rows, n) `values` with the other columns held at their means, and the fit to those."""
+        """Return (rows, n) `values` with the other columns held at their means, and the fit to those.
+
+        The `weights` are (rows,) inverse variances.
+        """
         fit = fit_glm(design.basis, values, weights)
-        norms = np.maximum(np.linalg.norm(design.matrix, axis=0), 1e-300)
+        norms = column_norms(design.matrix)
         others = (design.matrix - design.matrix.mean(0)) / norms
         for n in self.kept:
             others[:, n] -= others[:, n] if self.people is None else person_means(others[:, n], self.people)

@@ -1,4 +1,7 @@
-"""Designs from formulas. A formula is checked node by node, so that it can run nothing but arithmetic."""
+"""A formula becomes a design, with the order of its factors' levels and the contrasts that users write.
+
+It is checked node by node, so that it can run nothing but arithmetic.
+"""
 
 import ast
 import itertools
@@ -25,24 +28,12 @@ from bids_hmri.numerics.stats.designs.design import (
 )
 
 FUNCTIONS = ("I", "C", "center", "scale", "poly", "log", "log10", "exp", "sqrt", "abs")
-_ARITHMETIC = (
-    ast.Expression,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Add,
-    ast.Sub,
-    ast.Mult,
-    ast.Div,
-    ast.Pow,
-    ast.USub,
-    ast.UAdd,
-    ast.Load,
-)
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
+_STRUCTURE = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Load, ast.Name)
+_FORMULA_ERRORS = (FormulaicError, TypeError, ValueError, LookupError)
 _OPERATORS = {"**": "pow", "*": "by", ":": "x", "-": "minus", "/": "over"}
-
 CONTEXT = {"sqrt": np.sqrt, "abs": np.abs}
 _SAME_VARIABLE = re.compile(r"(?:C|center|scale)\((\w+|`[^`]*`)\)")
-
 _COEFFICIENT = re.compile(r"([+-]?)(?:(\d+\.?\d*|\.\d+)\*)?")
 
 
@@ -56,15 +47,7 @@ class FormulaModel:
             raise UsageError("The formula is too long, or has a power above 9. Simplify it.")
         try:
             self.formula = Formula(text.strip().removeprefix("~"), _ordering="none")
-        except (
-            FormulaicError,
-            SyntaxError,
-            ValueError,
-            RecursionError,
-            LookupError,
-            AttributeError,
-            TypeError,
-        ) as error:
+        except (*_FORMULA_ERRORS, SyntaxError, RecursionError, AttributeError) as error:
             raise UsageError(f"The formula '{text}' cannot be read: {str(error).splitlines()[0]}") from None
         if not isinstance(self.formula, SimpleFormula) or not len(self.formula):
             raise UsageError(f"The formula '{text}' must be one right-hand side, such as 'age + sex'.")
@@ -77,12 +60,11 @@ class FormulaModel:
         self._names = [name for term in self.formula for factor in term.factors for name in _names_in(factor)]
 
     def variables(self, available: Sequence[str]) -> list[str]:
+        """Return those of the `available` covariates that it needs."""
         for name in self._names:
             if name == "Intercept":
-                raise UsageError(
-                    "The intercept is always in the design. Remove it from the formula, or rename that "
-                    "column."
-                )
+                remedy = "Remove it from the formula, or rename that column."
+                raise UsageError(f"The intercept is always in the design. {remedy}")
             if name not in available:
                 raise UsageError(
                     f"The formula names '{name}', which is no column of participants.tsv or sessions.tsv, "
@@ -91,6 +73,7 @@ class FormulaModel:
         return list(dict.fromkeys(self._names))
 
     def design(self, covariates: Any) -> Design:
+        """Build the design from a data frame of `covariates` without missing values."""
         covariates = with_ordered_levels(covariates, self.references, self.formula)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -98,53 +81,46 @@ class FormulaModel:
                 matrix = self.formula.get_model_matrix(covariates, context=CONTEXT, na_action="ignore")
                 values = matrix.to_numpy(float)
                 recipes, levels = recipes_and_levels(matrix, covariates)
-        except (FormulaicError, TypeError, ValueError, ArithmeticError, LookupError) as error:
+        except (*_FORMULA_ERRORS, ArithmeticError) as error:
             raise UsageError(
                 f"The formula '{self.text}' cannot be evaluated: {str(error).splitlines()[0]} Arithmetic "
                 "needs numeric columns."
             ) from None
         design = Design(values, list(matrix.columns), [], recipes, levels)
-        return replace(
-            design, hypotheses=read_contrasts(self.contrasts, design, matrix.model_spec, covariates)
-        )
+        hypotheses = read_contrasts(self.contrasts, design, matrix.model_spec, covariates)
+        return replace(design, hypotheses=hypotheses)
 
 
 def _names_in(factor: Any) -> list[str]:
     if factor.eval_method.value != "python":
         return [factor.expr] if factor.eval_method.value == "lookup" else []
     quoted = re.findall(r"`([^`]*)`", factor.expr)
-    refusal = UsageError(
-        f"'{factor.expr}' is not allowed in a formula. Use columns, numbers, + - * / ** and "
-        f"{', '.join(FUNCTIONS)}."
-    )
+    remedy = f"Use columns, numbers, + - * / ** and {', '.join(FUNCTIONS)}."
+    refusal = UsageError(f"'{factor.expr}' is not allowed in a formula. {remedy}")
     try:
         nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "_quoted", factor.expr), mode="eval")))
     except (SyntaxError, ValueError, RecursionError):
         raise refusal from None
+    if not all(map(_is_allowed, nodes)):
+        raise refusal
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
-    for node in nodes:
-        if isinstance(node, ast.Call):
-            allowed = isinstance(node.func, ast.Name) and node.func.id in FUNCTIONS and not node.keywords
-            allowed &= all(
-                isinstance(extra, ast.Constant) and extra.value in range(1, 10) for extra in node.args[1:]
-            )
-            allowed &= len(node.args) == 1 or getattr(node.func, "id", "") == "poly"
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
-            exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
-            allowed = isinstance(exponent, ast.Constant) and any(
-                isinstance(n, ast.Name) for n in ast.walk(node.left)
-            )
-        elif isinstance(node, ast.Constant):
-            allowed = type(node.value) in (int, float)
-        else:
-            allowed = isinstance(node, (*_ARITHMETIC, ast.Name))
-        if not allowed:
-            raise refusal
-    return quoted + [
-        node.id
-        for node in nodes
-        if isinstance(node, ast.Name) and node not in called and node.id != "_quoted"
-    ]
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+    return quoted + [name for name in names if name != "_quoted"]
+
+
+def _is_allowed(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        if not isinstance(node.func, ast.Name) or node.func.id not in FUNCTIONS or node.keywords:
+            return False
+        small = all(isinstance(n, ast.Constant) and n.value in range(1, 10) for n in node.args[1:])
+        return small and (len(node.args) == 1 or node.func.id == "poly")
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+        exponent = node.right.operand if isinstance(node.right, ast.UnaryOp) else node.right
+        of_a_column = any(isinstance(n, ast.Name) for n in ast.walk(node.left))
+        return isinstance(exponent, ast.Constant) and of_a_column
+    if isinstance(node, ast.Constant):
+        return type(node.value) in (int, float)
+    return isinstance(node, (*_ARITHMETIC, *_STRUCTURE))
 
 
 def with_ordered_levels(covariates: Any, references: Mapping[str, str], formula: Any) -> Any:
@@ -152,10 +128,8 @@ def with_ordered_levels(covariates: Any, references: Mapping[str, str], formula:
     factors = {factor.expr.replace("`", "") for term in formula for factor in term.factors}
     for name in references:
         if name not in covariates:
-            raise UsageError(
-                f"--reference-level names '{name}', which is not in the formula. "
-                f"{suggest(name, list(covariates))}"
-            )
+            hint = suggest(name, list(covariates))
+            raise UsageError(f"--reference-level names '{name}', which is not in the formula. {hint}")
         if covariates[name].dtype.kind == "f" and f"C({name})" not in factors:
             raise UsageError(f"'{name}' holds numbers. To give it a reference level, write C({name}).")
     ordered = {}
@@ -181,7 +155,9 @@ def recipes_and_levels(matrix: Any, covariates: Any) -> tuple[list[Recipe], dict
     levels: dict[str, dict[str, Array]] = {}
     specification = matrix.model_spec
     for term in specification.formula:
-        for factor in (factor for factor in term.factors if factor.expr in specification.encoder_state):
+        for factor in term.factors:
+            if factor.expr not in specification.encoder_state:
+                continue
             alone = SimpleFormula([type(term)([factor])])
             columns = alone.get_model_matrix(covariates, context=CONTEXT, na_action="ignore")
             for name in columns:
@@ -239,11 +215,9 @@ def read_contrasts(
     }
     columns = dict(zip(design.columns, np.eye(len(design.columns))[:, None], strict=True))
     symbols = _reference_columns(design) | _level_symbols(specification, covariates, design) | columns | terms
-    symbols |= {
-        name[2:-1]: rows
-        for name, rows in terms.items()
-        if name.startswith("C(") and name[2:-1] not in symbols
-    }
+    for name, rows in terms.items():
+        if name.startswith("C("):
+            symbols.setdefault(name[2:-1], rows)
     asked = texts or [term for term in terms if term != "Intercept"] or ["Intercept"]
     return [_hypothesis(text, symbols) for text in asked]
 
@@ -263,11 +237,8 @@ def _reference_columns(design: Design) -> dict[str, Array]:
     """Of two levels, the reference has no column. A command that names one gets the reverse difference."""
     symbols = {}
     for name, recipe, row in zip(design.columns, design.recipes, np.eye(len(design.columns)), strict=True):
-        if (
-            len(recipe) == 1
-            and len(levels := design.levels.get(recipe[0].variable, {})) == 2
-            and "[T." in name
-        ):
+        levels = design.levels.get(recipe[0].variable, {}) if len(recipe) == 1 else {}
+        if len(levels) == 2 and "[T." in name:
             symbols[f"{name.partition('[T.')[0]}[T.{next(iter(levels))}]"] = -row[None]
     return symbols
 
@@ -276,7 +247,8 @@ def _level_symbols(specification: Any, covariates: Any, design: Design) -> dict[
     """Each level as the design's mean row if everyone had it, so differences hold under interactions."""
     symbols: dict[str, Array] = {}
     bare: dict[str, list[Array]] = {}
-    for name in (name for name in covariates.columns if name in design.levels):
+    factors = [name for name in covariates.columns if name in design.levels]
+    for name in factors:
         for level in covariates[name].unique():
             row = specification.get_model_matrix(covariates.assign(**{name: level}), context=CONTEXT)
             symbols[f"{name}[{level_text(level)}]"] = mean = row.to_numpy(float).mean(0, keepdims=True)
@@ -288,7 +260,8 @@ def _level_symbols(specification: Any, covariates: Any, design: Design) -> dict[
 def _symbol_at_start(text: str, symbols: Iterable[str]) -> str | None:
     """Case counts only where it tells two symbols apart."""
     whole = [symbol for symbol in symbols if text[len(symbol) : len(symbol) + 1] in ("", "+", "-", ",")]
-    if exact := [symbol for symbol in whole if text.startswith(symbol)]:
+    exact = [symbol for symbol in whole if text.startswith(symbol)]
+    if exact:
         return exact[0]
     alike = [symbol for symbol in whole if text.lower().startswith(symbol.lower())]
     return alike[0] if len(alike) == 1 else None
@@ -298,9 +271,7 @@ def _hypothesis(text: str, symbols: dict[str, Array]) -> Hypothesis:
     """[NAME=]ROW[,ROW...], where a row is a term or a weighted sum of columns and levels."""
     named = re.fullmatch(r"\s*(\w+)\s*=(.+)", text)
     body = named[2] if named else text
-    known = {
-        name.replace(" ", ""): rows for name, rows in sorted(symbols.items(), key=lambda item: -len(item[0]))
-    }
+    known = {name.replace(" ", ""): symbols[name] for name in sorted(symbols, key=len, reverse=True)}
     if any(not np.array_equal(known[name.replace(" ", "")], rows) for name, rows in symbols.items()):
         raise UsageError(
             "Two columns or levels differ only in their spaces, so no contrast can name them. Rename one."

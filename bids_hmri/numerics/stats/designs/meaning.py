@@ -1,4 +1,7 @@
-"""What a contrast means, in words, and the sensible contrast beside one that misleads."""
+"""A contrast is put into words, and one that misleads gets a sensible contrast beside it.
+
+A row of weights is first read for the columns that it is about, and for where it holds the others.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,6 +12,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import UsageError
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, Ingredient, Recipe, camel_label
+from bids_hmri.numerics.stats.glm import column_norms
 
 _ANSWERS = ("yes", "no", "y", "n", "true", "false")  # levels that say nothing without their column
 
@@ -38,8 +42,118 @@ class Reading:
     complete: bool  # whether that accounts for every weight
 
 
+@dataclass(frozen=True)
+class Words:
+    tested: str  # such as "patient minus control, at the mean age"
+    sign: str  # a sentence
+
+
+@dataclass(frozen=True)
+class Meaning:
+    words: Words
+    outside: tuple[Place, ...]  # covariates that are held at a value beyond everyone's
+    raw_mean: bool  # whether it tests that the map itself is 0
+    instead: tuple[str, ...] = ()  # the names of the sensible contrasts
+
+    @property
+    def misleads(self) -> bool:
+        return bool(self.outside) or self.raw_mean
+
+
+def explain(design: Design, change: str = "") -> tuple[Design, dict[str, Meaning]]:
+    """Return the design with a sensible contrast before each misleading one, and all meanings by name.
+
+    `change` names the two sessions, as in "post minus pre", if their difference is analysed.
+    """
+    hypotheses: list[Hypothesis] = []
+    meanings = {hypothesis.name: _meaning(design, hypothesis, change) for hypothesis in design.hypotheses}
+    for hypothesis in design.hypotheses:
+        instead = []
+        for sensible in _sensible(design, hypothesis, meanings[hypothesis.name], change):
+            twin = next((h for h in (*design.hypotheses, *hypotheses) if _same(h, sensible)), None)
+            if twin:
+                instead.append(twin.name)
+                continue
+            numbered = (f"{sensible.name}{k}" for k in range(2, 1000))
+            name = next(name for name in (sensible.name, *numbered) if name not in meanings)
+            hypotheses.append(replace(sensible, name=name))
+            meanings[name] = _meaning(design, sensible, change)
+            instead.append(name)
+        hypotheses.append(hypothesis)
+        meanings[hypothesis.name] = replace(meanings[hypothesis.name], instead=tuple(instead))
+    return replace(design, hypotheses=hypotheses), meanings
+
+
+def _meaning(design: Design, hypothesis: Hypothesis, change: str) -> Meaning:
+    readings = [read_row(design, hypothesis, row) for row in hypothesis.weights]
+    outside = {name: p for reading in readings for name, p in reading.places.items() if p.is_outside}
+    raw_mean = not change and design.tests_mean(hypothesis)
+    return Meaning(_in_words(design, hypothesis, readings, change), tuple(outside.values()), raw_mean)
+
+
+def _same(first: Hypothesis, second: Hypothesis) -> bool:
+    return first.weights.shape == second.weights.shape and np.allclose(first.weights, second.weights)
+
+
+def _sensible(design: Design, hypothesis: Hypothesis, meaning: Meaning, change: str) -> Iterator[Hypothesis]:
+    if not meaning.misleads:
+        return
+    for candidate in _differences(design, hypothesis) if meaning.raw_mean else [hypothesis]:
+        if not _is_estimable(design, candidate):
+            continue
+        outside = _meaning(design, candidate, change).outside
+        if outside:
+            weights = _at_the_mean(design, candidate.weights, outside)
+            name = f"{candidate.name}AtMean" if candidate is hypothesis else candidate.name
+            candidate = Hypothesis(name, weights, candidate.test)
+        if _is_estimable(design, candidate) and not _meaning(design, candidate, change).misleads:
+            yield candidate
+
+
+def _is_estimable(design: Design, hypothesis: Hypothesis) -> bool:
+    try:
+        replace(design, hypotheses=[hypothesis])
+    except UsageError:
+        return False
+    return True
+
+
+def _differences(design: Design, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
+    """Between the levels of the factors that it names; for a bare intercept, of every factor."""
+    columns = np.flatnonzero(hypothesis.weights.any(0)).tolist()
+    used = {part.variable for n in columns for part in design.recipes[n]}
+    named = [name for name in design.levels if name in used]
+    alone = [(recipe[0].variable, recipe[0].level) if len(recipe) == 1 else None for recipe in design.recipes]
+    for variable in named or design.levels:
+        levels = design.levels[variable]
+        rows = np.array([[own == (variable, level) for own in alone] for level in levels], float)
+        first = int(np.argmin(rows.any(1)))  # the level without a column, if there is one
+        rows = np.delete(rows, first, 0) - rows[first]
+        if len(rows):
+            yield Hypothesis(camel_label(f"{variable} difference"), rows, "t" if len(rows) == 1 else "F")
+
+
+def _at_the_mean(design: Design, weights: Array, places: Sequence[Place]) -> Array:
+    """The weights that give what `weights` would, had the covariates been moved to their means."""
+    shifts = {p.covariate.variable: (p.covariate.values, p.covariate.values.mean() - p.value) for p in places}
+    people, moved = len(design.matrix), design.matrix.copy()
+    for n, recipe in enumerate(design.recipes):
+        if any(part.variable in shifts for part in recipe):
+            parts = list(recipe)
+            for k, part in enumerate(recipe):
+                if part.variable in shifts:
+                    values, shift = shifts[part.variable]
+                    parts[k] = replace(part, values=part.values - shift * part.values.std() / values.std())
+            before, after = product(recipe, people), product(tuple(parts), people)
+            moved[:, n] += (after - before) * design.matrix[:, n].std() / max(before.std(), 1e-300)
+    norms = column_norms(moved)
+    found = (weights / norms) @ np.linalg.lstsq(moved / norms, design.matrix, rcond=1e-10)[0]
+    sizes = np.abs(found) / column_norms(design.matrix)
+    return np.where(sizes > 1e-9 * sizes.max(1, keepdims=True), found, 0)
+
+
 def read_row(design: Design, hypothesis: Hypothesis, row: Array) -> Reading:
-    size = np.abs(row) / np.maximum(np.linalg.norm(design.matrix, axis=0), 1e-300)
+    size = np.abs(row) / column_norms(design.matrix)
     weights = {
         recipe: float(weight) if share > 1e-9 else 0.0
         for recipe, weight, share in zip(design.recipes, row, size / max(size.max(), 1e-300), strict=True)
@@ -71,19 +185,19 @@ def _richer_columns(design: Design, hypothesis: Hypothesis, lead: Recipe) -> Ite
     for n in sorted(range(len(design.recipes)), key=lambda n: len(design.recipes[n])):
         recipe, tested_too = design.recipes[n], hypothesis.test == "F" and directions[n, n] > 1 - 1e-9
         if len(recipe) > len(lead) and not Counter(lead) - Counter(recipe) and not tested_too:
-            yield recipe, without(recipe, lead)
+            yield recipe, _without(recipe, lead)
 
 
 def _held_at(
     covariate: Ingredient, recipe: Recipe, weights: dict[Recipe, float], lead_weight: float
 ) -> float:
     """The weight of the column with the covariate, over that of the column without it."""
-    simpler = Counter(without(recipe, (covariate,)))
+    simpler = Counter(_without(recipe, (covariate,)))
     weight = next((w for other, w in weights.items() if w and Counter(other) == simpler), lead_weight)
     return weights[recipe] / weight / recipe.count(covariate) + 0.0
 
 
-def without(recipe: Recipe, parts: Recipe) -> Recipe:
+def _without(recipe: Recipe, parts: Recipe) -> Recipe:
     rest = list(recipe)
     for part in parts:
         rest.remove(part)
@@ -91,31 +205,22 @@ def without(recipe: Recipe, parts: Recipe) -> Recipe:
 
 
 def product(recipe: Recipe, people: int) -> Array:
+    """Return the (people,) product of a recipe's ingredients."""
     return np.prod([np.ones(people), *(part.values for part in recipe)], axis=0)
 
 
 def spans(design: Design, recipe: Recipe) -> bool:
     """Whether the design can fit the product of `recipe`."""
     column = product(recipe, len(design.matrix))
-    return bool(
-        np.linalg.norm(column - design.basis @ (design.basis.T @ column)) < 1e-8 * np.linalg.norm(column)
-    )
+    left = column - design.basis @ (design.basis.T @ column)
+    return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(column))
 
 
-@dataclass(frozen=True)
-class Words:
-    tested: str  # such as "patient minus control, at the mean age"
-    sign: str  # a sentence
-
-
-def in_words(design: Design, hypothesis: Hypothesis, change: str = "") -> Words:
-    """`change` names the two sessions, as in "post minus pre", if their difference is analysed."""
-    readings = [read_row(design, hypothesis, row) for row in hypothesis.weights]
+def _in_words(design: Design, hypothesis: Hypothesis, readings: list[Reading], change: str) -> Words:
+    quantity = "the change" if change else "the map"
     subjects, conditions = [], []
     for reading, row in zip(readings, hypothesis.weights, strict=True):
-        subject = (
-            _subject(design, reading, "the change" if change else "the map") if reading.complete else None
-        )
+        subject = _subject(design, reading, quantity) if reading.complete else None
         subjects.append(subject or Words(_weighted_sum(design, row), "this sum of coefficients is above 0"))
         conditions += _conditions(design, reading) if subject else []
     ending = "".join(f", {text}" for text in dict.fromkeys(conditions))
@@ -133,7 +238,8 @@ def _weighted_sum(design: Design, row: Array) -> str:
 
 def _subject(design: Design, reading: Reading, quantity: str) -> Words | None:
     """None for what has no plainer name than its weights."""
-    if (parts := _take_apart(design, reading.leads)) is None:
+    parts = _take_apart(design, reading.leads)
+    if parts is None:
         return None
     size, slopes, differences, within = parts
     where = "".join(f" in {level}" for level in within)
@@ -150,15 +256,14 @@ def _subject(design: Design, reading: Reading, quantity: str) -> Words | None:
         named = [f"the coefficient of {' × '.join(slopes)}{where}"]
     else:
         named = [] if differences else [f"the mean of {quantity}{where}"]
-    tested = minus + times + ", ".join(named + compared) + where * (not named)
+    tested = minus + times + ", ".join(named + compared) + ("" if named else where)
 
     sides = f" in {differences[0][0]} than in {differences[0][1]}" if differences else ""
     if len(differences) > 1:
         sign = f"this difference is more positive in {differences[1][0]} than in {differences[1][1]}"
     elif len(slopes) > 1:
-        sign = (
-            f"that coefficient is {'more positive' + sides if sides else 'negative' if minus else 'positive'}"
-        )
+        side = "negative" if minus else "positive"
+        sign = f"that coefficient is {'more positive' + sides if sides else side}"
     elif slopes and differences:
         sign = f"{quantity} rises faster, or falls more slowly, with {slopes[0]}{sides}"
     elif slopes:
@@ -174,9 +279,9 @@ def _take_apart(
     """A multiplier, the covariates of a slope, differences between levels, and the levels it lies within."""
     first, size = next(iter(leads.items()))
     common = tuple(part for part in first if all(lead.count(part) >= first.count(part) for lead in leads))
-    differences, within = [], []
+    slopes, differences, within = [], [], []
     if len(leads) > 1:
-        rests = [without(lead, common) for lead in leads]
+        rests = [_without(lead, common) for lead in leads]
         variable = rests[0][0].variable
         if any(len(rest) > 1 or rest[0].level is None or rest[0].variable != variable for rest in rests):
             return None
@@ -188,13 +293,17 @@ def _take_apart(
         size = sum(weight for weight in weights.values() if weight > 0)
         plus, less = ({n: s * w / size for n, w in weights.items() if s * w > 1e-9 * size} for s in (1, -1))
         differences.append((_mixture(variable, plus), _mixture(variable, less)))
-    for part in (part for part in common if part.level is not None):
-        level = _mixture(part.variable, {str(part.level): 1})
-        if references := _references(design, part.variable, without(first, (part,))):
+    for part in common:
+        if part.level is None:
+            slopes.append(part.variable)
+            continue
+        level = _mixture(part.variable, {part.level: 1})
+        references = _references(design, part.variable, _without(first, (part,)))
+        if references:
             differences.append((level, " and ".join(_mixture(part.variable, {r: 1}) for r in references)))
         else:
             within.append(level)
-    return size, [part.variable for part in common if part.level is None], differences, within
+    return size, slopes, differences, within
 
 
 def _references(design: Design, variable: str, beside: Recipe) -> list[str]:
@@ -203,7 +312,7 @@ def _references(design: Design, variable: str, beside: Recipe) -> list[str]:
         part.level
         for recipe in design.recipes
         for part in recipe
-        if part.variable == variable and Counter(without(recipe, (part,))) == Counter(beside)
+        if part.variable == variable and Counter(_without(recipe, (part,))) == Counter(beside)
     }
     return [level for level in design.levels[variable] if level not in coded] if spans(design, beside) else []
 
@@ -214,9 +323,8 @@ def _mixture(variable: str, shares: Mapping[str, float]) -> str:
         return names[0]
     if np.allclose(list(shares.values()), 1 / len(names)):
         return f"the mean of {' and '.join(names)}"
-    return (
-        f"({' + '.join(f'{share:.3g} × {name}' for name, share in zip(names, shares.values(), strict=True))})"
-    )
+    terms = [f"{share:.3g} × {name}" for name, share in zip(names, shares.values(), strict=True)]
+    return f"({' + '.join(terms)})"
 
 
 def _conditions(design: Design, reading: Reading) -> list[str]:
@@ -227,109 +335,6 @@ def _conditions(design: Design, reading: Reading) -> list[str]:
             texts.append(f"averaged over {variable}")
         else:
             texts.append(f"in {_mixture(variable, {n: s for n, s in shares.items() if abs(s) > 1e-9})}")
-    return texts + [
-        f"at the mean {variable}" if place.is_mean else f"at {variable} {place.value:.4g}"
-        for variable, place in reading.places.items()
-    ]
-
-
-@dataclass(frozen=True)
-class Meaning:
-    words: Words
-    outside: tuple[Place, ...]  # covariates that are held at a value beyond everyone's
-    raw_mean: bool  # whether it tests that the map itself is 0
-    instead: tuple[str, ...] = ()  # the names of the sensible contrasts
-
-    @property
-    def misleads(self) -> bool:
-        return bool(self.outside) or self.raw_mean
-
-
-def explain(design: Design, change: str = "") -> tuple[Design, dict[str, Meaning]]:
-    """The design with a sensible contrast before each misleading one, and the meaning of all by name."""
-    hypotheses: list[Hypothesis] = []
-    meanings = {hypothesis.name: _meaning(design, hypothesis, change) for hypothesis in design.hypotheses}
-    for hypothesis in design.hypotheses:
-        instead = []
-        for sensible in _sensible(design, hypothesis, meanings[hypothesis.name], change):
-            if twin := next((h for h in (*design.hypotheses, *hypotheses) if _same(h, sensible)), None):
-                instead.append(twin.name)
-                continue
-            name = next(n for k in range(999) if (n := sensible.name + str(k + 1) * (k > 0)) not in meanings)
-            hypotheses.append(replace(sensible, name=name))
-            meanings[name] = _meaning(design, sensible, change)
-            instead.append(name)
-        hypotheses.append(hypothesis)
-        meanings[hypothesis.name] = replace(meanings[hypothesis.name], instead=tuple(instead))
-    return replace(design, hypotheses=hypotheses), meanings
-
-
-def _meaning(design: Design, hypothesis: Hypothesis, change: str) -> Meaning:
-    readings = [read_row(design, hypothesis, row) for row in hypothesis.weights]
-    outside = {name: p for reading in readings for name, p in reading.places.items() if p.is_outside}
-    raw_mean = not change and design.tests_mean(hypothesis)
-    return Meaning(in_words(design, hypothesis, change), tuple(outside.values()), raw_mean)
-
-
-def _same(first: Hypothesis, second: Hypothesis) -> bool:
-    return first.weights.shape == second.weights.shape and np.allclose(first.weights, second.weights)
-
-
-def _sensible(design: Design, hypothesis: Hypothesis, meaning: Meaning, change: str) -> Iterator[Hypothesis]:
-    for candidate in (
-        _differences(design, hypothesis) if meaning.raw_mean else [hypothesis] * meaning.misleads
-    ):
-        if not _is_estimable(design, candidate):
-            continue
-        if outside := _meaning(design, candidate, change).outside:
-            weights = _at_the_mean(design, candidate.weights, outside)
-            name = candidate.name + "AtMean" * (candidate is hypothesis)
-            candidate = Hypothesis(name, weights, candidate.test)
-        if _is_estimable(design, candidate) and not _meaning(design, candidate, change).misleads:
-            yield candidate
-
-
-def _is_estimable(design: Design, hypothesis: Hypothesis) -> bool:
-    try:
-        replace(design, hypotheses=[hypothesis])
-    except UsageError:
-        return False
-    return True
-
-
-def _differences(design: Design, hypothesis: Hypothesis) -> Iterator[Hypothesis]:
-    """Between the levels of the factors that it names; for a bare intercept, of every factor."""
-    used = [
-        recipe for recipe, weights in zip(design.recipes, hypothesis.weights.T, strict=True) if weights.any()
-    ]
-    named = [name for name in design.levels if any(part.variable == name for r in used for part in r)]
-    for variable in named or design.levels:
-        rows = np.array(
-            [
-                [len(r) == 1 and (r[0].variable, r[0].level) == (variable, level) for r in design.recipes]
-                for level in design.levels[variable]
-            ],
-            float,
-        )
-        first = int(np.argmin(rows.any(1)))  # the level without a column, if there is one
-        if len(rows := np.delete(rows, first, 0) - rows[first]):
-            yield Hypothesis(camel_label(f"{variable} difference"), rows, "t" if len(rows) == 1 else "F")
-
-
-def _at_the_mean(design: Design, weights: Array, places: Sequence[Place]) -> Array:
-    """The weights that give what `weights` would, had the covariates been moved to their means."""
-    shifts = {p.covariate.variable: (p.covariate.values, p.covariate.values.mean() - p.value) for p in places}
-    people, moved = len(design.matrix), design.matrix.copy()
-    for n, recipe in enumerate(design.recipes):
-        if any(part.variable in shifts for part in recipe):
-            parts = list(recipe)
-            for k, part in enumerate(recipe):
-                if part.variable in shifts:
-                    values, shift = shifts[part.variable]
-                    parts[k] = replace(part, values=part.values - shift * part.values.std() / values.std())
-            before, after = product(recipe, people), product(tuple(parts), people)
-            moved[:, n] += (after - before) * design.matrix[:, n].std() / max(before.std(), 1e-300)
-    norms = np.maximum(np.linalg.norm(moved, axis=0), 1e-300)
-    found = (weights / norms) @ np.linalg.lstsq(moved / norms, design.matrix, rcond=1e-10)[0]
-    sizes = np.abs(found) / np.maximum(np.linalg.norm(design.matrix, axis=0), 1e-300)
-    return np.where(sizes > 1e-9 * sizes.max(1, keepdims=True), found, 0)
+    for variable, place in reading.places.items():
+        texts.append(f"at the mean {variable}" if place.is_mean else f"at {variable} {place.value:.4g}")
+    return texts

@@ -1,4 +1,7 @@
-"""Designs from a BIDS Stats Model with one Dataset node. What we would not honour is refused."""
+"""A BIDS Stats Model with one Dataset node becomes a design. What we would not honour is refused.
+
+Its transformations have the results that pybids gives.
+"""
 
 import fnmatch
 from collections.abc import Callable, Iterable, Sequence
@@ -25,18 +28,17 @@ def _listed(value: Any) -> Any:
 
 
 def _weight(value: Any) -> Any:
+    if not isinstance(value, str) or len(value) >= 30 or "e" in value.lower():
+        return value
     try:
-        return (
-            float(Fraction(value))
-            if isinstance(value, str) and len(value) < 30 and "e" not in value.lower()
-            else value
-        )
+        return float(Fraction(value))
     except ZeroDivisionError:
         raise ValueError("it divides by zero") from None
 
 
 Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 Weight = Annotated[float, BeforeValidator(_weight)]
+Labels = Annotated[list[str | int], BeforeValidator(_listed)]
 
 
 class _Strict(BaseModel):
@@ -107,15 +109,12 @@ class _Node(_Strict):
 class _Document(_Strict):
     Name: str
     BIDSModelVersion: str
-    Input: dict[
-        Literal["subject", "session", "acquisition", "run"],
-        Annotated[list[str | int], BeforeValidator(_listed)],
-    ] = {}
+    Input: dict[Literal["subject", "session", "acquisition", "run"], Labels] = {}
     Nodes: list[_Node] = Field(min_length=1, max_length=1)
     Edges: list[Any] = Field([], max_length=0)
 
 
-class TransformedColumns:
+class _Columns:
     """The covariates, and the columns that have been made of them so far."""
 
     def __init__(self, covariates: Any, fault: Callable[[str], UsageError]) -> None:
@@ -132,7 +131,8 @@ class TransformedColumns:
         names, found = among or list(self._values), []
         for given in map(str, patterns):
             pattern = "intercept" if given == "1" else self._spellings.get(given, given)
-            if matches := [pattern] if pattern in names else fnmatch.filter(names, pattern):
+            matches = [pattern] if pattern in names else fnmatch.filter(names, pattern)
+            if matches:
                 found += matches
             elif pattern in self._references:
                 raise self._fault(
@@ -145,10 +145,8 @@ class TransformedColumns:
 
     def numbers(self, name: str) -> Array:
         if self._values[name].dtype.kind != "f":
-            raise self._fault(
-                f"'{name}' holds levels, not numbers. Apply Factor to it, and name its levels as "
-                f"{name}.LEVEL."
-            )
+            remedy = f"Apply Factor to it, and name its levels as {name}.LEVEL."
+            raise self._fault(f"'{name}' holds levels, not numbers. {remedy}")
         return self._values[name]
 
     def factor(self, name: str, constraint: str, reference: str | float | None, separator: str) -> None:
@@ -167,7 +165,8 @@ class TransformedColumns:
         dropped = next(iter(members)) if constraint != "none" and len(members) > 1 else None
         if reference is not None:
             given = level_text(reference)
-            if (dropped := given if given in members else others.get(given.casefold())) is None:
+            dropped = given if given in members else others.get(given.casefold())
+            if dropped is None:
                 raise self._fault(f"RefLevel '{given}' is no level of {name}. {suggest(given, members)}")
         self.levels[name] = members
         for text, column in columns.items():
@@ -203,20 +202,15 @@ class TransformedColumns:
 class StatsModel:
     def __init__(self, content: dict[str, Any], source: str) -> None:
         self.source = source
+        content = {key: value for key, value in content.items() if key != "$schema"}
         try:
-            document = _Document.model_validate(
-                {key: value for key, value in content.items() if key != "$schema"}
-            )
+            document = _Document.model_validate(content)
         except ValidationError as invalid:
-            raise gather(
-                [
-                    self._fault(
-                        f"{'.'.join(map(str, e['loc']))}: "
-                        f"{'this key is not supported' if e['type'] == 'extra_forbidden' else e['msg']}."
-                    )
-                    for e in invalid.errors()
-                ]
-            ) from None
+            faults = []
+            for error in invalid.errors():
+                reason = "this key is not supported" if error["type"] == "extra_forbidden" else error["msg"]
+                faults.append(self._fault(f"{'.'.join(map(str, error['loc']))}: {reason}."))
+            raise gather(faults) from None
         self.name, self.selection, self.node = camel_label(document.Name), document.Input, document.Nodes[0]
         self.steps = self.node.Transformations.Instructions if self.node.Transformations else []
         if not (self.node.Contrasts or self.node.DummyContrasts):
@@ -226,26 +220,20 @@ class StatsModel:
         return UsageError(f"{self.source}: {text}")
 
     def variables(self, available: Sequence[str]) -> list[str]:
+        """Return those of the `available` covariates that it needs."""
         named = [*(name for step in self.steps for name in step.Input), *map(str, self.node.Model.X)]
-        made = [name for step in self.steps for name in getattr(step, "Output", None) or []]
-        levels = tuple(
-            name + step.Sep for step in self.steps if isinstance(step, _Factor) for name in step.Input
-        )
-        used = [column for column in available if any(fnmatch.fnmatchcase(column, name) for name in named)]
+        known = [*available, *(name for step in self.steps for name in getattr(step, "Output", None) or [])]
+        factors = [step for step in self.steps if isinstance(step, _Factor)]
+        levels = tuple(name + step.Sep for step in factors for name in step.Input)
         for name in named:
-            if (
-                name not in ("1", "intercept")
-                and not name.startswith(levels)
-                and not fnmatch.filter([*available, *made], name)
-            ):
-                raise self._fault(
-                    f"'{name}' is no covariate and no transformation's output. "
-                    f"{suggest(name, [*available, *made])}"
-                )
-        return used
+            if not (name in ("1", "intercept") or name.startswith(levels) or fnmatch.filter(known, name)):
+                hint = suggest(name, known)
+                raise self._fault(f"'{name}' is no covariate and no transformation's output. {hint}")
+        return [column for column in available if any(fnmatch.fnmatchcase(column, name) for name in named)]
 
     def design(self, covariates: Any) -> Design:
-        table = TransformedColumns(covariates, self._fault)
+        """Build the design from a data frame of `covariates` without missing values."""
+        table = _Columns(covariates, self._fault)
         for step in self.steps:
             inputs = table.find(step.Input)
             if isinstance(step, _Factor):
@@ -259,19 +247,14 @@ class StatsModel:
         names = list(dict.fromkeys(table.find(self.node.Model.X)))
         matrix = np.column_stack([table.numbers(name) for name in names])
         hypotheses = [self._hypothesis(contrast, table, names) for contrast in self.node.Contrasts]
-        if dummies := self.node.DummyContrasts:
-            hypotheses += [
-                Hypothesis(camel_label(name), np.eye(len(names))[[names.index(name)]], "t")
-                for name in table.find(dummies.Contrasts or names, names)
-            ]
+        if self.node.DummyContrasts:
+            for name in table.find(self.node.DummyContrasts.Contrasts or names, names):
+                hypotheses.append(Hypothesis(camel_label(name), np.eye(len(names))[[names.index(name)]], "t"))
         return Design(matrix, names, hypotheses, [table.recipes[name] for name in names], table.levels)
 
-    def _hypothesis(self, contrast: _Contrast, table: TransformedColumns, names: list[str]) -> Hypothesis:
-        rows: list[Any] = (
-            contrast.Weights
-            if contrast.Weights and isinstance(contrast.Weights[0], list)
-            else [contrast.Weights]
-        )
+    def _hypothesis(self, contrast: _Contrast, table: _Columns, names: list[str]) -> Hypothesis:
+        is_matrix = contrast.Weights and isinstance(contrast.Weights[0], list)
+        rows: list[Any] = contrast.Weights if is_matrix else [contrast.Weights]
         conditions = table.find(contrast.ConditionList, names)
         if any(len(row) != len(conditions) for row in rows) or len(set(conditions)) < len(conditions):
             raise self._fault(

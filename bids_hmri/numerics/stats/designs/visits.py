@@ -1,4 +1,4 @@
-"""Designs with several rows for a person.
+"""A design may have several rows for a person. The (rows,) `people` number each row's person from 0.
 
 A covariate that changes between visits tells two things: how people with different values differ, and how a
 person's map follows their own change. One coefficient would be a mixture of both. So each person's mean gets
@@ -13,6 +13,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, Ingredient, Recipe
 from bids_hmri.numerics.stats.designs.meaning import product
+from bids_hmri.numerics.stats.glm import column_norms
 
 _IN_STEP = 1e-4  # what is left of changes that differ only by rounding
 
@@ -25,12 +26,12 @@ class Split:
     means: dict[int, int]  # by such a column, that of its means, unless the design spans it anyway
 
     def is_within(self, hypothesis: Hypothesis) -> bool:
-        """Whether it is about change, and does not only hold a changing covariate at some value."""
+        """Tell whether it is about change, and does not only hold a changing covariate at some value."""
         used = np.flatnonzero(hypothesis.weights.any(0))
         return all(column in self.changing for column in used)
 
     def can_tell_apart(self, hypothesis: Hypothesis) -> bool:
-        """Whether the changes alone give the contrast. Those of age and of time, for one, are the same."""
+        """Tell whether the changes alone give the contrast. Those of age and of time are the same."""
         columns = self.design.matrix.T[list(self.changing)]
         moves = np.column_stack([column - person_means(column, self.people) for column in columns])
         norms = np.linalg.norm(moves, axis=0)
@@ -39,7 +40,7 @@ class Split:
         return bool(np.abs(rows - rows @ seen.T @ seen).max() <= 0.01 * np.abs(rows).max())
 
     def between(self, hypothesis: Hypothesis) -> Hypothesis | None:
-        """The same contrast among the people's means, if they differ enough to give one."""
+        """Return the same contrast among the people's means, if they differ enough to give one."""
         used, weights = np.flatnonzero(hypothesis.weights.any(0)).tolist(), hypothesis.weights.copy()
         if not all(column in self.means for column in used):
             return None
@@ -48,7 +49,7 @@ class Split:
 
 
 def person_means(values: Array, people: Array) -> Array:
-    """For each row, the mean over the rows with the same number in `people`."""
+    """Replace each of the (rows,) `values` by their mean over the rows with the same number in `people`."""
     return (np.bincount(people, values) / np.bincount(people))[people]
 
 
@@ -57,7 +58,7 @@ def changes(values: Array, people: Array) -> bool:
 
 
 def split_changing(design: Design, people: Array, pooled: Collection[str] = ()) -> Split:
-    """Columns that change only through the `pooled` variables stay as they are."""
+    """Add the `people`'s means of each changing column, unless only `pooled` variables make it change."""
     matrix, names, recipes = design.matrix, list(design.columns), list(design.recipes)
     changing, means = [], {}
     for n, (column, recipe) in enumerate(zip(design.matrix.T, design.recipes, strict=True)):
@@ -66,7 +67,7 @@ def split_changing(design: Design, people: Array, pooled: Collection[str] = ()) 
             continue
         changing.append(n)
         added = _centred_means(column, moving, tuple(p for p in recipe if p not in moving), people)
-        scaled = matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+        scaled = matrix / column_norms(matrix)
         left = added - scaled @ np.linalg.lstsq(scaled, added, rcond=1e-10)[0]
         if np.linalg.norm(left) > 1e-7 * np.linalg.norm(column):
             means[n], matrix = matrix.shape[1], np.column_stack([matrix, added])
