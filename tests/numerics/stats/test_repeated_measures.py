@@ -125,9 +125,15 @@ def test_with_nearly_equal_visits_the_groups_are_still_compared_at_baseline(rng)
 
 
 def test_family_wise_error_is_nominal(rng):
+    """Over 500 studies with two contrasts each, a true 9% fails 98% of the time, and 5% passes 99.5%.
+
+    That allows for the correlation of 0.1 between the two contrasts' false findings.
+    """
     least = []
-    for seed in range(120):
+    for seed in range(500):
         tests = draw_visits(20, rng, (5, 5, 4)).tests("time * group", ["time", "time:group"], 99)
         least.append([10 ** -test.resample(None, 0.001, seed).maps()["logpFWE"].max() for test in tests])
-    assert 0.01 < np.mean(np.round(least, 9) <= 0.05) < 0.1
+    found = np.round(least, 9) <= 0.05
+    assert found.mean() <= 0.07
+    assert all(0.01 < rate < 0.085 for rate in found.mean(0)), found.mean(0)
     assert np.mean(least) == pytest.approx(0.5, abs=0.08)

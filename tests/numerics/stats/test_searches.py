@@ -152,15 +152,16 @@ def test_shares_do_not_depend_on_units_or_order_and_a_copy_is_not_tested(rng):
 
 @pytest.mark.parametrize("most", [1, 4], ids=["one visit", "several"])
 def test_the_joint_uncorrected_p_is_nominal(rng, most):
-    (test,) = draw_visits(40, rng, (20, 20, 20), most, maps=3, patients=0.4).tests("group", [], 0)
-    p = test.parametric()["p"]
+    """With an SD of 0.3 points in the share, a true 5% passes and 9% fails over 99.9% of the time."""
+    studies = (draw_visits(40, rng, (20, 20, 20), most, maps=3, patients=0.4) for _ in range(3))
+    p = np.array([test.parametric()["p"] for study in studies for test in study.tests("group", [], 0)])
     assert np.mean(p < 0.05) == pytest.approx(0.05, abs=0.012)
     assert np.mean(p < 0.001) < 0.0025
 
 
-def test_a_part_of_the_voxels_is_cut_from_every_block(rng):
+def test_a_part_of_the_voxels_is_cut_from_every_chunk(rng):
     values, chosen = rng.standard_normal((200, 12_000)), np.arange(12_000) % 5500 < 40
     chosen[5000:10_000] = False
-    parts = list(within(InMemory(values), chosen).map(lambda block: block))
+    parts = list(within(InMemory(values), chosen).map(lambda chunk: chunk))
     np.testing.assert_array_equal(np.hstack([part.values for part in parts]), values[:, chosen])
     assert [part.voxels for part in parts] == [slice(0, 40), slice(40, 80)]

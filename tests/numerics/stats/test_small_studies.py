@@ -7,30 +7,36 @@ from bids_hmri.numerics.stats.noise_model import MOST_WEIGHT
 from tests.small_studies import KINDS, Kind, draw_study
 
 SHAPE = (8, 8, 6)
+NULL_STUDIES = {
+    "noisier patients": (KINDS["SD ratio 1.5"], 40, "none"),
+    "three noisier patients": (KINDS["SD ratio 1.5"], 12, "quiqi"),
+    "noisier in a part": (Kind(spread=2, part=0.25), 40, "none"),
+    "offsets": (KINDS["offsets 0.7"], 20, "quiqi"),
+    "extreme mover": (KINDS["extreme mover"], 12, "none"),
+    "session change": (KINDS["session change"], 12, "none"),
+    "one restless patient": (Kind("one", restless=2.7), 21, "quiqi"),
+}
 
 
-@pytest.mark.parametrize(
-    ("kind", "people", "weighting"),
-    [
-        (KINDS["SD ratio 1.5"], 40, "none"),
-        (KINDS["SD ratio 1.5"], 12, "quiqi"),
-        (Kind(spread=2, part=0.25), 40, "none"),
-        (KINDS["offsets 0.7"], 20, "quiqi"),
-        (KINDS["extreme mover"], 12, "none"),
-        (KINDS["session change"], 12, "none"),
-        (Kind("one", restless=2.7), 21, "quiqi"),
-    ],
-)
-def test_family_wise_error_is_nominal(rng, kind, people, weighting):
-    least = np.array(
-        [draw_study(kind, people, rng, SHAPE).family_wise_p(weighting, 99, n)[0].min() for n in range(150)]
-    )
-    assert 0.01 < np.mean(least <= 0.05) < 0.1
-    assert np.mean(least) == pytest.approx(0.5, abs=0.08)
+def test_family_wise_error_is_nominal(rng):
+    """Over 3,500 independent studies, a true 9% fails over 99.99% of the time, and 5% passes 99.6%.
+
+    All kinds share the resampling, so their pooled rate has the tight limit. If only one kind is off, its 500
+    studies fail 65% of the time at a true 9%, and 97% at 11%.
+    """
+    rates = {}
+    for name, (kind, people, weighting) in NULL_STUDIES.items():
+        studies = (draw_study(kind, people, rng, SHAPE) for _ in range(500))
+        least = np.array([study.family_wise_p(weighting, 99, n)[0].min() for n, study in enumerate(studies)])
+        assert np.mean(least) == pytest.approx(0.5, abs=0.08), name
+        rates[name] = np.mean(least <= 0.05)
+    assert np.mean(list(rates.values())) < 0.065, rates
+    assert all(0.015 < rate < 0.085 for rate in rates.values()), rates
 
 
 @pytest.mark.parametrize("kind", [Kind(spread=1.5), Kind(spread=1 / 1.5), Kind(spread=2, part=0.25)])
 def test_uncorrected_p_is_nominal(rng, kind):
+    """With an SD of 0.2 points in the share, a true 5% passes and 9% fails over 99.9% of the time."""
     p = np.array([draw_study(kind, 40, rng, (32, 32, 24)).test().parametric()["p"] for _ in range(3)])
     assert 0.0005 < np.mean(p < 0.001) < 0.002
     assert np.mean(p < 0.05) == pytest.approx(0.05, abs=0.01)
