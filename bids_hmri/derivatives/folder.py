@@ -12,7 +12,7 @@ from bids_hmri.core.documents import to_json, write_file, write_json
 from bids_hmri.core.errors import UsageError
 from bids_hmri.core.tables import format_table
 from bids_hmri.core.text import read_json, read_text
-from bids_hmri.core.version import __version__
+from bids_hmri.core.version import BIDS_VERSION, __version__
 
 NAME = "bids-hmri"
 
@@ -99,7 +99,7 @@ def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] 
     if not path.exists() or is_ours(output):
         before = read_json(path) if path.exists() else {}
         required = {
-            "BIDSVersion": "1.11.0",
+            "BIDSVersion": BIDS_VERSION,
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": NAME, "Version": __version__}],
             "DatasetLinks": before.get("DatasetLinks", {}) | {"raw": source.resolve().as_uri()},

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from bids_hmri.core.documents import Document, Number
 from bids_hmri.core.migrations import migrate_model
@@ -44,7 +44,7 @@ class AnalysisRecord(Document):
     max_power: int
     positive_coefficients: bool
     kappa: Number
-    noise_models: list[dict[str, Number]]  # the candidates
+    noise_models: list[dict[str, StrictBool | Number]]  # the candidates
     before: dict[str, Number]  # the residuals' diagnostics, with equal weights
     after: dict[str, Number]
     people: int

@@ -18,6 +18,7 @@ from bids_hmri.core.names import as_label, format_entities, natural_key, sidecar
 from bids_hmri.core.nifti import copy_image
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.core.text import read_json
+from bids_hmri.core.version import BIDS_VERSION
 from bids_hmri.importer.corrections import Corrections
 from bids_hmri.importer.naming import Item
 from bids_hmri.importer.sources import is_hidden, is_zip, list_files
@@ -184,7 +185,9 @@ def publish(
                 (root / name).unlink(missing_ok=True)
     description = root / "dataset_description.json"
     if not description.exists():
-        write_json(description, {"Name": root.resolve().name, "BIDSVersion": "1.11.0", "DatasetType": "raw"})
+        write_json(
+            description, {"Name": root.resolve().name, "BIDSVersion": BIDS_VERSION, "DatasetType": "raw"}
+        )
     write_json(_record_path(root, visit), {"FormatVersion": 1, **origin, "Files": files})
     return len({name.partition(".")[0] for name in changed})
 

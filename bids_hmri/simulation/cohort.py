@@ -9,7 +9,7 @@ import numpy as np
 from bids_hmri.core.documents import write_file, write_json
 from bids_hmri.core.errors import UsageError
 from bids_hmri.core.tables import format_table
-from bids_hmri.core.version import __version__
+from bids_hmri.core.version import BIDS_VERSION, __version__
 from bids_hmri.simulation.head import Head, individual, random_field
 from bids_hmri.simulation.lifelike import with_texture
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
@@ -26,7 +26,7 @@ def describe_dataset(root: Path) -> None:
     made_by = [{"Name": "bids-hmri", "Version": __version__}]
     datasets = ((root, "Simulated MPM scans", "raw"), (root / TRUTH, "Their truth", "derivative"))
     for folder, name, kind in datasets:
-        description = {"Name": name, "BIDSVersion": "1.11.0", "DatasetType": kind, "GeneratedBy": made_by}
+        description = {"Name": name, "BIDSVersion": BIDS_VERSION, "DatasetType": kind, "GeneratedBy": made_by}
         write_json(folder / "dataset_description.json", description)
     write_file(root / TRUTH / ".bidsignore", "*_truth.json\n")
     readme = f"Scans simulated by bids-hmri. {TRUTH} holds the maps that they were made from.\n"

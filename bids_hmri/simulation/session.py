@@ -11,7 +11,7 @@ from isal import igzip
 from scipy import fft
 
 from bids_hmri.core.arrays import Array, Grid, Volume, rigid, transform_points
-from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.catalogue import MAPS, TISSUES
 from bids_hmri.core.documents import write_file, write_json
 from bids_hmri.core.names import MT_PULSE, output_path, sidecar_of
 from bids_hmri.core.parallel import in_parallel
@@ -228,7 +228,10 @@ def _calibration_images(
         return seen
 
     def labelled(images: Iterator[Image], label: str) -> Iterator[Image]:
-        return (replace(image, entities=with_contrast(image.entities, label)) for image in images)
+        return (
+            replace(image, entities=image.entities | {"acq": image.entities.get("acq", "") + label})
+            for image in images
+        )
 
     calibrator = Calibrator(at, 3 * scenario.snr, rng, scenario.phase_encoding)
     has_scan = scenario.transmit not in ("none", "uniform")
@@ -267,7 +270,7 @@ def _write_truth(root: Path, label: str, view: View, motions: dict[str, Array], 
     brain = view.fractions[:3].sum(0) > 0.5
     shares = dict(zip(TISSUES, view.fractions, strict=False)) | view.details
     labels = (brain * (1 + view.fractions[:3].argmax(0))).astype(np.uint8)
-    images = [Image({}, MAP_SUFFIXES[name], volume, {}) for name, volume in view.truth().items()]
+    images = [Image({}, name if name in MAPS else f"{name}map", v, {}) for name, v in view.truth().items()]
     images += [Image({"label": name}, "probseg", lay_out(share), {}) for name, share in shares.items()]
     images.append(Image({}, "dseg", lay_out(labels), {}))
     if view.scanner.dipole_field:
