@@ -128,15 +128,23 @@ def read_import_record(root: Path, visit: Visit) -> dict[str, Any]:
 
 def find_copies(root: Path) -> list[tuple[str, str]]:
     """Return the pairs of imported sessions that share a weighted image."""
-    owners: dict[str, str] = {}
+    owners: dict[bytes, str] = {}
     pairs = []
     for path in sorted((root / _RECORDS).glob("sub-*.json")):
         files = read_json(path).get("Files", {})
         images = [name for name in files if "/anat/" in name and name.endswith(".gz")]
         present = next((name for name in images if (root / name).exists()), None)
-        if present and owners.setdefault(files[present], path.stem) != path.stem:
-            pairs.append((owners[files[present]], path.stem))
+        owner = owners.setdefault(_checksum(root / present), path.stem) if present else path.stem
+        if owner != path.stem:
+            pairs.append((owner, path.stem))
     return pairs
+
+
+def _checksum(image: Path) -> bytes:
+    """The end of a gzip file identifies its content, however that was compressed."""
+    with image.open("rb") as file:
+        file.seek(max(image.stat().st_size - 8, 0))
+        return file.read()
 
 
 def write_items(root: Path, items: Sequence[Item]) -> dict[str, str]:
@@ -171,6 +179,12 @@ def publish(
             shutil.rmtree(stale, ignore_errors=True)
         with tempfile.TemporaryDirectory(prefix=f".importing-{visit}.", dir=root) as staging:
             files = write_items(Path(staging), items)
+            # The record knows an image by its bytes, and another version may have compressed it otherwise.
+            kept = {_checksum(root / n): n for n in earlier if n.endswith(".gz") and (root / n).is_file()}
+            for name in files:
+                same = kept.get(_checksum(Path(staging, name)))
+                if same:
+                    files[name] = digest(shutil.copyfile(root / same, Path(staging, name)).read_bytes())
             images = {value for name, value in files.items() if name.endswith(".gz")}
             earlier = earlier if images & set(earlier.values()) else {}  # else they show another session
             changed = [n for n in files if files[n] != earlier.get(n) or not (root / n).exists()]
