@@ -16,6 +16,7 @@ from benchmarks.measure import APP, measure
 from benchmarks.runner import main
 from bids_hmri.core.parallel import thread_count, use_threads
 from tests.harness import MNI, Results
+from tests.small_studies import TFCE, corrected_maps
 from tests.visits import draw_visits
 
 SHAPE, RUNS = (12, 12, 8), 1000
@@ -40,8 +41,8 @@ def passes(logp):
 def any_voxel(formula, contrasts, drawn, tail, enhance, rng, seed):
     found = {}
     for test in draw_visits(rng=rng, shape=SHAPE, **drawn).tests(formula, contrasts, tail=tail):
-        maps = test.resample(MASK, 0.001, seed, enhance).maps()
-        found |= {f"{test.hypothesis.name} {k[4:]}": passes(v.max()) for k, v in maps.items() if k != "TFCE"}
+        maps = corrected_maps(test.resample(MASK, 0.001, seed, TFCE if enhance else None))
+        found |= {f"{test.hypothesis.name} {k[4:]}": passes(v.max()) for k, v in maps.items()}
     return found
 
 
@@ -75,7 +76,7 @@ def any_region(people, most, count, rng, seed):
     ):
         p, corrected = (
             test.parametric(far_tail=False)["p"],
-            test.resample(None, 0.001, seed).maps()["logpFWE"],
+            corrected_maps(test.resample(None, 0.001, seed))["logpFWE"],
         )
         found[test.hypothesis.name] = passes(np.minimum(corrected, -np.log10(p)).max())
         found[f"{test.hypothesis.name} outside the interval"] = np.mean(p < 0.05)

@@ -17,6 +17,7 @@ from bids_hmri.numerics.stats.inference import ContrastTest
 from bids_hmri.numerics.stats.permutation import choose_scheme
 from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, motion_and_variance, smooth_noise, write_member
+from tests.small_studies import corrected_maps
 
 SHAPE = (14, 14, 10)
 BOX = (slice(4, 10), slice(4, 10), slice(2, 8))
@@ -46,7 +47,7 @@ def resampled(cohort, design, weighting, shape, permutations, seed=0):
     (hypothesis,) = design.hypotheses
     scheme = choose_scheme(design, hypothesis, permutations)
     test = ContrastTest.prepare(cohort, design, hypothesis, scheme, weighting)
-    return test.resample(np.ones(shape, bool), 0.001, seed).maps()
+    return corrected_maps(test.resample(np.ones(shape, bool), 0.001, seed))
 
 
 def analyse(values, indices, local, covariate, method, permutations, seed=0):

@@ -16,7 +16,7 @@ from scipy import ndimage, stats
 import bids_hmri
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_table
-from bids_hmri.participant.segment import tissues as segment
+from bids_hmri.participant.normalise import warp
 from bids_hmri.simulation.cohort import describe_dataset
 from bids_hmri.simulation.head import NUCLEUS_VALUES, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
@@ -33,7 +33,7 @@ IN_PROCESS = {"run.nprocs": 1}  # spares each participant the start of a process
 @contextmanager
 def quick_warps():
     """For tests that need a warp, and do not judge its finest level."""
-    with patch.multiple(segment, _ITERATIONS=(20, 20, 2), _REFINING_ITERATIONS=(0, 8, 2)):
+    with patch.multiple(warp, _ITERATIONS=(20, 20, 2), _REFINING_ITERATIONS=(0, 8, 2)):
         yield
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_hmri.group.criteria import CRITERIA
 from bids_hmri.numerics.stats.analysis import NoiseOptions, fit_noise
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.inference import ContrastTest
@@ -12,6 +13,12 @@ from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, smooth_noise
 
 SHAPE = (12, 12, 8)
+TFCE = {"tfce": CRITERIA["tfce"].scorer}
+
+
+def corrected_maps(resampled):
+    """-log10 of the family-wise p by each criterion, under the name of its file."""
+    return {CRITERIA[name].statistic: -np.log10(resampled.family_wise(name)) for name in resampled.null}
 
 
 @dataclass(frozen=True)
@@ -63,8 +70,8 @@ class Study:
     def family_wise_p(self, weighting="quiqi", resamplings=199, seed=0, relabel=False):
         """The (2, x, y, z) p-values of voxels and of clusters."""
         mask = np.ones(self.values.shape[1:], bool)
-        maps = self.test(weighting, resamplings, relabel).resample(mask, 0.001, seed).maps()
-        return np.round([10 ** -values.reshape(mask.shape) for values in maps.values()], 12)
+        found = self.test(weighting, resamplings, relabel).resample(mask, 0.001, seed)
+        return np.round([found.family_wise(name).reshape(mask.shape) for name in ("voxel", "cluster")], 12)
 
 
 def draw_study(kind, people, rng, shape=SHAPE):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 TISSUES = ("GM", "WM", "CSF")
+STRUCTURES = "structures"  # the name of the built-in atlas
 Range = tuple[float, float]
 
 

@@ -15,7 +15,6 @@ from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
 from bids_hmri.settings.schema import Settings
 
-STRUCTURES = "structures"  # the name of the built-in atlas
 UNKNOWN_TIME = 0.0  # the echo time of single echoes whose sidecars give none
 
 

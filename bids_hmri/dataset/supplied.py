@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from bids_hmri.core.catalogue import MAIN_MAPS, TISSUES
+from bids_hmri.core.catalogue import MAIN_MAPS, STRUCTURES, TISSUES
 from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, as_label, parse_name, same_value, sidecar_of
 from bids_hmri.core.nifti import read_header
 from bids_hmri.core.tables import read_table
 from bids_hmri.core.text import parse_number
-from bids_hmri.dataset.plan import STRUCTURES, Atlas, UserInputs
+from bids_hmri.dataset.plan import Atlas, UserInputs
 from bids_hmri.derivatives.folder import is_ours
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE
 

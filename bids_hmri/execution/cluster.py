@@ -67,8 +67,14 @@ class JobQueue:
         if ended - self._ended_at_renewal >= self._wanted:  # Dask would wait for ever for these
             logger.info("All jobs of the queue have ended, perhaps at their wall time.")
             self._ended_at_renewal = ended
+            self.cluster.new_worker_spec()  # moves on to a new name; Dask cancels a job that has a lost one's
             self._scale(0)
         self._scale(self._wanted)
+
+    def close(self) -> None:
+        """Cancel the jobs."""
+        with suppress(AssertionError):  # Dask objects to a job that was refused
+            self.cluster.close()
 
     def _scale(self, jobs: int) -> None:
         async def submitted() -> None:
@@ -209,8 +215,7 @@ def connect(target: str, output: Path) -> Iterator[DaskCluster]:
         if target.endswith(".toml"):
             marks = stack.enter_context(scratch_folder(output / "logs"))
             queue = JobQueue(Path(target), marks)
-            stack.enter_context(suppress(AssertionError))  # on closing, Dask objects to a refused job
-            stack.callback(queue.cluster.close)
+            stack.callback(queue.close)
         try:
             client = Client(queue.cluster if queue else target, timeout=30, set_as_default=False)
         except (OSError, ValueError) as error:

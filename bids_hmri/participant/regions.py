@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform_points
-from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.catalogue import STRUCTURES, TISSUES
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Messages, check
 from bids_hmri.core.names import output_path, sidecar_of
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.core.tables import format_table
-from bids_hmri.dataset.plan import STRUCTURES, Atlas
+from bids_hmri.dataset.plan import Atlas
 from bids_hmri.dataset.supplied import read_region_names
 from bids_hmri.derivatives.maps import NativeMaps
 from bids_hmri.derivatives.members import Member

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Grid, bounding_box
+from bids_hmri.core.catalogue import STRUCTURES
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.core.tables import read_table
-from bids_hmri.dataset.plan import STRUCTURES
 from bids_hmri.derivatives.members import Member
 from bids_hmri.report.page import TITLES
 from bids_hmri.report.slices import Scale

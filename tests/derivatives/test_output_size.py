@@ -3,17 +3,19 @@
 import shutil
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 
 from bids_hmri.cli.app import main
 from bids_hmri.core.arrays import Region
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.group.cohort import find_space
-from bids_hmri.group.summaries import map_moments
+from bids_hmri.group.summaries import write_masks_and_means
 from bids_hmri.group.voxels import TissueMap
-from bids_hmri.settings.schema import SpaceSettings
+from bids_hmri.settings.request import Request
+from bids_hmri.settings.schema import Settings, SpaceSettings
 from tests.cohorts import AFFINE, SHAPE, write_member
-from tests.harness import MAPS, MNI, Results, quick_warps, simulate
+from tests.harness import MAPS, MNI, UNROUNDED, Results, quick_warps, simulate
 from tests.neighbours import moved_by_simpleitk
 
 
@@ -21,10 +23,9 @@ def images(results):
     return {path.name[7:-7] for path in results.root.glob("sub-01/*/*.nii.gz")}
 
 
-def test_maps_are_rounded_unless_an_older_settings_file_is_used(tiny, tmp_path, rng):
+def test_maps_are_rounded_unless_full_precision_is_asked_for(tiny, rng):
     tiny.standard().change("*MPM", lambda data: data + rng.normal(0, 3, data.shape))
-    (tmp_path / "old.toml").write_text("format = 1")
-    results = tiny.run("--config-file", tmp_path / "old.toml")
+    results = tiny.run(*UNROUNDED)
     exact = {name: results[name] for name in images(results)}
     assert len(np.unique(exact["R1map"].view(np.uint32) & 255)) > 100
     tiny.run()
@@ -113,5 +114,7 @@ def test_a_mean_map_includes_those_who_have_only_smoothed_maps(tmp_path):
     write_member(tmp_path, "sub-1", {"R1map": ones, "desc-smoothGM_R1map": ones}, {"GM": ones}, AFFINE)
     write_member(tmp_path, "sub-2", {"desc-smoothGM_R1map": 2 * ones}, {"GM": ones}, AFFINE)
     members = [read_member(tmp_path, path) for path in metrics_files(tmp_path)]
-    (mean, *_), *_ = map_moments(members, find_space(members, SpaceSettings()), {"GM": ones > 0}, "R1map")
-    np.testing.assert_allclose(mean.values, 1.5)
+    request = Request(tmp_path / "bids", tmp_path, Settings())
+    write_masks_and_means(request, members, find_space(members, SpaceSettings()), 0)
+    (mean,) = tmp_path.glob("tpl-*/anat/*desc-mean_R1map.nii.gz")
+    np.testing.assert_allclose(nib.load(mean).get_fdata(), 1.5)

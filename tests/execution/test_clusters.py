@@ -8,6 +8,7 @@ import threading
 import time
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, Status
@@ -15,7 +16,6 @@ from distributed import Client, LocalCluster, Status
 from bids_hmri.cli.app import main
 from bids_hmri.core.errors import HmriError
 from bids_hmri.execution import cluster as clusters
-from bids_hmri.execution import cluster as job_queue
 from tests.cohorts import AFFINE, SHAPE, save, write_cohort
 from tests.execution.test_running import digests, people
 from tests.harness import Results
@@ -132,10 +132,10 @@ class Queue:
 @pytest.fixture
 def queue(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr(job_queue, "RESTART", 0.2)
     monkeypatch.setattr(clusters, "_POLL", 0.05)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
-    return Queue(tmp_path)
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "200ms"}):
+        yield Queue(tmp_path)
 
 
 def expiring(tasks):
@@ -162,7 +162,7 @@ def test_the_command_outlives_a_job_that_expires_in_its_second_participant(tiny,
     wall_time = "mkdir first && (until [ -e out/sub-02/log ]; do sleep 0.01; done; kill -TERM 0) &"
     people(tiny, 3).run("--cluster", queue.described(f'job_script_prologue = ["{wall_time}"]'))
     assert queue.submitted == 2
-    assert "perhaps at its wall time" in tiny.text
+    assert "perhaps at their wall time" in tiny.text
     for label in ("01", "02", "03"):
         assert_true_maps(Results(tiny.output, label))
 

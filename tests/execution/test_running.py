@@ -200,7 +200,8 @@ def test_where_memory_is_tight_the_head_is_measured(tiny, rng):
 def test_only_a_run_that_compiles_says_so(tmp_path):
     program = (
         "import logging; logging.basicConfig(level='INFO')\n"
-        "from bids_hmri.images.encoding import rounded; rounded([1.0], 7)"
+        "import numpy as np; from bids_hmri.numerics.stats.tfce import Enhancer\n"
+        "Enhancer(np.ones((2, 2, 2), bool)).enhance(np.ones(8))"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     first, second = (

@@ -14,6 +14,7 @@ from bids_hmri.cli.app import main
 from tests.cohorts import AFFINE, EFFECT, SHAPE, save, write_member
 from tests.group.conftest import Cohort
 from tests.harness import MNI
+from tests.small_studies import TFCE, corrected_maps
 from tests.visits import draw_visits
 
 VOXEL = (3, 4, 5)
@@ -82,7 +83,8 @@ def test_the_command_gives_the_p_values_of_the_null_simulations(tmp_path, capsys
     study = Study(tmp_path, capsys, maps=3)
     study.run("--longitudinal", "--formula", "time + group", "--contrast", "group", "--joint-maps", "--tfce")
     (test,) = study.visits.tests("time + group", ["group"], 200)
-    for name, values in test.resample(np.ones(SHAPE, bool), 0.001, 0, tfce=True).maps().items():
+    found = test.resample(np.ones(SHAPE, bool), 0.001, 0, TFCE)
+    for name, values in (corrected_maps(found) | {"TFCE": found.scores["tfce"]}).items():
         ours = nib.load(study.file(f"stat-{name}_desc-joint_statmap.nii.gz")).get_fdata().ravel()
         assert np.isclose(ours, values, rtol=1e-2, atol=0.01).mean() > 0.99
 
@@ -163,7 +165,7 @@ def test_regions_equal_statsmodels_and_need_no_images(tmp_path, capsys):
     np.testing.assert_allclose(
         values["adjusted"], data["y"] - fit.params["age"] * (data["age"] - data["age"].mean()), 1e-6
     )
-    assert study.page().count('class="plot"') == 4
+    assert study.page().count("<figcaption>area 0") == 4
     assert "in 12 regions of the atlas" in study.page()
 
     path = next(study.output.glob("sub-03/*/anat/*regions.tsv"))

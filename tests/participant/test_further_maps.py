@@ -106,12 +106,12 @@ def test_further_maps_reach_the_template_the_tables_and_the_report(source, resul
 
 def test_further_maps_are_read_back_for_another_warp(results):
     member = read_member(results.root, *metrics_files(results.root))
-    found = {suffix: maps for maps in read_native_maps(member) for suffix, _ in maps.images}
+    found = {suffix: maps for maps in read_native_maps(member) for suffix in maps.maps}
     for suffix in ("Chimap", "MVFmap", "gratiomap"):
         maps = found[suffix]
         assert maps.analysed
         np.testing.assert_array_equal(
-            maps.region.volume(maps.images[suffix, ""] * maps.valid).data, results[suffix]
+            maps.region.volume(maps.maps[suffix].value * maps.valid).data, results[suffix]
         )
 
 

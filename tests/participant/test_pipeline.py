@@ -117,13 +117,10 @@ def test_t_intervals_cover_the_noise_free_pipeline(session, tmp_path):
         assert 0.93 <= t_coverage(noisy, clean, name, truth_of(source)["dseg"] > 0) <= 0.97, name
 
 
-@pytest.mark.parametrize(
-    ("values", "method"),
-    [({"receive.auto": "ratio"}, "ratio"), *(({"receive.method": m}, m) for m in ("body", "generative"))],
-)
-def test_other_receive_methods_do_nearly_as_well(session, tmp_path, values, method):
+@pytest.mark.parametrize("method", ["ratio", "body", "generative"])
+def test_other_receive_methods_do_nearly_as_well(session, tmp_path, method):
     source, default = session
-    truth, results = truth_of(source), process(source, tmp_path, NATIVE_ONLY | values)
+    truth, results = truth_of(source), process(source, tmp_path, NATIVE_ONLY | {"receive.method": method})
     errors = [relative_error(r["R1map"], truth["R1map"], truth.pure()).mean() for r in (results, default)]
     assert errors[0] < 1.1 * errors[1]
     assert results.metrics["Steps"]["ReceiveCorrection"] == method

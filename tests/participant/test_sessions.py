@@ -17,7 +17,7 @@ from bids_hmri.execution.resuming import fingerprint, reason_to_run
 from bids_hmri.group.cohort import find_cohort, review_cohort
 from bids_hmri.numerics.anatomy.midpoint import Likeness, find_midpoint
 from bids_hmri.numerics.spatial.resampling import resample
-from bids_hmri.participant.longitudinal.sessions import SessionFit, review_session
+from bids_hmri.participant.longitudinal.sessions import SessionFit, head_size_changed
 from bids_hmri.participant.normalise.spaces import TissueWeights
 from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.request import Request
@@ -48,7 +48,7 @@ def test_the_midpoint_lies_halfway_whatever_the_order():
         np.testing.assert_allclose(found.sizes, 1, atol=0.002)
     sizes = find_midpoint(sessions[2:]).sizes
     assert sizes[1] / sizes[0] == pytest.approx(1.03, abs=0.003)
-    assert [finding.code for finding in review_session(SessionFit("x", 0.9, sizes[1]))] == [
+    assert [finding.code for finding in head_size_changed(SessionFit("x", 0.9, sizes[1]))] == [
         "head-size-changed"
     ]
 

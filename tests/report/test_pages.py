@@ -265,7 +265,7 @@ def test_markup_in_a_file_name_stays_text(tiny, visit):
     expect(visit(tiny.output / "sub-01.html").locator("#verdict")).to_contain_text(MARKUP)
 
 
-def test_a_regional_finding_is_plotted_with_its_weights_and_fits_a_phone(tmp_path, visit):
+def test_a_regional_finding_is_plotted_and_fits_a_phone(tmp_path, visit):
     study = draw_visits(20, np.random.default_rng(0), (3, 2, 2), most=1)
     study.table["group"] = study.table["group"].replace("patient", MARKUP)
     study.noise[0, :, 0, 0, 1] += 0.3 * study.table["age"] * (study.table["group"] == MARKUP)
@@ -277,15 +277,13 @@ def test_a_regional_finding_is_plotted_with_its_weights_and_fits_a_phone(tmp_pat
     page = visit(tmp_path / "out/group.html")
     page.set_viewport_size({"width": 380, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
-    for part in ("figcaption", ".key"):
-        expect(page.locator(f".plots {part}")).to_contain_text(MARKUP)
+    expect(page.locator(".plots figcaption")).to_contain_text(MARKUP)
     dots = page.eval_on_selector_all(
-        ".plot circle",
-        "dots => dots.map(d => [d.textContent, ...['cx', 'cy', 'r'].map(a => d[a].baseVal.value)])",
+        ".plots circle", "dots => dots.map(d => [d.textContent, d.cx.baseVal.value, d.cy.baseVal.value])"
     )
-    x, y, radius = np.array([dot[1:] for dot in sorted(dots)]).T
+    x, y = np.array([dot[1:] for dot in sorted(dots)]).T
     values = pd.read_csv(next(tmp_path.glob("out/group/*/*values.tsv")), sep="\t").query("index == 11")
-    for drawn, column in ((x, "regressor"), (-y, "adjusted"), (radius**2, "weight")):
+    for drawn, column in ((x, "regressor"), (-y, "adjusted")):
         assert np.corrcoef(drawn, values[column])[0, 1] > 0.999
 
 

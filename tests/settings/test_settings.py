@@ -6,7 +6,7 @@ import pytest
 import bids_hmri
 from bids_hmri.cli import tools
 from bids_hmri.cli.options import build_parser, settings_from
-from bids_hmri.settings.loading import all_fields, settings_to_toml
+from bids_hmri.settings.loading import all_fields
 from bids_hmri.settings.reference import reference_page
 
 ROOT = Path(__file__).parents[2]
@@ -86,20 +86,6 @@ def test_spoiling_tool_prints_settings(tmp_path, capsys):
     )
 
 
-@pytest.mark.parametrize("line", ["", "format = 5", "format = 4", "format = 3", "format = 2", "format = 1"])
-def test_only_an_older_format_selects_a_former_default(tmp_path, line):
-    (tmp_path / "s.toml").write_text(f"{line}\n[denoise]\nenabled = true")
-    settings, former = bids_hmri.load_settings(tmp_path / "s.toml"), line.endswith(("1", "2"))
-    assert (settings.denoise.method, settings.receive.auto) == (
-        ("mppca", "ratio") if former else ("spatial", "joint")
-    )
-    assert settings.space.tissue_weights == ("published" if line.endswith(("1", "2", "3")) else "pure")
-    assert settings.output.precision == ("rounded" if line in ("", "format = 5") else "full")
-    (tmp_path / "s.toml").write_text(text := settings_to_toml(settings))
-    assert text.startswith("format = 5\n")
-    assert bids_hmri.load_settings(tmp_path / "s.toml") == settings
-
-
 @pytest.mark.parametrize(
     ("value", "remedy"), [("6", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
 )
@@ -113,3 +99,20 @@ def test_a_switch_that_turns_a_step_off_says_so_in_a_sentence():
     helps = {flag: action.help for action in build_parser()._actions for flag in action.option_strings}
     for flag in ("--no-align", "--no-anatomy", "--skip-bids-validation"):
         assert re.fullmatch(r"[A-Z][^:]+\.", helps[flag]), helps[flag]
+
+
+@pytest.mark.parametrize("line", ["", *(f"format = {number}" for number in range(1, 6))])
+def test_a_file_of_any_format_gets_todays_defaults_for_what_it_leaves_out(tmp_path, line):
+    (tmp_path / "s.toml").write_text(f"{line}\n[denoise]\nenabled = true")
+    assert bids_hmri.load_settings(tmp_path / "s.toml") == bids_hmri.load_settings(
+        values={"denoise.enabled": True}
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "auto", "meant"),
+    [("auto", "ratio", "ratio"), ("auto", "joint", "auto"), ("body", "ratio", "body")],
+)
+def test_a_saved_file_with_a_retired_key_selects_the_same_method(tmp_path, method, auto, meant):
+    (tmp_path / "s.toml").write_text(f'format = 5\n[receive]\nmethod = "{method}"\nauto = "{auto}"')
+    assert bids_hmri.load_settings(tmp_path / "s.toml").receive.method == meant

@@ -16,11 +16,11 @@ from bids_hmri.core.arrays import (
     transform_points,
     translation,
 )
-from bids_hmri.core.catalogue import TISSUES
+from bids_hmri.core.catalogue import STRUCTURES, TISSUES
 from bids_hmri.core.documents import to_json
 from bids_hmri.core.findings import STOPS, Finding, Journal, Messages, check, listed
 from bids_hmri.core.nifti import Header, read_volume
-from bids_hmri.dataset.plan import STRUCTURES, Atlas
+from bids_hmri.dataset.plan import Atlas
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.metrics import (
     Metrics,

@@ -81,7 +81,7 @@ def test_parameters_and_errors_match_the_reference(voxels, echoes, label):
     helms = maps_of(echoes, PROTOCOL, transmit=b1, model=SignalModel(small))
     lipp = maps_of(echoes, PROTOCOL, transmit=b1, model=SignalModel(small, "lipp", 1.2))
     np.testing.assert_allclose(lipp["MTsat"].value, voxels[f"{label}_MTsat_lipp"], rtol=1e-5)
-    for name, column in [("R1", "R1"), ("M0", "A"), ("MTsat", "MTsat_helms")]:
+    for name, column in [("R1map", "R1"), ("M0map", "A"), ("MTsat", "MTsat_helms")]:
         np.testing.assert_allclose(helms[name].value, voxels[f"{label}_{column}"], rtol=1e-5)
         np.testing.assert_allclose(helms[name].error, voxels[f"{label}_d{column}"], rtol=1e-5)
 
@@ -105,7 +105,7 @@ def test_published_error_matches_finite_differences(
     model = SignalModel(small, mtsat, constant, spoiling)
     fit = fit_decay(signals, [a.echo_times for a in protocol])
     maps = compute_maps(Signals(fit.intercepts, fit.r2star, fit), protocol, transmit, model)
-    for name in ("R1", "M0", "MTsat"):
+    for name in ("R1map", "M0map", "MTsat"):
         squares = 0
         for step in 1e-2 * np.eye(len(protocol))[:, :, None]:
             up, down = (
@@ -164,7 +164,7 @@ def test_msnr_is_linear_in_raw_snr_as_in_mohammadi_2022(tissue, record_property)
         recovery = a.repetition_time * r1
         level = m0 * a.flip_angle * recovery / (a.flip_angle**2 / 2 + a.mt * mtsat / 100 + recovery)
         clean.append(level * np.exp(-r2star * np.array(a.echo_times))[:, None])
-    raw, msnr = [], {"M0": [], "R1": [], "MTsat": []}
+    raw, msnr = [], {"M0map": [], "R1map": [], "MTsat": []}
     for snr in np.linspace(5, 62, 12):
         first, second = (noisy(clean, [clean[0][0, 0] / snr] * 3, 5000, rng) for _ in range(2))
         raw.append(raw_snr(first[0][0], second[0][0]))
@@ -172,7 +172,7 @@ def test_msnr_is_linear_in_raw_snr_as_in_mohammadi_2022(tissue, record_property)
         for name, values in msnr.items():
             values.append(np.mean(maps[name].value / maps[name].error))
     lines = {name: stats.linregress(raw, values) for name, values in msnr.items()}
-    ratios = [lines["M0"].slope / lines[name].slope for name in ("R1", "MTsat")]
+    ratios = [lines["M0map"].slope / lines[name].slope for name in ("R1map", "MTsat")]
     record_property("slope_ratios", str(ratios))
     assert min(line.rvalue for line in lines.values()) > 0.999
     assert 1.7 <= ratios[0] <= 2.1
@@ -185,7 +185,7 @@ def test_t_intervals_cover_with_unequal_noise(method):
     sigmas = clean[0][0, 0] / 30 * np.array([1, 0.7, 0.8])
     truth = maps_of(clean, STANDARD)
     maps = maps_of(noisy(clean, sigmas, 20000, np.random.default_rng(1)), STANDARD, method)
-    for name in ("R1", "R2star", "M0", "MTsat"):
+    for name in ("R1map", "R2starmap", "M0map", "MTsat"):
         m = maps[name]
         assert (
             0.94 < np.mean(np.abs(m.value - truth[name].value) < stats.t.ppf(0.975, m.dof) * m.stderr) < 0.962
@@ -210,8 +210,8 @@ def test_t_intervals_of_a_robust_combination_cover(count):
     clean, rng = clean_echoes(STANDARD), np.random.default_rng(2)
     truth = maps_of(clean, STANDARD)
     repeats = [maps_of(noisy(clean, [clean[0][0, 0] / 40] * 3, 20000, rng), STANDARD) for _ in range(count)]
-    for name in ("R1", "R2star", "MTsat"):
-        errors = np.array([r[name].stderr if name == "R2star" else r[name].error for r in repeats])
+    for name in ("R1map", "R2starmap", "MTsat"):
+        errors = np.array([r[name].stderr if name == "R2starmap" else r[name].error for r in repeats])
         m = combine([r[name] for r in repeats], robust_weights(errors, errors > 0, 0.1))
         assert (
             0.93 < np.mean(np.abs(m.value - truth[name].value) < stats.t.ppf(0.975, m.dof) * m.stderr) < 0.97

@@ -122,8 +122,8 @@ def test_resampling_equals_plain_refits(rng, people, which, gaps):
             statistics.append(fit.f_test(hypothesis.weights).fvalue)
             height = statistics[-1] / stats.f.isf(0.2, tested.sum(), fit.df_resid)
             heights.append(height * (np.sign(fit.params[1]) if which == 0 else 1))
-        assert null.largest_f[n] == pytest.approx(max(statistics), rel=1e-3)
-        assert null.largest_cluster[n] == pytest.approx(highest_score(np.reshape(heights, shape)), abs=1e-3)
+        assert null["voxel"][n] == pytest.approx(max(statistics), rel=1e-3)
+        assert null["cluster"][n] == pytest.approx(highest_score(np.reshape(heights, shape)), abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_tiny_samples_equal_scipys_exact_test(rng, sizes, least):
             alternative="greater",
             vectorized=False,
         )
-        found = 10 ** -test.resample(np.ones((2, 2, 2), bool), 0.01, 0).maps()["logpFWE"].max()
+        found = test.resample(np.ones((2, 2, 2), bool), 0.01, 0).family_wise("voxel").min()
         assert found == pytest.approx(exact.pvalue)
     assert [found, test.scheme.least_p] == pytest.approx([least, least])
 

@@ -59,7 +59,7 @@ def test_observed_and_flipped_statistics_equal_plain_refits(rng, maps, contrast)
             largest[n] = max(
                 largest[n], plain_sandwich(matrix, signs[blocks, None] * left_out, rows, blocks)[0]
             )
-    np.testing.assert_allclose(test.resample(None, 0.001, 7).null.largest_f, largest, rtol=1e-3)
+    np.testing.assert_allclose(test.resample(None, 0.001, 7).null["voxel"], largest, rtol=1e-3)
 
 
 @pytest.mark.parametrize("by_voxel", [False, True])
@@ -132,7 +132,7 @@ def test_family_wise_error_is_nominal(rng):
     least = []
     for seed in range(500):
         tests = draw_visits(20, rng, (5, 5, 4)).tests("time * group", ["time", "time:group"], 99)
-        least.append([10 ** -test.resample(None, 0.001, seed).maps()["logpFWE"].max() for test in tests])
+        least.append([test.resample(None, 0.001, seed).family_wise("voxel").min() for test in tests])
     found = np.round(least, 9) <= 0.05
     assert found.mean() <= 0.07
     assert all(0.01 < rate < 0.085 for rate in found.mean(0)), found.mean(0)

@@ -19,6 +19,7 @@ from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, smooth_noise
 from tests.numerics.stats.test_estimators import make_design
 from tests.numerics.stats.test_inference import two_groups
+from tests.small_studies import TFCE
 from tests.visits import draw_visits
 
 
@@ -55,20 +56,22 @@ def test_resampled_tfce_and_tails_equal_plain_refits(rng, tail):
     shape, design = (5, 4, 4), two_groups(7, 9)
     values = smooth_noise(16, shape, rng).reshape(16, -1).astype(float)
     test, mask = contrast_test(design, values, 6, tail=tail), np.ones(shape, bool)
-    found, plain = test.resample(mask, 0.05, 3, tfce=True), test.resample(mask, 0.05, 3)
-    np.testing.assert_allclose(found.null.largest_cluster, plain.null.largest_cluster, 1e-5)
+    found, plain = test.resample(mask, 0.05, 3, TFCE), test.resample(mask, 0.05, 3)
+    np.testing.assert_allclose(found.null["cluster"], plain.null["cluster"], 1e-5)
 
     def t_of(data):
         t = stats.ttest_ind(data[:7], data[7:]).statistic.reshape(shape)
         return np.where(tail * t >= 0, t, 0)
 
-    np.testing.assert_allclose(found.tfce, (outside_tfce(t_of(values)) * np.sign(t_of(values))).ravel(), 1e-4)
+    np.testing.assert_allclose(
+        found.scores["tfce"], (outside_tfce(t_of(values)) * np.sign(t_of(values))).ravel(), 1e-4
+    )
     threshold = stats.t.isf(0.05 if tail else 0.025, 14)
     np.testing.assert_array_equal(found.clusters > 0, np.abs(t_of(values)).ravel() > threshold)
     for n, signs in enumerate(next(test.scheme.batches(3, 6))):
         t = t_of(signs[:, None] * (values - values.mean(0)))
-        assert found.null.largest_f[n] == pytest.approx((t**2).max(), rel=1e-4)
-        assert found.null.largest_tfce[n] == pytest.approx(outside_tfce(t).max(), rel=1e-4)
+        assert found.null["voxel"][n] == pytest.approx((t**2).max(), rel=1e-4)
+        assert found.null["tfce"][n] == pytest.approx(outside_tfce(t).max(), rel=1e-4)
 
 
 @pytest.mark.parametrize("sizes", [(6,), (3, 3), (4, 5)])
@@ -85,7 +88,7 @@ def test_one_tail_equals_scipys_exact_test(rng, sizes, tail, weight):
         permutation_type="independent" if len(sizes) > 1 else "samples",
         alternative=side,
     )
-    assert 10 ** -test.resample(None, 0.001, 0).maps()["logpFWE"][0] == pytest.approx(exact.pvalue)
+    assert test.resample(None, 0.001, 0).family_wise("voxel")[0] == pytest.approx(exact.pvalue)
     assert test.scheme.least_p == pytest.approx(1 / len(exact.null_distribution))
     both, other = (contrast_test(design, values, 0, tail=each).parametric()["p"] for each in (0, -tail))
     np.testing.assert_allclose([test.parametric()["p"], other], [both / 2, 1 - both / 2])
@@ -128,7 +131,7 @@ def test_the_joint_test_equals_statsmodels_manova(rng, people, which):
                 column = draw[:, None] * (column - nuisance @ np.transpose(fits))
             found.append(hotelling_f(column, matrix, rows, 1 / variances))
         largest.append(max(found))
-    np.testing.assert_allclose(test.resample(None, 0.001, 7).null.largest_f, largest, 1e-3)
+    np.testing.assert_allclose(test.resample(None, 0.001, 7).null["voxel"], largest, 1e-3)
 
 
 def test_shares_do_not_depend_on_units_or_order_and_a_copy_is_not_tested(rng):

@@ -61,8 +61,8 @@ def test_unwarping_goes_the_right_way_in_any_axis_order(tmp_path, direction):
 
 
 NEW_MODULE = """
-from bids_hmri.results.plan import TransmitScan
-from bids_hmri.transmit.method import Method, within_signal
+from bids_hmri.dataset.plan import TransmitScan
+from bids_hmri.participant.transmit.method import Method, within_signal
 
 
 def plan(files):
@@ -78,11 +78,11 @@ METHOD = Method("as a plain quotient", plan, measure)
 REGISTERED = """
 import importlib.util, sys
 from bids_hmri.settings import transmit_methods
-transmit_methods.TRANSMIT_METHODS += ("TB1SRGE",)
+transmit_methods.TRANSMIT_METHODS["TB1SRGE"] = transmit_methods.TransmitFiles((1, 90))
 
 class BesideTheOthers:
     def find_spec(name, *_):
-        if name == "bids_hmri.transmit.tb1srge":
+        if name == "bids_hmri.participant.transmit.tb1srge":
             return importlib.util.spec_from_file_location(name, "tb1srge.py")
 
 sys.meta_path.append(BesideTheOthers)

@@ -1,12 +1,12 @@
+import ast
 import re
 from pathlib import Path
 
 import pytest
-from bids_hmri.execution.troubleshooting import all_checks
 
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.findings import STOPS, Checklist, Journal, check
-from bids_hmri.execution.reporting import troubleshooting_page
+from bids_hmri.core.findings import STOPS, Checklist, Journal
+from bids_hmri.execution.reporting import checks_in, troubleshooting_page
 from bids_hmri.group.summaries import find_outliers
 
 ROOT = Path(__file__).parents[2]
@@ -20,20 +20,21 @@ def test_the_manuals_page_is_the_generated_one():
 
 def test_every_warning_leads_to_its_entry():
     source = "".join(path.read_text() for path in ROOT.glob("bids_hmri/**/*.py"))
-    codes = {entry.code for topic in all_checks().values() for entry in topic}
+    codes = {entry.code for entry in checks_in("bids_hmri")}
     codes |= set(re.findall(r'help_on\("([^"]+)"', source))
     headings = re.findall(r"^### (.*)", troubleshooting_page(), re.M)
     assert codes <= set(headings)
     assert len(headings) == len(set(headings))
-    assert len(re.findall(r"\.warning\(", source)) == len(re.findall(r'^ .*help_on\("[a-z]', source, re.M)), (
-        "a warning that is no check needs a link of its own"
-    )
+    calls = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call)]
+    warnings = [ast.unparse(call) for call in calls if ast.unparse(call.func) == "logger.warning"]
+    assert warnings
+    assert all("help_on(" in call for call in warnings), "a warning that is no check needs a link of its own"
 
 
 def test_every_entry_is_complete_and_documented():
-    entries = [entry for topic in all_checks().values() for entry in topic]
+    entries = list(checks_in("bids_hmri"))
     source = "".join(path.read_text() for path in ROOT.glob("bids_hmri/**/*.py"))
-    assert len(entries) == len(re.findall(r"^@\w*check\(", source, re.M))
+    assert len(entries) == len(re.findall(r"^@(?:check|\w+\.add)\(", source, re.M))
     for entry in entries:
         assert re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", entry.code)
         assert all(text.endswith((".", "}")) for text in (entry.limit, entry.reason, entry.remedy)), (
@@ -44,12 +45,12 @@ def test_every_entry_is_complete_and_documented():
 def test_a_list_runs_its_checks_in_order_and_a_stop_names_the_remedy():
     review = Checklist()
 
-    @check("high", limit="Over 1.", reason="It is a ratio.", remedy="Lower {name}.", on=review)
+    @review.add("high", limit="Over 1.", reason="It is a ratio.", remedy="Lower {name}.")
     def high(value):
         if value > 1:
             yield f"It is {value}.", {"name": "x"}
 
-    @check("absurd", limit="Over 9.", reason="It is a ratio.", remedy="Divide it.", effect=STOPS, on=review)
+    @review.add("absurd", limit="Over 9.", reason="It is a ratio.", remedy="Divide it.", effect=STOPS)
     def absurd(value):
         if value > 9:
             yield "It is in percent."

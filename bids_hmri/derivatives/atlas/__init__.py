@@ -1,1 +1,0 @@
-"""The built-in atlas. LICENSE.md gives its origin and terms."""
