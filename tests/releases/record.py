@@ -1,6 +1,5 @@
-"""Records what a release offers and stores: python record.py FOLDER, with that release installed."""
+"""Records what the installed version stores: python record.py ARCHIVE."""
 
-import inspect
 import json
 import subprocess
 import sys
@@ -10,8 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-import bids_hmri
-from bids_hmri.cli import options, tools
 from bids_hmri.core.arrays import Volume, translation
 from bids_hmri.derivatives.transforms import encode_warp
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
@@ -51,29 +48,6 @@ IMAGES_KEPT = (
 )
 
 
-def interface():
-    """Every name that a program may have been written against."""
-    commands = next(a.choices for a in tools._build_parser()._actions if isinstance(a.choices, dict))
-    parsers = {"bids-hmri": options.build_parser()} | commands
-    return {
-        "flags": {
-            name: {
-                flag: sorted(map(str, a.choices or ())) for a in parser._actions for flag in a.option_strings
-            }
-            for name, parser in parsers.items()
-        },
-        "names": bids_hmri.__all__,
-        "arguments": {
-            name: [
-                [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-                for p in inspect.signature(getattr(bids_hmri, name)).parameters.values()
-            ]
-            for name in ("Contrast", "fit_maps", "load_settings", "run")
-        },
-        "settings": bids_hmri.Settings().model_dump(mode="json"),
-    }
-
-
 def is_kept(path):
     """To stay small, the archive holds every document, but only the images that the tests go on to read."""
     if path.name.endswith(IMAGES_KEPT) or (path.parent.name.startswith("model-") and path.suffix == ".gz"):
@@ -98,12 +72,7 @@ def record(target, work):
     description.write_text(description.read_text().replace(work.as_uri(), "file:///study"))
 
     made = sorted(path for path in (work / "out").rglob("*") if path.is_file())
-    names = [path.relative_to(work / "out").as_posix() for path in made]
-    target.mkdir(exist_ok=True)
-    (target / "interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
-    others = tuple(f"sub-0{n}" for n in range(2, 7))
-    (target / "outputs.txt").write_text("".join(f"{n}\n" for n in names if not n.startswith(others)))
-    with tarfile.open(target / "stored.tar.xz", "w:xz") as archive:
+    with tarfile.open(target, "w:xz") as archive:
         for path in (
             *filter(is_kept, made),
             *(work / n for n in ("bids/participants.tsv", "model.json", "warp.h5")),

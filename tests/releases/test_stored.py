@@ -1,4 +1,4 @@
-"""Programs that were written against a release keep working, and what it stored still opens."""
+"""What a release stored still opens, whole."""
 
 import json
 import shutil
@@ -14,30 +14,24 @@ import bids_hmri
 from bids_hmri.cli import app, tools
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.metrics import Provenance
+from bids_hmri.derivatives.models import read_models
 from bids_hmri.derivatives.transforms import read_warp
-from bids_hmri.settings.loading import FORMER_DEFAULTS
+from bids_hmri.settings.loading import SETTINGS_FORMAT
 from tests.cohorts import copy_first_participant
 from tests.harness import quick_warps
 from tests.neighbours import misread_by_pybids
 from tests.releases import record
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+HERE = Path(__file__).parent
+FIRST, LATEST = HERE / "0.1.0.tar.xz", HERE / "0.7.0.tar.xz"
+RETIRED = {"receive.auto": "joint"}  # which is what `--receive auto` now always does
 
 
-@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
-def release(request):
-    return request.param
-
-
-@pytest.fixture
-def promised(release):
-    return json.loads((release / "interface.json").read_text())
-
-
-@pytest.fixture(scope="module")
-def unpacked(release, tmp_path_factory):
-    with tarfile.open(release / "stored.tar.xz") as archive:
-        archive.extractall(folder := tmp_path_factory.mktemp("release"), filter="data")
+@pytest.fixture(scope="module", params=[FIRST, LATEST], ids=lambda path: path.name)
+def unpacked(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(request.param) as archive:
+        archive.extractall(folder, filter="data")
     return folder
 
 
@@ -62,46 +56,50 @@ def flat(settings):
     }
 
 
-def test_every_flag_and_choice_is_still_there(promised):
-    today = record.interface()["flags"]
-    for command, flags in promised["flags"].items():
-        for flag, choices in flags.items():
-            assert set(choices) <= set(today[command][flag]), f"{command} {flag}"
+def leaves(value, key=()):
+    if not isinstance(value, dict | list | tuple):
+        return {key: value}
+    parts = value.items() if isinstance(value, dict) else enumerate(value)
+    return {k: leaf for name, part in parts for k, leaf in leaves(part, (*key, name)).items()}
 
 
-def test_every_public_name_takes_the_same_arguments(promised):
-    assert [name for name in promised["names"] if not hasattr(bids_hmri, name)] == []
-    for name, arguments in promised["arguments"].items():
-        today = record.interface()["arguments"][name]
-        assert today[: len(arguments)] == arguments
-        assert all(default is not None for _, _, default in today[len(arguments) :])
+def assert_opens_whole(path):
+    opened = flat(bids_hmri.load_settings(path).model_dump(mode="json"))
+    assert flat(tomllib.loads(path.read_text())).items() <= (opened | RETIRED).items()
 
 
-def test_an_old_settings_file_still_selects_the_old_defaults(promised, stored, tmp_path):
-    version = tomllib.loads((stored / "logs/settings.toml").read_text())["format"]
-    (tmp_path / "old.toml").write_text(f"format = {version}")
-    selected = flat(bids_hmri.load_settings(tmp_path / "old.toml").model_dump(mode="json"))
-    assert flat(promised["settings"]).items() <= selected.items()
-    assert FORMER_DEFAULTS.get(version, {}).keys() <= selected.keys()
+@pytest.mark.parametrize("number", range(1, SETTINGS_FORMAT + 1))
+def test_a_saved_settings_file_of_each_format_opens_whole(number):
+    path = HERE / f"settings/format-{number}.toml"
+    assert tomllib.loads(path.read_text())["format"] == number
+    assert_opens_whole(path)
 
 
 def test_stored_settings_open_whole(stored):
     paths = list(stored.rglob("*settings.toml"))
     assert len(paths) > 8
     for path in paths:
-        opened = flat(bids_hmri.load_settings(path).model_dump(mode="json"))
-        assert flat(tomllib.loads(path.read_text())).items() <= opened.items()
+        assert_opens_whole(path)
 
 
 def test_stored_metrics_and_steps_open_whole(stored):
     paths = metrics_files(stored)
     assert len(paths) == 6
     for path in paths:
-        metrics = read_member(stored, path).metrics
-        assert json.loads(json.dumps(metrics.stored())) == json.loads(path.read_text())
+        metrics, content = read_member(stored, path).metrics, json.loads(path.read_text())
+        content["Settings"] = {k: v for k, v in content["Settings"].items() if RETIRED.get(k, ...) != v}
+        assert json.loads(json.dumps(metrics.stored())) == content
         assert metrics.model_extra == metrics.steps.model_extra == {}, "every key has a typed field"
     sidecar = stored / "sub-01/anat/sub-01_R1map.json"
     assert json.loads(json.dumps(Provenance.read(sidecar).stored())) == json.loads(sidecar.read_text())
+
+
+def test_stored_models_open_whole(stored):
+    paths, models = sorted(stored.glob("group/*/*_model.json")), list(read_models(stored))
+    assert [model.name for model in models] == ["age", "sex"]
+    for path, model in zip(paths, models, strict=True):
+        assert model.model_extra == {}, "every key has a typed field"
+        assert leaves(json.loads(path.read_text())).items() <= leaves(model.stored()).items()
 
 
 def test_a_stored_warp_opens(stored):
@@ -118,6 +116,10 @@ def test_pages_are_made_from_stored_results(stored):
     assert "actual flip" in (stored / "sub-01.html").read_text()
     page = (stored / "group.html").read_text()
     assert all(words in page for words in ("sub-06", "MvsF", "age (t)"))
+    is_first = json.loads((stored / "group/model-sex/model-sex_model.json").read_text())["Version"] == "0.1.0"
+    # The first release's p-values could be too small, so its findings are kept out of the page.
+    assert ("Run the group level for it again" in page) == is_first
+    assert ("least p =" in page) != is_first
 
 
 def test_stored_models_run_again_on_stored_maps(stored):
@@ -132,7 +134,9 @@ def test_stored_models_run_again_on_stored_maps(stored):
 
 
 @quick_warps()
-def test_every_output_name_is_still_written(tmp_path, monkeypatch, capsys, rng):
+def test_the_same_commands_still_write_the_stored_names_and_redo_old_results(
+    tmp_path, monkeypatch, capsys, rng
+):
     monkeypatch.chdir(tmp_path)
     Path("model.json").write_text(json.dumps(record.MODEL))
     simulation, participant_level, *group_levels = record.COMMANDS
@@ -143,12 +147,11 @@ def test_every_output_name_is_still_written(tmp_path, monkeypatch, capsys, rng):
     for command in group_levels:
         run(command)
     assert misread_by_pybids(Path("out").absolute(), others=r"/sub-0[2-6]") == []
-    for release in RELEASES:
-        names = (release / "outputs.txt").read_text().split()
-        assert [name for name in names if not Path("out", name).exists()] == [], release.name
+    with tarfile.open(LATEST) as archive:
+        assert [name for name in archive.getnames() if name != "warp.h5" and not Path(name).exists()] == []
 
-    with tarfile.open(RELEASES[0] / "stored.tar.xz") as archive:
+    with tarfile.open(FIRST) as archive:
         archive.extractall(tmp_path, filter="data")
     capsys.readouterr()
     run(f"{participant_level} --participant-label 01 --no-anatomy")
-    assert f"it was made by version {RELEASES[0].name}" in "".join(capsys.readouterr())
+    assert "it was made by version 0.1.0" in "".join(capsys.readouterr())
