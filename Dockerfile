@@ -18,7 +18,7 @@ COPY bids_hmri bids_hmri
 RUN pip install --no-cache-dir --constraint requirements.lock ".[validator,cluster]" && sh warm-up /opt/bids-hmri
 
 FROM system
-ARG VERSION=0.7.0
+ARG VERSION=0.8.0
 LABEL org.opencontainers.image.title="bids-hmri" \
       org.opencontainers.image.description="Multi-parameter maps with their errors, and motion-robust group statistics" \
       org.opencontainers.image.version="${VERSION}" \

@@ -38,5 +38,4 @@ nav:
       - validation.md
       - simulation.md
       - api.md
-      - upgrading.md
       - architecture.md

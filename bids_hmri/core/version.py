@@ -1,6 +1,6 @@
 """"""
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 
 
 BIDS_VERSION = "1.11.0"

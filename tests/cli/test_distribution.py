@@ -1,4 +1,4 @@
-"""The wheel, and the version."""
+"""The wheel, the layout and the version."""
 
 import subprocess
 import sys
@@ -28,3 +28,16 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
 def test_versions_agree():
     assert f"ARG VERSION={__version__}\n" in (ROOT / "Dockerfile").read_text()
     assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def entries(folder):
+    return [path for path in folder.iterdir() if path.name != "__pycache__"]
+
+
+def test_folders_stay_small_and_the_tests_mirror_them():
+    package = ROOT / "bids_hmri"
+    assert len(entries(package)) <= 15
+    folders = [path.parent for top in (package, ROOT / "tests") for path in top.rglob("__init__.py")]
+    assert [folder for folder in folders if sum(map(Path.is_file, entries(folder))) > 18] == []
+    tested = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/**/test_*.py")}
+    assert {folder.name for folder in tested if not (package / folder).is_dir()} == {"releases"}

@@ -1,5 +1,6 @@
 """The manual's commands and links. `make pictures` runs the tutorial, which is too long for a test."""
 
+import pkgutil
 import re
 import shlex
 import shutil
@@ -68,3 +69,15 @@ def test_the_sites_build_fails_on_a_broken_link(tmp_path):
     )
     assert done.returncode != 0
     assert "2 warnings in strict mode" in done.stdout + done.stderr
+
+
+def test_the_architectures_files_and_functions_exist():
+    page = (DOCS / "architecture.md").read_text()
+    files = re.findall(r"`([a-z_/]+\.py)`", page)
+    functions = re.findall(r"\| `((?:\w+\.){2,}\w+)`", page)
+    assert len(files) > 20 and len(functions) > 20
+    assert [name for name in files if not list(ROOT.glob(f"bids_hmri/**/{name}"))] == []
+    for name in functions:
+        assert pkgutil.resolve_name(
+            f"bids_hmri.{'' if name.startswith('participant') else 'numerics.'}{name}"
+        )
