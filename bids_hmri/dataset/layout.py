@@ -1,16 +1,18 @@
 """A participant's scans as pybids lists them, with the metadata that each inherits."""
 
 import json
+import os
 import re
+import tempfile
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bids.layout import BIDSLayout, BIDSLayoutIndexer, Query
 
-from bids_hmri.core.errors import BadDataError, HmriError, UsageError, suggest
+from bids_hmri.core.errors import BadDataError, HmriError, MissingInputError, UsageError, suggest
 from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, natural_key, parse_name, same_value
 from bids_hmri.core.text import read_json
@@ -23,6 +25,7 @@ UNSUPPORTED_TRANSMIT = {"TB1SRGE": "SA2RAGE"}  # found only to say so
 TRANSMIT = (*TRANSMIT_METHODS, *UNSUPPORTED_TRANSMIT)
 OFF_RESONANCE = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
 CALIBRATION = (*TRANSMIT, *OFF_RESONANCE, "RB1COR", "RB1map")
+_SUFFIXES = (*WEIGHTED, *CALIBRATION)
 _FOLDERS = ("anat", "fmap")
 _LONG_NAMES = {
     "subject": "sub",
@@ -32,16 +35,19 @@ _LONG_NAMES = {
     "reconstruction": "rec",
     "direction": "dir",
 }
-_INDICES = ("run", "echo", "flip", "chunk")
+_ENTITIES = (*_LONG_NAMES.values(), "run", "echo", "flip", "mt", "part", "task", "chunk")
+_INDICES = ("run", "echo", "flip", "chunk")  # compared without their padding
 # pybids' own patterns search the whole path, so that a folder above the dataset could pass for an entity.
 _PATTERNS = {
-    **{key: rf"[/_]{key}-([^/_.]+)[^/]*$" for key in (*_LONG_NAMES.values(), "mt", "part", "task")},
-    **{key: rf"_{key}-([0-9]+)_[^/]*$" for key in _INDICES},
-    "suffix": r"_([^/_.]+)\.[^/]*$",
+    **{key: rf"[/_]{key}-{'0*' if key in _INDICES else ''}([^/_.]+)[^/]*$" for key in _ENTITIES},
+    "suffix": r"[/_]([^/_.]+)\.[^/]*$",
     "datatype": r"/([^/]+)/[^/]*$",
     "extension": r"/[^/.]*(\.[^/]*)$",
 }
 _FILTER_KEYS = (*_LONG_NAMES, *_PATTERNS)
+_NOT_UNICODE = "[\ud800-\udfff]"  # stands for a byte of another encoding, which pybids' database cannot hold
+# pybids would look for this file in every folder, and fail at one that is closed to the user.
+_NO_CONFIG = os.path.join(os.devnull, "none")
 FIELDS = (
     *("EchoTime", "EchoTime1", "EchoTime2", TR, "RepetitionTime", "FlipAngle", "MTState", "MixingTime"),
     *("Units", "TotalReadoutTime", "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor"),
@@ -63,7 +69,7 @@ def read_filters(settings: InputSettings) -> Filters:
     if settings.filter_file is None:
         return {}
     filters: dict[str, dict[str, list[str | None]]] = {}
-    targets = {name.lower(): name for name in (*_FOLDERS, *WEIGHTED, *CALIBRATION)}
+    targets = {name.lower(): name for name in (*_FOLDERS, *_SUFFIXES)}
     for target, query in read_json(Path(settings.filter_file)).items():
         if target.lower() not in targets or not isinstance(query, dict):
             raise UsageError(
@@ -100,57 +106,84 @@ def find_scans(
     root: Path, participant: str, sessions: Sequence[str], settings: InputSettings, journal: Journal
 ) -> list[Scan]:
     """List a participant's scans that pass the filter, as magnitudes and phases on their true scale."""
-    layout, overrides = _index(root / f"sub-{participant}"), _read_overrides(settings)
-    images = _get(layout, datatype=list(_FOLDERS), extension=list(IMAGE_EXTENSIONS))
-    sidecars = _get(layout, extension=".json")
+    filters, overrides = read_filters(settings), _read_overrides(settings)
+    passes = _list_files(root / f"sub-{participant}", filters)
+    names = {path: parse_name(path.name) for path in passes}
+    images = {path: name for path, name in names.items() if _is_scan(path)}
+    sidecars = {path: name for path, name in names.items() if path.suffix == ".json"}
     journal.warn(missing_image(sidecars, images))
     sidecars |= {path: parse_name(path.name) for path in sorted(root.glob("[!.]*.json"))}
-    excluded, scans = _filtered_out(layout, read_filters(settings)), []
+    scans = []
     for path, name in images.items():
+        of_other_session = sessions and name.entities.get("ses") not in sessions
         # Another session's field map may be intended for this one.
-        of_other_session = (
-            sessions and path.parent.name == "anat" and name.entities.get("ses") not in sessions
-        )
-        if path in excluded or of_other_session or not path.name.startswith("sub-"):
+        if not passes[path] or (of_other_session and path.parent.name == "anat"):
             continue
         with journal.collecting():
+            relative = path.relative_to(root)
+            owner = [f"{key}-{name.entities[key]}" for key in ("sub", "ses") if key in name.entities]
+            if list(relative.parts[:-2]) != owner:
+                raise BadDataError(
+                    f"{relative}: its name and its folders disagree on participant or session. Rename it."
+                )
             metadata = _inherited_by(path, name, sidecars)
             for text, key, value in overrides:
                 if text in path.name:
                     metadata[TR if key == "RepetitionTime" else key] = value  # that one would win
                     journal.note(f"{key} is {value} for the files whose name holds '{text}' (--metadata).")
-            scans.append(_as_scan(path, path.relative_to(root), name, metadata))
+            scans.append(
+                _on_true_scale(Scan(path, relative.as_posix(), name.entities, name.suffix, metadata))
+            )
     for text, key, _ in overrides:
         journal.warn(unused_metadata(text, key, scans))
     return _join_parts(scans, journal)
 
 
+def _is_scan(path: Path) -> bool:
+    name = parse_name(path.name)
+    is_ours = path.name.startswith("sub-") and name.suffix in _SUFFIXES
+    return is_ours and path.parent.name in _FOLDERS and name.extension in IMAGE_EXTENSIONS
+
+
+def _list_files(folder: Path, filters: Filters) -> dict[Path, bool]:
+    """The files with a suffix that we read, and whether each passes the `filters`."""
+    for path in (*folder.glob(f"*/*{_NOT_UNICODE}*"), *folder.glob(f"ses-*/*/*{_NOT_UNICODE}*")):
+        if _is_scan(path):
+            raise BadDataError(f"{path.parent} holds {path.name!a}, whose name is not UTF-8. Rename it.")
+    layout = _index(folder)
+
+    def having(key: str, value: str | None) -> set[str]:
+        if value and key in _INDICES:
+            value = value.lstrip("0") or "0"
+        wanted = {None: Query.NONE, "*": Query.ANY}.get(value, value)
+        return set(layout.get(return_type="filename", **{key: wanted}))
+
+    excluded: set[str] = set()
+    for target, query in filters.items():
+        concerned = having("datatype" if target in _FOLDERS else "suffix", target)
+        for key, values in query.items():
+            excluded |= concerned.difference(*(having(key, value) for value in values))
+    files = sorted(layout.get(return_type="filename", suffix=list(_SUFFIXES)), key=natural_key)
+    return {folder / Path(file).relative_to(layout.root): file not in excluded for file in files}
+
+
 def _index(folder: Path) -> BIDSLayout:
     """Of one participant's folder, so that the cost does not grow with the cohort."""
-    entities = [
-        {"name": key, "pattern": pattern, "dtype": "int" if key in _INDICES else "str"}
-        for key, pattern in _PATTERNS.items()
-    ]
-    # pybids' database cannot hold a name that is not Unicode.
-    ignored = [re.compile("/sourcedata(/|$)|[\ud800-\udfff]")]
-    indexer = BIDSLayoutIndexer(validate=False, ignore=ignored, index_metadata=False)
-    return BIDSLayout(folder, validate=False, config=[{"name": "mpm", "entities": entities}], indexer=indexer)
-
-
-def _get(layout: BIDSLayout, **query: Any) -> dict[Path, Name]:
-    """Of the suffixes that we read."""
-    found = layout.get(return_type="filename", **{"suffix": [*WEIGHTED, *CALIBRATION]} | query)
-    return {Path(file): parse_name(Path(file).name) for file in sorted(found, key=natural_key)}
-
-
-def _filtered_out(layout: BIDSLayout, filters: Filters) -> set[Path]:
-    excluded: set[Path] = set()
-    for target, query in filters.items():
-        files = _get(layout, **{"datatype" if target in _FOLDERS else "suffix": target})
-        for key, values in query.items():
-            wanted = [{None: Query.NONE, "*": Query.ANY}.get(value, value) for value in values]
-            excluded |= files.keys() - _get(layout, **{key: wanted}).keys()
-    return excluded
+    entities = [{"name": key, "pattern": pattern} for key, pattern in _PATTERNS.items()]
+    config = [{"name": "mpm", "entities": entities}]
+    ignored = [re.compile("/sourcedata(/|$)"), re.compile(_NOT_UNICODE)]
+    indexer = BIDSLayoutIndexer(ignore=ignored, index_metadata=False, config_filename=_NO_CONFIG)
+    with ExitStack() as stack:
+        if re.search(_NOT_UNICODE, str(folder)):
+            link = Path(stack.enter_context(tempfile.TemporaryDirectory()), "participant")
+            link.symlink_to(folder.absolute())
+            folder = link
+        try:
+            return BIDSLayout(folder, validate=False, config=config, indexer=indexer)
+        except OSError as error:
+            raise MissingInputError(
+                f"{error.filename} cannot be read ({error.strerror}). Check its permissions."
+            ) from None
 
 
 def _inherited_by(image: Path, name: Name, sidecars: Mapping[Path, Name]) -> dict[str, Any]:
@@ -177,25 +210,11 @@ def _applies(sidecar: Name, image: Name) -> bool:
     return sidecar.suffix == image.suffix and all(shared)
 
 
-def _as_scan(path: Path, relative: Path, name: Name, metadata: dict[str, Any]) -> Scan:
-    owner = [f"{key}-{name.entities[key]}" for key in ("sub", "ses") if key in name.entities]
-    if list(relative.parts[:-2]) != owner:
-        raise BadDataError(
-            f"{relative}: its name and its folders disagree on participant or session. Rename it."
-        )
-    method = TRANSMIT_METHODS.get(name.suffix)
-    scan = Scan(
-        path,
-        relative.as_posix(),
-        name.entities,
-        name.suffix,
-        metadata,
-        None,
-        method and method.plausible_angles,
-    )
-    # Phase and maps have units. Only what counts in proportion to another image needs its true scale.
-    is_signal = method.compares_signals if method else name.suffix in (*WEIGHTED, "RB1COR")
-    if is_signal and name.entities.get("part") != "phase":
+def _on_true_scale(scan: Scan) -> Scan:
+    """Phase and maps have units. Only what counts in proportion to another image needs its true scale."""
+    method = TRANSMIT_METHODS.get(scan.suffix)
+    is_signal = method.compares_signals if method else scan.suffix in (*WEIGHTED, "RB1COR")
+    if is_signal and scan.entities.get("part") != "phase":
         return replace(scan, rescale=philips_rescale(scan) or scan.rescale)
     return scan
 

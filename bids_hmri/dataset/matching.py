@@ -45,10 +45,13 @@ def role_of(scan: Scan) -> tuple[str, str]:
 
 def find_calibrations(root: Path, scans: Sequence[Scan], journal: Journal) -> list[Calibration]:
     """Group the calibration images among a participant's `scans` into scans of several images."""
+    if not scans:
+        return []
     found: dict[tuple, Calibration] = {}
     # A filter may have left out an image that IntendedFor names, or a whole protocol.
-    images = [*(root / f"sub-{scans[0].entities['sub']}").glob("**/*.nii*")] if scans else []
-    existing = {path.name.partition(".")[0] for path in images} | {scan.stem for scan in scans}
+    folder = root / f"sub-{scans[0].entities['sub']}"
+    existing = {path.name.partition(".")[0] for path in folder.glob("**/*.nii*")}
+    existing |= {scan.stem for scan in scans}
     for scan in scans:
         if scan.suffix not in CALIBRATION or scan.entities.get("part", "mag") != "mag":
             continue
@@ -75,7 +78,7 @@ def find_calibrations(root: Path, scans: Sequence[Scan], journal: Journal) -> li
     other_calibrations = {
         scan.stem for scan in scans if scan.suffix in CALIBRATION and scan.suffix not in unwarped
     }
-    names = [parse_name(path.name) for path in images if path.parent.name == "anat"]
+    names = [parse_name(path.name) for path in folder.glob("**/anat/*.nii*")]  # `**` alone enters no link
     protocols = {split_hint(name.entities.get("acq", ""))[1] for name in names if name.suffix in WEIGHTED}
     calibrations = _join_by_identifier(_join_pairs_numbered_as_runs(list(found.values()), journal))
     for calibration in calibrations:

@@ -14,6 +14,7 @@ from bids_hmri.core.findings import Journal
 from bids_hmri.core.names import parse_name
 from bids_hmri.core.nifti import Header, read_complex, read_header, read_volume
 from bids_hmri.core.text import parse_number
+from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 WEIGHTED = ("MPM", "MTS", "VFA", "MEGRE")
 TR = "RepetitionTimeExcitation"
@@ -61,7 +62,6 @@ class Scan:
     suffix: str
     metadata: dict[str, Any]
     index: int | None = None  # within a 4D file
-    plausible_angles: tuple[float, float] | None = None  # degrees, where this kind of scan has its own
     rescale: tuple[float, float] = (1.0, 0.0)  # a slope and an intercept that undo the scanner's own
     imaginary: "Scan | None" = None  # with it, `path` holds the real part, and `part` says what is read
 
@@ -115,8 +115,8 @@ class Scan:
             return None
         shown = f"is {repr(raw)[:60]}" + (f" (as {stored})" if stored != key else "")
         low, high, unit = _RANGES.get(key, _ANY_NUMBER)
-        if key == "FlipAngle" and self.plausible_angles:
-            low, high = self.plausible_angles
+        if key == "FlipAngle" and self.suffix in TRANSMIT_METHODS:
+            low, high = TRANSMIT_METHODS[self.suffix].plausible_angles
         value = parse_number(raw)
         if value is None:
             raise self.fault(key, f"{shown}, which is not a plain number")

@@ -45,10 +45,13 @@ def _is_lost_folder(path: Path) -> bool:
 
 
 def require_folders(root: Path, participant: str, sessions: Sequence[str], kinds: Sequence[str]) -> None:
-    """Stop at a link to a disk that is not mounted, which would pass for a lack of these `kinds`."""
+    """Stop at a closed folder or at a link to an unmounted disk, which would pass for a lack of `kinds`."""
     own = root / f"sub-{participant}"
     visits = [path for path in sorted(own.glob("ses-*")) if not sessions or path.name[4:] in sessions]
     folders = [own, *visits, *(parent / kind for parent in (own, *visits) for kind in kinds)]
+    for path in folders:
+        if os.path.isdir(path) and not os.access(path, os.R_OK | os.X_OK):
+            raise MissingInputError(f"{path} cannot be read (Permission denied). Check its permissions.")
     faults = [
         MissingInputError(
             f"{path} is a link to {path.readlink()}, which is not there. Mount or fetch that folder; in a "
