@@ -13,8 +13,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from bids_hmri.core.arrays import Array, Volume
-from bids_hmri.core.documents import writing
-from bids_hmri.core.errors import BadDataError
+from bids_hmri.core.errors import BadDataError, CannotWriteError
 from bids_hmri.core.names import output_path
 from bids_hmri.core.nifti import Header, bare_header
 from bids_hmri.derivatives.store import Staging
@@ -91,7 +90,7 @@ def encode_warp(warp: Warp, to_template: bool, then: Array | None = None, step: 
         parts = [_affine_part(affine), _field_part(warp.field, step)]
     else:
         parts = [_field_part(warp.inverse_field, step), _affine_part(np.linalg.inv(affine))]
-    content = io.BytesIO()
+    content = io.BytesIO()  # HDF5 does not survive a full disk
     with h5py.File(content, "w") as file:
         text = h5py.string_dtype("ascii")
         for number, (kind, fixed, parameters) in enumerate([("Composite", None, None), *parts]):
@@ -153,14 +152,19 @@ def _to_itk(header: Header | None) -> Array:
     sitk.ProcessObject.SetGlobalWarningDisplay(False)
     reader = sitk.ImageFileReader()
     reader.SetImageIO("NiftiImageIO")
-    with writing(Path(tempfile.gettempdir())), tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "header.nii")
-        path.write_bytes(bare_header(header).binaryblock + bytes(4))
-        reader.SetFileName(str(path))
-        try:
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "header.nii")
+            path.write_bytes(bare_header(header).binaryblock + bytes(4))
+            reader.SetFileName(str(path))
             reader.ReadImageInformation()
-        except RuntimeError:  # ITK refuses this header, so it places the image nowhere
-            return np.eye(4)
+    except RuntimeError:  # ITK refuses this header, so it places the image nowhere
+        return np.eye(4)
+    except OSError as error:
+        raise CannotWriteError(
+            f"A temporary file cannot be written: {error}. Free some space, or point TMPDIR at a writable "
+            "folder."
+        ) from None
     if reader.GetDimension() != 3 or np.allclose(_LPS @ _placement(reader), header.affine, atol=1e-3):
         return np.eye(4)
     return _LPS @ _placement(reader) @ np.linalg.inv(header.affine)
