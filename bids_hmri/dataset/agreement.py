@@ -16,13 +16,10 @@ from bids_hmri.settings.schema import Settings
 
 MOST_VOLTAGE_CHANGE = 0.01
 MOST_VOXEL_DIFFERENCE = 0.1
-
-review_sidecars = Checklist[[RunPlan]]()
-
-Fact = Callable[[Scan], Any]
+_SAME_VOLTAGE = 1e-3  # sidecars round it
 _NORMALISATION, _DISTORTION = "prescan normalisation (ImageType NORM)", "distortion correction"
 
-_SAME_VOLTAGE = 1e-3  # sidecars round it
+review_sidecars = Checklist[[RunPlan]]()
 
 
 def describe_grid(grid: Grid) -> str:
@@ -30,7 +27,7 @@ def describe_grid(grid: Grid) -> str:
     return f"{'×'.join(map(str, grid.shape))} over {'×'.join(f'{side:.4g}' for side in grid.extent)} mm"
 
 
-def _first_difference(scans: Sequence[Scan], fact: Fact) -> str | None:
+def _first_difference(scans: Sequence[Scan], fact: Callable[[Scan], Any]) -> str | None:
     """In words, among the scans whose sidecars give the fact."""
     known = [(scan, fact(scan)) for scan in scans if fact(scan) is not None]
     for scan, value in known[1:]:

@@ -10,7 +10,7 @@ from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import format_entities, split_hint
 from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain
-from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, require_numbers, require_one_grid
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, require_numbers, require_one_grid, without
 from bids_hmri.numerics.physics.signal import Acquisition, assign_roles
 
 _WITHIN_SET = ("echo", "flip", "mt", "part")
@@ -29,6 +29,19 @@ class Echo:
     def shares_contrast(self, other: "Echo") -> bool:
         close = np.allclose([self.angle, self.tr], [other.angle, other.tr], rtol=1e-4, atol=0, equal_nan=True)
         return self.mt == other.mt and bool(close)
+
+
+@dataclass(frozen=True)
+class ContrastSet:
+    entities: dict[str, str]
+    contrasts: tuple[EchoTrain, ...]  # the reference first
+
+
+@dataclass
+class _Group:
+    entities: dict[str, str]
+    suffix: str
+    trains: list[list[Echo]]
 
 
 def _read_echo(scan: Scan, untimed: bool, journal: Journal) -> Echo:
@@ -54,7 +67,7 @@ def _read_echo(scan: Scan, untimed: bool, journal: Journal) -> Echo:
     return Echo(scan, UNKNOWN_TIME if untimed else time, angle, tr, mt)
 
 
-def _echo_trains(scans: Sequence[Scan], journal: Journal) -> list[list[Echo]]:
+def _read_group(scans: Sequence[Scan], journal: Journal) -> _Group:
     with journal.together():
         volumes = [one for many in journal.each(scans, lambda scan: scan.volumes("EchoTime")) for one in many]
         untimed = all(_is_lone_echo_without_time(scan) for scan in volumes)
@@ -63,7 +76,7 @@ def _echo_trains(scans: Sequence[Scan], journal: Journal) -> list[list[Echo]]:
     _check_names_agree(trains)
     with journal.together():
         journal.each(trains, lambda train: _check_train(train, journal))
-    return trains
+    return _Group(_set_entities(scans[0]), scans[0].suffix, trains)
 
 
 def _is_lone_echo_without_time(scan: Scan) -> bool:
@@ -119,19 +132,6 @@ def _check_train(train: list[Echo], journal: Journal) -> None:
         )
 
 
-@dataclass(frozen=True)
-class ContrastSet:
-    entities: dict[str, str]
-    contrasts: tuple[EchoTrain, ...]  # the reference first
-
-
-@dataclass
-class _Group:
-    entities: dict[str, str]
-    suffix: str
-    trains: list[list[Echo]]
-
-
 def find_sets(scans: Sequence[Scan], journal: Journal) -> list[ContrastSet]:
     """Sort the weighted images among the `scans` into the sets that are processed together."""
     weighted = [scan for scan in scans if scan.suffix in WEIGHTED]
@@ -141,21 +141,8 @@ def find_sets(scans: Sequence[Scan], journal: Journal) -> list[ContrastSet]:
         journal.faults.append(
             BadDataError(f"{weighted[0].relative} has no magnitude image. Add the part-mag images.")
         )
-    by_set: dict[tuple[str, str], list[Scan]] = {}
-    for scan in magnitudes:
-        unpadded = {
-            key: value.lstrip("0") or "0" if key == "run" else value
-            for key, value in _set_entities(scan).items()
-        }
-        by_set.setdefault((format_entities(unpadded), scan.suffix), []).append(scan)
-    groups = []
-    for members in by_set.values():
-        with journal.collecting():
-            groups.append(
-                _Group(_set_entities(members[0]), members[0].suffix, _echo_trains(members, journal))
-            )
+    groups = journal.each(group_by(magnitudes, _set_name), lambda members: _read_group(members, journal))
     groups = _join_lone_contrasts(_join_echoes_numbered_as_runs(groups, journal), journal)
-
     journal.warn(
         unjoined_contrasts([g.trains[0][0] for g in groups if len(g.trains) == 1 and g.suffix != "MEGRE"])
     )
@@ -171,24 +158,27 @@ def find_sets(scans: Sequence[Scan], journal: Journal) -> list[ContrastSet]:
 
 
 def _set_entities(scan: Scan) -> dict[str, str]:
-    entities = {key: value for key, value in scan.entities.items() if key not in _WITHIN_SET}
+    entities = without(scan.entities, *_WITHIN_SET)
     # Output names need `desc` for themselves.
     entities["acq"] = split_hint(entities.get("acq", ""))[1] + entities.pop("desc", "")
     return {key: value for key, value in entities.items() if value}
 
 
-def _families(groups: list[_Group], differing: tuple[str, ...]) -> list[list[_Group]]:
-    families: dict[tuple[str, str], list[_Group]] = {}
-    for group in groups:
-        rest = {key: value for key, value in group.entities.items() if key not in differing}
-        families.setdefault((format_entities(rest), group.suffix), []).append(group)
-    return list(families.values())
+def _set_name(scan: Scan) -> tuple[str, str]:
+    entities = _set_entities(scan)
+    if "run" in entities:
+        entities["run"] = entities["run"].lstrip("0") or "0"
+    return format_entities(entities), scan.suffix
+
+
+def _families(groups: list[_Group], *differing: str) -> list[list[_Group]]:
+    return group_by(groups, lambda g: (format_entities(without(g.entities, *differing)), g.suffix))
 
 
 def _join_echoes_numbered_as_runs(groups: list[_Group], journal: Journal) -> list[_Group]:
     """Converters that know no `echo` entity number the echoes as runs."""
     joined = []
-    for family in _families(groups, ("run",)):
+    for family in _families(groups, "run"):
         own = [train for group in family for train in group.trains]
         trains = _by_contrast([echo for train in own for echo in train])
         steps = [[later.time - earlier.time > 1e-6 for earlier, later in pairwise(t)] for t in trains]
@@ -201,7 +191,7 @@ def _join_echoes_numbered_as_runs(groups: list[_Group], journal: Journal) -> lis
             with journal.collecting():
                 for train in trains:
                     _check_train(train, journal)
-                entities = {key: value for key, value in family[0].entities.items() if key != "run"}
+                entities = without(family[0].entities, "run")
                 joined.append(_Group(entities, family[0].suffix, trains))
                 journal.note(
                     f"The {len(family)} runs of {format_entities(entities)} each have another EchoTime, and "
@@ -213,12 +203,9 @@ def _join_echoes_numbered_as_runs(groups: list[_Group], journal: Journal) -> lis
 def _join_lone_contrasts(groups: list[_Group], journal: Journal) -> list[_Group]:
     """Unite contrasts that only `acq` or `run` keeps apart, as with acq-fa6 and acq-fa21."""
     joined = []
-    for family in _families(groups, ("acq", "run")):
+    for family in _families(groups, "acq", "run"):
         suffix = family[0].suffix
-        by_run = [
-            [g for g in family if g.entities.get("run") == run]
-            for run in dict.fromkeys(g.entities.get("run") for g in family)
-        ]
+        by_run = group_by(family, lambda group: group.entities.get("run"))
         for members in [family] if _complement_each_other(family) else by_run:
             if suffix == "MEGRE" or not _complement_each_other(members):
                 joined += members

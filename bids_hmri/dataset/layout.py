@@ -17,7 +17,7 @@ from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, natural_key, parse_name, same_value
 from bids_hmri.core.text import read_json
 from bids_hmri.dataset.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS, philips_rescale
-from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, require_one_grid
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, require_one_grid, without
 from bids_hmri.settings.schema import InputSettings
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
@@ -47,7 +47,7 @@ _PATTERNS = {
 _FILTER_KEYS = (*_LONG_NAMES, *_PATTERNS)
 _NOT_UNICODE = "[\ud800-\udfff]"  # stands for a byte of another encoding, which pybids' database cannot hold
 # pybids would look for this file in every folder, and fail at one that is closed to the user.
-_NO_CONFIG = os.path.join(os.devnull, "none")
+_NO_CONFIG = str(Path(os.devnull, "none"))
 FIELDS = (
     *("EchoTime", "EchoTime1", "EchoTime2", TR, "RepetitionTime", "FlipAngle", "MTState", "MixingTime"),
     *("Units", "TotalReadoutTime", "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor"),
@@ -136,7 +136,8 @@ def find_scans(
             )
     for text, key, _ in overrides:
         journal.warn(unused_metadata(text, key, scans))
-    return _join_parts(scans, journal)
+    parts = group_by(scans, lambda scan: (scan.suffix, *sorted(without(scan.entities, "part").items())))
+    return [scan for joined in journal.each(parts, _magnitude_and_phase) for scan in joined]
 
 
 def _is_scan(path: Path) -> bool:
@@ -219,16 +220,8 @@ def _on_true_scale(scan: Scan) -> Scan:
     return scan
 
 
-def _join_parts(scans: Sequence[Scan], journal: Journal) -> list[Scan]:
-    """Real and imaginary parts, in two files or one, supply the magnitude and phase that are not stored."""
-    images: dict[tuple, list[Scan]] = {}
-    for scan in scans:
-        name = sorted((key, value) for key, value in scan.entities.items() if key != "part")
-        images.setdefault((scan.suffix, *name), []).append(scan)
-    return [scan for parts in journal.each(images.values(), _magnitude_and_phase) for scan in parts]
-
-
 def _magnitude_and_phase(scans: Sequence[Scan]) -> list[Scan]:
+    """Real and imaginary parts, in two files or one, supply the magnitude and phase that are not stored."""
     stored = [s for s in scans if s.entities.get("part", "mag") in ("mag", "phase") and not _is_complex(s)]
     others = {scan.entities.get("part"): scan for scan in scans if scan not in stored}
     lacking = {"mag", "phase"} - {scan.entities.get("part", "mag") for scan in stored}

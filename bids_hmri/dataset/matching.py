@@ -11,7 +11,7 @@ from bids_hmri.core.names import natural_key, parse_name, same_value, split_hint
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.layout import CALIBRATION, OFF_RESONANCE
 from bids_hmri.dataset.reconstruction import stated_kind
-from bids_hmri.dataset.scans import TR, WEIGHTED, Scan
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, without
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 # The part of `acq` that tells the images of one scan apart.
@@ -26,7 +26,6 @@ class Calibration:
     hint: str | None
     scans: list[Scan] = field(default_factory=list)
     targets: set[str] = field(default_factory=set)  # stems of the existing files in IntendedFor
-
     protocols: set[str] = field(default_factory=set)  # the participant's `acq` labels, before any filter
 
     def __str__(self) -> str:
@@ -95,10 +94,7 @@ def _united(first: Calibration, second: Calibration, entities: dict[str, str]) -
 
 def _join_pairs_numbered_as_runs(calibrations: list[Calibration], journal: Journal) -> list[Calibration]:
     """The two images of a scan are two series, and a converter may have given each a run of its own."""
-    families: dict[tuple, list[Calibration]] = {}
-    for c in calibrations:
-        rest = sorted((key, value) for key, value in c.entities.items() if key != "run")
-        families.setdefault((c.kind, c.hint, *rest), []).append(c)
+    families = group_by(calibrations, lambda c: (c.kind, c.hint, *sorted(without(c.entities, "run").items())))
 
     def traits(half: Calibration) -> tuple:
         (scan,) = half.scans
@@ -106,12 +102,13 @@ def _join_pairs_numbered_as_runs(calibrations: list[Calibration], journal: Journ
         return (role,) if role else tuple(map(scan.metadata.get, ("FlipAngle", TR, "RepetitionTime")))
 
     joined = []
-    for (kind, *_), family in families.items():
+    for family in families:
+        method = TRANSMIT_METHODS.get(family[0].kind)
         halves = sorted(family, key=lambda c: natural_key(c.entities.get("run", "")))
         pairs = list(zip(halves[::2], halves[1::2], strict=False))
         if not (
-            kind in TRANSMIT_METHODS
-            and TRANSMIT_METHODS[kind].paired
+            method
+            and method.paired
             and len(halves) % 2 == 0
             and all(len(c.scans) == 1 for c in halves)
             and len({str(traits(c)) for c in halves}) == 2
@@ -120,7 +117,7 @@ def _join_pairs_numbered_as_runs(calibrations: list[Calibration], journal: Journ
             joined += family
             continue
         for number, (first, second) in enumerate(pairs, 1):
-            entities = {key: value for key, value in first.entities.items() if key != "run"}
+            entities = without(first.entities, "run")
             joined.append(_united(first, second, entities | ({"run": str(number)} if len(pairs) > 1 else {})))
             journal.note(f"{first} and {second} are taken as the two images of one scan.")
     return joined

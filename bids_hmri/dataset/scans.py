@@ -1,10 +1,10 @@
 """An input image with its metadata, and the one place for units and plausible ranges."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from bids_hmri.core.names import parse_name
 from bids_hmri.core.nifti import Header, read_complex, read_header, read_volume
 from bids_hmri.core.text import parse_number
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
+
+Item = TypeVar("Item")
 
 WEIGHTED = ("MPM", "MTS", "VFA", "MEGRE")
 TR = "RepetitionTimeExcitation"
@@ -180,6 +182,19 @@ class Scan:
         ]
 
 
+def group_by(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """Gather the `items` that share a `key`, in the order in which they come."""
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def without(entities: dict[str, str], *keys: str) -> dict[str, str]:
+    """Return the `entities` without these `keys`."""
+    return {key: value for key, value in entities.items() if key not in keys}
+
+
 def require_one_grid(scans: Sequence[Scan], what: str) -> None:
     """Stop unless the `scans` lie on one grid. The message calls them `what`."""
     for scan in scans[1:]:
@@ -211,12 +226,9 @@ def require_numbers(scans: Sequence[Scan], keys: Iterable[str], journal: Journal
 
 def raise_faults(faults: Sequence[HmriError], scans: Sequence[Scan]) -> None:
     """Raise one error for all `faults`, in which the same fault in many of the `scans` stands once."""
-    alike: dict[object, list[HmriError]] = {}
-    for fault in faults:
-        kind = (fault.key, fault.problem, fault.value) if isinstance(fault, MetadataError) else fault
-        alike.setdefault(kind, []).append(fault)
+    alike = group_by(faults, lambda f: (f.key, f.problem, f.value) if isinstance(f, MetadataError) else f)
     if alike:
-        raise gather([merged for same in alike.values() for merged in _merge(same, scans)])
+        raise gather([merged for same in alike for merged in _merge(same, scans)])
 
 
 def _merge(faults: list[HmriError], scans: Sequence[Scan]) -> list[HmriError]:

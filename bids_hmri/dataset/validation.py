@@ -50,7 +50,7 @@ def require_folders(root: Path, participant: str, sessions: Sequence[str], kinds
     visits = [path for path in sorted(own.glob("ses-*")) if not sessions or path.name[4:] in sessions]
     folders = [own, *visits, *(parent / kind for parent in (own, *visits) for kind in kinds)]
     for path in folders:
-        if os.path.isdir(path) and not os.access(path, os.R_OK | os.X_OK):
+        if path.is_dir() and not os.access(path, os.R_OK | os.X_OK):
             raise MissingInputError(f"{path} cannot be read (Permission denied). Check its permissions.")
     faults = [
         MissingInputError(
