@@ -65,32 +65,30 @@ def _build_parser() -> Parser:
     return parser
 
 
-def _add_import_options(importing: argparse.ArgumentParser) -> None:
-    importing.add_argument("source", type=Path, help="The session's folder or zip file. It is only read.")
-    importing.add_argument("bids_dir", type=Path, help="The dataset to start or to add to.")
-    importing.add_argument(
+def _add_import_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", type=Path, help="The session's folder or zip file. It is only read.")
+    add("bids_dir", type=Path, help="The dataset to start or to add to.")
+    add(
         "--study",
         action="store_true",
         help="The source holds a folder or zip file for each session. Those imported before are skipped.",
     )
-    importing.add_argument("--participant-label", metavar="LABEL", help="Default: 01.")
-    importing.add_argument("--session-label", metavar="LABEL")
-    importing.add_argument(
+    add("--participant-label", metavar="LABEL", help="Default: 01.")
+    add("--session-label", metavar="LABEL")
+    add(
         "--corrections",
         metavar="FILE.toml",
         type=Path,
         help="Kinds of series, and values that converters lose.",
     )
-    importing.add_argument(
-        "--dry-run", action="store_true", help="Print the reading and the plan, and write nothing."
-    )
-    importing.add_argument(
-        "--nprocs", metavar="N", type=number_between(1, 1024, int), help="CPUs to use. Default: all."
-    )
+    add("--dry-run", action="store_true", help="Print the reading and the plan, and write nothing.")
+    add("--nprocs", metavar="N", type=number_between(1, 1024, int), help="CPUs to use. Default: all.")
 
 
-def _add_spoiling_options(spoiling: argparse.ArgumentParser) -> None:
-    spoiling.add_argument(
+def _add_spoiling_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
         "--flip-angles",
         metavar=("PDW", "T1W"),
         nargs=2,
@@ -98,30 +96,23 @@ def _add_spoiling_options(spoiling: argparse.ArgumentParser) -> None:
         required=True,
         help="Degrees.",
     )
-    spoiling.add_argument(
-        "--tr-ms", metavar=("PDW", "T1W"), nargs=2, type=number_between(1, 500), required=True
-    )
-    spoiling.add_argument(
+    add("--tr-ms", metavar=("PDW", "T1W"), nargs=2, type=number_between(1, 500), required=True)
+    add(
         "--field-strength",
         metavar="TESLA",
         type=number_between(0.01, 25),
         default=3.0,
         help="Sets the default T2 and transmit range. Default: 3.",
     )
-    for name, many in (
-        ("phase_increment_deg", False),
-        ("gradient_ms", True),
-        ("gradient_mt_per_m", True),
-        ("t2_ms", False),
-    ):
-        spoiling.add_argument(
+    for name in ("phase_increment_deg", "gradient_ms", "gradient_mt_per_m", "t2_ms"):
+        add(
             f"--{name.replace('_', '-')}",
             dest=f"spoiling.{name}",
             metavar="X",
-            nargs="+" if many else None,
+            nargs="+" if name.startswith("gradient") else None,
             help=f"The setting spoiling.{name}.",
         )
-    add_settings_source(spoiling)
+    add_settings_source(parser)
 
 
 def _demo(arguments: argparse.Namespace) -> None:

@@ -1,8 +1,4 @@
-"""The top level of the output folder: whose it is, and the files that describe it.
-
-It applies every sidecar whose entities are among the image's, and lets the one whose name sorts first win.
-It reads this file from the top of a dataset by itself.
-"""
+"""The top level of the output folder: whose it is, and the files that describe it."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -25,11 +21,7 @@ _UNKNOWN = {key: rf"_{key}-{_LABEL}_[^/\\]*$" for key in ("stat", "contrast")}
 # An entity that only files without `run` have keeps the sidecar of combined repeats from each run's maps.
 # `space` is not treated so, because a query that adds it to a native image's entities would find nothing.
 _ABSENT = {f"without_{key}": rf"[/\\]sub(-)(?![^/\\]*_{key}-)[^/\\]*$" for key in ("run", "rec", "seg")}
-
-_PYBIDS_CONFIG = {
-    "name": "bids-hmri",
-    "entities": [{"name": name, "pattern": pattern} for name, pattern in (_UNKNOWN | _ABSENT).items()],
-}
+_ENTITIES = [{"name": name, "pattern": pattern} for name, pattern in (_UNKNOWN | _ABSENT).items()]
 
 _IGNORED = (
     "*.html",
@@ -117,7 +109,7 @@ def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] 
         "descriptions.tsv": format_table(
             {"desc_id": f"desc-{key}", "description": text} for key, text in _DESCRIPTIONS.items()
         ),
-        _PYBIDS_FILE: to_json(_PYBIDS_CONFIG),
+        _PYBIDS_FILE: to_json({"name": NAME, "entities": _ENTITIES}),
         "dseg.tsv": format_table({"index": n + 1, "name": name} for n, name in enumerate(TISSUES)),
     }
     for name, text in texts.items():

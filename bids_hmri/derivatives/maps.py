@@ -39,15 +39,12 @@ class NativeMaps:
 
     def images(self, storage: Storage) -> dict[ImageKey, Array]:
         """Return the values and errors. MTR says little beside MTsat, so minimal outputs go without it."""
-        images: dict[ImageKey, Array | None] = {}
+        images: dict[ImageKey, Array] = {}
         for suffix, m in self.maps.items():
             if not (storage.minimal and suffix == "MTRmap" and "MTsat" in self.maps):
-                images |= {
-                    (suffix, self.desc): m.value,
-                    (suffix, "error"): m.error,
-                    (suffix, "stderr"): m.stderr,
-                }
-        return {key: values for key, values in images.items() if values is not None}
+                parts = {self.desc: m.value, "error": m.error, "stderr": m.stderr}
+                images |= {(suffix, desc): values for desc, values in parts.items() if values is not None}
+        return images
 
     def without_errors(self, desc: str = "") -> "NativeMaps":
         """Return the values alone, which go to the output spaces and no further."""

@@ -16,6 +16,7 @@ from bids_hmri.settings.schema import ACPC
 
 MAP_BITS = 11  # of mantissa: within 0.025%
 ERROR_BITS = 7  # within 0.4%, of an estimate that is itself uncertain by a sixth
+_PUBLISHED_ERRORS, _STANDARD_ERRORS = ("error", "rmse", "msnr"), ("stderr", "dof")
 _INTERMEDIATE = ("S0map", "TB1map", "RB1map", "fieldmap", "statmap")
 
 # The images that are no maps of the catalogue, with their descriptions and units.
@@ -81,9 +82,9 @@ class Storage:
     def keeps(self, suffix: str, entities: Mapping[str, str]) -> bool:
         """Tell whether an image is stored. Of a warped space, the group level needs only a few."""
         kind = entities.get("stat") or entities.get("desc") or ""
-        if (kind in _PUBLISHED_ERRORS and not self.errors) or (
-            kind in _STANDARD_ERRORS and not self.standard_errors
-        ):
+        if kind in _PUBLISHED_ERRORS and not self.errors:
+            return False
+        if kind in _STANDARD_ERRORS and not self.standard_errors:
             return False
         if self.minimal and entities.get("space", ACPC) != ACPC:
             return kind.startswith(("smooth", "modulated"))
@@ -109,6 +110,10 @@ class Outputs:
     def stating(self, **facts: Any) -> "Outputs":
         """Return the outputs whose sidecars also state these `facts`."""
         return replace(self, sidecar=self.sidecar | facts)
+
+    def of_origin(self, provenance: Provenance) -> "Outputs":
+        """Return the outputs whose sidecars also state this `provenance`."""
+        return self.stating(**provenance.stored())
 
     def image(self, suffix: str, values: Array | Callable[[], Array], **entities: str) -> Path:
         """Write (x, y, z) `values`, or (voxels,) over the region, in the unit of their suffix.
@@ -163,10 +168,3 @@ class Outputs:
                 variant = {"Variant": own["Description"]} if differs else {}
                 return {key: other.get(key, value) for key, value in own.items()} | variant
         return own
-
-    def of_origin(self, provenance: Provenance) -> "Outputs":
-        """Return the outputs whose sidecars also state this `provenance`."""
-        return self.stating(**provenance.stored())
-
-
-_PUBLISHED_ERRORS, _STANDARD_ERRORS = ("error", "rmse", "msnr"), ("stderr", "dof")

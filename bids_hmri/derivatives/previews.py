@@ -39,8 +39,7 @@ class Slicer:
             box = tuple(
                 slice(index, index + 1) if a == axis else slice(0, n) for a, n in enumerate(grid.shape)
             )
-            plane: Grid = grid.crop(box)
-            self.points.append(plane.points())
+            self.points.append(grid.crop(box).points())
             flat = np.squeeze(np.ravel_multi_index(tuple(np.mgrid[box]), grid.shape), axis)
             places = np.searchsorted(region.indices, flat.astype(np.int32))
             self.places.append(np.where(region.mask[box].squeeze(axis), places, -1))

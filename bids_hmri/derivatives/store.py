@@ -160,13 +160,10 @@ def withdraw(output: Path, record: Path) -> None:
 
 
 def _remove(output: Path, names: Sequence[str]) -> None:
-    for name in filter(_stays_inside, names):
-        with writing(output / name):
-            (output / name).unlink(missing_ok=True)
-
-
-def _stays_inside(name: str) -> bool:
-    return not Path(name).is_absolute() and ".." not in Path(name).parts
+    for path in map(Path, names):
+        if not path.is_absolute() and ".." not in path.parts:  # it stays inside the output folder
+            with writing(output / path):
+                (output / path).unlink(missing_ok=True)
 
 
 def additions_complete(output: Path, entities: dict[str, str]) -> bool:
@@ -179,10 +176,8 @@ def additions_complete(output: Path, entities: dict[str, str]) -> bool:
 def is_on_record(output: Path, path: Path) -> bool:
     """Tell whether one of a participant's records lists this file."""
     name = path.relative_to(output)
-    return any(
-        name.as_posix() in _recorded_files(record)
-        for record in (output / name.parts[0]).glob("log/*_record.json")
-    )
+    records = (output / name.parts[0]).glob("log/*_record.json")
+    return any(name.as_posix() in _recorded_files(record) for record in records)
 
 
 def stamp_of(folders: Sequence[Path], facts: Any) -> str:

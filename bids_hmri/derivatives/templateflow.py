@@ -13,6 +13,7 @@ from nibabel.affines import from_matvec
 
 from bids_hmri.core.arrays import Array, Grid
 from bids_hmri.core.errors import HmriError, MissingInputError, suggest
+from bids_hmri.core.names import parse_name
 from bids_hmri.core.nifti import Header, read_header, read_volume
 from bids_hmri.core.text import read_json
 from bids_hmri.numerics.anatomy.template import Template, tissues_from_t1w, with_csf
@@ -123,10 +124,6 @@ def _is_fetched(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def _label(path: Path) -> str:
-    return next((part[4:] for part in path.name.split("_") if part.startswith("res-")), "")
-
-
 def _on_disk(api: Any, name: str, choices: list[Path]) -> Path:
     present = next(filter(_is_fetched, choices), None)
     if present:
@@ -147,7 +144,8 @@ class _Resolutions:
         self._images: dict[str, list[Path]] = {}
         for kind in (*_kinds(api, name), "T1w"):
             for path in _listed(api, name, kind):
-                self._images.setdefault(_index(_label(path)), []).append(path)
+                label = _index(parse_name(path.name).entities.get("res", ""))
+                self._images.setdefault(label, []).append(path)
         description = path.with_name("template_description.json")
         stated = read_json(description).get("res", {}) if _is_fetched(description) else {}
         self._stated = {

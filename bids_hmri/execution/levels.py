@@ -24,12 +24,9 @@ def run_level(request: Request, level: str, dry_run: bool = False, reports_only:
 
         return run_group_level(request, dry_run)
     check_folders(request.source, request.output)
-    labels, validates = (
-        select_participants(request.source, request.participants),
-        request.settings.input.validation,
-    )
+    labels = select_participants(request.source, request.participants)
     with ThreadPoolExecutor(1) as background:
-        if validates and not dry_run:
+        if request.settings.input.validation and not dry_run:
             background.submit(review_dataset, request.source, labels)
         from bids_hmri.execution.participant_level import run_participant_level
 

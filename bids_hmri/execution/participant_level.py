@@ -7,10 +7,7 @@ from bids_hmri.core.documents import write_file
 from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError, error_for
 from bids_hmri.core.findings import Journal, logger
 from bids_hmri.dataset.plan import ParticipantPlan, describe_job
-from bids_hmri.dataset.validation import (
-    no_description,
-    no_scans,
-)
+from bids_hmri.dataset.validation import no_description, no_scans
 from bids_hmri.derivatives.folder import describe_output
 from bids_hmri.derivatives.spaces import find_template, needed_templates, templateflow_facts
 from bids_hmri.derivatives.store import outlived

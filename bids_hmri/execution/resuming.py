@@ -36,10 +36,9 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
     if job.anatomy:
         fetched = templateflow_facts(settings.space.outputs, job.supplied.atlas_spaces)
         inputs |= {f"tpl-{name}": _digest(facts) for name, facts in fetched.items()}
+    chosen = participant_settings(settings)
     # Sessions are joined after their jobs, so a finished one need not be fitted again for that.
-    chosen = {
-        key: value for key, value in participant_settings(settings).items() if key != "anatomy.longitudinal"
-    }
+    del chosen["anatomy.longitudinal"]
     return {"Version": __version__, "Settings": plain(chosen), "Inputs": inputs}
 
 

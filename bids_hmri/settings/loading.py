@@ -44,16 +44,15 @@ def load_settings(file: str | Path | None = None, values: Mapping[str, Any] | No
     def fault(key: str, text: str) -> UsageError:
         return UsageError(f"{file}: {text}" if key in from_file and key not in (values or {}) else text)
 
-    faults = [
-        fault(key, f"There is no setting '{key}'. {_nearest(key, fields)}")
-        for key in chosen
-        if key not in fields
-    ]
+    faults = []
     tree: dict[str, dict[str, Any]] = {}
-    for key in filter(fields.__contains__, chosen):
+    for key, value in chosen.items():
+        if key not in fields:
+            faults.append(fault(key, f"There is no setting '{key}'. {_nearest(key, fields)}"))
+            continue
         section, name = key.split(".")
-        lone = takes_list(fields[key]) and isinstance(chosen[key], str | int | float)
-        tree.setdefault(section, {})[name] = [chosen[key]] if lone else chosen[key]
+        lone = takes_list(fields[key]) and isinstance(value, str | int | float)
+        tree.setdefault(section, {})[name] = [value] if lone else value
     try:
         settings = Settings.model_validate(tree)
     except ValidationError as invalid:

@@ -5,13 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
+from bids_hmri.settings import optional
 from bids_hmri.settings.group import GroupSettings
-from bids_hmri.settings.optional import (
-    DephasingSettings,
-    GRatioSettings,
-    SusceptibilitySettings,
-    SyntheticSettings,
-)
 from bids_hmri.settings.sections import Count, FiniteNumber, Limits, Section, setting
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
@@ -168,9 +163,8 @@ class MapSettings(Section):
 
     @model_validator(mode="after")
     def _ordered(self) -> "MapSettings":
-        if any(
-            pair and pair[0] >= pair[1] for pair in (self.r1_limits, self.r2star_limits, self.mtsat_limits)
-        ):
+        limits = (self.r1_limits, self.r2star_limits, self.mtsat_limits)
+        if any(pair and pair[0] >= pair[1] for pair in limits):
             raise ValueError("limits are [low, high], with low below high")
         if self.mtsat_model == "helms" and (self.mtsat_constant or 0) >= 1:
             raise ValueError("mtsat_constant must be below 1 for the helms model")
@@ -496,10 +490,10 @@ class Settings(Section):
     spoiling: SpoilingSettings = Field(default_factory=SpoilingSettings)
     repeats: RepeatSettings = Field(default_factory=RepeatSettings)
     anatomy: AnatomySettings = Field(default_factory=AnatomySettings)
-    dephasing: DephasingSettings = Field(default_factory=DephasingSettings)
-    susceptibility: SusceptibilitySettings = Field(default_factory=SusceptibilitySettings)
-    g_ratio: GRatioSettings = Field(default_factory=GRatioSettings)
-    synthetic: SyntheticSettings = Field(default_factory=SyntheticSettings)
+    dephasing: optional.DephasingSettings = Field(default_factory=optional.DephasingSettings)
+    susceptibility: optional.SusceptibilitySettings = Field(default_factory=optional.SusceptibilitySettings)
+    g_ratio: optional.GRatioSettings = Field(default_factory=optional.GRatioSettings)
+    synthetic: optional.SyntheticSettings = Field(default_factory=optional.SyntheticSettings)
     space: SpaceSettings = Field(default_factory=SpaceSettings)
     output: OutputSettings = Field(default_factory=OutputSettings)
     group: GroupSettings = Field(default_factory=GroupSettings)
