@@ -1,10 +1,10 @@
 """An input image with its metadata, and the one place for units and plausible ranges."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from bids_hmri.core.findings import Journal
 from bids_hmri.core.names import parse_name
 from bids_hmri.core.nifti import Header, read_complex, read_header, read_volume
 from bids_hmri.core.text import parse_number
+from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
+
+Item = TypeVar("Item")
 
 WEIGHTED = ("MPM", "MTS", "VFA", "MEGRE")
 TR = "RepetitionTimeExcitation"
@@ -61,7 +64,6 @@ class Scan:
     suffix: str
     metadata: dict[str, Any]
     index: int | None = None  # within a 4D file
-    plausible_angles: tuple[float, float] | None = None  # degrees, where this kind of scan has its own
     rescale: tuple[float, float] = (1.0, 0.0)  # a slope and an intercept that undo the scanner's own
     imaginary: "Scan | None" = None  # with it, `path` holds the real part, and `part` says what is read
 
@@ -115,8 +117,8 @@ class Scan:
             return None
         shown = f"is {repr(raw)[:60]}" + (f" (as {stored})" if stored != key else "")
         low, high, unit = _RANGES.get(key, _ANY_NUMBER)
-        if key == "FlipAngle" and self.plausible_angles:
-            low, high = self.plausible_angles
+        if key == "FlipAngle" and self.suffix in TRANSMIT_METHODS:
+            low, high = TRANSMIT_METHODS[self.suffix].plausible_angles
         value = parse_number(raw)
         if value is None:
             raise self.fault(key, f"{shown}, which is not a plain number")
@@ -180,6 +182,19 @@ class Scan:
         ]
 
 
+def group_by(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """Gather the `items` that share a `key`, in the order in which they come."""
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def without(entities: dict[str, str], *keys: str) -> dict[str, str]:
+    """Return the `entities` without these `keys`."""
+    return {key: value for key, value in entities.items() if key not in keys}
+
+
 def require_one_grid(scans: Sequence[Scan], what: str) -> None:
     """Stop unless the `scans` lie on one grid. The message calls them `what`."""
     for scan in scans[1:]:
@@ -211,12 +226,9 @@ def require_numbers(scans: Sequence[Scan], keys: Iterable[str], journal: Journal
 
 def raise_faults(faults: Sequence[HmriError], scans: Sequence[Scan]) -> None:
     """Raise one error for all `faults`, in which the same fault in many of the `scans` stands once."""
-    alike: dict[object, list[HmriError]] = {}
-    for fault in faults:
-        kind = (fault.key, fault.problem, fault.value) if isinstance(fault, MetadataError) else fault
-        alike.setdefault(kind, []).append(fault)
+    alike = group_by(faults, lambda f: (f.key, f.problem, f.value) if isinstance(f, MetadataError) else f)
     if alike:
-        raise gather([merged for same in alike.values() for merged in _merge(same, scans)])
+        raise gather([merged for same in alike for merged in _merge(same, scans)])
 
 
 def _merge(faults: list[HmriError], scans: Sequence[Scan]) -> list[HmriError]:

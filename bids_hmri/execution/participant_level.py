@@ -7,10 +7,7 @@ from bids_hmri.core.documents import write_file
 from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError, error_for
 from bids_hmri.core.findings import Journal, logger
 from bids_hmri.dataset.plan import ParticipantPlan, describe_job
-from bids_hmri.dataset.validation import (
-    no_description,
-    no_scans,
-)
+from bids_hmri.dataset.validation import no_description, no_scans
 from bids_hmri.derivatives.folder import describe_output
 from bids_hmri.derivatives.spaces import find_template, needed_templates, templateflow_facts
 from bids_hmri.derivatives.store import outlived
@@ -29,7 +26,8 @@ from bids_hmri.settings.schema import DEFAULT_TEMPLATE
 
 def run_participant_level(request: Request, labels: Sequence[str], dry_run: bool) -> None:
     """Plan and run the participants with these `labels`, or in a `dry_run` only print their plans."""
-    Journal().warn(no_description(request.source))
+    if not dry_run:
+        Journal().warn(no_description(request.source))
     plans, outcomes = _plan_all(request, labels)
     if dry_run and plans:
         print("\n\n".join(describe_job(job, request.settings) for plan in plans for job in plan.jobs))
