@@ -109,6 +109,15 @@ class Echoes:
     trust: Array | None = None  # each sample's weight in the robust fit
     kept: Array | None = None  # the share that dephasing left of each sample, which it has been divided by
 
+    def divided_by(self, divisor: Array) -> "Echoes":
+        """Return the echoes with each of their signals divided by (voxels,) or (echoes, voxels) ratios."""
+        return replace(
+            self,
+            magnitude=self.magnitude / divisor,
+            complex_signal=None if self.complex_signal is None else self.complex_signal / divisor,
+            in_phase=None if self.in_phase is None else self.in_phase / divisor,
+        )
+
 
 class Locator:
     """Registers scans of an object of this `scale`, and keeps their placements for the step's result."""

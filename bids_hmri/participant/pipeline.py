@@ -1,10 +1,10 @@
 """The participant level's method, from the scans of one job to its results.
 
-Each step computes, checks and writes its own result, and changes none of the data that it is given. The
-functions here also bound the lives of large arrays: what one of them does not return is freed.
+Each step computes, checks and writes its own result. It changes none of the data that it is given, but for
+the list of echoes, which is too large to be held twice. The functions here also bound the lives of large
+arrays: what one of them does not return is freed.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from bids_hmri.core.documents import to_json
@@ -35,22 +35,6 @@ from bids_hmri.participant.transmit import field as transmit
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.loading import settings_to_toml
 
-# In the order of the methods text.
-_DESCRIBED = (
-    align,
-    transmit,
-    receive,
-    dephasing,
-    denoise,
-    decay,
-    maps,
-    combine,
-    *optional_steps().values(),
-    tissues,
-    calibrate,
-    sessions,
-    spaces,
-)
 PAPERS = {
     "Tabelow 2019": (
         "Tabelow K, Balteau E, Ashburner J, others",
@@ -104,9 +88,11 @@ def _map_head(work: Workspace) -> _Head:
         runs.append(_map_run(plan, runs[0] if runs else None, work))
     reference, twins = runs[0].reference, combine.find_twins(runs)
     found = tissues.segment_job(runs, twins, work)
-    runs = [calibrate.calibrate(run, found.anatomy, work) for run in runs]
+    for n in range(len(runs)):  # each gives way to its successor
+        runs[n] = calibrate.calibrate(runs[n], found.anatomy, work)
     final = combine.combine_job(runs, twins, work)
     optional = make_optional_maps(Ingredients(runs, final.maps, found.anatomy), work)
+    runs = [replace(run, fields=replace(run.fields, phases=())) for run in runs]
     native = [*combine.gather_maps(runs, final, work), *optional]
     warps = tissues.find_warps(found, work)
     structures = regions.name_structures(found, final.maps, reference, work)
@@ -125,9 +111,9 @@ def _fit_run(plan: RunPlan, first: RunResult | None, work: Workspace) -> tuple[A
     """The echoes, which are the largest arrays of a job, live only here."""
     aligned, echoes, phases = _align_run(plan, first.reference if first else None, work)
     fields = _estimate_fields(aligned, work)
-    echoes = receive.correct_receive(echoes, aligned, fields.receive)
+    receive.correct_receive(echoes, aligned, fields.receive)
     earlier = first.fields.dephasing if first else None
-    echoes, dephased = dephasing.treat_dephasing(echoes, aligned, phases, earlier, work)
+    dephased = dephasing.treat_dephasing(echoes, aligned, phases, earlier, work)
     fitted = decay.fit_run(echoes, aligned, work)
     fitted = denoise.denoise(fitted, aligned, work)
     kept = phases if work.job.megahertz else ()
@@ -136,7 +122,7 @@ def _fit_run(plan: RunPlan, first: RunResult | None, work: Workspace) -> tuple[A
 
 def _align_run(
     plan: RunPlan, reference: Reference | None, work: Workspace
-) -> tuple[AlignedRun, Sequence[Echoes], Sequence[PhaseField]]:
+) -> tuple[AlignedRun, list[Echoes], list[PhaseField]]:
     """One contrast at a time, so that only one is held as it was scanned."""
 
     def align_contrast(train: EchoTrain, reference: Reference | None) -> tuple:
@@ -148,7 +134,8 @@ def _align_run(
     leading = align_contrast(plan.contrasts[0], reference)
     others = [align_contrast(train, leading[-1]) for train in plan.contrasts[1:]]
     contrasts, echoes, phases, references = zip(leading, *others, strict=True)
-    return AlignedRun.of(plan, references[0], contrasts), echoes, phase.usable_fields(phases, plan, work)
+    aligned = AlignedRun.of(plan, references[0], contrasts)
+    return aligned, list(echoes), phase.usable_fields(phases, plan, work)
 
 
 def _estimate_fields(aligned: AlignedRun, work: Workspace) -> Fields:
@@ -179,10 +166,14 @@ def _map_fields_alone(work: Workspace) -> None:
 
 def with_methods(metrics: Metrics) -> Metrics:
     """Return a job's metrics with the methods text of the steps that really ran."""
-    sentences = [sentence for step in _DESCRIBED for sentence in step.describe(metrics)]
-    papers = PAPERS | {
-        key: paper for step in _DESCRIBED for key, paper in getattr(step, "PAPERS", {}).items()
-    }
+    # MP-PCA denoises the echoes, and shrinkage what was fitted to them.
+    fit = (denoise, decay) if metrics.steps.denoising.endswith("MP-PCA") else (decay, denoise)
+    of_each_run = (align, transmit, receive, dephasing, *fit, maps)
+    steps = (*of_each_run, combine, *optional_steps().values(), tissues, calibrate, sessions, spaces)
+    sentences, papers = [], dict(PAPERS)
+    for step in steps:
+        sentences += step.describe(metrics)
+        papers |= getattr(step, "PAPERS", {})
     opening = (
         f"The data were processed with bids-hmri {metrics.version}, which implements multi-parameter "
         "mapping as described by Tabelow 2019."

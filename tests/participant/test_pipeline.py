@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import weakref
 from pathlib import Path
 
 import nibabel as nib
@@ -10,7 +11,11 @@ import pytest
 import SimpleITK as sitk
 
 from bids_hmri.dataset.validation import run_validator
+from bids_hmri.derivatives.metrics import Metrics, Steps
+from bids_hmri.participant.align import Echoes
+from bids_hmri.participant.pipeline import with_methods
 from tests.harness import (
+    IN_PROCESS,
     MAPS,
     MNI,
     NATIVE_ONLY,
@@ -266,3 +271,25 @@ def test_the_rician_fit_finds_its_own_noise_level(tmp_path):
         results = process(source, tmp_path / method, options | {"decay.fit": method})
         biases.append(np.median(results["R2starmap"][white & (results["desc-valid_mask"] > 0)]) - 21.5)
     assert abs(biases[1]) < abs(biases[0]) / 3
+
+
+def test_corrections_hold_only_one_contrast_twice(tmp_path, monkeypatch):
+    source = simulate(tmp_path / "bids", voxel_size=5, transmit="uniform", receive="body", phase=True)
+    alive, counts, construct = weakref.WeakValueDictionary(), [], Echoes.__init__
+
+    def counted(echoes, *arguments, **options):
+        construct(echoes, *arguments, **options)
+        alive[id(echoes.magnitude)] = echoes.magnitude
+        counts.append(len(alive))
+
+    monkeypatch.setattr(Echoes, "__init__", counted)
+    options = {"dephasing.enabled": True, "dephasing.response": "box"}
+    process(source, tmp_path / "out", IN_PROCESS | NATIVE_ONLY | options)
+    assert len(counts) >= 9, "three contrasts are resampled, and then corrected twice"
+    assert max(counts) == 4
+
+
+@pytest.mark.parametrize(("method", "is_first"), [("MP-PCA", True), ("spatial shrinkage", False)])
+def test_the_methods_tell_whether_denoising_came_before_the_fit(method, is_first):
+    text = with_methods(Metrics(steps=Steps(denoising=method, decay_fit="wls"))).methods.text
+    assert (text.index("denoised") < text.index("fitted")) == is_first

@@ -49,7 +49,7 @@ def _by_shrinkage(fitted: Fitted, plan: RunPlan, region: Region) -> Signals:
             f"{plan.prefix} has too few neighbouring voxels with data to measure their noise. Drop --denoise."
         )
     if fitted.echoes[0].in_phase is not None:
-        images = _without_floor(images, fitted, plan, trains, noises, region)
+        _remove_floor(images, fitted, plan, trains, noises, region)
     levels, r2star = unpacked(denoise_together(images, numbers, noises), trains)
     # Where there is hardly any signal, the denoised level can be negative.
     failed = ~((levels > 0) & (levels < np.inf)).all(0)
@@ -76,15 +76,15 @@ def _measure(
     return [found[n] for n in range(len(images))]
 
 
-def _without_floor(
+def _remove_floor(
     images: Array,
     fitted: Fitted,
     plan: RunPlan,
     trains: Sequence[Train],
     noises: Sequence[ImageNoise],
     region: Region,
-) -> Array:
-    """Where the signal is weak, the packed `images` lose the bias that the noise floor gave them."""
+) -> None:
+    """Where the signal is weak, the packed `images` lose in place the bias of the noise floor."""
     echoes, fit, cells = fitted.echoes, fitted.fit, noises[0].cells_of(region.voxels)
     sigmas = [
         n.level.ravel()[cells] / np.float32(t.level_variance**0.5)
@@ -94,7 +94,7 @@ def _without_floor(
     shares = weakness(snr, region.mask)
     around, weak = Neighbourhoods(region.volume(shares > 0).data), np.flatnonzero(shares)
     if not weak.size:
-        return images
+        return
 
     def floorless(c: int) -> Array:
         in_phase = echoes[c].in_phase
@@ -120,10 +120,8 @@ def _without_floor(
             changes[:, chunk] = packed(levels, rate, trains) - images[:, voxels]
 
     in_parallel(compare, slices(len(weak), BLOCK))
-    corrected = images.copy()
-    for image, change in zip(corrected, changes, strict=True):  # single voxels' changes would add noise
+    for image, change in zip(images, changes, strict=True):  # single voxels' changes would add noise
         image[weak] += shares[weak] * around.mean(change)
-    return corrected
 
 
 def _by_mppca(fitted: Fitted, plan: RunPlan, region: Region, settings: Settings) -> Signals:

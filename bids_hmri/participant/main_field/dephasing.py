@@ -1,7 +1,7 @@
 """What gradients of the main field took from the echoes, and giving it back."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -74,37 +74,37 @@ class FieldSource:
 
 
 def treat_dephasing(
-    echoes: Sequence[Echoes],
+    echoes: list[Echoes],
     aligned: AlignedRun,
     phases: Sequence[PhaseField],
     earlier: Dephasing | None,
     work: Workspace,
-) -> tuple[Sequence[Echoes], Dephasing | None]:
-    """Measure a run's dephasing, and undo it in the `echoes` on request. A repeat has an `earlier` result."""
+) -> Dephasing | None:
+    """Measure a run's dephasing. On request, replace its `echoes` by corrected ones, one contrast at a time.
+
+    A repeat has an `earlier` result.
+    """
     plan, reference, journal = aligned.plan.main_field, aligned.reference, work.journal
     if not (plan.b0_map or (phases and aligned.plan.fits_decay) or plan.corrects):
-        return echoes, None
+        return None
     contrasts = list(aligned.contrasts.values())
     with journal.stage("dephasing"), as_note(journal, unless=plan.corrects):
         source = FieldSource("the echoes' phase", {f.contrast: f.frequency.hertz for f in phases})
         if plan.b0_map:
             read = partial(_from_b0_map, plan.b0_map, contrasts[0], reference, work.settings)
             source, _ = side_by_side(read, lambda: reference.rough_brain)
-        found = _assess(
-            source, contrasts[0], echoes[0], reference, work.settings, earlier.response if earlier else None
-        )
+        response = earlier.response if earlier else None
+        found = _assess(source, contrasts[0], echoes[0], reference, work.settings, response)
         journal.warn(review_dephasing(found))
-        if not found.corrected:
-            if 0.0005 <= found.inflated_share <= MOST_INFLATED:
-                journal.note(
-                    f"{_inflated(found)} The report shows where, and --dephasing-correction removes it."
-                )
-            return echoes, found
-        journal.note(f"{_inflated(found)} That is corrected.")
-        journal.warn(review_placements(source.placements) + phase_scale(source.from_wraps))
-        undo = partial(_undo, source=source, response=found.response, region=reference.region)
-        return list(map(undo, echoes, contrasts)), found
-    return echoes, None
+        if found.corrected:
+            journal.note(f"{_inflated(found)} That is corrected.")
+            journal.warn(review_placements(source.placements) + phase_scale(source.from_wraps))
+            for n, contrast in enumerate(contrasts):
+                echoes[n] = _undo(echoes[n], contrast, source, found.response, reference.region)
+        elif 0.0005 <= found.inflated_share <= MOST_INFLATED:
+            journal.note(f"{_inflated(found)} The report shows where, and --dephasing-correction removes it.")
+        return found
+    return None
 
 
 def _from_b0_map(
@@ -188,16 +188,16 @@ def _undo(
     images = np.ones((len(times), *grid.shape), np.float32)
     images.reshape(len(times), -1)[:, voxels] = response.kept(field, voxels, times)
     kept = np.nan_to_num(sample_echoes(list(images), grid.affine, region), copy=False, nan=1.0)
+    del images  # they are larger than the echoes
 
     unusable = lost(kept)
     unusable |= unusable[min(_FEWEST_ECHOES, len(times)) - 1]
     np.copyto(kept, 1, where=unusable)
-    magnitude, complex_signal, in_phase = (
-        None if part is None else np.where(unusable, np.float32(np.nan), part / kept)
-        for part in (echoes.magnitude, echoes.complex_signal, echoes.in_phase)
-    )
-    assert magnitude is not None
-    return Echoes(magnitude, complex_signal, echoes.sensitivity, in_phase, kept=kept.astype(np.float16))
+    restored = echoes.divided_by(kept)
+    for part in (restored.magnitude, restored.complex_signal, restored.in_phase):
+        if part is not None:
+            part[unusable] = np.nan
+    return replace(restored, kept=kept.astype(np.float16))
 
 
 def _field_of(

@@ -1,7 +1,7 @@
 """From calibration scans to each contrast's receive field, in the reference's world."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -84,19 +84,13 @@ def estimate_receive_fields(aligned: AlignedRun, settings: Settings) -> ReceiveF
     return _estimate(plan, settings, aligned.contrasts, aligned.reference.scale) if plan else ReceiveFields()
 
 
-def correct_receive(
-    echoes: Sequence[Echoes], aligned: AlignedRun, receive: ReceiveFields
-) -> Sequence[Echoes]:
-    """Divide each contrast's `echoes` by its field."""
-
-    def divided(contrast: Echoes, name: str) -> Echoes:
+def correct_receive(echoes: list[Echoes], aligned: AlignedRun, receive: ReceiveFields) -> None:
+    """Replace each contrast's `echoes` by their quotient with its field, one contrast at a time."""
+    if not receive.fields:
+        return
+    for n, name in enumerate(aligned.contrasts):
         field = sample(receive.of(name), aligned.reference.region)
-        signal, in_phase = (
-            None if part is None else part / field for part in (contrast.complex_signal, contrast.in_phase)
-        )
-        return Echoes(contrast.magnitude / field, signal, field, in_phase)
-
-    return list(map(divided, echoes, aligned.contrasts)) if receive.fields else echoes
+        echoes[n] = replace(echoes[n].divided_by(field), sensitivity=field)
 
 
 def map_receive_alone(plan: RunPlan, outputs: Outputs, work: Workspace) -> None:

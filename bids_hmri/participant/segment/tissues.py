@@ -188,8 +188,9 @@ def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Ar
     )
     box, brain, warp, intracranial = found.box, found.brain, found.warp, found.intracranial_volume
     inside = None if marked is None else (marked & region.mask & brain)[box]
-    brightness = measure_brightness(found.flat_maps, found.classes * (True if inside is None else ~inside))
-    del found  # the unmixing needs the most memory
+    classes = found.classes if inside is None else found.classes * ~inside
+    brightness = measure_brightness(found.flat_maps, classes)
+    del found, classes  # the unmixing needs the most memory
 
     def whole(part: Array) -> Array:
         return np.pad(part, [(0, 0)] * (part.ndim - 3) + margins)
@@ -197,23 +198,20 @@ def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Ar
     margins = [(part.start, size - part.stop) for part, size in zip(box, region.grid.shape, strict=True)]
     r2star = region.volume(maps.maps["R2starmap"].value).crop(box).data if "R2starmap" in maps.maps else None
     parts = unmix(brightness, r2star, warp, default_landmarks(), inside)
+    del brightness, r2star
     tissues = Volume(whole(parts.tissues), region.grid.affine)
     return Anatomy(tissues, brain, known, whole(parts.lesions), parts.warp, whole(parts.nuclei), intracranial)
 
 
-_WHITE = np.array([0, 1, 0], np.float32).reshape(3, 1, 1, 1)
-
-
-def _from_supplied(given: Volume, known: Array, marked: Array | None) -> Anatomy:
-    """Only the user's mask changes their tissues. Without CSF, they do not show where the skull is."""
-    brain = fill_holes(given.data.sum(0) > 0.5)
-    marked = np.zeros_like(brain) if marked is None else marked & _with_cavities(brain, given.grid)
-    tissues = given.like(np.where(marked, _WHITE, given.data))
+def _from_supplied(tissues: Volume, known: Array, marked: Array | None) -> Anatomy:
+    """Only the user's mask changes their `tissues`, in place. Without CSF, they do not show the skull."""
+    brain = fill_holes(tissues.data.sum(0) > 0.5)
+    marked = np.zeros_like(brain) if marked is None else marked & _with_cavities(brain, tissues.grid)
+    tissues.data[:, marked] = [[0], [1], [0]]
     start = find_pose(tissue_image(tissues), known & ~marked, default_template()).matrix
-    volume = (
-        np.count_nonzero(brain | marked) * tissues.grid.voxel_volume / 1000 if tissues.data[2].any() else None
-    )
-    return Anatomy(tissues, brain | marked, known, marked.astype(np.float32), start, None, volume)
+    brain |= marked
+    volume = np.count_nonzero(brain) * tissues.grid.voxel_volume / 1000 if tissues.data[2].any() else None
+    return Anatomy(tissues, brain, known, marked.astype(np.float32), start, None, volume)
 
 
 def pd_weighted(runs: Sequence[RunResult]) -> Array:
