@@ -12,30 +12,19 @@ from bids_hmri.core.names import format_entities
 from bids_hmri.dataset.agreement import reconcile, review_sidecars
 from bids_hmri.dataset.contrasts import ContrastSet, find_sets
 from bids_hmri.dataset.layout import find_scans
-from bids_hmri.dataset.matching import Calibration, find_calibrations, in_session
+from bids_hmri.dataset.matching import find_calibrations, in_session
 from bids_hmri.dataset.plan import Job, ParticipantPlan, RunPlan
 from bids_hmri.dataset.scans import WEIGHTED, raise_faults
 from bids_hmri.dataset.supplied import find_supplied
 from bids_hmri.dataset.validation import require_folders
-from bids_hmri.participant.fit.planning import (
-    choose_maps,
-    keep_useful_phases,
-    map_not_made,
-    note_assumptions,
-    plan_spoiling,
-    review_plan,
-)
+from bids_hmri.participant.fit import planning as fit
 from bids_hmri.participant.main_field.planning import (
     plan_main_field,
 )
 from bids_hmri.participant.optional import requested_steps
 from bids_hmri.participant.receive.planning import check_receive_names, plan_receive, plan_receive_alone
-from bids_hmri.participant.transmit.planning import (
-    no_transmit_field,
-    plan_transmit,
-    plan_transmit_alone,
-    transmit_candidates,
-)
+from bids_hmri.participant.transmit import planning as transmit
+from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings
 
 
@@ -43,24 +32,23 @@ def plan_participant(root: Path, label: str, sessions: Sequence[str], settings: 
     """Plan a participant's jobs, or raise one error that lists every fault. Without scans there is no job."""
     journal = Journal(quiet=True)
     uses_fields = settings.transmit.method == "auto" or settings.receive.method != "none"
-    require_folders(
-        root, label, sessions, ["anat", "fmap"] if uses_fields or settings.dephasing.enabled else ["anat"]
-    )
+    folders = ["anat", "fmap"] if uses_fields or settings.dephasing.enabled else ["anat"]
+    require_folders(root, label, sessions, folders)
     scans = find_scans(root, label, sessions, settings.input, journal)
     sets, calibrations = find_sets(scans, journal), find_calibrations(root, scans, journal)
     selected = [c for c in calibrations if not sessions or c.entities.get("ses") in (None, *sessions)]
     check_receive_names(selected, settings, journal)
-    jobs = journal.each(
-        _group_repeats(sets, settings),
-        lambda repeats: _plan_job(repeats, sets, calibrations, settings, journal.branch()),
-    )
+    jobs = []
+    for repeats in _group_repeats(sets, settings):
+        with journal.collecting():
+            jobs.append(_plan_job(repeats, Survey(sets, calibrations, settings, journal.branch())))
     imaged = {scan.entities.get("ses") for scan in scans if scan.suffix in WEIGHTED}
     planned = {owner.entities.get("ses") for owner in sets}
     for session in dict.fromkeys(c.entities.get("ses") for c in selected):
         # Where the weighted images are faulty, this still finds the faults of the field maps.
         if session not in planned and (session is not None or not planned):
             of_session = [c for c in selected if c.entities.get("ses") == session]
-            job = _plan_fields(of_session, settings, journal.branch())
+            job = _plan_fields(Survey((), of_session, settings, journal.branch()))
             if job.runs and session not in imaged and (session or not (sessions or imaged)):
                 jobs.append(job)
     jobs = jobs if journal.faults else _require_requested(jobs, settings, journal)
@@ -76,14 +64,9 @@ def _group_repeats(sets: Sequence[ContrastSet], settings: Settings) -> list[list
     return list(groups.values())
 
 
-def _plan_job(
-    repeats: Sequence[ContrastSet],
-    sets: Sequence[ContrastSet],
-    calibrations: Sequence[Calibration],
-    settings: Settings,
-    journal: Journal,
-) -> Job:
-    runs = [_plan_run(owner, sets, calibrations, settings, journal) for owner in repeats]
+def _plan_job(repeats: Sequence[ContrastSet], survey: Survey) -> Job:
+    settings, journal = survey.settings, survey.journal
+    runs = [_plan_run(owner, survey) for owner in repeats]
     entities = runs[0].entities
     if len(runs) > 1:
         _check_repeats(runs, settings)
@@ -94,50 +77,44 @@ def _plan_job(
     anatomy = settings.anatomy.enabled and ("R1map" in runs[0].maps or bool(supplied.tissues))
     if not anatomy:
         why = "segmentation needs R1 or MTsat" if settings.anatomy.enabled else "--no-anatomy was given"
-        runs = [
-            replace(run, skipped=run.skipped | {"PD, tissue maps and template space": why}) for run in runs
-        ]
+        skipped = {"PD, tissue maps and template space": why}
+        runs = [replace(run, skipped=run.skipped | skipped) for run in runs]
     job = Job(entities, tuple(runs), anatomy, supplied, tuple(journal.warnings))
     return _with_optional_steps(job, settings, journal)
 
 
-def _plan_run(
-    owner: ContrastSet,
-    sets: Sequence[ContrastSet],
-    calibrations: Sequence[Calibration],
-    settings: Settings,
-    journal: Journal,
-) -> RunPlan:
+def _plan_run(owner: ContrastSet, survey: Survey) -> RunPlan:
     """Each step adds its part. A fault in one does not hide those in the others."""
+    settings, journal = survey.settings, survey.journal
     run, first = RunPlan(owner.entities, owner.contrasts), owner.contrasts[0].echoes[0]
     with journal.collecting():
         run = replace(run, field_strength=first.optional("MagneticFieldStrength"))
     with journal.collecting():
-        run = choose_maps(run, settings)
-        transmits = transmit_candidates(calibrations, settings)
-        journal.warn(map_not_made(run, any(in_session(c, run.entities) for c in transmits), settings))
+        run = fit.choose_maps(run, settings)
+        has_transmit_scan = any(in_session(c, run.entities) for c in transmit.candidate_scans(survey))
+        journal.warn(fit.map_not_made(run, has_transmit_scan, settings))
     with journal.collecting():
-        run = replace(run, receive=plan_receive(owner, sets, calibrations, settings, journal))
+        run = replace(run, receive=plan_receive(owner, survey))
     if "R1map" in run.maps:
         with journal.collecting():
-            run = plan_transmit(run, owner, sets, calibrations, settings, journal)
+            run = transmit.plan_transmit(run, owner, survey)
         with journal.collecting():
             if settings.spoiling.enabled:
-                run = replace(
-                    run, spoiling=plan_spoiling(run.acquisitions[:2], run.field_strength, settings, first)
-                )
+                spoiling = fit.plan_spoiling(run.acquisitions[:2], run.field_strength, settings, first)
+                run = replace(run, spoiling=spoiling)
     with journal.collecting():
-        run = replace(run, contrasts=keep_useful_phases(run, settings, journal))
+        run = replace(run, contrasts=fit.keep_useful_phases(run, settings, journal))
     with journal.collecting():
-        run = plan_main_field(run, owner, calibrations, settings, journal)
+        run = replace(run, main_field=plan_main_field(run, owner, survey))
     return _reviewed(run, settings, journal)
 
 
 def _reviewed(run: RunPlan, settings: Settings, journal: Journal) -> RunPlan:
     with journal.collecting():
         run = reconcile(run, settings, journal)
-        journal.note(*note_assumptions(run, settings))
-        journal.warn(no_transmit_field(run, settings) + review_plan(run, settings) + review_sidecars(run))
+        journal.note(*fit.note_assumptions(run, settings))
+        journal.warn(transmit.no_transmit_field(run, settings))
+        journal.warn(fit.review_plan(run, settings) + review_sidecars(run))
     return run
 
 
@@ -157,18 +134,15 @@ def _require_requested(jobs: Sequence[Job], settings: Settings, journal: Journal
     """What none of a participant's jobs can give is a fault. Where another gives it, a warning is enough."""
     checked = list(jobs)
     for step, option in requested_steps(settings).items():
-        lacking = [
-            n for n, job in enumerate(jobs) if not job.fields_only and step.PRODUCTS[-1] not in job.optional
-        ]
         is_made = any(step.PRODUCTS[-1] in job.optional for job in jobs)
-        for n in lacking if is_made else lacking[:1]:
-            job, why = checked[n], jobs[n].runs[0].skipped[step.PRODUCTS[-1]]
-            checked[n] = replace(job, warnings=(*job.warnings, *request_not_met(job.prefix, option, why)))
-            if not is_made:
-                message = f"{job.prefix}: {option} cannot be done, because {why}."
-                journal.faults.append(
-                    MissingInputError(f"{message} Add what is missing, or drop the option.")
-                )
+        for n, job in enumerate(checked):
+            why = job.runs[0].skipped.get(step.PRODUCTS[-1])
+            if why and is_made:
+                checked[n] = replace(job, warnings=(*job.warnings, *request_not_met(job.prefix, option, why)))
+            elif why:
+                message = f"{option} cannot be done, because {why}. Add what is missing, or drop the option."
+                journal.faults.append(MissingInputError(f"{job.prefix}: {message}"))
+                break
     return checked
 
 
@@ -202,14 +176,11 @@ def _check_repeats(runs: Sequence[RunPlan], settings: Settings) -> None:
         )
 
 
-def _plan_fields(calibrations: Sequence[Calibration], settings: Settings, journal: Journal) -> Job:
+def _plan_fields(survey: Survey) -> Job:
     """A session with field maps alone: each scan yields its field."""
-    runs = [
-        *plan_transmit_alone(calibrations, settings, journal),
-        *plan_receive_alone(calibrations, settings, journal),
-    ]
-    reviewed = tuple(_reviewed(run, settings, journal) for run in runs)
-    entities = {key: value for key, value in calibrations[0].entities.items() if key in ("sub", "ses")}
+    journal, runs = survey.journal, transmit.plan_transmit_alone(survey) + plan_receive_alone(survey)
+    reviewed = tuple(_reviewed(run, survey.settings, journal) for run in runs)
+    entities = {key: value for key, value in survey.calibrations[0].entities.items() if key in ("sub", "ses")}
     return Job(entities, reviewed, warnings=tuple(journal.warnings), notes=tuple(journal.notes))
 
 

@@ -1,5 +1,6 @@
-"""What all steps of a job share: the reference's grid, and the places to which their results go."""
+"""What all steps of a job share: the scans to plan with, the reference's grid, and the places for results."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 from bids_hmri.core.arrays import Region, Volume
 from bids_hmri.core.findings import Journal
 from bids_hmri.core.nifti import Header
+from bids_hmri.dataset.contrasts import ContrastSet
+from bids_hmri.dataset.matching import Calibration
 from bids_hmri.dataset.plan import Job, RunPlan, provenance_of
 from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.outputs import Outputs, Storage
@@ -15,6 +18,20 @@ from bids_hmri.derivatives.store import Staging
 from bids_hmri.numerics.spatial.masks import brain_outline
 from bids_hmri.settings.loading import participant_settings
 from bids_hmri.settings.schema import Settings
+
+
+@dataclass(frozen=True)
+class Survey:
+    """All scans of a participant, while one of their jobs is being planned."""
+
+    sets: Sequence[ContrastSet]
+    calibrations: Sequence[Calibration]
+    settings: Settings
+    journal: Journal
+
+    def of_kind(self, *kinds: str) -> list[Calibration]:
+        """Return the calibration scans of these `kinds`."""
+        return [c for c in self.calibrations if c.kind in kinds]
 
 
 @dataclass(frozen=True)

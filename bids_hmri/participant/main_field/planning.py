@@ -16,6 +16,7 @@ from bids_hmri.participant.main_field.phase import (
     not_shown,
 )
 from bids_hmri.participant.transmit.b0_map import plan_b0_map
+from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings
 
 _MEGAHERTZ_PER_TESLA = 42.577478
@@ -23,53 +24,38 @@ _SAME_TIME = 5e-5  # s; sidecars round it
 SAME_SHIM = 0.02  # of the largest current
 
 
-def plan_main_field(
-    run: RunPlan,
-    owner: ContrastSet,
-    calibrations: Sequence[Calibration],
-    settings: Settings,
-    journal: Journal,
-) -> RunPlan:
-    """Return the `run` with what shows its main field. Scans for the report alone never stop it."""
+def plan_main_field(run: RunPlan, owner: ContrastSet, survey: Survey) -> MainFieldPlan:
+    """Choose what shows the main field of a `run`. Scans for the report alone never stop it."""
+    settings, journal = survey.settings, survey.journal
     dephasing, inverts = settings.dephasing, settings.susceptibility.enabled
     trains = [c for c in owner.contrasts if len(c.phases) > 1]
-    if not (dephasing.enabled or inverts):
-        return replace(run, main_field=_for_report(run, trains, calibrations, settings, journal))
+    if not (dephasing.enabled or (inverts and trains)):
+        return _for_report(run, trains, survey)
     phases = {c.name: _checked_phases(c) for c in trains if inverts or dephasing.source != "b0-map"}
     megahertz, b0_map = _megahertz(trains[0]) if inverts and trains else None, None
-    without = [c.name for c in owner.contrasts if c.name not in phases]
+    without = " and ".join(c.name for c in owner.contrasts if c.name not in phases)
     if phases and without:
-        journal.note(
-            f"The field is measured without the {' and '.join(without)}, for lack of echoes with phase."
-        )
+        journal.note(f"The field is measured without the {without}, for lack of echoes with phase.")
     if dephasing.enabled:
         if dephasing.source == "b0-map" or (dephasing.source == "auto" and not trains):
-            b0_map = _find_b0_map(run, calibrations, journal)
+            b0_map = _find_b0_map(run, survey)
         _require_for_dephasing(run, bool(b0_map or (trains and dephasing.source != "b0-map")), settings)
         journal.warn(other_shim(b0_map, run) if b0_map else [])
-    elif not trains:
-        return replace(run, main_field=_for_report(run, trains, calibrations, settings, journal))
     if megahertz:
         journal.warn(unknown_direction(trains[0].echoes[0]))
-    return replace(run, main_field=MainFieldPlan(phases, b0_map, dephasing.enabled, megahertz))
+    return MainFieldPlan(phases, b0_map, dephasing.enabled, megahertz)
 
 
-def _for_report(
-    run: RunPlan,
-    trains: Sequence[EchoTrain],
-    calibrations: Sequence[Calibration],
-    settings: Settings,
-    journal: Journal,
-) -> MainFieldPlan:
+def _for_report(run: RunPlan, trains: Sequence[EchoTrain], survey: Survey) -> MainFieldPlan:
     if not run.fits_decay:
         return MainFieldPlan()
     own = Journal(quiet=True)
     try:
-        if trains and settings.dephasing.source != "b0-map":
+        if trains and survey.settings.dephasing.source != "b0-map":
             return MainFieldPlan({trains[0].name: _checked_phases(trains[0])})
-        return MainFieldPlan(b0_map=_find_b0_map(run, calibrations, own))
+        return MainFieldPlan(b0_map=_find_b0_map(run, replace(survey, journal=own)))
     except (HmriError, AlreadyReportedError) as error:
-        journal.note(not_shown(str([*own.faults, error][0])))
+        survey.journal.note(not_shown(str([*own.faults, error][0])))
         return MainFieldPlan()
 
 
@@ -78,26 +64,21 @@ def _checked_phases(contrast: EchoTrain) -> tuple[Scan, ...]:
     wrong_kind(contrast.phases, "phase")
     for phase, time in zip(contrast.phases, contrast.acquisition.echo_times, strict=True):
         stated = phase.metadata.get("EchoTime")
-        own = parse_number(
-            stated[(phase.index or 0) % len(stated)] if isinstance(stated, list) and stated else stated
-        )
+        if isinstance(stated, list) and stated:
+            stated = stated[(phase.index or 0) % len(stated)]
+        own = parse_number(stated)
         if own is not None and abs(own - time) > _SAME_TIME:
-            raise phase.fault(
-                "EchoTime",
-                f"is {own:g}, but its magnitude has {time:g}, so they may be mismatched",
-                f"{time:g}",
-            )
+            problem = f"is {own:g}, but its magnitude has {time:g}, so they may be mismatched"
+            raise phase.fault("EchoTime", problem, f"{time:g}")
     return contrast.phases
 
 
-def _find_b0_map(
-    run: RunPlan, calibrations: Sequence[Calibration], journal: Journal
-) -> OffResonanceScan | None:
+def _find_b0_map(run: RunPlan, survey: Survey) -> OffResonanceScan | None:
     """A map that is meant for this protocol's transmit scan was measured with its shim too."""
     echoes = Calibration("", run.entities, None, [echo for c in run.contrasts for echo in c.echoes])
     served = [image for scan in run.transmit.values() for image in scan.images]
-    chosen = choose_b0_map([c for c in calibrations if c.kind == "B0"], echoes, served, journal)
-    return plan_b0_map(chosen.scans, journal) if chosen else None
+    chosen = choose_b0_map(survey.of_kind("B0"), echoes, served, survey.journal)
+    return plan_b0_map(chosen.scans, survey.journal) if chosen else None
 
 
 def _require_for_dephasing(run: RunPlan, has_field: bool, settings: Settings) -> None:

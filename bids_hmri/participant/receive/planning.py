@@ -13,7 +13,10 @@ from bids_hmri.dataset.matching import (
 )
 from bids_hmri.dataset.plan import ReceivePlan, RunPlan
 from bids_hmri.dataset.scans import Scan, only_image
+from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings
+
+_COILS = ("head", "body")
 
 
 def check_receive_names(calibrations: Sequence[Calibration], settings: Settings, journal: Journal) -> None:
@@ -30,60 +33,42 @@ def check_receive_names(calibrations: Sequence[Calibration], settings: Settings,
             journal.warn(unused_receive_map(calibration.scans[0]))
 
 
-def plan_receive(
-    owner: ContrastSet,
-    sets: Sequence[ContrastSet],
-    calibrations: Sequence[Calibration],
-    settings: Settings,
-    journal: Journal,
-) -> ReceivePlan | None:
+def plan_receive(owner: ContrastSet, survey: Survey) -> ReceivePlan | None:
     """Choose a set's receive correction, and its calibration images by contrast."""
-    if settings.receive.method == "none":
+    if survey.settings.receive.method == "none":
         return None
-    coils = [[c for c in calibrations if c.kind == kind] for kind in ("head", "body")]
-    head, body = (
-        {name: only_image(c.scans) for name, c in choose_by_contrast(coil, owner, sets).items()}
-        for coil in coils
-    )
+    chosen = (choose_by_contrast(survey.of_kind(coil), owner, survey.sets) for coil in _COILS)
+    head, body = ({name: only_image(c.scans) for name, c in scans.items()} for scans in chosen)
     # R2* does not depend on the receive field, so a lone contrast needs no scan of its own.
-    present = len(owner.contrasts) > 1 and any(in_session(c, owner.entities) for coil in coils for c in coil)
-    if not (head or body or present) and settings.receive.method == "auto":
+    present = len(owner.contrasts) > 1 and any(in_session(c, owner.entities) for c in survey.of_kind(*_COILS))
+    if not (head or body or present) and survey.settings.receive.method == "auto":
         return None
     return _choose_method(
-        head, body, [c.name for c in owner.contrasts], format_entities(owner.entities), settings, journal
+        head, body, [c.name for c in owner.contrasts], format_entities(owner.entities), survey
     )
 
 
-def plan_receive_alone(
-    calibrations: Sequence[Calibration], settings: Settings, journal: Journal
-) -> list[RunPlan]:
+def plan_receive_alone(survey: Survey) -> list[RunPlan]:
     """Plan a run for each group of receive scans in a session that has no weighted images."""
-    coils = [c for c in calibrations if c.kind in ("head", "body") and settings.receive.method != "none"]
+    coils = survey.of_kind(*_COILS) if survey.settings.receive.method != "none" else []
+    groups = {format_entities(c.entities): c.entities for c in coils}
     coils.sort(key=lambda c: (*CONTRASTS, None).index(c.hint))
 
     def plan(entities: dict[str, str]) -> RunPlan:
         head, body = (
             {c.hint or "": only_image(c.scans) for c in coils if (c.kind, c.entities) == (kind, entities)}
-            for kind in ("head", "body")
+            for kind in _COILS
         )
-        return RunPlan(
-            entities,
-            receive=_choose_method(head, body, list(head), format_entities(entities), settings, journal),
-        )
+        receive = _choose_method(head, body, list(head), format_entities(entities), survey)
+        return RunPlan(entities, receive=receive)
 
-    groups = {format_entities(c.entities): c.entities for c in calibrations if c in coils}
-    return [run for run in journal.each(groups.values(), plan) if run.receive]
+    return [run for run in survey.journal.each(groups.values(), plan) if run.receive]
 
 
 def _choose_method(
-    head: dict[str, Scan],
-    body: dict[str, Scan],
-    contrasts: Sequence[str],
-    name: str,
-    settings: Settings,
-    journal: Journal,
+    head: dict[str, Scan], body: dict[str, Scan], contrasts: Sequence[str], name: str, survey: Survey
 ) -> ReceivePlan | None:
-    method = settings.receive.method
+    method = survey.settings.receive.method
     each = len(contrasts) > 1 and set(head) == set(contrasts) and len(set(head.values())) == len(head)
     if method == "auto":
         method = "joint" if each else "body"
@@ -97,12 +82,12 @@ def _choose_method(
         return ReceivePlan(method, head, body)
     if method == "body" and body and (each or len(head) == 1):
         return ReceivePlan(method, head, body if set(body) == set(head) else reference)
-    if settings.receive.method == "auto" and len(head) == 1 and not body:
-        journal.warn(unused_receive_scan(*head.values()))
+    if survey.settings.receive.method == "auto" and len(head) == 1 and not body:
+        survey.journal.warn(unused_receive_scan(*head.values()))
         return None
-    needs = {"body": "a head- and body-coil pair for all contrasts or for each"}.get(
-        method, "a head-coil image for each contrast"
-    )
+    needs = "a head-coil image for each contrast"
+    if method == "body":
+        needs = "a head- and body-coil pair for all contrasts or for each"
     raise BadDataError(
         f"{name}: the receive correction '{method}' needs {needs}. The RB1COR scans give head-coil images "
         f"for {', '.join(head) or 'none'} and body-coil images for {', '.join(body) or 'none'}. Add the "

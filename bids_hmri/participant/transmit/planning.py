@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bids_hmri.core.errors import BadDataError, MissingInputError
-from bids_hmri.core.findings import Journal, Messages, check
-from bids_hmri.core.names import MT_PULSE, format_entities
+from bids_hmri.core.findings import Messages, check
+from bids_hmri.core.names import MT_PULSE
 from bids_hmri.dataset.agreement import require_one_reconstruction
 from bids_hmri.dataset.contrasts import (
     ContrastSet,
@@ -27,96 +27,77 @@ from bids_hmri.dataset.plan import RunPlan, TransmitScan
 from bids_hmri.dataset.scans import Scan, require_one_grid
 from bids_hmri.participant.transmit import METHODS
 from bids_hmri.participant.transmit.method import WAY_OUT, Files
-from bids_hmri.settings.schema import Settings, TransmitSettings
+from bids_hmri.participant.workspace import Survey
+from bids_hmri.settings.schema import Settings
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 
-def transmit_candidates(calibrations: Sequence[Calibration], settings: Settings) -> list[Calibration]:
-    """Return those of a participant's `calibrations` that may give the transmit field."""
-    kinds = [settings.transmit.source] if settings.transmit.source else TRANSMIT
-    return [c for c in calibrations if c.kind in kinds] if settings.transmit.method == "auto" else []
+def candidate_scans(survey: Survey) -> list[Calibration]:
+    """Return the calibration scans that may give the transmit field."""
+    settings = survey.settings.transmit
+    kinds = [settings.source] if settings.source else TRANSMIT
+    return survey.of_kind(*kinds) if settings.method == "auto" else []
 
 
-def plan_transmit(
-    run: RunPlan,
-    owner: ContrastSet,
-    sets: Sequence[ContrastSet],
-    calibrations: Sequence[Calibration],
-    settings: Settings,
-    journal: Journal,
-) -> RunPlan:
+def plan_transmit(run: RunPlan, owner: ContrastSet, survey: Survey) -> RunPlan:
     """Return the `run` with the scans of its contrasts and of the MT pulse, or else with UNICORT."""
-    pulses = [c for c in transmit_candidates(calibrations, settings) if _measures_mt_pulse(c, settings)]
-    candidates = [c for c in transmit_candidates(calibrations, settings) if c not in pulses]
-    chosen = choose_by_contrast(candidates, owner, sets)
-    name = format_entities(owner.entities)
-    pulse = _choose_for_mt_pulse(pulses, owner, bool(chosen), settings)
-    unused = [c for c in candidates if in_session(c, owner.entities)]
+    settings, journal = survey.settings.transmit, survey.journal
+    pulses = [c for c in candidate_scans(survey) if _measures_mt_pulse(c, settings.mt_pulse)]
+    candidates = [c for c in candidate_scans(survey) if c not in pulses]
+    chosen = choose_by_contrast(candidates, owner, survey.sets)
+    pulse = _choose_for_mt_pulse(pulses, run, bool(chosen), settings.mt_pulse)
+    unused = [c for c in candidates if in_session(c, run.entities)]
     if not chosen and unused:
         raise BadDataError(
             f"{unused[0]} is a transmit scan of this session, but its IntendedFor or acq label excludes "
-            f"{name}. Add these images to its IntendedFor. {WAY_OUT}"
+            f"{run.prefix}. Add these images to its IntendedFor. {WAY_OUT}"
         )
-    if not chosen and settings.transmit.source and settings.transmit.method == "auto":
+    if not chosen and settings.source and settings.method == "auto":
         raise MissingInputError(
-            f"transmit.source is {settings.transmit.source}, and {name} has no such scan. Unset it."
+            f"transmit.source is {settings.source}, and {run.prefix} has no such scan. Unset it."
         )
-    offsets = [c for c in calibrations if c.kind == "B0"]
-    served = [echo for contrast in owner.contrasts for echo in contrast.echoes]
-    scans = {
-        c: _plan_scan(c, offsets, served, settings.transmit, journal)
-        for c in dict.fromkeys([*chosen.values(), pulse])
-        if c
-    }
-    without = [c.name for c in owner.contrasts if c.name not in chosen]
+    served = [echo for contrast in run.contrasts for echo in contrast.echoes]
+    scans = {c: _plan_scan(c, served, survey) for c in dict.fromkeys([*chosen.values(), pulse]) if c}
+    without = " and ".join(c.name for c in run.contrasts if c.name not in chosen)
     if len(chosen) > 1 and without:
-        journal.note(
-            f"{' and '.join(without)} has no transmit scan of its own, and takes the {next(iter(chosen))}'s."
-        )
-    unicort = not chosen and settings.transmit.method != "none" and settings.anatomy.enabled
-    if unicort and settings.transmit.method == "auto":
+        journal.note(f"{without} has no transmit scan of its own, and takes the {next(iter(chosen))}'s.")
+    unicort = not chosen and settings.method != "none" and survey.settings.anatomy.enabled
+    if unicort and settings.method == "auto":
         journal.note("There is no transmit scan, so R1 is corrected by UNICORT if a human brain is found.")
     by_contrast = {contrast: scans[calibration] for contrast, calibration in chosen.items()}
     return replace(run, transmit=by_contrast, mt_transmit=scans[pulse] if pulse else None, unicort=unicort)
 
 
-def plan_transmit_alone(
-    calibrations: Sequence[Calibration], settings: Settings, journal: Journal
-) -> list[RunPlan]:
+def plan_transmit_alone(survey: Survey) -> list[RunPlan]:
     """Plan a run for each transmit scan of a session that has no weighted images."""
-    transmits, offsets = (
-        transmit_candidates(calibrations, settings),
-        [c for c in calibrations if c.kind == "B0"],
-    )
+    transmits = candidate_scans(survey)
 
     def plan(calibration: Calibration) -> RunPlan:
         twins = [c for c in transmits if (c.entities, c.hint) == (calibration.entities, calibration.hint)]
         label = calibration.entities.get("acq", "") + (calibration.kind if len(twins) > 1 else "")
-        scan = _plan_scan(calibration, offsets, (), settings.transmit, journal)
+        scan = _plan_scan(calibration, (), survey)
         return RunPlan(calibration.entities | {"acq": label + (calibration.hint or "")}, transmit={"": scan})
 
-    return journal.each(transmits, plan)
+    return survey.journal.each(transmits, plan)
 
 
-def _measures_mt_pulse(calibration: Calibration, settings: Settings) -> bool:
-    if settings.transmit.mt_pulse:
-        return any(settings.transmit.mt_pulse in scan.path.name for scan in calibration.scans)
-    return any(
-        re.search(f"(?<!no)(?<!without){MT_PULSE}", scan.entities.get("acq", ""), re.I)
-        for scan in calibration.scans
-    )
+def _measures_mt_pulse(calibration: Calibration, text: str | None) -> bool:
+    if text:
+        return any(text in scan.path.name for scan in calibration.scans)
+    pattern = f"(?<!no)(?<!without){MT_PULSE}"
+    return any(re.search(pattern, scan.entities.get("acq", ""), re.I) for scan in calibration.scans)
 
 
 def _choose_for_mt_pulse(
-    pulses: Sequence[Calibration], owner: ContrastSet, has_excitation: bool, settings: Settings
+    pulses: Sequence[Calibration], run: RunPlan, has_excitation: bool, text: str | None
 ) -> Calibration | None:
-    stems = {echo.stem for contrast in owner.contrasts if contrast.acquisition.mt for echo in contrast.echoes}
-    pulse = choose(pulses, stems, owner.entities, "MTw") if stems else None
-    text, unused = settings.transmit.mt_pulse, [c for c in pulses if in_session(c, owner.entities)]
+    stems = {echo.stem for contrast in run.contrasts if contrast.acquisition.mt for echo in contrast.echoes}
+    pulse = choose(pulses, stems, run.entities, "MTw") if stems else None
+    unused = [c for c in pulses if in_session(c, run.entities)]
     if stems and not pulse and text:
         raise MissingInputError(
-            f"--mt-transmit {text}: {format_entities(owner.entities)} has no transmit scan whose name holds "
-            "that text. Check the text, and the scan's IntendedFor."
+            f"--mt-transmit {text}: {run.prefix} has no transmit scan whose name holds that text. Check the "
+            "text, and the scan's IntendedFor."
         )
     if stems and not pulse and unused:
         raise BadDataError(
@@ -130,14 +111,9 @@ def _choose_for_mt_pulse(
     return pulse
 
 
-def _plan_scan(
-    calibration: Calibration,
-    b0_maps: Sequence[Calibration],
-    served: Sequence[Scan],
-    settings: TransmitSettings,
-    journal: Journal,
-) -> TransmitScan:
-    """`b0_maps` are the participant's, and `served` the images that need the field."""
+def _plan_scan(calibration: Calibration, served: Sequence[Scan], survey: Survey) -> TransmitScan:
+    """`served` are the images that need the field."""
+    settings, journal = survey.settings.transmit, survey.journal
     if calibration.kind not in METHODS:
         name = UNSUPPORTED_TRANSMIT[calibration.kind]
         raise BadDataError(
@@ -145,14 +121,13 @@ def _plan_scan(
         )
 
     def find_b0_map() -> list[Scan]:
-        chosen = choose_b0_map(b0_maps, calibration, served, journal)
+        chosen = choose_b0_map(survey.of_kind("B0"), calibration, served, journal)
         return chosen.scans if chosen else []
 
     files = Files(calibration.scans, lambda scan: role_of(scan)[0], find_b0_map, settings, journal)
     scan = METHODS[calibration.kind].plan(files)
-    require_one_grid(
-        [*scan.images, *([scan.anatomy] if scan.anatomy else [])], "The images of a transmit scan"
-    )
+    images = [*scan.images, scan.anatomy] if scan.anatomy else scan.images
+    require_one_grid(images, "The images of a transmit scan")
     if TRANSMIT_METHODS[scan.method].compares_signals:
         require_one_reconstruction(scan.images, "a transmit scan", journal)
     return scan
