@@ -5,15 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import (
-    Array,
-    Grid,
-    Region,
-    Volume,
-    mean_displacement,
-    rotation_degrees,
-    transform_points,
-)
+from bids_hmri.core.arrays import Array, Region, Volume, mean_displacement, rotation_degrees, transform_points
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Checklist, Finding, Messages
 from bids_hmri.core.parallel import in_parallel, slices
@@ -28,16 +20,11 @@ from bids_hmri.numerics.spatial.alignment import Mismatch, register_rigid
 from bids_hmri.numerics.spatial.filters import shrink, smooth
 from bids_hmri.numerics.spatial.masks import enlarge, is_masked
 from bids_hmri.numerics.spatial.resampling import sample_echoes, sample_nearest
-from bids_hmri.participant.read import (
-    ContrastImages,
-    Intensities,
-    phase_scale,
-)
+from bids_hmri.participant.read import ContrastImages, Intensities, phase_scale
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import AlignSettings, Settings
 
 _COARSE = 2.0  # mm in a human head
-
 _BACKGROUND_SPACING = 2.0  # mm in a human head
 
 LEAST_AGREEMENT = 0.3  # the median R² of one image regressed on the other in small cubes
@@ -77,8 +64,13 @@ class AlignedContrast:
 
     @property
     def native(self) -> Volume:
-        """The `picked` echoes as float32."""
-        return self.picked.as_float()
+        """The `picked` echoes as float32, in the reference's world."""
+        return self.picked.as_float().moved(self.to_contrast)
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """Of the echoes, in seconds."""
+        return self.contrast.acquisition.echo_times
 
     @property
     def to_contrast(self) -> Array:
@@ -110,7 +102,7 @@ class Echoes:
     kept: Array | None = None  # the share that dephasing left of each sample, which it has been divided by
 
     def divided_by(self, divisor: Array) -> "Echoes":
-        """Return the echoes with each of their signals divided by (voxels,) or (echoes, voxels) ratios."""
+        """Return the echoes with all their signals over a (voxels,) or (echoes, voxels) `divisor`."""
         return replace(
             self,
             magnitude=self.magnitude / divisor,
@@ -156,12 +148,13 @@ class Locator:
 def place(images: ContrastImages, plan: RunPlan, work: Workspace) -> Placement:
     """Register a contrast to the reference. The report shows the first run, and each run's first one."""
     reference, image, name = images.reference, images.summary, images.contrast.name
+    label = f"{name} of {plan.prefix}"
     if image is reference.image:
         work.previews.add("reference/image", reference.slicer, image)
-        return Placement(f"{name} of {plan.prefix}")
+        return Placement(label)
     with work.journal.stage("alignment"):
         locate = Locator(work.settings.align, reference.scale)
-        placement = locate.place(reference.image, image, f"{name} of {plan.prefix}", reference.head, True)
+        placement = locate.place(reference.image, image, label, reference.head, True)
     work.journal.warn(review_placement(placement))
     if work.is_first(plan) or name == plan.contrasts[0].name:
         title = name if work.is_first(plan) else f"{name} of run {plan.entities.get('run')}"
@@ -185,8 +178,8 @@ def _resampled(
 ) -> tuple[AlignedContrast, Echoes]:
     reference = images.reference
     contrast, image, region = images.contrast, images.summary, reference.region
-    affine = image.moved(placement.matrix).affine
-    magnitude = sample_echoes([echo.data for echo in images.echoes], affine, region)
+    placed = image.moved(placement.matrix)
+    magnitude = sample_echoes([echo.data for echo in images.echoes], placed.affine, region)
     unusable = sum(
         in_parallel(lambda row: len(row) - np.count_nonzero((row > 0) & (row < np.inf)), magnitude)
     )
@@ -197,7 +190,7 @@ def _resampled(
         )
     echoes, from_wraps = Echoes(magnitude), ""
     if contrast.phases:
-        echoes, from_wraps = _with_phase(echoes, images, affine, reference, settings)
+        echoes, from_wraps = _with_phase(echoes, images, placed, settings)
     coarse = _COARSE * reference.scale
     steps = image.grid.steps_for(coarse) if image.data.size > 1e6 else np.ones(3, int)
     aligned = AlignedContrast(
@@ -267,10 +260,10 @@ def _noise_ratio(aligned: AlignedContrast, first: AlignedContrast) -> Ratio | No
 
 
 def _with_phase(
-    echoes: Echoes, images: ContrastImages, affine: Array, reference: Reference, settings: Settings
+    echoes: Echoes, images: ContrastImages, placed: Volume, settings: Settings
 ) -> tuple[Echoes, str]:
-    """`affine` places the `images` in the reference's world. Also names a file whose wraps gave the unit."""
-    units, scans = settings.transmit.phase_units, images.contrast.phases
+    """`placed` is their summary in the reference's world. Also names a file whose wraps gave the unit."""
+    units, scans, reference = settings.transmit.phase_units, images.contrast.phases, images.reference
     last, scale = read_phase(scans[-1], units)  # it has wrapped most often
 
     def fine_phase(echo: int, voxels: Array | None = None) -> Array:
@@ -287,13 +280,13 @@ def _with_phase(
                 return [wave(angle) * images.echoes[echo].data for wave in (np.cos, np.sin)]
 
         parts = zip(*in_parallel(parts_of, range(len(scans))), strict=True)
-        real, imaginary = (sample_echoes(part, affine, reference.region) for part in parts)
+        real, imaginary = (sample_echoes(part, placed.affine, reference.region) for part in parts)
         signal = real.astype(np.complex64)
         np.copyto(signal.imag, imaginary, where=np.isfinite(imaginary))
         return replace(echoes, complex_signal=signal), scale.from_wraps
 
     # Only local means of what the magnitude loses are used, so the nearest voxel serves.
-    nearest, in_phase = _nearest(Grid(last.grid.shape, affine), reference.region), echoes.magnitude.copy()
+    nearest, in_phase = _nearest(placed, reference.region), echoes.magnitude.copy()
 
     def subtract_floor(echo: int) -> None:
         with np.errstate(invalid="ignore"):
@@ -305,14 +298,13 @@ def _with_phase(
     return replace(echoes, in_phase=in_phase), scale.from_wraps
 
 
-def _nearest(grid: Grid, region: Region) -> Array:
-    """For each voxel of the region, the flat index of the nearest on `grid`."""
-    matrix, voxels = np.linalg.inv(grid.affine) @ region.grid.affine, region.voxels
+def _nearest(image: Volume, region: Region) -> Array:
+    """For each voxel of the region, the flat index of the nearest in the `image`."""
+    matrix, voxels = np.linalg.inv(image.affine) @ region.grid.affine, region.voxels
 
     def find(chunk: slice) -> Array:
-        return np.ravel_multi_index(
-            tuple(np.rint(transform_points(matrix, voxels[chunk])).astype(int).T), grid.shape, mode="clip"
-        )
+        nearest = np.rint(transform_points(matrix, voxels[chunk])).astype(int)
+        return np.ravel_multi_index(tuple(nearest.T), image.grid.shape, mode="clip")
 
     return np.concatenate(in_parallel(find, slices(len(voxels), 1 << 16)))
 
@@ -320,11 +312,7 @@ def _nearest(grid: Grid, region: Region) -> Array:
 def _background(magnitude: Volume, phase: Volume, scale: float) -> Array:
     """The real and imaginary parts of the smoothed signal."""
     grid = magnitude.grid
-    steps = (
-        np.minimum(grid.steps_for(_BACKGROUND_SPACING * scale), 2)
-        if magnitude.data.size > 2e6
-        else np.ones(3, int)
-    )
+    steps = np.minimum(grid.steps_for(_BACKGROUND_SPACING * scale), 2 if magnitude.data.size > 2e6 else 1)
     length, angle = (
         np.nan_to_num(image.every(steps).data, posinf=0, neginf=0) for image in (magnitude, phase)
     )

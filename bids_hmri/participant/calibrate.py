@@ -9,23 +9,15 @@ from bids_hmri.core.arrays import Region
 from bids_hmri.core.findings import Messages, check
 from bids_hmri.derivatives.metrics import NONE, Metrics, TransmitSummary
 from bids_hmri.numerics.anatomy.bias import tissue_bias
+from bids_hmri.numerics.anatomy.unmixing import without_lesions
 from bids_hmri.numerics.physics.transmit import unicort
 from bids_hmri.numerics.spatial.resampling import sample
-from bids_hmri.participant.fit.maps import (
-    AMPLITUDES,
-    MapSet,
-    RunResult,
-    compute_with,
-    write_own_maps,
-    write_run,
-)
+from bids_hmri.participant.fit import maps as fit
+from bids_hmri.participant.fit.maps import MapSet, RunResult
 from bids_hmri.participant.segment.tissues import Anatomy
-from bids_hmri.participant.transmit.field import (
-    TransmitField,
-)
+from bids_hmri.participant.transmit.field import TransmitField
 from bids_hmri.participant.workspace import Workspace
-from bids_hmri.settings import schema
-from bids_hmri.settings.schema import Settings
+from bids_hmri.settings.schema import AnatomySettings, Settings
 
 _RECEIVE_WAVELENGTH = 60.0  # mm
 WEAK_EXCITATION, MOST_WEAK_SHARE = 0.7, 0.01
@@ -38,10 +30,10 @@ def calibrate(run: RunResult, anatomy: Anatomy | None, work: Workspace) -> RunRe
             run = _with_unicort(run, anatomy, work.settings)
             work.journal.warn(weak_excitation(run, anatomy))
         if run.plan.unicort:
-            run = write_run(run, work)
+            run = fit.write_run(run, work)
         if anatomy and "M0map" in run.maps.maps:
             run = _with_proton_density(run, anatomy, work.settings.anatomy)
-    write_own_maps(run, [suffix for suffix in run.maps.maps if suffix in AMPLITUDES], work)
+    fit.write_own_maps(run, [suffix for suffix in run.maps.maps if suffix in fit.AMPLITUDES], work)
     return run
 
 
@@ -49,27 +41,26 @@ def _with_unicort(run: RunResult, anatomy: Anatomy, settings: Settings) -> RunRe
     """The run with a transmit field from the bias of its R1, and with the maps that this corrects."""
     region, before = run.reference.region, run.maps
     apparent_r1 = region.volume(before.maps["R1map"].value)
-    field = unicort(apparent_r1, anatomy.healthy.data, Region(region.grid, anatomy.brain))
+    brain = Region(region.grid, anatomy.brain)
+    field = unicort(apparent_r1, without_lesions(anatomy.tissues, anatomy.lesions).data, brain)
     transmit = {run.plan.contrasts[0].name: TransmitField(field, field, TransmitSummary(method="UNICORT"))}
     corrects = {
         "R1map": True,
         "M0map": settings.transmit.unicort_pd,
         "MTsat": settings.transmit.unicort_mtsat,
     }
-    maps = compute_with(transmit, run.fitted.signals, run.aligned, run.model)
-    maps = {
-        suffix: m if corrects.get(suffix) else before.maps[suffix].apply(np.copy)
-        for suffix, m in maps.items()
-    }
+    maps = fit.compute_with(transmit, run.fitted.signals, run.aligned, run.model)
+    for suffix in maps:
+        if not corrects.get(suffix):
+            maps[suffix] = before.maps[suffix].apply(np.copy)
     names = " and ".join(suffix.removesuffix("map") for suffix, chosen in corrects.items() if chosen)
     steps = before.steps.updated(transmit_correction=f"UNICORT, for {names}")
     corrected = replace(MapSet.of(maps, settings.maps, before.valid), steps=steps)
     return replace(run, maps=corrected, fields=replace(run.fields, transmit=transmit))
 
 
-def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: schema.AnatomySettings) -> RunResult:
+def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: AnatomySettings) -> RunResult:
     """The run with PD in place of M0, and its errors scaled alike (Tabelow 2019, equation A.14)."""
-
     region, amplitude = run.reference.region, run.maps.maps["M0map"]
     factor = np.ones_like(amplitude.value)
     if settings.remove_bias:
@@ -81,9 +72,8 @@ def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: schema.Anat
         white = anatomy.white & run.maps.valid
         factor *= settings.white_matter_pd / np.mean(amplitude.value[white] * factor[white], dtype=float)
     names = {"M0map": "PDmap"} if settings.calibrate else {}
-    maps = {
-        names.get(name, name): m for name, m in (run.maps.maps | {"M0map": amplitude.scaled(factor)}).items()
-    }
+    scaled = run.maps.maps | {"M0map": amplitude.scaled(factor)}
+    maps = {names.get(suffix, suffix): m for suffix, m in scaled.items()}
     steps = run.maps.steps.updated(
         receive_bias_removal=settings.remove_bias,
         pd_calibration=f"white matter = {settings.white_matter_pd:g}%" if settings.calibrate else NONE,

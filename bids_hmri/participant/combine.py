@@ -63,10 +63,10 @@ def _noise_correlation(first: AlignedContrast, second: AlignedContrast, referenc
     thinned = slice(None, None, 1 + first.picked.grid.shape[0] // 24)
     inside = sample_nearest(reference.outline, first.picked.moved(first.to_contrast).grid.points())
     inside = inside.reshape(first.picked.grid.shape)[thinned]
-    times = [t for t in first.contrast.acquisition.echo_times if t in second.contrast.acquisition.echo_times]
+    times = [time for time in first.times if time in second.times]
     air, head = [], []
     for aligned in (first, second):
-        rows = [aligned.contrast.acquisition.echo_times.index(time) for time in times]
+        rows = [aligned.times.index(time) for time in times]
         echoes = aligned.native.data[:, thinned][rows]
         air.append(np.diff(echoes[-1], axis=1)[~inside[:, 1:] & ~inside[:, :-1]])
         with np.errstate(all="ignore"):
@@ -157,10 +157,10 @@ def combine_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspa
     if len(runs) == 1:
         return final
     outputs, job = work.outputs(reference).stating(Steps=final.maps.steps), work.job
-    write_maps(final.maps.native(reference, job.entities, job.runs), outputs)
+    write_maps(final.maps.native(reference, job), outputs)
     outputs.image("mask", final.maps.valid, desc="valid")
     if final.mean:
-        write_maps(final.mean.native(reference, job.entities, job.runs).without_errors("mean"), outputs)
+        write_maps(final.mean.native(reference, job).without_errors("mean"), outputs)
     shown = next((suffix for suffix in ("MTsat", "R1map", "R2starmap") if suffix in final.weights), None)
     for suffix, weights in final.weights.items():
         for run, values in zip(runs, weights, strict=True):
@@ -176,15 +176,13 @@ def combine_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspa
 def gather_maps(runs: Sequence[RunResult], final: Combination, work: Workspace) -> Iterator[NativeMaps]:
     """Yield what goes to the output spaces: the main maps, the user's, each repeat's, and their mean."""
     job, reference = work.job, runs[0].reference
-    main = final.maps.native(reference, job.entities, job.runs)
+    main = final.maps.native(reference, job)
     yield replace(main, maps={suffix: replace(m, dof=None) for suffix, m in main.maps.items()})
     yield from read_supplied_maps(job.supplied.maps, job.entities, provenance_of(job.runs), reference.region)
     if len(runs) > 1:
-        yield from (
-            run.maps.native(reference, run.plan.entities, [run.plan]).without_errors() for run in runs
-        )
+        yield from (run.maps.native(reference, run.plan).without_errors() for run in runs)
     if final.mean:
-        yield final.mean.native(reference, job.entities, job.runs).without_errors("mean")
+        yield final.mean.native(reference, job).without_errors("mean")
 
 
 def describe(metrics: Metrics) -> Iterator[str]:

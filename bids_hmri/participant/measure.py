@@ -10,16 +10,9 @@ from bids_hmri.core.arrays import Region, Volume, bounding_box
 from bids_hmri.core.catalogue import MAPS, TISSUES
 from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.core.parallel import in_parallel
-from bids_hmri.core.version import __version__
-from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain, Job
+from bids_hmri.dataset.plan import Job
 from bids_hmri.derivatives.maps import NativeMaps, preview_maps
-from bids_hmri.derivatives.metrics import (
-    DERIVATIVES_FORMAT,
-    ContrastProtocol,
-    MapSummary,
-    Metrics,
-    RunMetrics,
-)
+from bids_hmri.derivatives.metrics import MapSummary, Metrics, RunMetrics
 from bids_hmri.derivatives.previews import Previews
 from bids_hmri.numerics.physics.decay import fit_decay, single_contrast_r2star
 from bids_hmri.numerics.physics.maps import map_snr, raw_snr
@@ -29,16 +22,13 @@ from bids_hmri.numerics.spatial.resampling import sample_nearest
 from bids_hmri.participant.align import AlignedContrast
 from bids_hmri.participant.combine import Combination
 from bids_hmri.participant.fit.decay import preview_decay
-from bids_hmri.participant.fit.maps import (
-    LEAST_TRANSMIT_IN_BRAIN,
-    LEAST_TRANSMIT_IN_HEAD,
-    RunResult,
-)
+from bids_hmri.participant.fit.maps import RunResult
 from bids_hmri.participant.main_field.dephasing import record_dephasing
-from bids_hmri.participant.segment.tissues import Anatomy, Segmentation, preview_details
+from bids_hmri.participant.segment.tissues import Anatomy, preview_details
 from bids_hmri.participant.workspace import Workspace
 
 MOST_EXCESS_SPREAD = 0.25
+LEAST_TRANSMIT_IN_HEAD, LEAST_TRANSMIT_IN_BRAIN = 0.75, 0.9
 MOST_PD_VARIATION = 6.0  # percent
 metrics_checks = Checklist[[Metrics]]()
 
@@ -54,24 +44,21 @@ def measure(
     runs: Sequence[RunResult],
     final: Combination,
     own: Sequence[NativeMaps],
-    found: Segmentation,
+    anatomy: Anatomy | None,
     work: Workspace,
 ) -> None:
     """Enter a job's quality in its metrics, check it, and show it. The main maps lead its `own` maps."""
-    first, reference, anatomy, maps = runs[0], runs[0].reference, found.anatomy, final.maps
+    first, reference, maps = runs[0], runs[0].reference, final.maps
     with work.journal.stage("quality"):
         white = _eroded_white(anatomy, work.settings.anatomy.white_matter_threshold) if anatomy else None
         by_run = [_measure_run(run, anatomy, white) for run in runs]
+        summaries = dict(pair for native in own for pair in _summarise(native, anatomy, work.previews))
         work.record(
             **dict(by_run[0].metrics),
             steps=maps.steps,
             reference=reference.name,
             supplied_maps={suffix: str(path) for suffix, path in work.job.supplied.maps.items()},
-            maps={
-                suffix: by_tissue
-                for native in own
-                for suffix, by_tissue in _summarise(native, anatomy, work.previews)
-            },
+            maps=summaries,
             magnetic_field_strength=first.plan.field_strength,
         )
         if len(runs) > 1:
@@ -94,27 +81,6 @@ def measure(
     for measures in by_run:
         work.journal.warn(run_measure_checks(measures, work.job))
     work.journal.warn(metrics_checks(work.metrics))
-
-
-def record_job(work: Workspace) -> None:
-    """Complete the metrics of a job whose steps are done."""
-    work.record(
-        format_version=DERIVATIVES_FORMAT,
-        version=__version__,
-        steps=work.metrics.steps.updated(**work.steps),
-        warnings=work.journal.warnings,
-        notes=work.journal.notes,
-        protocol={train.name: _protocol(train) for train in work.job.runs[0].contrasts},
-    )
-
-
-def _protocol(train: EchoTrain) -> ContrastProtocol:
-    return ContrastProtocol(
-        flip_angle=round(float(np.degrees(train.acquisition.flip_angle)), 3),
-        repetition_time=round(train.acquisition.repetition_time, 6),
-        echo_times=[round(time, 6) for time in train.acquisition.echo_times if time != UNKNOWN_TIME],
-        voxel_size=train.echoes[0].header.grid.spacing.round(2).tolist(),
-    )
 
 
 def _eroded_white(anatomy: Anatomy, threshold: float) -> Volume:
@@ -152,7 +118,7 @@ def _measure_run(run: RunResult, anatomy: Anatomy | None, white: Volume | None) 
 
 def _motion_index(aligned: AlignedContrast, white: Volume) -> tuple[float, float]:
     """The deviation of the contrast's own R2* over white matter, and its relative excess over the noise."""
-    native, times = aligned.native.moved(aligned.to_contrast), aligned.contrast.acquisition.echo_times
+    native, times = aligned.native, aligned.times
     echoes = native.data[:, sample_nearest(white, native.grid.points()).reshape(native.grid.shape)]
     rates = single_contrast_r2star(echoes, times)
     rates = rates[np.isfinite(rates)]
@@ -173,9 +139,8 @@ def _of_repeats(
     first, second = (run.fitted.samples.first_echo[inside].astype(float) for run in runs[:2])
     usable = np.isfinite(first + second)
     are_twins = any((t.first, t.second) == (runs[0].plan.prefix, runs[1].plan.prefix) for t in final.twins)
-    snr = (
-        None if are_twins else raw_snr(first[usable], second[usable])
-    )  # twins differ by less than their noise
+    # Twins differ by less than their noise.
+    snr = None if are_twins else raw_snr(first[usable], second[usable])
     return {
         "runs": {run.prefix: run.metrics for run in by_run},
         "motion_degradation_index": means,

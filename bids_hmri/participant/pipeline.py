@@ -57,7 +57,7 @@ class _Head:
 
 def run_job(work: Workspace) -> None:
     """Make all results of a job. The metrics come last, because they mark it as finished."""
-    job = work.job
+    job, staging = work.job, work.staging
     work.journal.note(*job.notes)
     work.journal.warn(job.warnings)
     if job.fields_only:
@@ -65,54 +65,48 @@ def run_job(work: Workspace) -> None:
     else:
         head = _map_head(work)
         if head.weights and head.structures:
+            outputs = work.outputs(head.reference)
             with work.journal.stage("regions"):
-                regions.tabulate_structures(
-                    head.native, head.structures, head.weights, work.outputs(head.reference)
-                )
+                regions.tabulate_structures(head.native, head.structures, head.weights, outputs)
         if head.weights:
             spaces.normalise(head.native, head.weights, head.warps, head.reference, work)
-    measure.record_job(work)
+    work.complete_metrics()
     with work.journal.stage("writing"):
-        work.staging.add(previews_path(job.entities), work.previews.encode(work.storage))
-        work.staging.add(output_path(job.entities, "log", "settings.toml"), settings_to_toml(work.settings))
-        work.staging.add(
-            output_path(job.entities, "log", "plan.txt"), describe_job(job, work.settings) + "\n"
-        )
-        work.staging.add(metrics_path(job.entities), to_json(with_methods(work.metrics)))
-        work.staging.wait()
+        staging.add(previews_path(job.entities), work.previews.encode(work.storage))
+        staging.add(output_path(job.entities, "log", "settings.toml"), settings_to_toml(work.settings))
+        staging.add(output_path(job.entities, "log", "plan.txt"), describe_job(job, work.settings) + "\n")
+        staging.add(metrics_path(job.entities), to_json(with_methods(work.metrics)))
+        staging.wait()
 
 
 def _map_head(work: Workspace) -> _Head:
     runs: list[RunResult] = []
     for plan in work.job.runs:
-        runs.append(_map_run(plan, runs[0] if runs else None, work))
+        runs.append(maps.estimate_run(*_fit_run(plan, runs, work), work))
     reference, twins = runs[0].reference, combine.find_twins(runs)
     found = tissues.segment_job(runs, twins, work)
+    anatomy = found.anatomy
     for n in range(len(runs)):  # each gives way to its successor
-        runs[n] = calibrate.calibrate(runs[n], found.anatomy, work)
+        runs[n] = calibrate.calibrate(runs[n], anatomy, work)
     final = combine.combine_job(runs, twins, work)
-    optional = make_optional_maps(Ingredients(runs, final.maps, found.anatomy), work)
+    optional = make_optional_maps(Ingredients(runs, final.maps, anatomy), work)
     runs = [replace(run, fields=replace(run.fields, phases=())) for run in runs]
     native = [*combine.gather_maps(runs, final, work), *optional]
     warps = tissues.find_warps(found, work)
     structures = regions.name_structures(found, final.maps, reference, work)
-    regions.tabulate(native, found.anatomy, warps, reference, work)
-    measure.measure(runs, final, [native[0], *optional], found, work)
-    weights = found.anatomy.weights(work.settings.space.tissue_weights) if found.anatomy else None
+    regions.tabulate(native, anatomy, warps, reference, work)
+    measure.measure(runs, final, [native[0], *optional], anatomy, work)
+    kind = work.settings.space.tissue_weights
+    weights = TissueWeights(anatomy.tissues, anatomy.lesions, kind) if anatomy else None
     return _Head(reference, native, weights, warps, structures)
 
 
-def _map_run(plan: RunPlan, first: RunResult | None, work: Workspace) -> RunResult:
-    aligned, fields, fitted = _fit_run(plan, first, work)
-    return maps.estimate_run(aligned, fields, fitted, work)
-
-
-def _fit_run(plan: RunPlan, first: RunResult | None, work: Workspace) -> tuple[AlignedRun, Fields, Fitted]:
+def _fit_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> tuple[AlignedRun, Fields, Fitted]:
     """The echoes, which are the largest arrays of a job, live only here."""
-    aligned, echoes, phases = _align_run(plan, first.reference if first else None, work)
+    aligned, echoes, phases = _align_run(plan, done[0].reference if done else None, work)
     fields = _estimate_fields(aligned, work)
     receive.correct_receive(echoes, aligned, fields.receive)
-    earlier = first.fields.dephasing if first else None
+    earlier = done[0].fields.dephasing if done else None
     dephased = dephasing.treat_dephasing(echoes, aligned, phases, earlier, work)
     fitted = decay.fit_run(echoes, aligned, work)
     fitted = denoise.denoise(fitted, aligned, work)
@@ -155,13 +149,12 @@ def _map_fields_alone(work: Workspace) -> None:
     """A session without weighted images. Each field stays on the grid of its own scan."""
     work.record(motion_degradation_index={}, transmit={}, steps=Steps(), magnetic_field_strength=None)
     for plan in work.job.runs:
-        outputs = Outputs(
-            work.staging, plan.entities, next(plan.scans()).header, None, Storage(work.storage.rounded)
-        )
+        header, storage = next(plan.scans()).header, Storage(work.storage.rounded)
+        outputs = Outputs(work.staging, plan.entities, header, None, storage).of_origin(provenance_of([plan]))
         for scan in plan.transmit.values():
-            transmit.map_transmit_alone(scan, plan, outputs.of_origin(provenance_of([plan])), work)
+            transmit.map_transmit_alone(scan, plan, outputs, work)
         if plan.receive:
-            receive.map_receive_alone(plan, outputs.of_origin(provenance_of([plan])), work)
+            receive.map_receive_alone(plan, outputs, work)
 
 
 def with_methods(metrics: Metrics) -> Metrics:

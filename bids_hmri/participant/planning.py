@@ -18,9 +18,7 @@ from bids_hmri.dataset.scans import WEIGHTED, raise_faults
 from bids_hmri.dataset.supplied import find_supplied
 from bids_hmri.dataset.validation import require_folders
 from bids_hmri.participant.fit import planning as fit
-from bids_hmri.participant.main_field.planning import (
-    plan_main_field,
-)
+from bids_hmri.participant.main_field.planning import plan_main_field
 from bids_hmri.participant.optional import requested_steps
 from bids_hmri.participant.receive.planning import check_receive_names, plan_receive, plan_receive_alone
 from bids_hmri.participant.transmit import planning as transmit

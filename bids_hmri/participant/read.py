@@ -5,12 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import (
-    Array,
-    Region,
-    Volume,
-    translation,
-)
+from bids_hmri.core.arrays import Array, Region, Volume, translation
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import STOPS, Checklist, Messages, check
 from bids_hmri.core.parallel import in_parallel

@@ -20,26 +20,15 @@ from bids_hmri.derivatives.maps import NativeMaps
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.templates import default_landmarks
+from bids_hmri.numerics.anatomy import template
 from bids_hmri.numerics.anatomy.landmarks import label_structures, locate_nuclei
 from bids_hmri.numerics.anatomy.normalisation import pure_interior, without_blow_ups
-from bids_hmri.numerics.anatomy.template import (
-    CEREBELLAR_WHITE,
-    CEREBRAL_WHITE,
-    LESIONS,
-    MIXED,
-    NUCLEI,
-    VENTRICLE,
-    tissue_labels,
-)
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.resampling import sample_nearest
 from bids_hmri.participant.fit.maps import MapSet
 from bids_hmri.participant.normalise.spaces import TissueWeights
 from bids_hmri.participant.normalise.warp import Normalisation, is_normalised
-from bids_hmri.participant.segment.tissues import (
-    Anatomy,
-    Segmentation,
-)
+from bids_hmri.participant.segment.tissues import Anatomy, Segmentation
 from bids_hmri.participant.workspace import Reference, Workspace
 
 _STRUCTURES = "Named structures, after the Harvard-Oxford atlas (CC BY-SA 4.0)"
@@ -58,20 +47,13 @@ def name_structures(
 ) -> Structures | None:
     """Find and write the built-in regions, unless the warp failed or the user's atlas bears their name."""
     anatomy, warped, region = found.anatomy, found.normalisation, reference.region
-    if (
-        anatomy is None
-        or warped is None
-        or not is_normalised(warped)
-        or STRUCTURES in work.job.supplied.atlases
-    ):
+    if not (anatomy and warped and is_normalised(warped)) or STRUCTURES in work.job.supplied.atlases:
         return None
     with work.journal.stage("regions"):
-        tissues = tissue_labels(anatomy.probabilities) * anatomy.brain[region.mask]
-        nuclei = (
-            _nuclei_in_supplied(anatomy, maps, region, warped.warp)
-            if anatomy.nuclei is None
-            else anatomy.nuclei
-        )
+        tissues = template.tissue_labels(anatomy.probabilities) * anatomy.brain[region.mask]
+        nuclei = anatomy.nuclei
+        if nuclei is None:
+            nuclei = _nuclei_in_supplied(anatomy, maps, region, warped.warp)
         structures = _label(region, warped.warp, tissues, nuclei[region.mask], anatomy.lesions)
     write_structures(structures, work.outputs(reference))
     return structures
@@ -83,8 +65,8 @@ def relabel_structures(member: Member, lesions: Array, region: Region, warp: War
         read_volume(member.path("dseg", seg=seg)).data[region.mask].astype(np.uint8)
         for seg in ("", STRUCTURES)
     )
-    kinds = [default_landmarks().atlas.is_one_of(before, nucleus) for nucleus in NUCLEI]
-    return _label(region, warp, tissues, np.select(kinds, range(1, len(NUCLEI) + 1)), lesions)
+    kinds = [default_landmarks().atlas.is_one_of(before, nucleus) for nucleus in template.NUCLEI]
+    return _label(region, warp, tissues, np.select(kinds, range(1, len(template.NUCLEI) + 1)), lesions)
 
 
 def _label(region: Region, warp: Warp, tissues: Array, nuclei: Array, lesions: Array) -> Structures:
@@ -117,7 +99,11 @@ def tabulate(
             healthy = anatomy.lesions[reference.region.mask] < 0.5
             values = [replace(maps, valid=maps.valid & healthy) for maps in native]
             _write_table(
-                "tissue", tissue_labels(anatomy.probabilities), dict(enumerate(TISSUES, 1)), values, outputs
+                "tissue",
+                template.tissue_labels(anatomy.probabilities),
+                dict(enumerate(TISSUES, 1)),
+                values,
+                outputs,
             )
         for name, atlas in work.job.supplied.atlases.items():
             if atlas.space is None or (atlas.space in warps and is_normalised(warps[atlas.space])):
@@ -147,8 +133,8 @@ def tabulate_structures(
     """Write the table of the structures. Their values come from their purest voxels, and volumes from all."""
     labels, atlas, region = structures.labels, default_landmarks().atlas, native[0].region
     grey, white = (tissue[region.mask] for tissue in weights.pure.data)
-    each = np.where(atlas.is_one_of(labels, CEREBRAL_WHITE, CEREBELLAR_WHITE), white, grey)
-    for kinds in (MIXED, (VENTRICLE,), (LESIONS,)):
+    each = np.where(atlas.is_one_of(labels, template.CEREBRAL_WHITE, template.CEREBELLAR_WHITE), white, grey)
+    for kinds in (template.MIXED, (template.VENTRICLE,), (template.LESIONS,)):
         inside = atlas.is_one_of(labels, *kinds)
         if inside.any():
             mask = region.volume(inside)
@@ -218,18 +204,12 @@ def _weighted(values: Array, weights: Array, errors: Array | None) -> dict[str, 
         return found
     weights /= weights.sum()
     found["mean"] = float(weights @ values)
-    found["median"] = _weighted_median(values, weights)
+    # Given a plain number, older versions of numpy round the sums of the weights to the values' type.
+    (found["median"],) = np.quantile(values, [0.5], weights=weights, method="inverted_cdf")
     found["sd"] = float(np.sqrt(weights @ (values - found["mean"]) ** 2))
     if errors is not None:
         found["stderr"] = np.sqrt(weights**2 @ errors.astype(float) ** 2)
     return found
-
-
-def _weighted_median(values: Array, weights: Array) -> float:
-    """The least value at which the weights reach half of their sum. numpy's sorts several times slower."""
-    order = np.argsort(values)
-    reached = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(reached, reached[-1] / 2)]])
 
 
 @check(

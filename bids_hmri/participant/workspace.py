@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from bids_hmri.core.arrays import Region, Volume
 from bids_hmri.core.findings import Journal
 from bids_hmri.core.nifti import Header
+from bids_hmri.core.version import __version__
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.matching import Calibration
-from bids_hmri.dataset.plan import Job, RunPlan, provenance_of
-from bids_hmri.derivatives.metrics import Metrics
+from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain, Job, RunPlan, provenance_of
+from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, ContrastProtocol, Metrics
 from bids_hmri.derivatives.outputs import Outputs, Storage
 from bids_hmri.derivatives.previews import Previews, Slicer
 from bids_hmri.derivatives.store import Staging
@@ -74,6 +77,17 @@ class Workspace:
         """Enter fields of the job's metrics."""
         self.metrics = self.metrics.updated(**measured)
 
+    def complete_metrics(self) -> None:
+        """Enter what is known only when all steps are done."""
+        self.record(
+            format_version=DERIVATIVES_FORMAT,
+            version=__version__,
+            steps=self.metrics.steps.updated(**self.steps),
+            warnings=self.journal.warnings,
+            notes=self.journal.notes,
+            protocol={train.name: _protocol(train) for train in self.job.runs[0].contrasts},
+        )
+
     def outputs(self, reference: Reference, plan: RunPlan | None = None) -> Outputs:
         """Return the outputs on the reference's grid: those of one run's `plan`, or else of the job."""
         outputs = Outputs(
@@ -84,3 +98,12 @@ class Workspace:
     def is_first(self, plan: RunPlan) -> bool:
         """Tell whether this is the job's first run, which the report shows."""
         return plan.prefix == self.job.runs[0].prefix
+
+
+def _protocol(train: EchoTrain) -> ContrastProtocol:
+    return ContrastProtocol(
+        flip_angle=round(float(np.degrees(train.acquisition.flip_angle)), 3),
+        repetition_time=round(train.acquisition.repetition_time, 6),
+        echo_times=[round(time, 6) for time in train.acquisition.echo_times if time != UNKNOWN_TIME],
+        voxel_size=train.echoes[0].header.grid.spacing.round(2).tolist(),
+    )

@@ -14,11 +14,7 @@ from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Previews
 from bids_hmri.numerics.noise.outliers import TOLERANCES, Neighbourhoods, echo_weights, first_weights
 from bids_hmri.numerics.physics.decay import DecayFit, fit_decay
-from bids_hmri.numerics.physics.maps import (
-    Signals,
-    average_common_echoes,
-    common_echo_times,
-)
+from bids_hmri.numerics.physics.maps import Signals, average_common_echoes, common_echo_times
 from bids_hmri.numerics.physics.rician import estimate_noise
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.spatial.filters import extend, smooth_weighted
@@ -81,7 +77,7 @@ def fit_run(echoes: Sequence[Echoes], aligned: AlignedRun, work: Workspace) -> F
     if plan.fits_decay:
         with work.journal.stage("decay fit"):
             if settings.fit == "rician":
-                noise = _noise_maps(plan, list(aligned.contrasts.values()), echoes, region)
+                noise = _noise_maps(aligned, echoes)
             if settings.fit == "robust":
                 echoes = weigh_echoes(echoes, plan.acquisitions, settings, region.mask)
             fit = fit_echoes(echoes, plan.acquisitions, settings, noise)
@@ -147,15 +143,13 @@ def choose_signals(
     return Signals(means, None if fit is None else fit.r2star, None, common)
 
 
-def _noise_maps(
-    plan: RunPlan, aligned: Sequence[AlignedContrast], echoes: Sequence[Echoes], region: Region
-) -> Array:
+def _noise_maps(aligned: AlignedRun, echoes: Sequence[Echoes]) -> Array:
     """Sigma as (contrasts, voxels), in the units of `echoes`.
 
     It comes from the echoes before resampling: interpolation lowers their variance but not their floor.
     """
-    head = Volume(region.mask, region.grid.affine)
-    levels = {n: _native_noise(a, head) for n, a in enumerate(aligned) if len(a.contrast.echoes) >= 3}
+    plan, head, region = aligned.plan, aligned.reference.head, aligned.reference.region
+    levels = {n: _native_noise(a, head) for n, a in enumerate(aligned.contrasts.values()) if len(a.times) > 2}
     if not levels:
         raise BadDataError(
             f"{plan.prefix}: --decay-fit rician needs three echoes to estimate the noise. Use wls."
@@ -178,9 +172,9 @@ def uniform_noise(echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition])
 
 
 def _native_noise(aligned: AlignedContrast, head: Volume) -> Volume:
-    native = aligned.native.moved(aligned.to_contrast)
+    native = aligned.native
     inside = sample_nearest(head, native.grid.points()).reshape(native.grid.shape) & (native.data > 0).all(0)
-    region, times = Region(native.grid, inside), aligned.contrast.acquisition.echo_times
+    region, times = Region(native.grid, inside), aligned.times
     scale = np.median(native.data[0][inside])
     fit = fit_decay([native.data[:, inside] / scale], [times], "nlls")
     fitted = fit.predict(0, times)

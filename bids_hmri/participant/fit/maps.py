@@ -13,12 +13,7 @@ from bids_hmri.core.names import MT_PULSE
 from bids_hmri.dataset.plan import Job, RunPlan, provenance_of
 from bids_hmri.derivatives.maps import NativeMaps, write_maps
 from bids_hmri.derivatives.metrics import NONE, Metrics, Spoiling, Steps
-from bids_hmri.numerics.physics.maps import (
-    Map,
-    Signals,
-    compute_maps,
-    has_solution,
-)
+from bids_hmri.numerics.physics.maps import Map, Signals, compute_maps, has_solution
 from bids_hmri.numerics.physics.parameters import SignalModel, TransmitRatio
 from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
 from bids_hmri.numerics.spatial.resampling import sample
@@ -37,7 +32,6 @@ AMPLITUDES = ("M0map", "PDmap")
 
 MOST_MISFIT = 0.25
 LEAST_VALID_SHARE = 0.6
-LEAST_TRANSMIT_IN_HEAD, LEAST_TRANSMIT_IN_BRAIN = 0.75, 0.9
 LEAST_MEDIANS = {"R2starmap": -1.0, "MTsat": -0.1}
 MOST_UNCORRECTED_MOTION = 2.0  # mm
 _SAMPLES = 50_000  # voxels that are enough for a median
@@ -75,10 +69,11 @@ class MapSet:
 
         return cls({suffix: m.apply(zeroed) for suffix, m in new_maps.items()}, valid)
 
-    def native(self, reference: Reference, entities: dict[str, str], plans: Sequence[RunPlan]) -> NativeMaps:
-        """Return them in the form in which they are written, under `entities`, as made from these `plans`."""
+    def native(self, reference: Reference, owner: Job | RunPlan) -> NativeMaps:
+        """Return them in the form in which they are written, with the name and sources of their `owner`."""
+        plans = owner.runs if isinstance(owner, Job) else [owner]
         provenance = provenance_of(plans).updated(steps=self.steps)
-        return NativeMaps(entities, provenance, reference.region, self.valid, self.maps)
+        return NativeMaps(owner.entities, provenance, reference.region, self.valid, self.maps)
 
 
 @dataclass(frozen=True)
@@ -119,7 +114,7 @@ def estimate_run(aligned: AlignedRun, fields: Fields, fitted: Fitted, work: Work
         )
     steps = _steps_of(plan, fitted.signals, model, fields.dephasing, work)
     run = RunResult(aligned, fields, fitted, model, replace(maps, steps=steps))
-    work.journal.warn(review_run(run, work.job))
+    work.journal.warn(review_run(run))
     count = sum(image.count for a in aligned.contrasts.values() for image in a.intensities.saturation)
     if count:
         work.journal.note(f"{count:,} saturated samples of {plan.prefix} get no weight.")
@@ -155,10 +150,9 @@ def _steps_of(
     denoising = ("complex " if plan.contrasts[0].phases else "") + _DENOISING[settings.denoise.method]
     angle_model = "Ernst" if sum(not a.mt for a in plan.acquisitions) > 2 else settings.maps.angle_model
     spoiling = model.spoiling and Spoiling(a_ms=tuple(1000 * a for a in model.spoiling.a), b=model.spoiling.b)
+    is_aligned = settings.align.enabled and len(plan.contrasts) * len(work.job.runs) > 1
     steps = Steps(
-        alignment="rigid"
-        if settings.align.enabled and len(plan.contrasts) * len(work.job.runs) > 1
-        else NONE,
+        alignment="rigid" if is_aligned else NONE,
         transmit_correction="+".join(dict.fromkeys(scan.method for scan in plan.transmit.values())) or NONE,
         transmit_per_contrast=len(plan.transmit) > 1,
         receive_correction=plan.receive.method if plan.receive else NONE,
@@ -182,7 +176,7 @@ def _steps_of(
     return steps
 
 
-review_run = Checklist[[RunResult, Job]]()
+review_run = Checklist[[RunResult]]()
 
 
 @review_run.add(
@@ -193,7 +187,7 @@ review_run = Checklist[[RunResult, Job]]()
     "misfit only below a signal-to-noise ratio (SNR) of about 4.",
     remedy="Look for an echo with another scale or a wrong EchoTime, and at the SNR.",
 )
-def poor_fit(run: RunResult, job: Job) -> Messages:
+def poor_fit(run: RunResult) -> Messages:
     fit = run.fitted.signals.fit
     if fit is None:
         return
@@ -216,7 +210,7 @@ def poor_fit(run: RunResult, job: Job) -> Messages:
     "large a loss.",
     remedy="Check that the contrasts cover the same volume, and their flip angles and intensity scales.",
 )
-def few_valid_voxels(run: RunResult, job: Job) -> Messages:
+def few_valid_voxels(run: RunResult) -> Messages:
     share = run.maps.valid.mean()
     if share < LEAST_VALID_SHARE:
         yield f"Only {share:.0%} of the head's voxels in {run.plan.prefix} have data and a physical solution."
@@ -230,7 +224,7 @@ def few_valid_voxels(run: RunResult, job: Job) -> Messages:
     "their sidecars are wrong.",
     remedy="Check the order of the echo times, the MT state, and that all images share one scale.",
 )
-def negative_map(run: RunResult, job: Job) -> Messages:
+def negative_map(run: RunResult) -> Messages:
     maps, valid = run.maps.maps, run.maps.valid
     sampled = np.flatnonzero(valid)[:: 1 + len(valid) // _SAMPLES]
     for name, least in LEAST_MEDIANS.items():
@@ -248,7 +242,7 @@ def negative_map(run: RunResult, job: Job) -> Messages:
     remedy="Expect smooth errors of several percent in R1 and MTsat. A quick head-coil scan before each "
     "contrast removes them.",
 )
-def uncorrected_motion(run: RunResult, job: Job) -> Messages:
+def uncorrected_motion(run: RunResult) -> Messages:
     contrasts, receive, scale = list(run.aligned.contrasts.values()), run.plan.receive, run.reference.scale
     first = contrasts[0]
     sphere = first.image.grid.centre + 55 * scale * np.vstack([np.eye(3), -np.eye(3)])  # of a brain's size
@@ -289,7 +283,7 @@ def write_own_maps(run: RunResult, suffixes: Sequence[str], work: Workspace) -> 
     """Write these maps of one run, and tell whether they are stored. Minimal outputs go without repeats."""
     if len(work.job.runs) > 1 and work.storage.minimal:
         return False
-    native = run.maps.native(run.reference, run.plan.entities, [run.plan])
+    native = run.maps.native(run.reference, run.plan)
     write_maps(replace(native, maps={s: native.maps[s] for s in suffixes}), work.outputs(run.reference))
     return True
 

@@ -8,25 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_hmri.core.arrays import (
-    Array,
-    Volume,
-    mean_displacement,
-    rotation_degrees,
-    transform_points,
-    translation,
-)
+from bids_hmri.core import arrays
+from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.catalogue import STRUCTURES, TISSUES
 from bids_hmri.core.documents import to_json
 from bids_hmri.core.findings import STOPS, Finding, Journal, Messages, check, listed
 from bids_hmri.core.nifti import Header, read_volume
 from bids_hmri.dataset.plan import Atlas
 from bids_hmri.derivatives.members import Member
-from bids_hmri.derivatives.metrics import (
-    Metrics,
-    Motion,
-    SharedAnatomy,
-)
+from bids_hmri.derivatives.metrics import Metrics, Motion, SharedAnatomy
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Previews, Slicer, previews_path
 from bids_hmri.derivatives.spaces import find_template, needed_templates, parse_spaces
@@ -38,23 +28,14 @@ from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.spatial.filters import shrink
 from bids_hmri.numerics.spatial.masks import dice
 from bids_hmri.numerics.spatial.resampling import resample
+from bids_hmri.participant import regions
 from bids_hmri.participant.longitudinal.stored import StoredHead, outputs_of, supplied_map_gone
+from bids_hmri.participant.normalise import warp
 from bids_hmri.participant.normalise.spaces import write_in_space
-from bids_hmri.participant.normalise.warp import (
-    LEAST_NORMALISED_DICE,
-    Normalisation,
-    is_normalised,
-    normalisation_failed,
-)
-from bids_hmri.participant.regions import (
-    relabel_structures,
-    tabulate_atlas,
-    tabulate_structures,
-    write_structures,
-)
+from bids_hmri.participant.normalise.warp import Normalisation
+from bids_hmri.participant.segment.tissues import SHARPEST
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE, MIDPOINT
 
-_SHARPEST = ("MTsat", "R1map", "MTRmap", "R2starmap")
 _COMPARED_AT = 2.0  # mm
 Describer = Callable[[Metrics], Metrics]
 
@@ -105,7 +86,7 @@ def share_anatomy(
     with journal.stage("their shared warp"):
         for name in needed_templates(outputs, [DEFAULT_TEMPLATE, *(str(a.space) for a in atlases.values())]):
             template = find_template(name, members[0].root)
-            shift = translation(default_template().centre - template.centre)
+            shift = arrays.translation(default_template().centre - template.centre)
             warps[name] = person.warp_to(template, None if name == DEFAULT_TEMPLATE else shift)
             journal.warn(shared_warp_failed(warps[name]))
     _write_midpoint(person)
@@ -125,7 +106,7 @@ def share_anatomy(
 
 def join_sessions(members: Sequence[Member]) -> Person:
     """Find the midpoint and the mean head of a person's scans, of which one is held at a time."""
-    suffix = next((s for s in _SHARPEST if all(member.path(s).exists() for member in members)), None)
+    suffix = next((s for s in SHARPEST if all(member.path(s).exists() for member in members)), None)
     likenesses, whites = zip(*(_likeness(member, suffix) for member in members), strict=True)
     midpoint = find_midpoint(likenesses)
     mean = mean_at_midpoint(map(_channels, members), midpoint)
@@ -205,14 +186,14 @@ def head_size_changed(fit: SessionFit) -> Messages:
 @check(
     "shared-warp-failed",
     limit="The mean GM or WM of a person's sessions, once warped, overlaps the template's by a Dice score "
-    f"(1 is a perfect match) under {LEAST_NORMALISED_DICE}.",
+    f"(1 is a perfect match) under {warp.LEAST_NORMALISED_DICE}.",
     reason="All sessions would share this poor warp, and be misplaced in template space. The limit is the "
     "same as for a single session.",
     remedy="Look at the segmentations. Until then, each session keeps the warp that it had.",
     effect=STOPS,
 )
 def shared_warp_failed(warped: Normalisation) -> Messages:
-    if not is_normalised(warped):
+    if not warp.is_normalised(warped):
         yield f"The sessions' mean reaches a Dice of only {warped.dice:.2f} with {warped.template.name}."
 
 
@@ -260,16 +241,17 @@ def _warp_session(
     staging.add(path, previews.encode(member.storage))
     for name, atlas in atlases.items():
         if member.path("regions", ".tsv", seg=name).exists():
-            tabulate_atlas(name, atlas, head.native, warps, outputs)
+            regions.tabulate_atlas(name, atlas, head.native, warps, outputs)
     if member.path("dseg", seg=STRUCTURES).exists():
-        structures = relabel_structures(member, stored.lesions, main.region, warps[DEFAULT_TEMPLATE].warp)
-        write_structures(structures, outputs)
-        tabulate_structures(head.native, structures, head.weights, outputs)
-    points = transform_points(main.region.grid.affine, main.region.voxels[::101].astype(float))
+        to_default = warps[DEFAULT_TEMPLATE].warp
+        structures = regions.relabel_structures(member, stored.lesions, main.region, to_default)
+        regions.write_structures(structures, outputs)
+        regions.tabulate_structures(head.native, structures, head.weights, outputs)
+    points = arrays.transform_points(main.region.grid.affine, main.region.voxels[::101].astype(float))
     return Motion(
-        translation=mean_displacement(back, points.mean(0, keepdims=True)),
-        rotation=rotation_degrees(pose),
-        mean_displacement=mean_displacement(back, points),
+        translation=arrays.mean_displacement(back, points.mean(0, keepdims=True)),
+        rotation=arrays.rotation_degrees(pose),
+        mean_displacement=arrays.mean_displacement(back, points),
     )
 
 
@@ -283,7 +265,7 @@ def _with_midpoint(
 ) -> Metrics:
     metrics, fit = person.members[number].metrics, person.fits[number]
     scans = [member.prefix for member in person.members]
-    renewed = {head_size_changed.code, normalisation_failed.code, supplied_map_gone.code}
+    renewed = {head_size_changed.code, warp.normalisation_failed.code, supplied_map_gone.code}
     # The share of the brain that has data is the session's own.
     own = {name: overlap.coverage for name, overlap in metrics.normalisation.items()}
     return metrics.updated(

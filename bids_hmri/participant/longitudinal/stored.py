@@ -10,9 +10,7 @@ from bids_hmri.core.arrays import Array, Region, Volume
 from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.findings import Messages, check
 from bids_hmri.core.nifti import read_header, read_volume
-from bids_hmri.derivatives.maps import (
-    read_native_maps,
-)
+from bids_hmri.derivatives.maps import read_native_maps
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.store import Staging

@@ -13,34 +13,16 @@ from bids_hmri.core.parallel import in_parallel, side_by_side, slices
 from bids_hmri.dataset.plan import OffResonanceScan
 from bids_hmri.derivatives.metrics import INFLATED, NONE, DephasingSummary, Metrics
 from bids_hmri.derivatives.previews import Slicer
+from bids_hmri.numerics.phase import dephasing as numerics
 from bids_hmri.numerics.phase.b0_map import regularise_offset
-from bids_hmri.numerics.phase.dephasing import (
-    MainField,
-    Response,
-    line_of,
-    lost,
-    measure_response,
-    pick_voxels,
-)
+from bids_hmri.numerics.phase.dephasing import MainField, Response
 from bids_hmri.numerics.physics.maps import Map
 from bids_hmri.numerics.spatial.filters import extend, shrink, smooth
 from bids_hmri.numerics.spatial.masks import close, dilate, erode
 from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes, sample_nearest
-from bids_hmri.participant.align import (
-    AlignedContrast,
-    AlignedRun,
-    Echoes,
-    Locator,
-    Placement,
-    review_placements,
-)
-from bids_hmri.participant.main_field.phase import (
-    LEAST_KNOWN,
-    LEAST_USABLE,
-    PhaseField,
-    as_note,
-    on_grid,
-)
+from bids_hmri.participant import align
+from bids_hmri.participant.align import AlignedContrast, AlignedRun, Echoes, Locator, Placement
+from bids_hmri.participant.main_field.phase import LEAST_KNOWN, LEAST_USABLE, PhaseField, as_note, on_grid
 from bids_hmri.participant.read import phase_scale
 from bids_hmri.participant.transmit.b0_map import read_b0_map
 from bids_hmri.participant.workspace import Reference, Workspace
@@ -98,7 +80,7 @@ def treat_dephasing(
         journal.warn(review_dephasing(found))
         if found.corrected:
             journal.note(f"{_inflated(found)} That is corrected.")
-            journal.warn(review_placements(source.placements) + phase_scale(source.from_wraps))
+            journal.warn(align.review_placements(source.placements) + phase_scale(source.from_wraps))
             for n, contrast in enumerate(contrasts):
                 echoes[n] = _undo(echoes[n], contrast, source, found.response, reference.region)
         elif 0.0005 <= found.inflated_share <= MOST_INFLATED:
@@ -132,7 +114,7 @@ def _assess(
     response: Response | None,
 ) -> Dephasing:
     """What dephasing adds to the first contrast's R2*. A repeat brings the `response` of the first run."""
-    region, times = reference.region, first.contrast.acquisition.echo_times
+    region, times = reference.region, first.times
     brain = on_grid(reference.rough_brain, region.grid, reference.scale)
     coverage = min(_coverage(hertz, reference) for hertz in source.fields.values())
     field_elsewhere(source.name, coverage)
@@ -147,8 +129,9 @@ def _assess(
         # At the brain's rim, partial volume and ringing bend the decay too.
         deep = erode(brain, max(_RIM * reference.scale, 2 * region.grid.spacing.min()), region.grid.spacing)
         deep = np.flatnonzero(deep[region.mask][members])
-        picked = deep[pick_voxels(field, voxels[deep], times)]
-        response = measure_response(field, voxels[picked], echoes.magnitude[:, members[picked]], times)
+        picked = deep[numerics.pick_voxels(field, voxels[deep], times)]
+        samples = echoes.magnitude[:, members[picked]]
+        response = numerics.measure_response(field, voxels[picked], samples, times)
     if response is None:
         raise BadDataError(
             f"{first.contrast.echoes[0].relative} has too few voxels with three echoes and a known field to "
@@ -165,11 +148,12 @@ def _assess(
 
 
 def _added_rate(response: Response, field: MainField, voxels: Array, times: Sequence[float]) -> Array:
-    def of_block(chunk: slice) -> Array:
+    def of_chunk(chunk: slice) -> Array:
         kept = response.kept(field, voxels[chunk], times)
-        return -line_of(np.log(kept), np.array(times, np.float32), np.minimum(kept, 1) ** 2 + 1e-6)[1]
+        weights = np.minimum(kept, 1) ** 2 + 1e-6
+        return -numerics.line_of(np.log(kept), np.array(times, np.float32), weights)[1]
 
-    return np.concatenate(in_parallel(of_block, slices(len(voxels), 1 << 15) or [slice(0, 0)]))
+    return np.concatenate(in_parallel(of_chunk, slices(len(voxels), 1 << 15) or [slice(0, 0)]))
 
 
 def _coverage(hertz: Volume, reference: Reference) -> float:
@@ -182,7 +166,7 @@ def _undo(
     echoes: Echoes, aligned: AlignedContrast, source: FieldSource, response: Response, region: Region
 ) -> Echoes:
     """Samples that kept too little become NaN, and so do all of a voxel that has too few left."""
-    times = aligned.contrast.acquisition.echo_times
+    times = aligned.times
     field, grid = _field_of(aligned, source, region.volume(echoes.magnitude[0]), region.mask)
     voxels = np.flatnonzero(_is_steep(field, slice(None), times))
     images = np.ones((len(times), *grid.shape), np.float32)
@@ -190,7 +174,7 @@ def _undo(
     kept = np.nan_to_num(sample_echoes(list(images), grid.affine, region), copy=False, nan=1.0)
     del images  # they are larger than the echoes
 
-    unusable = lost(kept)
+    unusable = numerics.lost(kept)
     unusable |= unusable[min(_FEWEST_ECHOES, len(times)) - 1]
     np.copyto(kept, 1, where=unusable)
     restored = echoes.divided_by(kept)
@@ -229,7 +213,7 @@ def _without_noise(hertz: Volume) -> Array:
 
 
 def _interpolated(hertz: Volume, grid: Grid) -> Volume:
-    """By cubic splines, because the gradient of a linear interpolation comes in blocks."""
+    """By cubic splines, because the gradient of a linear interpolation comes in steps."""
     everywhere, known = Region(grid, np.ones(grid.shape, bool)), np.isfinite(hertz.data)
     values = sample_echoes([extend(hertz).data], hertz.affine, everywhere)[0]
     values[sample(hertz.like(known), everywhere, 0.0) < 0.5] = np.nan

@@ -13,14 +13,8 @@ from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.phase import read_phase
 from bids_hmri.dataset.plan import MainFieldPlan, RunPlan
 from bids_hmri.dataset.scans import Scan
-from bids_hmri.numerics.phase.frequency import (
-    Frequency,
-    fit_frequency,
-    roughness_in,
-    singular_lines,
-    trend_over_detail,
-    wrap,
-)
+from bids_hmri.numerics.phase import frequency as numerics
+from bids_hmri.numerics.phase.frequency import Frequency
 from bids_hmri.numerics.spatial.masks import enlarge
 from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.align import Placement
@@ -124,7 +118,7 @@ def _measure(
     times = contrast.acquisition.echo_times[: len(scans)]
     # Phase that was masked or filled up stands still from echo to echo, which would pass for a field of 0.
     measured = inside[box] & ((phases[0] != phases[1]) | (phases[0] != phases[-1]))
-    frequency = fit_frequency(magnitudes, phases, times, measured, reference.scale)
+    frequency = numerics.fit_frequency(magnitudes, phases, times, measured, reference.scale)
     # The scanner's world has the main field along its third axis. Tools that reorient keep it in the qform.
     direction = (np.linalg.inv(placement.matrix) @ contrast.echoes[0].header.reorientation)[:3, 2]
     faults = _faults(frequency, phases if plan.is_needed else (), reference)
@@ -146,16 +140,14 @@ def _faults(frequency: Frequency, phases: tuple[Array, ...], reference: Referenc
     misfits = hertz.like(frequency.misfit).every(steps).data[inside & np.isfinite(hertz.every(steps).data)]
     if not len(misfits):
         return PhaseFaults(coverage=0.0)
-    faults = PhaseFaults(
-        len(misfits) / inside.sum(), trend_over_detail(hertz, brain, scale), float(np.median(misfits))
-    )
+    trend = numerics.trend_over_detail(hertz, brain, scale)
+    faults = PhaseFaults(len(misfits) / inside.sum(), trend, float(np.median(misfits)))
     if not phases:
         return faults
 
     def lines_in(echo: int) -> tuple[float, Volume]:
-        return singular_lines(
-            hertz.like(wrap(phases[echo] - (phases[echo - 1] if echo else 0))), brain, scale
-        )
+        step = numerics.wrap(phases[echo] - (phases[echo - 1] if echo else 0))
+        return numerics.singular_lines(hertz.like(step), brain, scale)
 
     (first, lines), *later = in_parallel(lines_in, range(min(len(phases), 3)))
     longest = max(length for length, _ in later)
@@ -163,7 +155,7 @@ def _faults(frequency: Frequency, phases: tuple[Array, ...], reference: Referenc
         faults,
         singular=first,
         singular_steps=longest,
-        roughness_at_line=roughness_in(lines, hertz, brain, scale),
+        roughness_at_line=numerics.roughness_in(lines, hertz, brain, scale),
     )
 
 

@@ -12,9 +12,7 @@ from bids_hmri.dataset.matching import Calibration, choose_b0_map
 from bids_hmri.dataset.plan import EchoTrain, MainFieldPlan, OffResonanceScan, RunPlan
 from bids_hmri.dataset.reconstruction import positive_field
 from bids_hmri.dataset.scans import Scan, require_one_grid
-from bids_hmri.participant.main_field.phase import (
-    not_shown,
-)
+from bids_hmri.participant.main_field.phase import not_shown
 from bids_hmri.participant.transmit.b0_map import plan_b0_map
 from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings

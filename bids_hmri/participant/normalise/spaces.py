@@ -1,4 +1,4 @@
-"""How much each voxel counts in an average of grey or of white matter."""
+"""A head's maps in the output spaces, and the weights with which they are averaged within a tissue."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,14 +21,8 @@ from bids_hmri.derivatives.spaces import OutputSpace, is_from_templateflow, pars
 from bids_hmri.derivatives.templateflow import reference_image
 from bids_hmri.derivatives.templates import default_landmarks
 from bids_hmri.derivatives.transforms import End, stage_transforms, transform_path
-from bids_hmri.numerics.anatomy.normalisation import (
-    Normaliser,
-    pure_grey,
-    pure_interior,
-    rigid_part,
-    shared_grey,
-    without_blow_ups,
-)
+from bids_hmri.numerics.anatomy import normalisation
+from bids_hmri.numerics.anatomy.normalisation import Normaliser, rigid_part, without_blow_ups
 from bids_hmri.numerics.anatomy.unmixing import healthy_part, without_lesions
 from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant.normalise.warp import Normalisation, is_normalised
@@ -40,10 +34,12 @@ _TEMPLATE_CUT = np.array([-10.0, -16.0, 10.0])  # mm
 
 @dataclass(frozen=True, eq=False)
 class TissueWeights:
+    """How much each voxel counts in an average of grey or of white matter."""
+
     tissues: Volume
     lesions: Array | None = None  # the part of WM that is lesion, and so belongs to neither average
     kind: str = PUBLISHED_WEIGHTS  # for smoothing
-    shared: Volume | None = None  # the pure weights of the person's mean anatomy, head in this session
+    shared: Volume | None = None  # the pure weights of the person's mean anatomy, placed in this session
 
     @property
     def has_lesions(self) -> bool:
@@ -68,12 +64,12 @@ class TissueWeights:
         white = self.healthy_white
         box = bounding_box((self.tissues.data[0] > 0) | (white.data > 0), 3)
         tissues, white = white.like(self.tissues.data[:2]).crop(box), white.crop(box)
-        steps = (lambda: pure_grey(tissues), lambda: pure_interior(white))
+        steps = (lambda: normalisation.pure_grey(tissues), lambda: normalisation.pure_interior(white))
         if self.shared is not None:
             common = resample(self.shared, white.grid, 0.0).data
             steps = (
-                lambda: shared_grey(tissues, common[0]),
-                lambda: np.sqrt(pure_interior(white) * common[1]),
+                lambda: normalisation.shared_grey(tissues, common[0]),
+                lambda: np.sqrt(normalisation.pure_interior(white) * common[1]),
             )
         parts, weights = side_by_side(*steps), np.zeros((2, *self.tissues.grid.shape), np.float32)
         for whole, part in zip(weights, parts, strict=True):
@@ -222,10 +218,8 @@ def write_in_space(
 ) -> None:
     """Write a head's transforms and images for one space. The `outputs` are those on its own grid."""
     rigid, staging = space.name == ACPC, outputs.staging
-    if (
-        transform_path(outputs.entities, head.reference, space.name, "xfm.txt" if rigid else "xfm.h5")
-        not in staging.files
-    ):
+    ending = "xfm.txt" if rigid else "xfm.h5"
+    if transform_path(outputs.entities, head.reference, space.name, ending) not in staging.files:
         ends = End(head.reference, outputs.header), End(space.name)  # which a space's resolutions share
         mapping = rigid_part(warped.warp) if rigid else warped.warp
         stage_transforms(staging, outputs.entities, *ends, mapping, outputs.storage.rounded)
@@ -261,8 +255,10 @@ def prepare_template(outputs: Sequence[str]) -> None:
     default_landmarks().prepare()
     template = default_landmarks().with_grey_nuclei
     for space in parse_spaces(outputs):
-        if space.name == template.name and (grid := space.header(template).grid).matches(template.grid()):
-            template.surroundings(grid)
+        if space.name == template.name:
+            grid = space.header(template).grid
+            if grid.matches(template.grid()):
+                template.surroundings(grid)
 
 
 def _spatial_reference(space: OutputSpace, job: dict[str, str]) -> str | None:

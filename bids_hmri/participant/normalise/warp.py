@@ -6,12 +6,7 @@ from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.findings import Messages, check
 from bids_hmri.derivatives.metrics import TemplateOverlap
 from bids_hmri.numerics.anatomy.template import Template
-from bids_hmri.numerics.anatomy.warping import (
-    fit_affine,
-    fit_warp,
-    overlap,
-    tissues_for_warp,
-)
+from bids_hmri.numerics.anatomy.warping import fit_affine, fit_warp, overlap, tissues_for_warp
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 
 _ITERATIONS, _REFINING_ITERATIONS = (20, 20, 16), (0, 8, 16)  # of the warp, from coarse to fine
@@ -49,8 +44,7 @@ def warp_to_template(
     refine_affine: bool = True,
     marked: Array | None = None,
 ) -> Normalisation:
-    """Warp a head's `tissues` to a template, from a (4, 4) affine `start` in mm or from an earlier, coarser
-    warp.
+    """Warp a head's `tissues` to a template, from a (4, 4) affine `start` in mm or from a coarser warp.
 
     Only the (x, y, z) voxels that are `known`, and not `marked` as lesion, have a say.
     """

@@ -12,10 +12,7 @@ from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.core.names import sidecar_of
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.text import read_json
-from bids_hmri.dataset.plan import (
-    Job,
-    provenance_of,
-)
+from bids_hmri.dataset.plan import Job, provenance_of
 from bids_hmri.derivatives.maps import NativeMaps
 from bids_hmri.derivatives.metrics import NONE, Metrics
 from bids_hmri.numerics.physics.maps import Map

@@ -9,32 +9,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box
+from bids_hmri.core.arrays import Array, Region, Volume, bounding_box
 from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.plan import Job, UserInputs, provenance_of
 from bids_hmri.derivatives.maps import NativeMaps
 from bids_hmri.derivatives.metrics import NONE, Metrics, Steps, SusceptibilitySummary
-from bids_hmri.numerics.phase.susceptibility import (
-    curvature,
-    dipole,
-    interior,
-    invert_dipole,
-    local_field,
-    padded_grid,
-    penalty_for,
-    place_in,
-    sign_of_nuclei,
-    sign_of_sources,
-)
+from bids_hmri.numerics.phase import susceptibility as qsm
 from bids_hmri.numerics.physics.maps import Map
 from bids_hmri.numerics.spatial.filters import smooth
 from bids_hmri.numerics.spatial.masks import fill_holes
 from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes
-from bids_hmri.participant.main_field.dephasing import MOST_INFLATED, Dephasing, _inflated
-from bids_hmri.participant.main_field.phase import (
-    PhaseField,
-)
+from bids_hmri.participant.main_field.phase import PhaseField
 from bids_hmri.participant.optional import Ingredients
 from bids_hmri.participant.segment.supplied import read_on_grid
 from bids_hmri.participant.segment.tissues import Anatomy
@@ -171,21 +157,22 @@ def _map_susceptibility(
     local = region.volume(shares @ np.array([part.ppm for part in parts]))
     weights = region.volume(1 / (shares @ (1 / np.maximum([part.weights for part in parts], 1e-6)))).data
     kernel = sum(
-        share * dipole(brain.grid, p.source.direction) for share, p in zip(shares, parts, strict=True)
+        share * qsm.dipole(brain.grid, p.source.direction) for share, p in zip(shares, parts, strict=True)
     )
-    penalty = settings.penalty or penalty_for(local, inside)
-    chi = invert_dipole(local, inside, weights, np.asarray(kernel), penalty)
+    penalty = settings.penalty or qsm.penalty_for(local, inside)
+    chi = qsm.invert_dipole(local, inside, weights, np.asarray(kernel), penalty)
     chi = (chi - chi[inside].mean(dtype=float).astype(np.float32)) * inside
 
     head, first = reference.region, parts[0].source
-    depth = inside.astype(np.float32) + interior(interior(inside))
+    depth = inside.astype(np.float32) + qsm.interior(qsm.interior(inside))
     values, hertz, depth = sample(
         brain.like(np.stack([chi, local.data * np.float32(megahertz), depth])), head, 0.0
     )
     valid, deep = depth > 0.5, depth > 1.5
-    sources = sign_of_sources(values[deep], None if r2star is None else r2star.value[deep])
-    polarity = _polarity(values, valid, sources, first, head, anatomy, settings)
-    total = np.nan_to_num(sample(first.frequency.hertz.like(_filled(first.frequency.hertz.data)), head, 0.0))
+    sources = qsm.sign_of_sources(values[deep], None if r2star is None else r2star.value[deep])
+    polarity = _polarity(values, valid, sources, first, given, settings.phase_sign)
+    measured = first.frequency.hertz
+    total = sample(measured.like(np.nan_to_num(measured.data, posinf=0, neginf=0)), head, 0.0)
     sign = np.float32(polarity.decision[0]) * valid
     inversion = Inversion(sign * values, sign * total, sign * hertz, valid, polarity, penalty)
     coverage = np.count_nonzero(inside) / np.count_nonzero(brain.data)
@@ -212,14 +199,10 @@ def _cut_share(mask: Array) -> float:
 
 def _padded(image: Volume, box: tuple[slice, ...], margin: float) -> Volume:
     part = image.grid.crop(box)
-    grid = padded_grid(part, margin)
+    grid = qsm.padded_grid(part, margin)
     data = np.zeros(grid.shape, image.data.dtype)
-    data[place_in(part, grid)] = image.data[box]
+    data[qsm.place_in(part, grid)] = image.data[box]
     return Volume(data, grid.affine)
-
-
-def _filled(hertz: Array) -> Array:
-    return np.where(np.isfinite(hertz), hertz, np.float32(0))
 
 
 def _remove_background(field: PhaseField, megahertz: float, brain: Volume, region: Region) -> _Local | None:
@@ -232,20 +215,20 @@ def _remove_background(field: PhaseField, megahertz: float, brain: Volume, regio
     ppm, strength, misfit, known = (
         _padded(hertz.like(image), box, 1e-3).data
         for image in (
-            _filled(hertz.data) / np.float32(megahertz),
+            np.nan_to_num(hertz.data, posinf=0, neginf=0) / np.float32(megahertz),
             frequency.strength / np.float32(typical),
             frequency.misfit,
             known,
         )
     )
-    grid: Grid = padded_grid(hertz.grid.crop(box), 1e-3)
+    grid = qsm.padded_grid(hertz.grid.crop(box), 1e-3)
     total = Volume(ppm, grid.affine)
-    spikes = np.abs(curvature(total, interior(known))) > _MOST_SPIKE * 2 * (grid.spacing**-2).sum()
+    spikes = np.abs(qsm.curvature(total, qsm.interior(known))) > _MOST_SPIKE * 2 * (grid.spacing**-2).sum()
     good = known & (strength > _LEAST_STRENGTH) & (misfit < _MOST_VOXEL_MISFIT) & ~spikes
-    inside = interior(fill_holes(good))
+    inside = qsm.interior(fill_holes(good))
     if np.count_nonzero(inside) < _FEWEST_VOXELS:
         return None
-    local = local_field(total, inside)
+    local = qsm.local_field(total, inside)
     local[~good] = local[~good].clip(-_MOST_SPIKE, _MOST_SPIKE)  # so that interpolation does not spread them
     weights = (
         good * np.minimum(strength / _FULL_STRENGTH, 1) ** 2 / (1 + (2 * misfit / _MOST_VOXEL_MISFIT) ** 4)
@@ -282,31 +265,18 @@ def _consistent(
 
 
 def _polarity(
-    chi: Array,
-    valid: Array,
-    sources: int,
-    field: PhaseField,
-    head: Region,
-    anatomy: Anatomy | None,
-    settings: SusceptibilitySettings,
+    chi: Array, valid: Array, sources: int, field: PhaseField, given: Ingredients, setting: str
 ) -> Polarity:
-    nuclei = 0
+    anatomy, nuclei = given.anatomy, 0
     if anatomy and anatomy.nuclei is not None:
-        pallidum = anatomy.pallidum[head.mask]
-        nuclei = sign_of_nuclei(chi[pallidum & valid], chi[anatomy.white & valid])
+        pallidum = anatomy.pallidum[given.reference.region.mask]
+        nuclei = qsm.sign_of_nuclei(chi[pallidum & valid], chi[anatomy.white & valid])
     maker = [*str(field.scan.metadata.get("Manufacturer") or "").lower().replace("_", " ").split(), ""][0]
-    given = {"auto": 0, "positive": 1, "negative": -1}[settings.phase_sign]
-    return Polarity(given, nuclei, sources, _VENDORS.get(maker, 0))
+    chosen = {"auto": 0, "positive": 1, "negative": -1}[setting]
+    return Polarity(chosen, nuclei, sources, _VENDORS.get(maker, 0))
 
 
 review_susceptibility = Checklist[[Susceptibility]]()
-
-
-def note_dephasing(dephasing: Dephasing) -> list[str]:
-    if dephasing.corrected:
-        return [f"{_inflated(dephasing)} That is corrected."]
-    shown = 0.0005 <= dephasing.inflated_share <= MOST_INFLATED
-    return [f"{_inflated(dephasing)} The report shows where, and --dephasing-correction removes it."] * shown
 
 
 @review_susceptibility.add(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,32 +15,13 @@ from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import NONE, Metrics, Steps
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Slicer
+from bids_hmri.numerics.physics import receive as physics
 from bids_hmri.numerics.physics.levels import Ratio
-from bids_hmri.numerics.physics.receive import (
-    field_change,
-    field_presence,
-    generative,
-    level_ratio,
-    smoothed_ratio,
-)
 from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.numerics.spatial.resampling import resample, sample
-from bids_hmri.participant.align import (
-    AlignedContrast,
-    AlignedRun,
-    Echoes,
-    Locator,
-    Placement,
-    review_placements,
-)
-from bids_hmri.participant.read import (
-    MOST_NOISE_CHANGE,
-    Saturation,
-    note_scale,
-    own_scale,
-    read_magnitude,
-    saturated,
-)
+from bids_hmri.participant import align, read
+from bids_hmri.participant.align import AlignedContrast, AlignedRun, Echoes, Locator, Placement
+from bids_hmri.participant.read import MOST_NOISE_CHANGE, Saturation
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import ReceiveSettings, Settings
 
@@ -50,7 +32,6 @@ _T1W_BODY_SHARE = 0.5
 MOST_DRIFT = 3.0  # mm
 LEAST_PRESENCE = 0.4
 MOST_LEVEL_CHANGE = 0.04
-
 
 _RECEIVE = {
     "body": "the quotient of head- and body-coil calibration images (Papp 2016)",
@@ -97,9 +78,10 @@ def map_receive_alone(plan: RunPlan, outputs: Outputs, work: Workspace) -> None:
     """Estimate and write the fields of scans that serve no contrast."""
     assert plan.receive is not None
     with work.journal.stage("receive field"):
-        receive = _estimate(plan.receive, work.settings, {}, own_scale(plan.receive.scans[0], work.settings))
+        scale = read.own_scale(plan.receive.scans[0], work.settings)
+        receive = _estimate(plan.receive, work.settings, {}, scale)
     review_receive(receive, plan, {}, work)
-    work.journal.note(*note_scale(receive.scale))
+    work.journal.note(*read.note_scale(scale))
     outputs, grid = outputs.stating(Steps=Steps(receive_correction=plan.receive.method)), outputs.header.grid
     for name, profile in receive.fields.items():
         outputs.of_contrast(name).image("RB1map", 100 * resample(profile, grid).data)
@@ -111,8 +93,8 @@ def _estimate(
     plan: ReceivePlan, settings: Settings, contrasts: Mapping[str, AlignedContrast], scale: float
 ) -> ReceiveFields:
     """Without `contrasts`, the scans are aligned to the first of them."""
-    read = {scan: read_magnitude(scan, settings.scans) for scan in plan.scans}
-    images, locate = {scan: image for scan, (image, _) in read.items()}, Locator(settings.align, scale)
+    pairs = {scan: read.read_magnitude(scan, settings.scans) for scan in plan.scans}
+    images, locate = {scan: image for scan, (image, _) in pairs.items()}, Locator(settings.align, scale)
     for scan, image in images.items():
         if not (image.data > 0).any():
             raise BadDataError(f"{scan.relative} holds no signal. Convert it again, or pass --receive none.")
@@ -133,13 +115,13 @@ def _estimate(
     first, presence = next(iter(heads)), np.nan
     if contrasts and bodies:
         image = contrasts[first].image.moved(contrasts[first].to_contrast)
-        presence = field_presence(image, heads[first], fields[0], scale)
+        presence = physics.field_presence(image, heads[first], fields[0], scale)
     return ReceiveFields(
         dict(zip(heads, fields, strict=True)),
         locate.placements,
         drifts,
         scale,
-        tuple(saturation for _, saturation in read.values()),
+        tuple(saturation for _, saturation in pairs.values()),
         _gains(plan, images),
         presence,
     )
@@ -148,7 +130,7 @@ def _estimate(
 def _gains(plan: ReceivePlan, images: dict[Scan, Volume]) -> dict[str, float]:
     def levels(scans: dict[str, Scan]) -> dict[str, float]:
         first, *others = scans
-        return {name: level_ratio(images[scans[name]], images[scans[first]]) for name in others}
+        return {name: physics.level_ratio(images[scans[name]], images[scans[first]]) for name in others}
 
     bodies = levels(plan.body) if plan.method == "body" else {}
     return {name: level / bodies.get(name, 1.0) for name, level in levels(plan.head).items()}
@@ -195,30 +177,28 @@ def _in_a_human_head(
     method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: ReceiveSettings
 ) -> list[Volume]:
     first, first_body = next(iter(heads.values())), next(iter(bodies.values()), None)
+    ratio = partial(physics.smoothed_ratio, fwhm=settings.fwhm)
     if method == "generative":
         penalties = [settings.lambda_array] * len(heads) + [settings.lambda_body] * len(bodies)
-        return generative([*heads.values(), *bodies.values()], penalties, settings.rounds)[: len(heads)]
+        fields = physics.generative([*heads.values(), *bodies.values()], penalties, settings.rounds)
+        return fields[: len(heads)]
     if method == "body":
         assert first_body is not None
-        return in_parallel(
-            lambda name: smoothed_ratio(heads[name], bodies.get(name, first_body), settings.fwhm), heads
-        )
+        return in_parallel(lambda name: ratio(heads[name], bodies.get(name, first_body)), heads)
     if method == "joint":
         fields = in_parallel(lambda name: _change_since_first(name, heads, bodies), heads)
     else:
-        fields = in_parallel(
-            lambda image: smoothed_ratio(image, first, settings.fwhm, moved=True), heads.values()
-        )
+        fields = in_parallel(lambda image: ratio(image, first, moved=True), heads.values())
     if first_body is None:
         return fields
-    common = resample(smoothed_ratio(first, first_body, settings.fwhm), fields[0].grid)
+    common = resample(ratio(first, first_body), fields[0].grid)
     return [field.like(field.data * common.data) for field in fields]
 
 
 def _change_since_first(name: str, heads: dict[str, Volume], bodies: dict[str, Volume]) -> Volume:
     pair = (next(iter(heads)), name)
     partners = [bodies[n] for n in pair] if bodies.keys() == heads.keys() else []
-    return field_change([heads[n] for n in pair], partners, _T1W_BODY_SHARE if name == "T1w" else 1.0)
+    return physics.field_change([heads[n] for n in pair], partners, _T1W_BODY_SHARE if name == "T1w" else 1.0)
 
 
 receive_checks = Checklist[[ReceiveFields, ReceivePlan]]()
@@ -318,7 +298,7 @@ def review_receive(
 ) -> None:
     """Run the checks of the fields, and of the intensity scales that they share with the `contrasts`."""
     if plan.receive:
-        work.journal.warn(review_placements(receive.placements) + saturated(receive.saturation))
+        work.journal.warn(align.review_placements(receive.placements) + read.saturated(receive.saturation))
         work.journal.warn(receive_checks(receive, plan.receive))
     work.journal.warn(review_scales(list(contrasts.values()), receive, plan.receive))
 

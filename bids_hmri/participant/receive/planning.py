@@ -6,11 +6,7 @@ from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import CONTRASTS, format_entities
 from bids_hmri.dataset.contrasts import ContrastSet
-from bids_hmri.dataset.matching import (
-    Calibration,
-    choose_by_contrast,
-    in_session,
-)
+from bids_hmri.dataset.matching import Calibration, choose_by_contrast, in_session
 from bids_hmri.dataset.plan import ReceivePlan, RunPlan
 from bids_hmri.dataset.scans import Scan, only_image
 from bids_hmri.participant.workspace import Survey

@@ -13,33 +13,21 @@ from bids_hmri.derivatives.metrics import NONE, Metrics, Steps
 from bids_hmri.derivatives.previews import Previews, Slicer
 from bids_hmri.derivatives.spaces import find_template, needed_templates
 from bids_hmri.derivatives.templates import default_landmarks, default_template, with_grey_nuclei
-from bids_hmri.numerics.anatomy.segmentation import (
-    LEAST_POSE_CORRELATION,
-    SegmentationError,
-    segment,
-)
+from bids_hmri.numerics.anatomy.segmentation import LEAST_POSE_CORRELATION, SegmentationError, segment
 from bids_hmri.numerics.anatomy.template import NUCLEI, Template, tissue_labels
-from bids_hmri.numerics.anatomy.unmixing import measure_brightness, unmix, without_lesions
-from bids_hmri.numerics.anatomy.warping import (
-    find_pose,
-    measured_voxels,
-    tissue_image,
-)
+from bids_hmri.numerics.anatomy.unmixing import measure_brightness, unmix
+from bids_hmri.numerics.anatomy.warping import find_pose, measured_voxels, tissue_image
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.masks import close, dice, enlarge, fill_holes
 from bids_hmri.participant.align import LEAST_AGREEMENT
 from bids_hmri.participant.combine import Twins, combine_runs
 from bids_hmri.participant.fit.maps import MapSet, RunResult
-from bids_hmri.participant.normalise.spaces import TissueWeights
-from bids_hmri.participant.normalise.warp import (
-    Normalisation,
-    normalisation_failed,
-    warp_to_template,
-)
+from bids_hmri.participant.normalise.warp import Normalisation, normalisation_failed, warp_to_template
 from bids_hmri.participant.segment.supplied import confirm_position, read_lesions, read_on_grid, read_tissues
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import AnatomySettings
 
+SHARPEST = ("MTsat", "R1map", "MTRmap", "R2starmap")  # by how well they show the tissues
 _WIDEST_CAVITY = 50.0  # mm
 
 LEAST_WHITE_ML, LEAST_SUPPLIED_WHITE_ML = 30, 1
@@ -70,19 +58,10 @@ class Anatomy:
         return float(self.lesions.sum(dtype=float)) * self.tissues.grid.voxel_volume / 1000
 
     @property
-    def healthy(self) -> Volume:
-        """GM, and WM without its lesions."""
-        return without_lesions(self.tissues, self.lesions)
-
-    @property
     def pallidum(self) -> Array:
-        return (
-            np.zeros_like(self.brain) if self.nuclei is None else self.nuclei == 1 + NUCLEI.index("pallidum")
-        )
-
-    def weights(self, kind: str) -> TissueWeights:
-        """Return the weights of this `kind` for averages within a tissue."""
-        return TissueWeights(self.tissues, self.lesions, kind)
+        if self.nuclei is None:
+            return np.zeros_like(self.brain)
+        return self.nuclei == 1 + NUCLEI.index("pallidum")
 
     def warp_to(self, template: Template, start: Array | Warp) -> Normalisation:
         """Warp the tissues to a template, from a (4, 4) affine `start` in mm or from an earlier warp."""
@@ -104,19 +83,19 @@ class Segmentation:
 
 def segment_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspace) -> Segmentation:
     """Segment the combined maps of a job's `runs`, confirm that they show a brain, and write the result."""
-    job, journal, found = work.job, work.journal, Segmentation()
+    job, journal, settings = work.job, work.journal, work.settings
+    found = Segmentation()
     if job.anatomy:
         with journal.stage("segmentation"):
-            found = _segment(
-                combine_runs(runs, twins, work.settings).maps, runs, job.supplied, work.settings.anatomy
-            )
+            found = _segment(combine_runs(runs, twins, settings).maps, runs, job.supplied, settings.anatomy)
     if found.anatomy:
         with journal.stage("registration to the template"):
             warped = found.anatomy.warp_to(default_template(), found.anatomy.start)
         failure = "" if job.supplied.tissues else _unlikeness_to_a_brain(found.anatomy, warped)
-        found = (
-            replace(found, anatomy=None, failure=failure) if failure else replace(found, normalisation=warped)
-        )
+        if failure:
+            found = replace(found, anatomy=None, failure=failure)
+        else:
+            found = replace(found, normalisation=warped)
     journal.warn(review_segmentation(found, job))
     work.steps["segmentation"] = NONE
     if found.anatomy:
@@ -193,9 +172,10 @@ def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Ar
     del found, classes  # the unmixing needs the most memory
 
     def whole(part: Array) -> Array:
-        return np.pad(part, [(0, 0)] * (part.ndim - 3) + margins)
+        image = np.zeros((*part.shape[:-3], *region.grid.shape), part.dtype)
+        image[..., box[0], box[1], box[2]] = part
+        return image
 
-    margins = [(part.start, size - part.stop) for part, size in zip(box, region.grid.shape, strict=True)]
     r2star = region.volume(maps.maps["R2starmap"].value).crop(box).data if "R2starmap" in maps.maps else None
     parts = unmix(brightness, r2star, warp, default_landmarks(), inside)
     del brightness, r2star
@@ -245,9 +225,7 @@ def _with_cavities(brain: Array, grid: Grid) -> Array:
 
 
 def _sharpest(maps: MapSet) -> Array:
-    values = next(
-        maps.maps[name].value for name in ("MTsat", "R1map", "MTRmap", "R2starmap") if name in maps.maps
-    )
+    values = next(maps.maps[suffix].value for suffix in SHARPEST if suffix in maps.maps)
     return values.clip(0, 3 * np.median(values[maps.valid]))
 
 

@@ -15,32 +15,12 @@ from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.metrics import NONE, Metrics, Steps, TransmitSummary
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Slicer
-from bids_hmri.numerics.physics.transmit import (
-    MeasuredField,
-    centre_over_rim,
-    coverage,
-    footprint_of,
-    overhang,
-    share_inside,
-    smooth_and_extend,
-    without_dark_rim,
-)
+from bids_hmri.numerics.physics import transmit as physics
+from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.numerics.spatial.resampling import resample
-from bids_hmri.participant.align import (
-    AlignedContrast,
-    AlignedRun,
-    Locator,
-    Placement,
-    review_placements,
-)
-from bids_hmri.participant.read import (
-    Saturation,
-    note_scale,
-    own_scale,
-    phase_scale,
-    read_magnitude,
-    saturated,
-)
+from bids_hmri.participant import read
+from bids_hmri.participant.align import AlignedContrast, AlignedRun, Locator, Placement, review_placements
+from bids_hmri.participant.read import Saturation
 from bids_hmri.participant.transmit import METHODS
 from bids_hmri.participant.transmit.method import WAY_OUT
 from bids_hmri.participant.transmit.tb1map import nominal_value
@@ -63,7 +43,8 @@ class TransmitField:
     field: Volume  # defined everywhere
     measured: Volume  # NaN where it was not measured
     summary: TransmitSummary
-    scan: TransmitScan | None = None  # None for UNICORT
+    name: str = ""  # of its scan; UNICORT has none
+    sources: tuple[Scan, ...] = ()
     placements: tuple[Placement, ...] = ()
     scale: float = 1.0  # of the object
     saturation: tuple[Saturation, ...] = ()
@@ -91,7 +72,7 @@ def map_transmit_alone(scan: TransmitScan, plan: RunPlan, outputs: Outputs, work
     with work.journal.stage("transmit field"):
         transmit = _estimate(scan, work.settings)
     review_transmit([transmit], work)
-    work.journal.note(*note_scale(transmit.scale))
+    work.journal.note(*read.note_scale(transmit.scale))
     outputs = outputs.stating(Steps=Steps(transmit_correction=scan.method), Field=transmit.summary)
     outputs.image("TB1map", 100 * transmit.field.data)
     work.previews.add(f"transmit/{plan.prefix}", Slicer.of_grid(outputs.header.grid), transmit.field)
@@ -107,12 +88,12 @@ def _estimate(
 ) -> TransmitField:
     """In the scan's own world, or in the reference's once it is registered to its `contrast`."""
     method = METHODS[scan.method]
-    scale = reference.scale if reference else own_scale(scan.anatomy or scan.images[0], settings)
+    scale = reference.scale if reference else read.own_scale(scan.anatomy or scan.images[0], settings)
     locate = Locator(settings.align, scale)
     measured, saturation = _measure(scan, settings, locate)
     shows_head, rim_voxels = measured.anatomy is not None, 0
     if not shows_head:
-        measured, rim_voxels = without_dark_rim(measured, scale)
+        measured, rim_voxels = physics.without_dark_rim(measured, scale)
     matrix, head, reoriented, beside = np.eye(4), None, False, 0.0
     if contrast is not None and reference is not None:
         head = reference.head.every(reference.region.grid.steps_for(_COARSE * scale))
@@ -131,11 +112,11 @@ def _estimate(
     fwhm = settings.transmit.fwhm
     if fwhm is None:
         fwhm = 0.0 if method.ready_made else _DEFAULT_FWHM * scale
-    field, placed = smooth_and_extend(measured, fwhm).moved(matrix), measured.field.moved(matrix)
+    field, placed = physics.smooth_and_extend(measured, fwhm).moved(matrix), measured.field.moved(matrix)
     if head is None:
-        covered = coverage(placed, Region(placed.grid, measured.head), scale)
+        covered = physics.coverage(placed, Region(placed.grid, measured.head), scale)
     else:
-        covered = coverage(placed, Region(head.grid, head.data), scale)
+        covered = physics.coverage(placed, Region(head.grid, head.data), scale)
         transmit_elsewhere(covered, scan)
     summary = TransmitSummary(
         method=scan.method,
@@ -149,12 +130,13 @@ def _estimate(
         field,
         placed,
         summary,
-        scan,
+        scan.name,
+        scan.scans,
         locate.placements,
         scale=scale,
         saturation=saturation,
         phase_from_wraps=measured.phase_from_wraps,
-        centre_over_rim=centre_over_rim(measured) if shows_head or head is not None else np.nan,
+        centre_over_rim=physics.centre_over_rim(measured) if shows_head or head is not None else np.nan,
         overhang=beside,
         reoriented=reoriented,
         rim_voxels=rim_voxels,
@@ -166,7 +148,7 @@ def _measure(
     scan: TransmitScan, settings: Settings, locate: Locator
 ) -> tuple[MeasuredField, tuple[Saturation, ...]]:
     if TRANSMIT_METHODS[scan.method].compares_signals:
-        pairs = in_parallel(lambda image: read_magnitude(image, settings.scans), scan.images)
+        pairs = in_parallel(lambda image: read.read_magnitude(image, settings.scans), scan.images)
         images, saturation = zip(*pairs, strict=True)
     else:
         images, saturation = tuple(in_parallel(Scan.read, scan.images)), ()
@@ -193,13 +175,13 @@ def _place(
         if locate.settings.enabled and placement.trusted:
             return placement.matrix @ contrast.to_contrast, False, 0.0
     head = reference.outline.every(reference.outline.grid.steps_for(_COARSE * reference.scale))
-    footprint = footprint_of(measured.field, _COARSE * reference.scale)
+    footprint = physics.footprint_of(measured.field, _COARSE * reference.scale)
     matrix, reoriented = contrast.to_contrast, False
     if via_qform is not None and not _lies_in_sform(
         own, header, footprint, head.moved(np.linalg.inv(matrix)), via_qform
     ):
         matrix, reoriented = via_qform @ matrix, True
-    return matrix, reoriented, 0.0 if footprint is None else overhang(footprint.moved(matrix), head)
+    return matrix, reoriented, 0.0 if footprint is None else physics.overhang(footprint.moved(matrix), head)
 
 
 def _lies_in_sform(
@@ -207,7 +189,7 @@ def _lies_in_sform(
 ) -> bool:
     """Whether the scan was made from reoriented images: its outline tells, or else its grid."""
     if footprint is not None:
-        stays, follows = (share_inside(footprint.moved(m), head) for m in (np.eye(4), via_qform))
+        stays, follows = (physics.share_inside(footprint.moved(m), head) for m in (np.eye(4), via_qform))
         if abs(stays - follows) > 0.01:
             return stays > follows
     axes = (np.linalg.inv(contrast.grid.affine) @ own.grid.affine)[:3, :3]
@@ -273,11 +255,11 @@ def transmit_elsewhere(coverage: float, scan: TransmitScan) -> Messages:
 def transmit_scale(transmit: TransmitField, job: Job) -> Messages:
     ultra_high = max(run.field_strength or 0 for run in job.runs) > 4 or job.fields_only
     low, median = LEAST_MEDIAN_ABOVE_4T if ultra_high else USUAL_MEDIAN[0], transmit.summary.median
-    if transmit.scan and median is not None and not low <= median <= USUAL_MEDIAN[1]:
+    if median is not None and not low <= median <= USUAL_MEDIAN[1]:
         message = (
             f"The transmit field's median is {median:.0f}%, far from the 100% that scanners calibrate to."
         )
-        yield message, {"scan": transmit.scan.name}
+        yield message, {"scan": transmit.name}
 
 
 @transmit_checks.add(
@@ -291,9 +273,9 @@ def transmit_scale(transmit: TransmitField, job: Job) -> Messages:
     "a field.",
 )
 def transmit_inverted(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.scan and transmit.centre_over_rim < LEAST_CENTRE_OVER_RIM:
+    if transmit.centre_over_rim < LEAST_CENTRE_OVER_RIM:
         yield (
-            f"The field of {transmit.scan.name} is weakest in the middle of the head, at "
+            f"The field of {transmit.name} is weakest in the middle of the head, at "
             f"{transmit.centre_over_rim:.0%} of that further out. It appears inverted, as by swapped images."
         )
 
@@ -309,8 +291,8 @@ def transmit_inverted(transmit: TransmitField, job: Job) -> Messages:
     effect="The scan is moved as the contrast was.",
 )
 def transmit_reoriented(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.scan and transmit.reoriented:
-        yield f"The contrasts were reoriented without {transmit.scan.name}, so it is placed by their qform."
+    if transmit.reoriented:
+        yield f"The contrasts were reoriented without {transmit.name}, so it is placed by their qform."
 
 
 @transmit_checks.add(
@@ -323,9 +305,9 @@ def transmit_reoriented(transmit: TransmitField, job: Job) -> Messages:
     remedy="Register the map to the contrasts, or supply the scans that it was made from.",
 )
 def transmit_misplaced(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.scan and transmit.overhang > MOST_OVERHANG:
+    if transmit.overhang > MOST_OVERHANG:
         yield (
-            f"{transmit.scan.name} is shifted against the head: at least {transmit.overhang:.0%} of it lies "
+            f"{transmit.name} is shifted against the head: at least {transmit.overhang:.0%} of it lies "
             "in the air on one side. Its position is wrong, and so are R1 and PD."
         )
 
@@ -339,18 +321,18 @@ def transmit_misplaced(transmit: TransmitField, job: Job) -> Messages:
     effect="The values decide.",
 )
 def transmit_units(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.scan and transmit.overruled_units:
-        yield f"The values of {transmit.scan.name} contradict its Units, {transmit.overruled_units!r}."
+    if transmit.overruled_units:
+        yield f"The values of {transmit.name} contradict its Units, {transmit.overruled_units!r}."
 
 
 def review_transmit(fields: Iterable[TransmitField], work: Workspace) -> None:
     """Run all checks of these fields, and note what was mended."""
     for transmit in fields:
-        work.journal.warn(review_placements(transmit.placements) + saturated(transmit.saturation))
-        work.journal.warn(phase_scale(transmit.phase_from_wraps) + transmit_checks(transmit, work.job))
-        if transmit.scan and transmit.rim_voxels:
+        work.journal.warn(review_placements(transmit.placements) + read.saturated(transmit.saturation))
+        work.journal.warn(read.phase_scale(transmit.phase_from_wraps) + transmit_checks(transmit, work.job))
+        if transmit.rim_voxels:
             work.journal.note(
-                f"{transmit.scan.name} fades into the zeros around it, as if it was masked and then "
+                f"{transmit.name} fades into the zeros around it, as if it was masked and then "
                 f"resampled. The {transmit.rim_voxels:,} voxels of that dark rim are replaced by the field's "
                 "continuation."
             )
@@ -363,7 +345,7 @@ def write_transmit(
     for name, transmit in fields.items():
         is_shared = name != MT_PULSE and len(fields.keys() - {MT_PULSE}) == 1
         named = outputs if is_shared else outputs.of_contrast(name)
-        named = named.stating(Sources=source_uris(transmit.scan.scans)) if transmit.scan else named
+        named = named.stating(Sources=source_uris(transmit.sources)) if transmit.sources else named
         named.stating(Field=transmit.summary).field("TB1map", transmit.field)
         if work.is_first(aligned.plan):
             title = "all contrasts" if is_shared else "the MT pulse" if name == MT_PULSE else name

@@ -7,22 +7,11 @@ from dataclasses import replace
 from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.findings import Messages, check
 from bids_hmri.core.names import MT_PULSE
+from bids_hmri.dataset import matching
 from bids_hmri.dataset.agreement import require_one_reconstruction
-from bids_hmri.dataset.contrasts import (
-    ContrastSet,
-)
-from bids_hmri.dataset.layout import (
-    TRANSMIT,
-    UNSUPPORTED_TRANSMIT,
-)
-from bids_hmri.dataset.matching import (
-    Calibration,
-    choose,
-    choose_b0_map,
-    choose_by_contrast,
-    in_session,
-    role_of,
-)
+from bids_hmri.dataset.contrasts import ContrastSet
+from bids_hmri.dataset.layout import TRANSMIT, UNSUPPORTED_TRANSMIT
+from bids_hmri.dataset.matching import Calibration, in_session
 from bids_hmri.dataset.plan import RunPlan, TransmitScan
 from bids_hmri.dataset.scans import Scan, require_one_grid
 from bids_hmri.participant.transmit import METHODS
@@ -44,7 +33,7 @@ def plan_transmit(run: RunPlan, owner: ContrastSet, survey: Survey) -> RunPlan:
     settings, journal = survey.settings.transmit, survey.journal
     pulses = [c for c in candidate_scans(survey) if _measures_mt_pulse(c, settings.mt_pulse)]
     candidates = [c for c in candidate_scans(survey) if c not in pulses]
-    chosen = choose_by_contrast(candidates, owner, survey.sets)
+    chosen = matching.choose_by_contrast(candidates, owner, survey.sets)
     pulse = _choose_for_mt_pulse(pulses, run, bool(chosen), settings.mt_pulse)
     unused = [c for c in candidates if in_session(c, run.entities)]
     if not chosen and unused:
@@ -92,7 +81,7 @@ def _choose_for_mt_pulse(
     pulses: Sequence[Calibration], run: RunPlan, has_excitation: bool, text: str | None
 ) -> Calibration | None:
     stems = {echo.stem for contrast in run.contrasts if contrast.acquisition.mt for echo in contrast.echoes}
-    pulse = choose(pulses, stems, run.entities, "MTw") if stems else None
+    pulse = matching.choose(pulses, stems, run.entities, "MTw") if stems else None
     unused = [c for c in pulses if in_session(c, run.entities)]
     if stems and not pulse and text:
         raise MissingInputError(
@@ -121,10 +110,10 @@ def _plan_scan(calibration: Calibration, served: Sequence[Scan], survey: Survey)
         )
 
     def find_b0_map() -> list[Scan]:
-        chosen = choose_b0_map(survey.of_kind("B0"), calibration, served, journal)
+        chosen = matching.choose_b0_map(survey.of_kind("B0"), calibration, served, journal)
         return chosen.scans if chosen else []
 
-    files = Files(calibration.scans, lambda scan: role_of(scan)[0], find_b0_map, settings, journal)
+    files = Files(calibration.scans, lambda scan: matching.role_of(scan)[0], find_b0_map, settings, journal)
     scan = METHODS[calibration.kind].plan(files)
     images = [*scan.images, scan.anatomy] if scan.anatomy else scan.images
     require_one_grid(images, "The images of a transmit scan")

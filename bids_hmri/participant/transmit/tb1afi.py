@@ -29,11 +29,11 @@ def actual_flip_angle(first: Array, second: Array, tr_ratio: float, angle: float
 
 
 def plan(files: Files) -> AfiScan:
+    """Check the two images, and order them by their TR."""
     scans = [scan for scan in files.scans if files.role_of(scan)]
-    for other in (scan for scan in files.scans if scans and scan not in scans):
-        files.journal.note(
-            f"{other.relative} is left out: the acq-tr1 and acq-tr2 images beside it are used."
-        )
+    others = [scan.relative for scan in files.scans if scans and scan not in scans]
+    for other in others:
+        files.journal.note(f"{other} is left out: the acq-tr1 and acq-tr2 images beside it are used.")
     # Where each image lists both TRs, the order of the names tells which is its own.
     scans = sorted(scans or files.scans, key=lambda scan: (files.role_of(scan), natural_key(scan.path.name)))
     for n, scan in enumerate(scans if len(scans) == 2 else ()):
@@ -50,6 +50,7 @@ def plan(files: Files) -> AfiScan:
 
 
 def measure(scan: AfiScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
+    """Return the field, as ratios, of the (2, x, y, z) `images`."""
     first, second = images.data
     field = actual_flip_angle(first, second, scan.tr_ratio, scan.angles[0])
     return within_signal(field, images.like(first + second))

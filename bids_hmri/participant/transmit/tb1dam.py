@@ -16,6 +16,7 @@ def double_angle(single: Array, double: Array, angle: float) -> Array:
 
 
 def plan(files: Files) -> TransmitScan:
+    """Check the two images, and order them by their flip angle."""
     single, double = files.pair("FlipAngle")
     angle = single.number("FlipAngle")
     if abs(double.number("FlipAngle") / angle - 2) > 0.02:
@@ -27,6 +28,7 @@ def plan(files: Files) -> TransmitScan:
 
 
 def measure(scan: TransmitScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
+    """Return the field, as ratios, of the (2, x, y, z) `images`."""
     single, double = images.data
     return within_signal(double_angle(single, double, scan.angles[0]), images.like(single))
 

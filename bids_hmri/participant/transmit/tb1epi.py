@@ -73,6 +73,7 @@ def spin_and_stimulated_echo(
 
 
 def plan(files: Files) -> EpiScan:
+    """Check and pair the images, and find the B0 map that undoes their distortion."""
     images, journal = files.volumes("FlipAngle"), files.journal
     first, b0_images = images[0], files.find_b0_map()
     with journal.together():
@@ -137,6 +138,7 @@ def _phase_encoding(scan: Scan) -> tuple[int, int]:
 
 
 def measure(scan: EpiScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
+    """Return the field, as ratios, of the (2 · angles, x, y, z) `images`; unwarped if there is a B0 map."""
     count = len(scan.angles)
     anatomy = images.like(np.sqrt(np.mean(images.data[:count].astype(float) ** 2, axis=0)).astype(np.float32))
     head = Region(anatomy.grid, head_mask(anatomy))

@@ -20,6 +20,7 @@ _REMEDY = "Give its value at the nominal angle with --set transmit.scale=NUMBER.
 
 
 def plan(files: Files) -> TransmitScan:
+    """Check that there is one image, in a unit that tells the flip angle."""
     image = only_image(files.scans)
     stated = _stated_nominal(image) if files.settings.scale == "auto" else None
     if stated and units_of(image) in _PER_RADIAN:
@@ -60,6 +61,7 @@ def nominal_value(scan: TransmitScan, median: float, scale: str | float) -> tupl
 
 
 def measure(scan: TransmitScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
+    """Return the positive values of the (1, x, y, z) `images`, in their stored unit."""
     (values,) = images.data
     return MeasuredField(images.like(np.where(values > 0, values, np.nan)), values > 0)
 
