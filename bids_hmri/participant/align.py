@@ -286,7 +286,8 @@ def _with_phase(
         return replace(echoes, complex_signal=signal), scale.from_wraps
 
     # Only local means of what the magnitude loses are used, so the nearest voxel serves.
-    nearest, in_phase = _nearest(placed, reference.region), echoes.magnitude.copy()
+    nearest = _nearest(placed, reference.region)
+    in_phase = echoes.magnitude.copy()
 
     def subtract_floor(echo: int) -> None:
         with np.errstate(invalid="ignore"):
@@ -300,7 +301,8 @@ def _with_phase(
 
 def _nearest(image: Volume, region: Region) -> Array:
     """For each voxel of the region, the flat index of the nearest in the `image`."""
-    matrix, voxels = np.linalg.inv(image.affine) @ region.grid.affine, region.voxels
+    matrix = np.linalg.inv(image.affine) @ region.grid.affine
+    voxels = region.voxels
 
     def find(chunk: slice) -> Array:
         nearest = np.rint(transform_points(matrix, voxels[chunk])).astype(int)

@@ -93,8 +93,12 @@ def combine_runs(runs: Sequence[RunResult], twins: Sequence[Twins], settings: Se
     if len(runs) == 1:
         return Combination(first)
     valid = np.array([run.maps.valid for run in runs])
-    equal, robust = mean_weights(valid), settings.repeats.combine == "robust"
-    combined, means, weights, scans = {}, {}, {}, _scan_numbers(runs, twins)
+    equal = mean_weights(valid)
+    robust = settings.repeats.combine == "robust"
+    combined = {}
+    means = {}
+    weights = {}
+    scans = _scan_numbers(runs, twins)
     for name in first.maps:
         repeats = [run.maps.maps[name] for run in runs]
         if name == "M0map":
@@ -152,11 +156,13 @@ def repeats_share_noise(twins: Sequence[Twins]) -> Messages:
 
 def combine_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspace) -> Combination:
     """Combine and write a job's repeats. The files of a single run are the job's already."""
-    final, reference = combine_runs(runs, twins, work.settings), runs[0].reference
+    final = combine_runs(runs, twins, work.settings)
+    reference = runs[0].reference
     work.journal.warn(repeats_share_noise(twins))
     if len(runs) == 1:
         return final
-    outputs, job = work.outputs(reference).stating(Steps=final.maps.steps), work.job
+    outputs = work.outputs(reference).stating(Steps=final.maps.steps)
+    job = work.job
     write_maps(final.maps.native(reference, job), outputs)
     outputs.image("mask", final.maps.valid, desc="valid")
     if final.mean:

@@ -158,7 +158,8 @@ def _summarise(
         shares = anatomy.probabilities[:, sampled] * (anatomy.lesions[native.region.mask][sampled] < 0.1)
         classes = {name: (share > 0.9) & classes["Head"] for name, share in zip(TISSUES, shares, strict=True)}
     for suffix, whole in native.maps.items():
-        m, summaries = whole.apply(lambda values: values[sampled]), {}
+        m = whole.apply(lambda values: values[sampled])
+        summaries = {}
         snr = None if m.error is None else map_snr(suffix, m)
         for tissue, inside in classes.items():
             if inside.any():

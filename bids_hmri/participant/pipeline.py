@@ -149,7 +149,8 @@ def _map_fields_alone(work: Workspace) -> None:
     """A session without weighted images. Each field stays on the grid of its own scan."""
     work.record(motion_degradation_index={}, transmit={}, steps=Steps(), magnetic_field_strength=None)
     for plan in work.job.runs:
-        header, storage = next(plan.scans()).header, Storage(work.storage.rounded)
+        header = next(plan.scans()).header
+        storage = Storage(work.storage.rounded)
         outputs = Outputs(work.staging, plan.entities, header, None, storage).of_origin(provenance_of([plan]))
         for scan in plan.transmit.values():
             transmit.map_transmit_alone(scan, plan, outputs, work)

@@ -33,7 +33,8 @@ def plan_participant(root: Path, label: str, sessions: Sequence[str], settings: 
     folders = ["anat", "fmap"] if uses_fields or settings.dephasing.enabled else ["anat"]
     require_folders(root, label, sessions, folders)
     scans = find_scans(root, label, sessions, settings.input, journal)
-    sets, calibrations = find_sets(scans, journal), find_calibrations(root, scans, journal)
+    sets = find_sets(scans, journal)
+    calibrations = find_calibrations(root, scans, journal)
     selected = [c for c in calibrations if not sessions or c.entities.get("ses") in (None, *sessions)]
     check_receive_names(selected, settings, journal)
     jobs = []
@@ -84,7 +85,8 @@ def _plan_job(repeats: Sequence[ContrastSet], survey: Survey) -> Job:
 def _plan_run(owner: ContrastSet, survey: Survey) -> RunPlan:
     """Each step adds its part. A fault in one does not hide those in the others."""
     settings, journal = survey.settings, survey.journal
-    run, first = RunPlan(owner.entities, owner.contrasts), owner.contrasts[0].echoes[0]
+    run = RunPlan(owner.entities, owner.contrasts)
+    first = owner.contrasts[0].echoes[0]
     with journal.collecting():
         run = replace(run, field_strength=first.optional("MagneticFieldStrength"))
     with journal.collecting():
@@ -176,7 +178,8 @@ def _check_repeats(runs: Sequence[RunPlan], settings: Settings) -> None:
 
 def _plan_fields(survey: Survey) -> Job:
     """A session with field maps alone: each scan yields its field."""
-    journal, runs = survey.journal, transmit.plan_transmit_alone(survey) + plan_receive_alone(survey)
+    journal = survey.journal
+    runs = transmit.plan_transmit_alone(survey) + plan_receive_alone(survey)
     reviewed = tuple(_reviewed(run, survey.settings, journal) for run in runs)
     entities = {key: value for key, value in survey.calibrations[0].entities.items() if key in ("sub", "ses")}
     return Job(entities, reviewed, warnings=tuple(journal.warnings), notes=tuple(journal.notes))

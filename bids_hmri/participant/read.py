@@ -203,7 +203,8 @@ def _odd_echoes(found: Intensities) -> dict[int, float]:
     trials = [offsets_from_line(residuals, times, [e]) for e in range(len(times))]
     misfits = [np.sqrt(np.sum(np.delete(t, e) ** 2) / (len(times) - 3)) for e, t in enumerate(trials)]
     worst = int(np.argmin(misfits))
-    offset, limit = trials[worst][worst], MOST_ECHO_OFFSET if worst else MOST_FIRST_ECHO_OFFSET
+    offset = trials[worst][worst]
+    limit = MOST_ECHO_OFFSET if worst else MOST_FIRST_ECHO_OFFSET
     odd = abs(offset) > max(np.log1p(limit), LEAST_PROMINENCE * misfits[worst])
     return {worst: float(np.exp(offset))} if odd else {}
 

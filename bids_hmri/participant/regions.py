@@ -71,7 +71,9 @@ def relabel_structures(member: Member, lesions: Array, region: Region, warp: War
 
 def _label(region: Region, warp: Warp, tissues: Array, nuclei: Array, lesions: Array) -> Structures:
     """`tissues` and `nuclei` are labels over the region, and `lesions` are (x, y, z) shares."""
-    brain, labels, landmarks = tissues > 0, np.zeros(len(tissues), np.uint8), default_landmarks()
+    brain = tissues > 0
+    labels = np.zeros(len(tissues), np.uint8)
+    landmarks = default_landmarks()
     places = warp.to_template(transform_points(region.grid.affine, region.voxels[brain]))
     marked = lesions[region.mask][brain] >= 0.5
     labels[brain] = label_structures(places, tissues[brain], nuclei[brain], marked, landmarks)

@@ -107,7 +107,8 @@ def weigh_echoes(
     echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], settings: DecaySettings, mask: Array
 ) -> list[Echoes]:
     """Return the `echoes` with the weights of the robust fit. Their voxels fill the (x, y, z) `mask`."""
-    weighed, around = [replace(e, trust=first_weights(e.magnitude)) for e in echoes], Neighbourhoods(mask)
+    weighed = [replace(e, trust=first_weights(e.magnitude)) for e in echoes]
+    around = Neighbourhoods(mask)
     for tolerance in TOLERANCES:
         fit = fit_echoes(weighed, acquisitions, settings, None)
         for c, (e, a) in enumerate(zip(echoes, acquisitions, strict=True)):

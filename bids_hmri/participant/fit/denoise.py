@@ -66,7 +66,8 @@ def _measure(
 ) -> list[ImageNoise | None]:
     """From the fit's residuals where there are enough, and else from the images themselves."""
     pure = noise_images([e.magnitude for e in echoes], trust_of(echoes), fit, images, trains)
-    sensitivity, lengths = echoes[0].sensitivity, [len(train.times) for train in trains]
+    sensitivity = echoes[0].sensitivity
+    lengths = [len(train.times) for train in trains]
     short = [length < _LONG_TRAIN for length in (*lengths, max(lengths))]
     found = dict(in_parallel(lambda n: (n, measure_noise(pure[n], numbers, short[n], sensitivity)), pure))
     if len(found) < len(images):  # the receiver adds the same noise to every contrast
@@ -85,14 +86,17 @@ def _remove_floor(
     region: Region,
 ) -> None:
     """Where the signal is weak, the packed `images` lose in place the bias of the noise floor."""
-    echoes, fit, cells = fitted.echoes, fitted.fit, noises[0].cells_of(region.voxels)
+    echoes = fitted.echoes
+    fit = fitted.fit
+    cells = noises[0].cells_of(region.voxels)
     sigmas = [
         n.level.ravel()[cells] / np.float32(t.level_variance**0.5)
         for n, t in zip(noises, trains, strict=False)
     ]
     snr = np.min([e.magnitude[-1] / sigma for e, sigma in zip(echoes, sigmas, strict=True)], axis=0)
     shares = weakness(snr, region.mask)
-    around, weak = Neighbourhoods(region.volume(shares > 0).data), np.flatnonzero(shares)
+    around = Neighbourhoods(region.volume(shares > 0).data)
+    weak = np.flatnonzero(shares)
     if not weak.size:
         return
 
@@ -104,12 +108,15 @@ def _remove_floor(
         )
 
     real = in_parallel(floorless, range(len(echoes)))
-    trust, times = trust_of(echoes), [train.times for train in trains]
+    trust = trust_of(echoes)
+    times = [train.times for train in trains]
 
     changes = np.empty((len(images), len(weak)), np.float32)
 
     def compare(chunk: slice) -> None:
-        voxels, rate, parts = weak[chunk], None, [part[:, chunk] for part in real]
+        voxels = weak[chunk]
+        rate = None
+        parts = [part[:, chunk] for part in real]
         if fit is not None:
             rate, levels = refit_decay(
                 fit.select(voxels), parts, times, trust and [t[:, voxels] for t in trust]

@@ -136,7 +136,8 @@ def compute_with(
 ) -> dict[str, Map]:
     """Return a run's maps by suffix, as (voxels,), with these `transmit` fields by contrast."""
     fields = {name: sample(t.field, aligned.reference.region) for name, t in transmit.items()}
-    pulse, trains = fields.pop(MT_PULSE, None), aligned.plan.contrasts
+    pulse = fields.pop(MT_PULSE, None)
+    trains = aligned.plan.contrasts
     ratios: list[TransmitRatio] = [next(iter(fields.values()), 1.0)]
     if len(fields) > 1 or any(train.transmit_gain != 1 for train in trains):
         ratios = [fields.get(train.name, ratios[0] * train.transmit_gain) for train in trains]
@@ -243,7 +244,9 @@ def negative_map(run: RunResult) -> Messages:
     "contrast removes them.",
 )
 def uncorrected_motion(run: RunResult) -> Messages:
-    contrasts, receive, scale = list(run.aligned.contrasts.values()), run.plan.receive, run.reference.scale
+    contrasts = list(run.aligned.contrasts.values())
+    receive = run.plan.receive
+    scale = run.reference.scale
     first = contrasts[0]
     sphere = first.image.grid.centre + 55 * scale * np.vstack([np.eye(3), -np.eye(3)])  # of a brain's size
     moved = max(
@@ -259,7 +262,8 @@ def uncorrected_motion(run: RunResult) -> Messages:
 
 def write_run(run: RunResult, work: Workspace) -> RunResult:
     """Write all of a run but its amplitude, which waits for the anatomy. Return what is still needed."""
-    outputs, valid = work.outputs(run.reference, run.plan).stating(Steps=run.maps.steps), run.maps.valid
+    outputs = work.outputs(run.reference, run.plan).stating(Steps=run.maps.steps)
+    valid = run.maps.valid
     if write_own_maps(run, [suffix for suffix in run.maps.maps if suffix not in AMPLITUDES], work):
         outputs.image("mask", valid, desc="valid")
     dephasing = run.fields.dephasing

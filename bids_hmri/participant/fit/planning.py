@@ -23,7 +23,8 @@ review_plan = Checklist[[RunPlan, Settings]]()
 
 def choose_maps(run: RunPlan, settings: Settings) -> RunPlan:
     """Return the `run` with the maps that its contrasts allow, and with the reasons against the others."""
-    acquisitions, names = run.acquisitions, [contrast.name for contrast in run.contrasts]
+    acquisitions = run.acquisitions
+    names = [contrast.name for contrast in run.contrasts]
     most = max(len(a.echo_times) for a in acquisitions)
     fits = has_decay(acquisitions, settings.decay.min_echoes)
     angles = sum(not a.mt for a in acquisitions) >= 2
@@ -122,7 +123,8 @@ def plan_spoiling(
     else:
         duration = from_sidecar("SpoilingGradientDuration", "gradient_ms and spoiling.gradient_mt_per_m")
         moment = from_sidecar("SpoilingGradientMoment", "gradient_ms and spoiling.gradient_mt_per_m")
-        durations, amplitudes = (duration,), (moment / duration / 1000,)
+        durations = (duration,)
+        amplitudes = (moment / duration / 1000,)
     if sum(durations) > min(a.repetition_time for a in pair) or max(map(abs, amplitudes)) > 2:
         raise BadDataError(
             f"Spoiler gradients of {1000 * sum(durations):g} ms and {1000 * max(map(abs, amplitudes)):g} "
@@ -163,7 +165,8 @@ def plan_spoiling(
     "echoes needs --set decay.min_echoes=2.",
 )
 def map_not_made(run: RunPlan, has_transmit_scan: bool, settings: Settings) -> Messages:
-    suffix, most_echoes = run.contrasts[0].echoes[0].suffix, max(len(c.echoes) for c in run.contrasts)
+    suffix = run.contrasts[0].echoes[0].suffix
+    most_echoes = max(len(c.echoes) for c in run.contrasts)
     saturated = suffix == "MTS" or any(a.mt for a in run.acquisitions)
     fewer_on_request = settings.decay.min_echoes > DecaySettings().min_echoes
     meant = {

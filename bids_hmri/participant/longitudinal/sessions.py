@@ -63,7 +63,8 @@ class Person:
     def warp_to(self, template: Template, shift: Array | None = None) -> Normalisation:
         """Warp the mean head. A template beside the default one comes with that (4, 4) `shift` in mm."""
         nuclei = 2 * sum(member.metrics.has_grey_nuclei for member in self.members) > len(self.members)
-        target, start = with_grey_nuclei(template) if nuclei else template, self.affine
+        target = with_grey_nuclei(template) if nuclei else template
+        start = self.affine
         return self.head.warp_to(target, start if shift is None else start @ shift, shift is not None)
 
 
@@ -198,7 +199,9 @@ def shared_warp_failed(warped: Normalisation) -> Messages:
 
 
 def _write_midpoint(person: Person) -> None:
-    first, head, label = person.members[0], person.head, person.members[0].entities["sub"]
+    first = person.members[0]
+    head = person.head
+    label = person.members[0].entities["sub"]
     facts = {
         "Description": "Tissue probability: the mean over the person's sessions, at their midpoint",
         "SpatialReference": f"bids::sub-{label}/anat/sub-{label}_space-{MIDPOINT}_label-GM_probseg.nii.gz",
@@ -223,15 +226,19 @@ def _warp_session(
     staging: Staging,
 ) -> Motion:
     """Its files take the place of the session's own. Returns how far it lay from the midpoint."""
-    member, pose = person.members[number], person.midpoint.poses[number]
+    member = person.members[number]
+    pose = person.midpoint.poses[number]
     stored, back = StoredHead.read(member), np.linalg.inv(pose)
     head = stored.with_maps(member, float(member.metrics.setting("space.smoothing")), person.head, pose)
-    outputs, main, path = outputs_of(member, head, staging), head.native[0], previews_path(member.entities)
+    outputs = outputs_of(member, head, staging)
+    main = head.native[0]
+    path = previews_path(member.entities)
     stage_transforms(staging, member.entities, End(head.reference, outputs.header), End(MIDPOINT), pose)
     previews = Previews()
     if (member.root / path).exists():
         previews = Previews.read(member.root / path).without("template", MIDPOINT)
-    suffix, slicer = next(s for s in ("MTsat", "R1map", *main.maps) if s in main.maps), Slicer(main.region)
+    suffix = next(s for s in ("MTsat", "R1map", *main.maps) if s in main.maps)
+    slicer = Slicer(main.region)
     previews.add(f"{MIDPOINT}/{suffix}", slicer, main.maps[suffix].value)
     previews.add(
         f"outline/{MIDPOINT}", slicer, person.head.tissues.like(person.head.tissues.data[1]).moved(back)
@@ -263,7 +270,8 @@ def _with_midpoint(
     stamp: str,
     findings: list[Finding],
 ) -> Metrics:
-    metrics, fit = person.members[number].metrics, person.fits[number]
+    metrics = person.members[number].metrics
+    fit = person.fits[number]
     scans = [member.prefix for member in person.members]
     renewed = {head_size_changed.code, warp.normalisation_failed.code, supplied_map_gone.code}
     # The share of the brain that has data is the session's own.

@@ -83,7 +83,8 @@ def read_pose(member: Member) -> Array:
 
 def outputs_of(member: Member, head: NativeHead, staging: Staging) -> Outputs:
     """Return the outputs on a finished job's own grid."""
-    header, main = read_header(member.path("mask", desc="valid")), head.native[0]
+    header = read_header(member.path("mask", desc="valid"))
+    main = head.native[0]
     return Outputs(staging, member.entities, header, main.region, member.storage).of_origin(main.provenance)
 
 

@@ -214,7 +214,8 @@ def _without_noise(hertz: Volume) -> Array:
 
 def _interpolated(hertz: Volume, grid: Grid) -> Volume:
     """By cubic splines, because the gradient of a linear interpolation comes in steps."""
-    everywhere, known = Region(grid, np.ones(grid.shape, bool)), np.isfinite(hertz.data)
+    everywhere = Region(grid, np.ones(grid.shape, bool))
+    known = np.isfinite(hertz.data)
     values = sample_echoes([extend(hertz).data], hertz.affine, everywhere)[0]
     values[sample(hertz.like(known), everywhere, 0.0) < 0.5] = np.nan
     return Volume(values.reshape(grid.shape), grid.affine)

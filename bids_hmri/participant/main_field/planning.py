@@ -30,7 +30,8 @@ def plan_main_field(run: RunPlan, owner: ContrastSet, survey: Survey) -> MainFie
     if not (dephasing.enabled or (inverts and trains)):
         return _for_report(run, trains, survey)
     phases = {c.name: _checked_phases(c) for c in trains if inverts or dephasing.source != "b0-map"}
-    megahertz, b0_map = _megahertz(trains[0]) if inverts and trains else None, None
+    megahertz = _megahertz(trains[0]) if inverts and trains else None
+    b0_map = None
     without = " and ".join(c.name for c in owner.contrasts if c.name not in phases)
     if phases and without:
         journal.note(f"The field is measured without the {without}, for lack of echoes with phase.")

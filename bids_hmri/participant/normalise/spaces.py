@@ -71,7 +71,8 @@ class TissueWeights:
                 lambda: normalisation.shared_grey(tissues, common[0]),
                 lambda: np.sqrt(normalisation.pure_interior(white) * common[1]),
             )
-        parts, weights = side_by_side(*steps), np.zeros((2, *self.tissues.grid.shape), np.float32)
+        parts = side_by_side(*steps)
+        weights = np.zeros((2, *self.tissues.grid.shape), np.float32)
         for whole, part in zip(weights, parts, strict=True):
             whole[box] = part
         return self.tissues.like(weights)
@@ -160,7 +161,9 @@ def _move_rigidly(
 def _warp(
     native: Sequence[_Needed], head: NativeHead, space: OutputSpace, warped: Normalisation
 ) -> Iterator[SpaceImage]:
-    header, weights, main = space.header(warped.template), head.weights, native[0][0]
+    header = space.header(warped.template)
+    weights = head.weights
+    main = native[0][0]
     normaliser = Normaliser(warped.warp, warped.template, header.grid)
     shown = next((suffix for suffix in ("MTsat", "R1map") if suffix in main.maps), "WM")
     modulated = normaliser.modulate(weights.tissues)
@@ -172,7 +175,8 @@ def _warp(
     is_direct = weights.kind != PURE_WEIGHTS and not normaliser.anti_alias(weights.tissues.grid)
     for maps, images in native:
         image = partial(SpaceImage, maps, header, normaliser.region)
-        coverage, direct = normaliser.coverage(maps.region.volume(maps.valid)), {}
+        coverage = normaliser.coverage(maps.region.volume(maps.valid))
+        direct = {}
         for (suffix, desc), values in images.items():
             moved = normaliser.warp_map(maps.region.volume(values), coverage)
             is_shown = maps is main and (suffix, desc) == (shown, "")

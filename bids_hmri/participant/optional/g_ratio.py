@@ -79,7 +79,9 @@ def _find_diffusion(job: Job) -> list[Path]:
 
 def make(given: Ingredients, work: Workspace) -> Iterator[NativeMaps]:
     """Yield the myelin volume fraction and the g-ratio."""
-    job, settings, diffusion = work.job, work.settings.g_ratio, _find_diffusion(work.job)
+    job = work.job
+    settings = work.settings.g_ratio
+    diffusion = _find_diffusion(work.job)
     with work.journal.stage("g-ratio"):
         myelin = _map_myelin(given.maps, diffusion, given.reference, work.settings)
     work.journal.warn(review_myelin(myelin, given.anatomy.white if given.anatomy else None))

@@ -134,7 +134,9 @@ def make(given: Ingredients, work: Workspace) -> Iterator[NativeMaps]:
 def _map_susceptibility(
     given: Ingredients, megahertz: float, supplied: UserInputs, settings: SusceptibilitySettings
 ) -> Susceptibility:
-    reference, anatomy, r2star = given.reference, given.anatomy, given.maps.maps.get("R2starmap")
+    reference = given.reference
+    anatomy = given.anatomy
+    r2star = given.maps.maps.get("R2starmap")
     fields = [field for run in given.runs for field in run.fields.phases]
     mask, origin = _brain_mask(reference, anatomy, supplied)
     volume = np.count_nonzero(mask.data) * mask.grid.voxel_volume / 1000
@@ -211,7 +213,8 @@ def _remove_background(field: PhaseField, megahertz: float, brain: Volume, regio
     known = (resample(brain, hertz.grid, 0.0).data > 0.5) & np.isfinite(hertz.data)
     if np.count_nonzero(known) < _FEWEST_VOXELS:
         return None
-    box, typical = bounding_box(known), float(np.median(frequency.strength[known][::5]))
+    box = bounding_box(known)
+    typical = float(np.median(frequency.strength[known][::5]))
     ppm, strength, misfit, known = (
         _padded(hertz.like(image), box, 1e-3).data
         for image in (
@@ -252,7 +255,8 @@ def _consistent(
     parts = [part for part, out in zip(parts, small, strict=True) if not out]
     if len(parts) == 1:
         return parts, partial, {}
-    common, steps = np.all([part.inside for part in parts], axis=0), np.full(3, 2)
+    common = np.all([part.inside for part in parts], axis=0)
+    steps = np.full(3, 2)
     calm = [smooth(region.volume(p.ppm * common), 3 * region.grid.spacing, steps).data.ravel() for p in parts]
     correlations = np.nan_to_num(np.corrcoef(calm))
     agreement = correlations[correlations.sum(1).round(6).argmax()]

@@ -94,7 +94,8 @@ def _estimate(
 ) -> ReceiveFields:
     """Without `contrasts`, the scans are aligned to the first of them."""
     pairs = {scan: read.read_magnitude(scan, settings.scans) for scan in plan.scans}
-    images, locate = {scan: image for scan, (image, _) in pairs.items()}, Locator(settings.align, scale)
+    images = {scan: image for scan, (image, _) in pairs.items()}
+    locate = Locator(settings.align, scale)
     for scan, image in images.items():
         if not (image.data > 0).any():
             raise BadDataError(f"{scan.relative} holds no signal. Convert it again, or pass --receive none.")
@@ -145,7 +146,8 @@ def _place_head_coil_images(
     """
     first_name, first_scan = next(iter(plan.head.items()))
     first, anchor = images[first_scan], np.eye(4)
-    points, still = first.grid.points()[head_mask(first).ravel()], _STILL * float(first.grid.spacing.max())
+    points = first.grid.points()[head_mask(first).ravel()]
+    still = _STILL * float(first.grid.spacing.max())
     if contrasts:
         contrast = contrasts[first_name]
         found = locate(contrast.image, first, first_scan.relative)
@@ -176,7 +178,8 @@ def _sensitivities(
 def _in_a_human_head(
     method: str, heads: dict[str, Volume], bodies: dict[str, Volume], settings: ReceiveSettings
 ) -> list[Volume]:
-    first, first_body = next(iter(heads.values())), next(iter(bodies.values()), None)
+    first = next(iter(heads.values()))
+    first_body = next(iter(bodies.values()), None)
     ratio = partial(physics.smoothed_ratio, fwhm=settings.fwhm)
     if method == "generative":
         penalties = [settings.lambda_array] * len(heads) + [settings.lambda_body] * len(bodies)

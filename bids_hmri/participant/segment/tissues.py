@@ -125,7 +125,10 @@ def _segment(
     maps: MapSet, runs: Sequence[RunResult], supplied: UserInputs, settings: AnatomySettings
 ) -> Segmentation:
     region = runs[0].reference.region
-    known, agreement, mask_dice, stray = measured_voxels(region, maps.valid), None, np.nan, 0.0
+    known = measured_voxels(region, maps.valid)
+    agreement = None
+    mask_dice = np.nan
+    stray = 0.0
     marked = read_lesions(supplied.lesions, region.grid) if supplied.lesions else None
     if supplied.tissues:
         tissues = read_tissues(supplied.tissues, region.grid)

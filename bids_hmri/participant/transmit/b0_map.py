@@ -74,7 +74,8 @@ def read_b0_map(
     else:
         last, scale = read_phase(scan.phases[-1], phase_units)
         earlier = [read_phase(phase, phase_units, scale)[0].data for phase in scan.phases[:-1]]
-        difference, from_wraps = last.data - sum(earlier), scale.from_wraps
+        difference = last.data - sum(earlier)
+        from_wraps = scale.from_wraps
         offset = offset_from_phase(magnitude.like(difference), magnitude, head, scan.echo_spacing)
     if np.isfinite(offset.data).sum() <= 0.2 * head.sum():
         raise BadDataError(

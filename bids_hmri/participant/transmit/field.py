@@ -112,7 +112,8 @@ def _estimate(
     fwhm = settings.transmit.fwhm
     if fwhm is None:
         fwhm = 0.0 if method.ready_made else _DEFAULT_FWHM * scale
-    field, placed = physics.smooth_and_extend(measured, fwhm).moved(matrix), measured.field.moved(matrix)
+    field = physics.smooth_and_extend(measured, fwhm).moved(matrix)
+    placed = measured.field.moved(matrix)
     if head is None:
         covered = physics.coverage(placed, Region(placed.grid, measured.head), scale)
     else:
@@ -151,7 +152,8 @@ def _measure(
         pairs = in_parallel(lambda image: read.read_magnitude(image, settings.scans), scan.images)
         images, saturation = zip(*pairs, strict=True)
     else:
-        images, saturation = tuple(in_parallel(Scan.read, scan.images)), ()
+        images = tuple(in_parallel(Scan.read, scan.images))
+        saturation = ()
     stack = np.nan_to_num([image.data for image in images], nan=0, posinf=0, neginf=0)
     for image, cut in zip(images, saturation, strict=False):
         if cut.count:
@@ -254,7 +256,8 @@ def transmit_elsewhere(coverage: float, scan: TransmitScan) -> Messages:
 )
 def transmit_scale(transmit: TransmitField, job: Job) -> Messages:
     ultra_high = max(run.field_strength or 0 for run in job.runs) > 4 or job.fields_only
-    low, median = LEAST_MEDIAN_ABOVE_4T if ultra_high else USUAL_MEDIAN[0], transmit.summary.median
+    low = LEAST_MEDIAN_ABOVE_4T if ultra_high else USUAL_MEDIAN[0]
+    median = transmit.summary.median
     if median is not None and not low <= median <= USUAL_MEDIAN[1]:
         message = (
             f"The transmit field's median is {median:.0f}%, far from the 100% that scanners calibrate to."
