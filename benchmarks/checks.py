@@ -146,18 +146,15 @@ def smallest_faults(scratch):
 
 
 SCREENS = (
-    "physics.levels.saturation_level",
-    "quality.intensities.looks_like_phase",
-    "spatial.alignment._mismatch",
-    *(f"{module}.is_masked" for module in ("spatial.alignment", "participant.align")),
-    *(f"participant.align.{name}" for name in ("_missing_slices", "object_scale")),
-    *(
-        f"participant.pipeline.{name}"
-        for name in ("screen_contrast", "with_noise_ratio", "review_intensities")
-    ),
-    *(f"participant.receive.{name}" for name in ("field_presence", "_gains")),
-    *(f"participant.transmit.{name}" for name in ("centre_over_rim", "without_dark_rim")),
-    *(f"discovery.planning.{name}" for name in ("reconcile", "review_sidecars")),
+    "numerics.physics.levels.saturation_level",
+    "numerics.physics.receive.field_presence",
+    *(f"numerics.physics.transmit.{name}" for name in ("centre_over_rim", "without_dark_rim")),
+    *(f"numerics.spatial.alignment.{name}" for name in ("_mismatch", "is_masked")),
+    *(f"participant.align.{name}" for name in ("is_masked", "_missing_slices", "_noise_ratio")),
+    *(f"participant.read.{name}" for name in ("looks_like_phase", "object_scale", "_screened")),
+    *(f"participant.read.{name}" for name in ("saturated", "echo_checks")),
+    "participant.receive.field._gains",
+    *(f"participant.planning.{name}" for name in ("reconcile", "review_sidecars")),
 )
 
 
