@@ -49,7 +49,7 @@ def _by_shrinkage(fitted: Fitted, plan: RunPlan, region: Region) -> Signals:
             f"{plan.prefix} has too few neighbouring voxels with data to measure their noise. Drop --denoise."
         )
     if fitted.echoes[0].in_phase is not None:
-        images = _without_floor(images, fitted, plan, trains, noises, region)
+        _remove_floor(images, fitted, plan, trains, noises, region)
     levels, r2star = unpacked(denoise_together(images, numbers, noises), trains)
     # Where there is hardly any signal, the denoised level can be negative.
     failed = ~((levels > 0) & (levels < np.inf)).all(0)
@@ -66,7 +66,8 @@ def _measure(
 ) -> list[ImageNoise | None]:
     """From the fit's residuals where there are enough, and else from the images themselves."""
     pure = noise_images([e.magnitude for e in echoes], trust_of(echoes), fit, images, trains)
-    sensitivity, lengths = echoes[0].sensitivity, [len(train.times) for train in trains]
+    sensitivity = echoes[0].sensitivity
+    lengths = [len(train.times) for train in trains]
     short = [length < _LONG_TRAIN for length in (*lengths, max(lengths))]
     found = dict(in_parallel(lambda n: (n, measure_noise(pure[n], numbers, short[n], sensitivity)), pure))
     if len(found) < len(images):  # the receiver adds the same noise to every contrast
@@ -76,25 +77,28 @@ def _measure(
     return [found[n] for n in range(len(images))]
 
 
-def _without_floor(
+def _remove_floor(
     images: Array,
     fitted: Fitted,
     plan: RunPlan,
     trains: Sequence[Train],
     noises: Sequence[ImageNoise],
     region: Region,
-) -> Array:
-    """Where the signal is weak, the packed `images` lose the bias that the noise floor gave them."""
-    echoes, fit, cells = fitted.echoes, fitted.fit, noises[0].cells_of(region.voxels)
+) -> None:
+    """Where the signal is weak, the packed `images` lose in place the bias of the noise floor."""
+    echoes = fitted.echoes
+    fit = fitted.fit
+    cells = noises[0].cells_of(region.voxels)
     sigmas = [
         n.level.ravel()[cells] / np.float32(t.level_variance**0.5)
         for n, t in zip(noises, trains, strict=False)
     ]
     snr = np.min([e.magnitude[-1] / sigma for e, sigma in zip(echoes, sigmas, strict=True)], axis=0)
     shares = weakness(snr, region.mask)
-    around, weak = Neighbourhoods(region.volume(shares > 0).data), np.flatnonzero(shares)
+    around = Neighbourhoods(region.volume(shares > 0).data)
+    weak = np.flatnonzero(shares)
     if not weak.size:
-        return images
+        return
 
     def floorless(c: int) -> Array:
         in_phase = echoes[c].in_phase
@@ -104,12 +108,15 @@ def _without_floor(
         )
 
     real = in_parallel(floorless, range(len(echoes)))
-    trust, times = trust_of(echoes), [train.times for train in trains]
+    trust = trust_of(echoes)
+    times = [train.times for train in trains]
 
     changes = np.empty((len(images), len(weak)), np.float32)
 
     def compare(chunk: slice) -> None:
-        voxels, rate, parts = weak[chunk], None, [part[:, chunk] for part in real]
+        voxels = weak[chunk]
+        rate = None
+        parts = [part[:, chunk] for part in real]
         if fit is not None:
             rate, levels = refit_decay(
                 fit.select(voxels), parts, times, trust and [t[:, voxels] for t in trust]
@@ -120,10 +127,8 @@ def _without_floor(
             changes[:, chunk] = packed(levels, rate, trains) - images[:, voxels]
 
     in_parallel(compare, slices(len(weak), BLOCK))
-    corrected = images.copy()
-    for image, change in zip(corrected, changes, strict=True):  # single voxels' changes would add noise
+    for image, change in zip(images, changes, strict=True):  # single voxels' changes would add noise
         image[weak] += shares[weak] * around.mean(change)
-    return corrected
 
 
 def _by_mppca(fitted: Fitted, plan: RunPlan, region: Region, settings: Settings) -> Signals:

@@ -10,9 +10,7 @@ from bids_hmri.core.arrays import Array, Region, Volume
 from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.findings import Messages, check
 from bids_hmri.core.nifti import read_header, read_volume
-from bids_hmri.derivatives.maps import (
-    read_native_maps,
-)
+from bids_hmri.derivatives.maps import read_native_maps
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.store import Staging
@@ -85,7 +83,8 @@ def read_pose(member: Member) -> Array:
 
 def outputs_of(member: Member, head: NativeHead, staging: Staging) -> Outputs:
     """Return the outputs on a finished job's own grid."""
-    header, main = read_header(member.path("mask", desc="valid")), head.native[0]
+    header = read_header(member.path("mask", desc="valid"))
+    main = head.native[0]
     return Outputs(staging, member.entities, header, main.region, member.storage).of_origin(main.provenance)
 
 

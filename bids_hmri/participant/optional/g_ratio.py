@@ -12,10 +12,7 @@ from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.core.names import sidecar_of
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.text import read_json
-from bids_hmri.dataset.plan import (
-    Job,
-    provenance_of,
-)
+from bids_hmri.dataset.plan import Job, provenance_of
 from bids_hmri.derivatives.maps import NativeMaps
 from bids_hmri.derivatives.metrics import NONE, Metrics
 from bids_hmri.numerics.physics.maps import Map
@@ -82,7 +79,9 @@ def _find_diffusion(job: Job) -> list[Path]:
 
 def make(given: Ingredients, work: Workspace) -> Iterator[NativeMaps]:
     """Yield the myelin volume fraction and the g-ratio."""
-    job, settings, diffusion = work.job, work.settings.g_ratio, _find_diffusion(work.job)
+    job = work.job
+    settings = work.settings.g_ratio
+    diffusion = _find_diffusion(work.job)
     with work.journal.stage("g-ratio"):
         myelin = _map_myelin(given.maps, diffusion, given.reference, work.settings)
     work.journal.warn(review_myelin(myelin, given.anatomy.white if given.anatomy else None))
