@@ -83,7 +83,8 @@ def read_filters(settings: InputSettings) -> Filters:
                     f"{settings.filter_file}: '{key}' is no entity. {suggest(key, _FILTER_KEYS)}"
                 )
             values = wanted if isinstance(wanted, list) else [wanted]
-            allowed[_LONG_NAMES.get(key) or key] = [None if one is None else str(one) for one in values]
+            texts = [None if one is None else str(one).removesuffix(".0") for one in values]
+            allowed[_LONG_NAMES.get(key) or key] = texts
         filters[targets[target.lower()]] = allowed
     return filters
 
@@ -110,9 +111,10 @@ def find_scans(
     passes = _list_files(root / f"sub-{participant}", filters)
     names = {path: parse_name(path.name) for path in passes}
     images = {path: name for path, name in names.items() if _is_scan(path)}
-    sidecars = {path: name for path, name in names.items() if path.suffix == ".json"}
+    sidecars = {path: name for path, name in names.items() if name.extension == ".json"}
     journal.warn(missing_image(sidecars, images))
-    sidecars |= {path: parse_name(path.name) for path in sorted(root.glob("[!.]*.json"))}
+    at_top = {path: parse_name(path.name) for path in sorted(root.glob("*.json"))}
+    sidecars |= {path: name for path, name in at_top.items() if name.extension == ".json"}
     scans = []
     for path, name in images.items():
         of_other_session = sessions and name.entities.get("ses") not in sessions

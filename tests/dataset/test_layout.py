@@ -208,3 +208,14 @@ def test_a_broken_sidecar_stops_only_its_own_participant(tiny):
     assert "1 of 2 participant(s) failed" in tiny.text
     assert "not valid JSON" in tiny.text
     assert (tiny.output / "sub-01/anat/sub-01_R1map.nii.gz").exists()
+
+
+@pytest.mark.parametrize("backup", ["MPM.orig.json", "sub-01/anat/sub-01_MPM.orig.json"])
+def test_a_backup_is_no_sidecar(tiny, backup):
+    (tiny.standard().root / backup).write_text('{"MagneticFieldStrength": 7}')
+    assert tiny.run().metrics["MagneticFieldStrength"] is None
+
+
+def test_a_filter_may_give_a_whole_number_with_a_point(tiny, tmp_path):
+    (tmp_path / "filter.json").write_text('{"anat": {"echo": [1.0, 2.0, 3, 4]}}')
+    assert "TE 1.8, 3.6, 5.4, 7.2 ms" in tiny.standard().plan("--bids-filter-file", tmp_path / "filter.json")
