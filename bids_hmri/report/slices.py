@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -46,8 +46,8 @@ class Panel:
 class Slices:
     title: str
     panels: list[Panel]
-    scale: Scale | None = None
-    legend: list[tuple[str, Colour]] = field(default_factory=list)
+    scale: Scale | None
+    legend: list[tuple[str, str]]  # names and colours
 
 
 @dataclass(frozen=True)
@@ -122,4 +122,4 @@ def three_planes(
         )
         panels.append(Panel(uri, float(pixels[0] / pixels[1]), _SIDES[axis]))
     shown = overlay[1] if overlay else scale if scale.units else None
-    return Slices(title, panels, shown, [(outline.name, outline.colour) for outline in outlines])
+    return Slices(title, panels, shown, [(outline.name, f"rgb{outline.colour}") for outline in outlines])

@@ -15,17 +15,24 @@ def parsed(chart):
 
 
 def test_a_dot_shows_its_scans_regressor_value_and_weight(rng):
-    values = pd.DataFrame(rng.uniform(1, 3, (12, 3)), columns=["regressor", "adjusted", "weight"])
-    values = values.assign(participant_id=[f"sub-{n}" for n in range(12)], level="", fitted=2.0)
+    values = scans(12, rng)
     chart = charts.people("", "age", "R1", values, of_levels=False)
-    (dots,) = [group for group in parsed(chart).iter(f"{SVG}g") if "PathCollection" in group.get("id", "")]
-    outlines = [np.reshape(re.findall(r"[\d.]+", dot.get("d")), (-1, 2)).astype(float) for dot in dots]
-    centres = np.array([(outline.max(0) + outline.min(0)) / 2 for outline in outlines])
-    areas = [np.ptp(outline, axis=0).prod() for outline in outlines]
-    for drawn, column in ((centres[:, 0], "regressor"), (-centres[:, 1], "adjusted"), (areas, "weight")):
+    x, y, radii, _, names = map(np.array, zip(*chart.dots, strict=True))
+    for drawn, column in ((x, "regressor"), (-y, "adjusted"), (radii**2, "weight")):
         assert np.corrcoef(drawn, values[column])[0, 1] > 0.999
-    np.testing.assert_allclose([name[:2] for name in chart.names], centres, atol=0.01)
-    assert [name[2] for name in chart.names] == list(values["participant_id"])
+    assert list(names) == list(values["participant_id"])
+    (fit,) = [path for path in parsed(chart).iter(f"{SVG}path") if charts.COLOURS[0] in path.get("style", "")]
+    corners = np.reshape(re.findall(r"[\d.]+", fit.get("d")), (-1, 2)).astype(float)
+    np.testing.assert_allclose(sorted(zip(x, y, strict=True)), corners, atol=0.01)
+
+
+def test_a_chart_of_a_large_cohort_is_small_and_names_all_levels(rng):
+    levels = [f"_a long name of diagnosis {n}" for n in range(7)]
+    values = scans(1500, rng).assign(level=np.resize(levels, 1500), fitted=2.0)
+    chart = charts.people("GM 1", "age", "R1", values, of_levels=False)
+    assert (chart.title, len(chart.dots)) == ("GM 1 (one person in 6)", 250)
+    assert len(chart.uri) < 20_000
+    assert [name for name, _ in chart.legend] == levels
 
 
 def test_a_name_stays_text():
@@ -37,3 +44,8 @@ def test_a_name_stays_text():
 def test_a_chart_has_the_same_bytes_each_time():
     first, second = (charts.scatter("", "x", "y", np.arange(3.0), {"a": np.ones(3)}).uri for _ in range(2))
     assert first == second
+
+
+def scans(count, rng):
+    values = pd.DataFrame(rng.uniform(1, 3, (count, 3)), columns=["regressor", "adjusted", "weight"])
+    return values.assign(participant_id=[f"sub-{n}" for n in range(count)], level="", fitted=values.adjusted)
