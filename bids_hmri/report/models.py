@@ -1,16 +1,12 @@
 """A group model on the page: its design, its noise model, and its findings in voxels or regions."""
 
-import io
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
 from bids_hmri.core.catalogue import kind_of
@@ -21,12 +17,13 @@ from bids_hmri.core.tables import read_own_table
 from bids_hmri.derivatives.models import ROW_NAMES, AnalysisRecord, ContrastRecord, ModelRecord
 from bids_hmri.report import charts
 from bids_hmri.report.page import TITLES
-from bids_hmri.report.slices import Scale, colour_table, data_uri, encode
+from bids_hmri.report.slices import Scale, colour_table, encode, three_planes
 from bids_hmri.settings.group import JOINT, VOLUME
 
 _LEVEL = 0.05
 _SIGNIFICANT = -np.log10(_LEVEL) + 1e-6  # in single precision, 0.05 itself must not pass
 _Z, _Z_STEP = Scale(-8, 8, "coolwarm", "z"), 0.1  # the step is that of the viewer's bytes
+_GREY = Scale(0, 1.4)  # of the mean tissues, in which white matter is 1
 _MOST_CLUSTERS, _NEAREST_REGIONS = 15, 5
 _OUTDATED = (
     "The model {name} was made by version {version}, whose p-values are too small when groups differ in "
@@ -175,6 +172,11 @@ class _VoxelSection(ModelSection):
         shown = z * passed[0]
         peak = np.unravel_index(np.abs(shown if shown.any() else z).argmax(), z.shape)
         place = transform_points(self.background.affine, np.array(peak, float))
+        caption = (
+            f"{passed[0].sum()} voxels at {self.model.criterion_words} < 0.05 across tissues; "
+            f"cut at {', '.join(f'{x:.0f}' for x in place)} mm"
+        )
+        grey, overlay = self._planes(self.background.data, peak), (self._planes(shown, peak), _Z)
         clusters, plots = [], []
         for tissue in tissues:
             path = self.output / self.model.path(suffix, tissue, "clusters.tsv", contrast=contrast.name)
@@ -187,9 +189,7 @@ class _VoxelSection(ModelSection):
             clusters += found
             plots += self._value_charts(contrast, suffix, tissue, titles)
         return {
-            "caption": f"{passed[0].sum()} voxels at {self.model.criterion_words} < 0.05 across tissues; "
-            f"cut at {', '.join(f'{x:.0f}' for x in place)} mm",
-            "picture": self._picture(shown, place),
+            "figure": three_planes(caption, grey, self.background.grid.spacing, _GREY, overlay=overlay),
             "significant": bool(passed[0].any()),
             "across_maps": bool(passed[1].any()),
             "p": 10 ** -float(corrected[0].max()),
@@ -201,26 +201,9 @@ class _VoxelSection(ModelSection):
             ),
         }
 
-    def _picture(self, z: Array, place: Array) -> str:
-        from nilearn.plotting import plot_stat_map  # it takes a second, which the participant level is spared
-
-        shown, background = (self.background.like(data).crop(self.box) for data in (z, self.background.data))
-        figure, content = Figure((7, 2.6)), io.BytesIO()
-        style = {
-            "cmap": _Z.colours,
-            "vmin": _Z.low,
-            "vmax": _Z.high,
-            "colorbar": False,
-            "black_bg": True,
-            "dim": 0,
-        }
-        with warnings.catch_warnings(action="ignore"):  # about a map in which nothing has passed
-            images = (nib.Nifti1Image(volume.data, volume.affine) for volume in (shown, background))
-            plot_stat_map(
-                *images, place, figure=figure, draw_cross=False, resampling_interpolation="nearest", **style
-            )
-        figure.savefig(content, format="png", facecolor="black")
-        return data_uri(content.getvalue(), "png")
+    def _planes(self, data: Array, voxel: tuple) -> list[Array]:
+        places = np.subtract(voxel, [side.start for side in self.box])
+        return [data[self.box].take(place, axis, mode="clip") for axis, place in enumerate(places)]
 
     def _for_viewer(self, data: Array) -> Volume:
         cropped = self.background.like(data.astype(np.uint8)).crop(self.box)
@@ -238,7 +221,7 @@ class _VoxelSection(ModelSection):
 
     @cached_property
     def viewer(self) -> dict[str, Any]:
-        grey = self._for_viewer(np.clip(self.background.data / 1.4, 0, 1) * 255)
+        grey = self._for_viewer(np.clip(self.background.data / _GREY.high, 0, 1) * 255)
         return {
             "shape": grey.grid.shape,
             "affine": grey.affine.tolist(),
