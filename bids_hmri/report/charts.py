@@ -57,10 +57,11 @@ def _drawing(
     legend = [(name, colour) for name, colour in zip(series, cycle(COLOURS)) if name]
     chart = Chart(title, f"{y_label} against {x_label}" if y_label else title, legend)
     with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(action="ignore"):
-        figure, content = Figure((SIZE[0] / 72, SIZE[1] / 72), dpi=72), io.BytesIO()
+        figure = Figure((SIZE[0] / 72, SIZE[1] / 72), dpi=72)
+        content = io.BytesIO()
         box = (0.24, 0.19, 0.7, 0.73) if y_label else (0.08, 0.19, 0.84, 0.73)
         axes = figure.add_axes(box, xlabel=_printable(x_label), ylabel=_printable(y_label))
-        axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        axes.locator_params(nbins=5, min_n_ticks=3, steps=[1, 2, 5, 10])
         axes.yaxis.set_visible(bool(y_label))
         axes.spines.left.set_visible(bool(y_label))
         yield chart, axes
@@ -105,7 +106,7 @@ def histograms(
     """Draw each tissue's (voxels,) `samples` of a map, and mark its `published` value in the map's unit."""
     with _drawing(kind.title, kind.units, series=samples) as (chart, axes):
         for (tissue, values), colour in zip(samples.items(), cycle(COLOURS)):
-            counts, edges = np.histogram(values, 80, sorted((scale.low, scale.high)))
+            counts, edges = np.histogram(values, 80, (min(scale.low, scale.high), max(scale.low, scale.high)))
             axes.stairs(counts / max(counts.max(), 1), edges, color=colour)
             if tissue in published:
                 axes.axvline(published[tissue], color=colour, linewidth=1, linestyle="--")
@@ -114,7 +115,8 @@ def histograms(
 
 def distribution(title: str, unit: str, names: Sequence[str], values: Array, flagged: Array) -> Chart:
     """Draw the (people,) `values` of a measure in its `unit`, and name the worst of those `flagged`."""
-    median, heights = np.median(values), np.random.default_rng(0).uniform(0, 0.45, len(values))
+    median = np.median(values)
+    heights = np.random.default_rng(0).uniform(0, 0.45, len(values))
     worst = [n for n in np.argsort(-np.abs(values - median)) if flagged[n]][:6]
     heights[worst] = 0.55 + 0.09 * np.arange(len(worst))
     with _drawing(title, unit) as (chart, axes):
@@ -122,7 +124,8 @@ def distribution(title: str, unit: str, names: Sequence[str], values: Array, fla
         _dots(axes, values[flagged], heights[flagged])
         for n in worst:
             side, gap = ("right", -5) if values[n] > median else ("left", 5)
-            name, dot = _printable(names[n]), (values[n], heights[n])
+            name = _printable(names[n])
+            dot = (values[n], heights[n])
             axes.annotate(name, dot, (gap, -3), textcoords="offset points", ha=side)
         axes.set_ylim(-0.05, 1.05)
     return chart
@@ -139,7 +142,8 @@ def scatter(title: str, x_label: str, y_label: str, positions: Array, series: Ma
 
 def design(matrix: Array) -> Chart:
     """Draw a (rows, columns) design `matrix`, each column on its own scale."""
-    spans, (rows, columns) = np.ptp(matrix, axis=0), matrix.shape
+    spans = np.ptp(matrix, axis=0)
+    (rows, columns) = matrix.shape
     levels = np.where(spans > 0, (matrix - matrix.min(0)) / np.where(spans > 0, spans, 1), 0.85)
     with _drawing("Design, low in black", "column", "row") as (chart, axes):
         extent = (0.5, columns + 0.5, rows + 0.5, 0.5)
@@ -154,7 +158,8 @@ def people(title: str, x_label: str, y_label: str, values: pd.DataFrame, of_leve
     step = persons.max() // _MOST_PEOPLE + 1
     if step > 1:
         title += f" (one person in {step})"
-        values, persons = values[persons % step == 0], persons[persons % step == 0]
+        values = values[persons % step == 0]
+        persons = persons[persons % step == 0]
     levels, level_names = values["level"].factorize(sort=True)
     with _drawing(title, x_label, y_label, level_names) as (chart, axes):
         if of_levels:  # a second factor's levels stand side by side
@@ -167,12 +172,14 @@ def people(title: str, x_label: str, y_label: str, values: pd.DataFrame, of_leve
             xs = centres = values["regressor"].to_numpy(float)
         points = np.column_stack([xs, values["adjusted"]])
         axes.update_datalim(points)
-        visits = [points[persons == person] for person in np.flatnonzero(np.bincount(persons) > 1)]
-        # One line with gaps takes far fewer bytes than a line for each person.
-        threads = [point for own in visits for point in (*sorted(own.tolist()), [np.nan, np.nan])]
+        threads = []  # one line with gaps takes far fewer bytes than a line for each person
+        for person in np.flatnonzero(np.bincount(persons) > 1):
+            threads += sorted(points[persons == person].tolist())
+            threads.append([np.nan, np.nan])
         axes.plot(*np.reshape(threads, (-1, 2)).T, color="#b4bcc8", linewidth=0.6)
         for level, colour in zip(range(len(level_names)), cycle(COLOURS)):
-            fit = values["fitted"][levels == level].groupby(centres[levels == level]).mean().dropna()
+            own = levels == level
+            fit = values["fitted"][own].groupby(centres[own]).mean().dropna()
             if of_levels:
                 axes.hlines(fit, fit.index - 0.45 * width, fit.index + 0.45 * width, colour, linewidth=2)
             else:

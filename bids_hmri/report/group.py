@@ -21,7 +21,6 @@ _TEXT_COLUMNS = ("participant_id", "scan", "warnings", "outlier", "outlier_in")
 _CHARTED = re.compile(
     r"mdi_(?!mean)|motion_mm|transmit|pd_variation|template_dice|brain_volume|(R1map|R2starmap|MTsat)_WM$"
 )
-
 _WORDS = {
     "mdi_mean": ("Mean motion index", "1/s"),
     "motion_mm": ("Movement between scans", "mm"),
@@ -45,7 +44,8 @@ def write_group_report(output: Path, methods: Sequence[Methods], records: Sequen
     for name in ("warnings", "outlier_in"):
         table[name] = [cell.split(",") if cell else [] for cell in table[name]]
     measures = {name: _describe_measure(name) for name in table if name not in _TEXT_COLUMNS}
-    rows, distributions = table.to_dict("records"), []
+    rows = table.to_dict("records")
+    distributions = []
     for name, (title, unit) in measures.items():
         known = table.dropna(subset=name)
         flagged = np.array([name in names for names in known["outlier_in"]])
@@ -55,9 +55,7 @@ def write_group_report(output: Path, methods: Sequence[Methods], records: Sequen
             )
     counts = Counter(part.text for part in methods)
     usual = sorted(methods, key=lambda part: -counts[part.text])[:1]
-    rsem = [
-        read_own_table(path, ("map", "estimate")) for path in sorted(output.glob("group/space-*_rsem.tsv"))
-    ]
+    paths = sorted(output.glob("group/space-*_rsem.tsv"))
     write_page(
         output,
         "group.html",
@@ -71,7 +69,7 @@ def write_group_report(output: Path, methods: Sequence[Methods], records: Sequen
         flagged=[row for row in rows if row["warnings"] or row["outlier_in"]],
         failed=sorted(path.name.split("_")[0] for path in output.glob("sub-*/log/*_failure.json")),
         distributions=distributions,
-        rsem=[row for table in rsem for row in table.to_dict("records")],
+        rsem=[row for path in paths for row in read_own_table(path, ("map", "estimate")).to_dict("records")],
         models=[section_of(output, record) for record in records],
     )
 

@@ -1,7 +1,7 @@
 """A group model on the page: its design, its noise model, and its findings in voxels or regions."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,8 @@ _LEVEL = 0.05
 _SIGNIFICANT = -np.log10(_LEVEL) + 1e-6  # in single precision, 0.05 itself must not pass
 _Z, _Z_STEP = Scale(-8, 8, "coolwarm", "z"), 0.1  # the step is that of the viewer's bytes
 _GREY = Scale(0, 1.4)  # of the mean tissues, in which white matter is 1
-_MOST_CLUSTERS, _NEAREST_REGIONS = 15, 5
+_MOST_CLUSTERS = 15
+_NEAREST_REGIONS = 5
 _OUTDATED = (
     "The model {name} was made by version {version}, whose p-values are too small when groups differ in "
     "their variance or cohorts are small. Its findings are not shown. Run the group level for it again. "
@@ -35,7 +36,9 @@ class ModelSection:
     """What every model has. A subclass adds the findings, of which an outdated model shows none."""
 
     def __init__(self, output: Path, model: ModelRecord) -> None:
-        self.output, self.model, self.warnings = output, model, model.warnings
+        self.output = output
+        self.model = model
+        self.warnings = model.warnings
         design = read_own_table(output / model_path(model.name, "design.tsv"), ROW_NAMES)
         self.design = charts.design(design.select_dtypes("number").to_numpy())
         self.noise = [(analysis, self._noise_charts(analysis)) for analysis in model.analyses]
@@ -58,7 +61,8 @@ class ModelSection:
 
     def _result(self, contrast: ContrastRecord, suffix: str) -> dict[str, Any]:
         shares = self.model.maps if self.model.settings.joint_maps and suffix == JOINT else []
-        test, name = "F" if shares else contrast.test, TITLES.get(suffix, suffix)
+        test = "F" if shares else contrast.test
+        name = TITLES.get(suffix, suffix)
         result = {"title": f"{contrast.name} ({test}), {name}", "map": name, "test": test, "shares": shares}
         return result | self._findings(contrast, suffix, result)
 
@@ -73,7 +77,8 @@ class ModelSection:
         if not (titles and path.exists()):
             return []
         table = read_own_table(path, (*ROW_NAMES, "map", "regressor", "level")).dropna(subset="adjusted")
-        made, of_levels = [], contrast.of_levels or not contrast.regressor
+        made = []
+        of_levels = contrast.of_levels or not contrast.regressor
         for number, title in titles.items():
             for name, rows in table[table.iloc[:, 0] == number].groupby("map", sort=False):
                 units = ("ml" if self.model.regions else "ml/ml") if name == VOLUME else kind_of(name).units
@@ -106,15 +111,13 @@ class _RegionSection(ModelSection):
         return read_own_table(path, ("contrast", "test", "map", "units", "name")).dropna(subset="p")
 
     def _findings(self, contrast: ContrastRecord, suffix: str, result: dict[str, Any]) -> dict[str, Any]:
-        decisive, table, shares = (
-            "q_fdr" if self.model.criterion == "FDR" else "p_fwe",
-            self._table,
-            result["shares"],
-        )
-        rows = table[(table["contrast"] == contrast.name) & (table["map"] == suffix)].sort_values(
-            [decisive, "p"]
-        )
-        found, units = rows[rows[decisive] < _LEVEL], rows["units"].iloc[0]
+        table = self._table
+        shares = result["shares"]
+        decisive = "q_fdr" if self.model.criterion == "FDR" else "p_fwe"
+        rows = table[(table["contrast"] == contrast.name) & (table["map"] == suffix)]
+        rows = rows.sort_values([decisive, "p"])
+        found = rows[rows[decisive] < _LEVEL]
+        units = rows["units"].iloc[0]
         caption = f"{len(found)} of {len(rows)} regions are significant."
         if found.empty:
             caption += " These came nearest."
@@ -156,14 +159,12 @@ class _VoxelSection(ModelSection):
     def _findings(self, contrast: ContrastRecord, suffix: str, result: dict[str, Any]) -> dict[str, Any]:
         analysed = self.model.maps[0] if result["shares"] else suffix
         tissues = [analysis.tissue for analysis in self.model.analyses if analysis.map == analysed]
+        path_of = partial(self.model.path, suffix, contrast=contrast.name)
 
         def joined(statistic: str) -> Array:
             """The tissues' masks do not overlap."""
-            paths = [
-                self.model.path(suffix, t, "statmap.nii.gz", contrast=contrast.name, stat=statistic)
-                for t in tissues
-            ]
-            images = (read_volume(self.output / path).data for path in paths if (self.output / path).exists())
+            paths = [self.output / path_of(tissue, "statmap.nii.gz", stat=statistic) for tissue in tissues]
+            images = (read_volume(path).data for path in paths if path.exists())
             return sum(images, np.zeros_like(self.background.data))
 
         z = np.maximum(joined("z"), 0) if result["test"] == "F" else joined("z")
@@ -176,17 +177,17 @@ class _VoxelSection(ModelSection):
             f"{passed[0].sum()} voxels at {self.model.criterion_words} < 0.05 across tissues; "
             f"cut at {', '.join(f'{x:.0f}' for x in place)} mm"
         )
-        grey, overlay = self._planes(self.background.data, peak), (self._planes(shown, peak), _Z)
-        clusters, plots = [], []
+        grey = self._planes(self.background.data, peak)
+        overlay = (self._planes(shown, peak), _Z)
+        clusters = []
+        plots = []
         for tissue in tissues:
-            path = self.output / self.model.path(suffix, tissue, "clusters.tsv", contrast=contrast.name)
-            table = read_own_table(path, ["region"])
-            rows = table[table["p_across_tissues"] < _LEVEL][:_MOST_CLUSTERS].to_dict("records")
-            found = [row | {"label": f"{tissue} {row['cluster']:.0f}"} for row in rows]
-            titles = {
-                row["cluster"]: ": ".join(filter(None, (row["label"], row.get("region")))) for row in found
-            }
-            clusters += found
+            table = read_own_table(self.output / path_of(tissue, "clusters.tsv"), ["region"])
+            titles = {}
+            for row in table[table["p_across_tissues"] < _LEVEL][:_MOST_CLUSTERS].to_dict("records"):
+                label = f"{tissue} {row['cluster']:.0f}"
+                titles[row["cluster"]] = f"{label}: {row['region']}" if row.get("region") else label
+                clusters.append(row | {"label": label})
             plots += self._value_charts(contrast, suffix, tissue, titles)
         return {
             "figure": three_planes(caption, grey, self.background.grid.spacing, _GREY, overlay=overlay),
@@ -196,9 +197,7 @@ class _VoxelSection(ModelSection):
             "p_across_maps": 10 ** -float(corrected[1].max()),
             "clusters": clusters,
             "plots": plots,
-            "layer": self._layer(
-                result["title"], z, np.packbits(passed, axis=0, bitorder="little")[0], place
-            ),
+            "layer": {"title": result["title"], "peak": place.tolist(), "picture": self._layer(z, passed)},
         }
 
     def _planes(self, data: Array, voxel: tuple) -> list[Array]:
@@ -209,15 +208,12 @@ class _VoxelSection(ModelSection):
         cropped = self.background.like(data.astype(np.uint8)).crop(self.box)
         return cropped.every(cropped.grid.steps_for(2.0))
 
-    def _layer(self, title: str, z: Array, flags: Array, peak: Array) -> dict[str, Any]:
-        """z as a byte, and the thresholds passed as bits, in two channels of a lossless picture."""
+    def _layer(self, z: Array, passed: list[Array]) -> str:
+        """z as a byte, and the thresholds `passed` as bits, in two channels of a lossless picture."""
         levels = np.clip(np.round(z / _Z_STEP) + 128, 0, 255)
+        flags = np.packbits(passed, axis=0, bitorder="little")[0]
         pixels = np.stack([self._for_viewer(data).data for data in (levels, flags, np.zeros_like(flags))], -1)
-        return {
-            "title": title,
-            "peak": peak.tolist(),
-            "picture": encode(pixels.reshape(-1, *pixels.shape[2:]), "png"),
-        }
+        return encode(pixels.reshape(-1, *pixels.shape[2:]), "png")
 
     @cached_property
     def viewer(self) -> dict[str, Any]:

@@ -25,7 +25,9 @@ TITLES = {suffix: kind.title for suffix, kind in MAPS.items()} | {VOLUME: "Volum
 def _number(value: Any) -> Any:
     if isinstance(value, jinja2.Undefined) or pd.isna(value):
         return "–"
-    return (f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else value
+    if not isinstance(value, float):
+        return value
+    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 @cache
@@ -36,9 +38,8 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["number"] = _number
-    environment.filters["split_at_help"] = _split_at_help
-    environment.globals["help_page"] = HELP_PAGE
+    environment.filters.update(number=_number, split_at_help=_split_at_help)
+    environment.globals.update(help_page=HELP_PAGE, version=__version__, titles=TITLES)
     return environment
 
 
@@ -65,7 +66,7 @@ def write_help(output: Path, markdown: str) -> None:
     text = MarkdownIt("js-default").render(markdown.partition("\n")[2])
     text = re.sub(r"<h3>([a-z0-9-]+)</h3>", r'<h3 id="\1">\1</h3>', text)
     page = _environment().get_template("help.html")
-    write_file(output / HELP_PAGE, page.render(title="Troubleshooting", version=__version__, text=text))
+    write_file(output / HELP_PAGE, page.render(title="Troubleshooting", text=text))
 
 
 def write_page(
@@ -81,13 +82,10 @@ def write_page(
     if paragraphs:
         items = "".join(f"- {line}\n" for line in references)
         write_file(output / "logs" / f"{citation}.md", "\n\n".join([*paragraphs, "## References", items]))
-        write_file(
-            output / "logs" / f"{citation}.bib",
-            "\n".join(_bibtex(key, *paper) for key, paper in papers.items()),
-        )
-    shared = {"dataset": _dataset_name(output), "version": __version__, "titles": TITLES}
-    page = _environment().get_template(template)
-    write_file(output / name, page.render(paragraphs=paragraphs, references=references, **shared, **values))
+        entries = [_bibtex(key, *paper) for key, paper in papers.items()]
+        write_file(output / "logs" / f"{citation}.bib", "\n".join(entries))
+    values |= {"dataset": _dataset_name(output), "paragraphs": paragraphs, "references": references}
+    write_file(output / name, _environment().get_template(template).render(values))
 
 
 def _bibtex(key: str, names: str, title: str, source: str) -> str:

@@ -23,8 +23,12 @@ from bids_hmri.report.page import TITLES, write_page
 from bids_hmri.report.slices import CYAN, RED, YELLOW, Outline, Scale, Slices, three_planes
 from bids_hmri.report.viewer import viewer_data
 
-_LARGEST_PAGE, _VIEWER_TEXT = 7.6e6, 3e4  # bytes; the second is a viewer's share beside its slices
+_LARGEST_PAGE = 7.6e6  # bytes
+_VIEWER_TEXT = 3e4  # a viewer's bytes beside its slices
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "SimpleITK")
+_MSNR = Scale(0, 60, "viridis", "mSNR")
+_MAIN_FIELDS = {"total": ("Field", 40, "coolwarm"), "local": ("Local field", 2, "gray")}  # tops in Hz per T
+_DETAILS = {"nuclei": "Deep nuclei", "lesions": "Lesions", "midpoint": "The sessions' mean white matter"}
 _STEPS = {
     "transmit_correction": "Transmit field",
     "mt_transmit": "Transmit field of the MT pulse",
@@ -69,7 +73,8 @@ def _job(member: Member, size: int) -> dict[str, Any]:
         path = member.root / output_path(member.entities, "log", ending)
         return read_text(path) if path.exists() else ""
 
-    stored, record = member.root / previews_path(member.entities), member.root / record_path(member.entities)
+    stored = member.root / previews_path(member.entities)
+    record = member.root / record_path(member.entities)
     steps = member.metrics.steps
     figures = _Figures(Previews.read(stored) if stored.exists() else Previews(), member, size)
     kinds = ("charts", "maps", "errors", "main_field", "fields", "alignment", "anatomy")
@@ -84,7 +89,7 @@ def _job(member: Member, size: int) -> dict[str, Any]:
         "command": read_json(record).get("Command") if record.exists() else "",
         "scales": {suffix: figures.scale(suffix) for suffix in figures.explored},
         "published": figures.is_at_3_tesla,
-        "has_decay": bool(figures.previews.names("decay")),
+        "has_decay": bool(figures.names("decay")),
         "rejected": figures.each("rejected", "Rejected {}", Scale(0, 6, "cividis", "echoes")),
         "weights": figures.each("weight", "Weight of {}", Scale(0, 1, "cividis", "weight")),
     }
@@ -92,8 +97,12 @@ def _job(member: Member, size: int) -> dict[str, Any]:
 
 class _Figures:
     def __init__(self, previews: Previews, member: Member, size: int) -> None:
-        self.previews, self.planes, self.metrics, self.size = previews, previews.planes, member.metrics, size
-        self.suffixes = [suffix for suffix in MAPS if suffix in previews.names("map")]
+        self.previews = previews
+        self.planes = previews.planes
+        self.metrics = member.metrics
+        self.size = size
+        self.names = previews.names
+        self.suffixes = [suffix for suffix in MAPS if suffix in self.names("map")]
         # MTsat shows the tissues best, so it comes first; MTR would add little to it.
         self.explored = [s for s in self.suffixes if s != "MTRmap" or "MTsat" not in self.suffixes]
         self.explored.sort(key=lambda suffix: suffix != "MTsat")
@@ -111,7 +120,7 @@ class _Figures:
         )
 
     def each(self, kind: str, title: str, scale: Scale) -> list[Slices]:
-        return [self.draw(title.format(name), f"{kind}/{name}", scale) for name in self.previews.names(kind)]
+        return [self.draw(title.format(name), f"{kind}/{name}", scale) for name in self.names(kind)]
 
     def scale(self, suffix: str) -> Scale:
         kind = MAPS[suffix]
@@ -134,65 +143,57 @@ class _Figures:
         figures = []
         for suffix in self.suffixes:
             kind = MAPS[suffix]
-            scale = Scale(
-                0, float(f"{self.scale(suffix).high * (kind.error_share or 0):.1g}"), "cividis", kind.units
-            )
+            top = self.scale(suffix).high * (kind.error_share or 0)
+            scale = Scale(0, float(f"{top:.1g}"), "cividis", kind.units)
             for name, title in (("stderr", "standard error"), ("error", "published error")):
-                if kind.error_share and suffix in self.previews.names(name):
+                if kind.error_share and suffix in self.names(name):
                     figures.append(self.draw(f"{kind.title}: {title}", f"{name}/{suffix}", scale))
-            if suffix in self.previews.names("error"):
+            if suffix in self.names("error"):
                 pairs = zip(self.planes(f"map/{suffix}"), self.planes(f"error/{suffix}"), strict=True)
                 ratios = [
                     np.divide(value, error, out=np.zeros_like(value), where=error > 0)
                     for value, error in pairs
                 ]
-                figures.append(
-                    self.draw(f"{kind.title}: mSNR", f"map/{suffix}", Scale(0, 60, "viridis", "mSNR"), ratios)
-                )
+                figures.append(self.draw(f"{kind.title}: mSNR", f"map/{suffix}", _MSNR, ratios))
         return figures
 
     def fields(self) -> list[Slices]:
-        heads = self.planes("reference/head") if self.previews.names("reference") else [1, 1, 1]
+        heads = self.planes("reference/head") if self.names("reference") else [1, 1, 1]
         figures = []
         for kind, limits in (("transmit", (50, 150)), ("receive", (0, 300))):
-            for name in self.previews.names(kind):
-                planes = [
-                    100 * plane * head
-                    for plane, head in zip(self.planes(f"{kind}/{name}"), heads, strict=True)
-                ]
+            for name in self.names(kind):
+                pairs = zip(self.planes(f"{kind}/{name}"), heads, strict=True)
+                planes = [100 * plane * head for plane, head in pairs]
                 is_relative = kind == "receive" and np.percentile(planes[1], 98) < 135
                 scale = Scale(*((70, 130) if is_relative else limits), "viridis", "percent")
                 figures.append(self.draw(f"{kind.title()} field: {name}", f"{kind}/{name}", scale, planes))
         return figures
 
     def main_field(self) -> list[Slices]:
-        figures, tesla = [], self.metrics.magnetic_field_strength or 3
-        for name, title, top, colours in (
-            ("total", "Field", 40, "coolwarm"),
-            ("local", "Local field", 2, "gray"),
-        ):
-            if name in self.previews.names("b0"):
+        figures = []
+        tesla = self.metrics.magnetic_field_strength or 3
+        for name, (title, top, colours) in _MAIN_FIELDS.items():
+            if name in self.names("b0"):
                 scale = Scale(-round(top * tesla), round(top * tesla), colours, "Hz")
                 figures.append(self.draw(title, f"b0/{name}", scale))
-        if self.previews.names("dephasing") and self.metrics.dephasing:
+        if self.names("dephasing") and self.metrics.dephasing:
             pairs = zip(self.planes("dephasing/added"), self.planes("dephasing/brain"), strict=True)
             added = [plane * (plane > INFLATED) * (brain > 0.5) for plane, brain in pairs]
             effect = "was removed from" if self.metrics.dephasing.corrected else "inflates"
             title = f"Dephasing: what {effect} R2*"
-            grey, overlay = (
-                Scale(0, self.scale("R2starmap").high),
-                (added, Scale(INFLATED, 20, "autumn", "1/s")),
-            )
+            grey = Scale(0, self.scale("R2starmap").high)
+            overlay = (added, Scale(INFLATED, 20, "autumn", "1/s"))
             figures.append(self.draw(title, "dephasing/R2starmap", grey, overlay=overlay))
         return figures
 
     def alignment(self) -> list[Slices]:
-        if not self.previews.names("before"):
+        if not self.names("before"):
             return []
-        if self.previews.names("tissue"):
+        if self.names("tissue"):
             outline = Outline(f"white matter of the {self.metrics.reference}", self.planes("tissue/WM"), RED)
         else:
-            planes, heads = self.planes("reference/image"), self.planes("reference/head")
+            planes = self.planes("reference/image")
+            heads = self.planes("reference/head")
             level = np.median(
                 np.concatenate([plane[head > 0] for plane, head in zip(planes, heads, strict=True)])
             )
@@ -201,24 +202,22 @@ class _Figures:
             )
         return [
             self.draw(f"{name} {when} alignment", f"{when}/{name}", None, outlines=[outline])
-            for name in self.previews.names("before")
+            for name in self.names("before")
             for when in ("before", "after")
         ]
 
     def anatomy(self) -> list[Slices]:
-        if not self.previews.names("tissue"):
+        if not self.names("tissue"):
             return []
-        suffix, grey, white = self.explored[0], self.planes("tissue/GM"), self.planes("tissue/WM")
-        scale, brain = Scale(0, self.scale(suffix).high), [g + w for g, w in zip(grey, white, strict=True)]
+        suffix = self.explored[0]
+        grey = self.planes("tissue/GM")
+        white = self.planes("tissue/WM")
+        scale = Scale(0, self.scale(suffix).high)
+        brain = [g + w for g, w in zip(grey, white, strict=True)]
         outlines = [Outline("grey matter", brain, YELLOW), Outline("white matter", white, CYAN)]
         figures = [self.draw(f"Segmentation, on {TITLES[suffix]}", f"map/{suffix}", scale, outlines=outlines)]
-        details = {
-            "nuclei": "Deep nuclei",
-            "lesions": "Lesions",
-            "midpoint": "The sessions' mean white matter",
-        }
-        for kind, title in details.items():
-            for shown in self.previews.names(kind):
+        for kind, title in _DETAILS.items():
+            for shown in self.names(kind):
                 outlines = [Outline(title.lower(), self.planes(f"outline/{kind}"), RED)]
                 own = Scale(0, self.scale(shown).high * (1.3 if shown == "R2starmap" else 1))
                 figures.append(
@@ -236,7 +235,7 @@ class _Figures:
 
     def charts(self) -> list[charts.Chart]:
         arrays = self.previews.arrays
-        curves = {name: arrays[f"decay/{name}"] for name in self.previews.names("decay")}
+        curves = {name: arrays[f"decay/{name}"] for name in self.names("decay")}
         made = [charts.decay(curves), charts.residuals(curves)] if curves else []
         for suffix in self.suffixes:
             if suffix != "MTRmap" or len(self.suffixes) == 1:

@@ -14,7 +14,9 @@ from scipy import ndimage
 from bids_hmri.core.arrays import Array
 
 Colour = tuple[int, int, int]
-RED, CYAN, YELLOW = (255, 80, 70), (60, 220, 255), (255, 220, 60)
+RED = (255, 80, 70)
+CYAN = (60, 220, 255)
+YELLOW = (255, 220, 60)
 _SIDES = (("P", "A"), ("L", "R"), ("L", "R"))
 
 
@@ -79,6 +81,11 @@ def _finite(plane: Array) -> Array:
     return np.nan_to_num(plane).astype(np.float32)
 
 
+def _upright(plane: Array, pixels: Array | tuple, method: int) -> Array:
+    picture = Image.fromarray(np.ascontiguousarray(plane.swapaxes(0, 1)[::-1]))
+    return np.array(picture.resize(tuple(pixels), method))
+
+
 def three_planes(
     title: str,
     planes: Sequence[Array],
@@ -96,30 +103,22 @@ def three_planes(
     for axis, plane in enumerate(planes):
         extent = np.delete(spacing, axis) * plane.shape
         pixels = np.maximum(np.round(extent * size / max(extent[1], extent[0] / 1.6)).astype(int), 1)
-
-        def enlarged(values: Array, method: int, pixels: Array = pixels) -> Array:
-            upright = Image.fromarray(np.ascontiguousarray(values.swapaxes(0, 1)[::-1]))
-            return np.array(upright.resize(tuple(pixels.tolist()), method))
-
         values = _finite(plane)
         picture = scale.paint(values) * (values != 0)[..., None]
         if overlay:
             top = _finite(overlay[0][axis])
             picture[top != 0] = overlay[1].paint(top[top != 0])
-        if not outlines and (3 * np.array(plane.shape) <= pixels).all():  # the page enlarges it
-            uri = encode(np.ascontiguousarray(picture.swapaxes(0, 1)[::-1]), "png", compress_level=1)
-            panels.append(Panel(uri, float(pixels[0] / pixels[1]), _SIDES[axis]))
-            continue
-        picture = enlarged(picture, Image.Resampling.NEAREST)
+        is_coarse = not outlines and (3 * np.array(plane.shape) <= pixels).all()  # so the page enlarges it
+        picture = _upright(picture, plane.shape if is_coarse else pixels, Image.Resampling.NEAREST)
         for outline in outlines:
-            inside = enlarged(_finite(outline.planes[axis]), Image.Resampling.BILINEAR) > 0.5
+            inside = _upright(_finite(outline.planes[axis]), pixels, Image.Resampling.BILINEAR) > 0.5
             picture[inside & ~ndimage.binary_erosion(inside, border_value=1)] = outline.colour
-        # WebP takes half the bytes, but would wash the colour out of a thin line.
-        uri = (
-            encode(picture, "jpeg", quality=85, subsampling=0)
-            if outlines or overlay
-            else encode(picture, "webp", quality=80, method=0)
-        )
+        if is_coarse:
+            uri = encode(picture, "png", compress_level=1)
+        elif outlines or overlay:  # WebP takes half the bytes, but would wash the colour out of a thin line
+            uri = encode(picture, "jpeg", quality=85, subsampling=0)
+        else:
+            uri = encode(picture, "webp", quality=80, method=0)
         panels.append(Panel(uri, float(pixels[0] / pixels[1]), _SIDES[axis]))
     shown = overlay[1] if overlay else scale if scale.units else None
     return Slices(title, panels, shown, [(outline.name, f"rgb{outline.colour}") for outline in outlines])

@@ -24,10 +24,13 @@ from bids_hmri.report.page import TITLES
 from bids_hmri.report.slices import Scale
 
 _MARGIN = 12.0  # mm around the brain
-_SMALLEST_GAP, _WIDEST_GAP = 2.0, 20.0  # mm between slices
+_SMALLEST_GAP = 2.0  # mm between slices
+_WIDEST_GAP = 20.0
 _BYTES_PER_VALUE = 0.62  # a first guess, once it is compressed and encoded
-_TISSUES, _LESION = ("", "grey matter", "white matter", "CSF", "lesion"), 4
-_EVEN_STEPS, _STEPS_BELOW = 200, 15  # over the colour scale, and below it; the other bytes lie above
+_TISSUES = ("", "grey matter", "white matter", "CSF", "lesion")
+_LESION = 4
+_EVEN_STEPS = 200  # over the colour scale
+_STEPS_BELOW = 15  # the other bytes lie above it
 _GROWTH = 1.1  # of the steps beyond the scale
 
 
@@ -48,7 +51,8 @@ class _Levels:
 
     def encode(self, values: Array) -> Array:
         """Through a table with an entry for each quarter step, which is far quicker than a search."""
-        first, fine = self.values[0], self.step / 4
+        first = self.values[0]
+        fine = self.step / 4
         places = first + fine * (np.arange(int((self.values[-1] - first) / fine) + 1) + 0.5)
         table = 1 + np.searchsorted((self.values[1:] + self.values[:-1]) / 2, places).astype(np.uint8)
         entries = np.nan_to_num((values - np.float32(first)) / np.float32(fine), copy=False).clip(

@@ -41,6 +41,13 @@ def test_a_name_stays_text():
     assert name[:-1] in [text.text.strip() for text in chart.iter(f"{SVG}text")]
 
 
+def test_an_outliers_name_keeps_clear_of_its_dot():
+    chart = parsed(charts.distribution("", "", list("abc"), np.array([9.0, 1, 2]), np.arange(3) == 0))
+    (name,) = [text for text in chart.iter(f"{SVG}text") if text.text == "a"]
+    dot = chart.findall(f".//{SVG}g[@id='PathCollection_2']//{SVG}use")[0]
+    assert float(dot.get("x")) - float(name.get("x")) > 4
+
+
 def test_a_chart_has_the_same_bytes_each_time():
     first, second = (charts.scatter("", "x", "y", np.arange(3.0), {"a": np.ones(3)}).uri for _ in range(2))
     assert first == second
