@@ -36,9 +36,7 @@ class Cohort:
 def find_cohort(request: Request) -> Cohort:
     """Find the finished jobs that the `request` selects, and the people who are missing or have failed."""
     output = request.output
-    members = _find_members(
-        output, request.participants, request.sessions, read_filters(request.settings.input)
-    )
+    members = _find_members(request)
     started = {path.name for root in (request.source, output) for path in root.glob("sub-*") if path.is_dir()}
     wanted = {f"sub-{label}" for label in request.participants} or started
     finished = {member.person for member in members}
@@ -46,16 +44,16 @@ def find_cohort(request: Request) -> Cohort:
     return Cohort(tuple(members), tuple(sorted(wanted - finished)), tuple(failed))
 
 
-def _find_members(
-    output: Path, participants: Sequence[str], sessions: Sequence[str], filters: Filters
-) -> list[Member]:
+def _find_members(request: Request) -> list[Member]:
+    output = request.output
+    filters = read_filters(request.settings.input)
     names = {path: parse_name(path.name).entities for path in metrics_files(output)}
     if not names:
         raise MissingInputError(
             f"{output} holds no finished participant. Run the participant level with this output folder "
             "first."
         )
-    unknown = set(participants) - {entities["sub"] for entities in names.values()}
+    unknown = set(request.participants) - {entities["sub"] for entities in names.values()}
     if unknown:
         raise NothingMatchedError(
             f"{output} holds no finished sub-{', sub-'.join(sorted(unknown))}. Run the participant level "
@@ -64,8 +62,8 @@ def _find_members(
     selected = [
         read_member(output, path)
         for path, entities in names.items()
-        if (not participants or entities["sub"] in participants)
-        and (not sessions or entities.get("ses") in sessions)
+        if (not request.participants or entities["sub"] in request.participants)
+        and (not request.sessions or entities.get("ses") in request.sessions)
         and _passes(entities, filters)
     ]
     members = [member for member in selected if member.metrics.protocol != {}]  # not field maps alone
@@ -103,7 +101,8 @@ def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace
         return None
     label = f"{wanted.resolution or 1:g}".replace(".", "p")
     key = next((key for key in ((wanted.name, label), (wanted.name, "")) if key in found), None)
-    if key is None and (len(found) > 1 or settings.outputs != SpaceSettings().outputs):
+    is_chosen = settings.outputs != SpaceSettings().outputs
+    if key is None and (len(found) > 1 or is_chosen):
         have = ", ".join(f"{name}:res-{res}" if res else name for name, res in found)
         raise MissingInputError(
             f"No participant has maps in {wanted.name} at that resolution. Choose with --output-spaces "
@@ -112,11 +111,7 @@ def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace
     name, res = key or next(iter(found))
     header = read_header(found[name, res])
     size = header.grid.spacing.min()
-    if (
-        settings.outputs != SpaceSettings().outputs
-        and wanted.resolution
-        and abs(size - wanted.resolution) > 0.01
-    ):
+    if is_chosen and wanted.resolution and abs(size - wanted.resolution) > 0.01:
         raise MissingInputError(
             f"The maps in {name} have voxels of {size:g} mm, not {wanted.resolution:g}. Ask for "
             f"res-{size:g}, or run the participant level again."
@@ -126,7 +121,8 @@ def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace
 
 def group_smoothing(member: Member, settings: Settings) -> tuple[float, float]:
     """Return the FWHM in mm of the masks, and that of volume, which alone is smoothed at this level."""
-    asked, default = settings.space, SpaceSettings()
+    asked = settings.space
+    default = SpaceSettings()
     if set(settings.group.maps) == {VOLUME} and asked.smoothing != default.smoothing:
         return smoothing_of(member, default), asked.smoothing
     return smoothing_of(member, asked), smoothing_of(member, asked)

@@ -14,10 +14,12 @@ from bids_hmri.dataset.columns import Column, typed_column
 from bids_hmri.derivatives.members import Member
 
 Row = tuple[Member, ...]  # one scan, or the two whose difference is analysed
-
 Cells = dict[str, str | None]
-MOTION_CHANGE, HEAD_SIZE = "mdi_change", "intracranial_volume"
-SESSION, YEARS, _DATE_OF_SCAN = "session", "years", "acq_time"
+MOTION_CHANGE = "mdi_change"
+HEAD_SIZE = "intracranial_volume"
+SESSION = "session"
+YEARS = "years"
+_DATE_OF_SCAN = "acq_time"
 
 
 class Covariates:
@@ -34,13 +36,11 @@ class Covariates:
         for member, *_ in rows:
             row = self._find(people, member.entities["sub"], everyone, "sub-") or {}
             visit = self._session_row(source, member)
-            self._of_visits[member.prefix], row = set(visit), row | visit
+            self._of_visits[member.prefix] = set(visit)
+            row = row | visit
             for name in self.files:
                 self.cells.setdefault(name, {})[member.prefix] = row.get(name)
-        self.measures: dict[str, dict[str, float | str]] = {row[0].prefix: {**_measures(row)} for row in rows}
-        for scan in self._scans:
-            if "ses" in scan.entities:
-                self.measures[scan.prefix][SESSION] = scan.entities["ses"]
+        self.measures = {row[0].prefix: _measures(row) for row in rows}
 
     def _session_row(self, source: Path, member: Member) -> Cells:
         sessions = self._rows(source / member.person / f"{member.person}_sessions.tsv", "session_id", "ses-")
@@ -161,9 +161,10 @@ def _as_number(label: str) -> str:
     return number[1] if number else label
 
 
-def _measures(row: Row) -> dict[str, float]:
-    """The first scan's; for two sessions, also by how much the mean motion index rose."""
+def _measures(row: Row) -> dict[str, float | str]:
+    """The first scan's, with its session; for two sessions, also by how much the mean motion index rose."""
     first, *later = (member.measures() for member in row)
     if later and "mdi_mean" in first and "mdi_mean" in later[0]:
         first[MOTION_CHANGE] = later[0]["mdi_mean"] - first["mdi_mean"]
-    return first
+    session = {SESSION: row[0].entities["ses"]} if "ses" in row[0].entities else {}
+    return {**first, **session}

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,22 +15,14 @@ from bids_hmri.core.names import model_path
 from bids_hmri.core.tables import Records, format_table
 from bids_hmri.derivatives.models import ContrastRecord, ModelRecord
 from bids_hmri.group.criteria import CRITERIA, criteria_of
-from bids_hmri.group.findings import (
-    Cluster,
-    PeakNamer,
-    Values,
-    clusters_of,
-    values_in_clusters,
-    values_in_regions,
-    write_values,
-)
-from bids_hmri.group.questions import TAILS, Question
+from bids_hmri.group.findings import CLUSTER_COLUMNS, PeakNamer, clusters_of, means_in_clusters, write_values
+from bids_hmri.group.questions import TAILS
+from bids_hmri.group.sample import Question
 from bids_hmri.group.sources import People, Target
 from bids_hmri.group.workspace import ModelWorkspace
-from bids_hmri.numerics.stats.designs.design import Design
 from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, Resampled, corrected_across, share_name
 from bids_hmri.numerics.stats.weighting import Weighting
-from bids_hmri.settings.group import VOLUME, GroupSettings
+from bids_hmri.settings.group import VOLUME
 
 _MEANINGS = {
     "effect": "Estimate of the contrast",
@@ -68,65 +60,57 @@ class ContrastResult:
     """What the verdict needs of one contrast in one map and tissue."""
 
     target: Target
+    question: Question
     evidence: Evidence
     tested: Array  # the (voxels,) that have statistics
-    values: Values
-    clusters: dict[int, Cluster] = field(
-        default_factory=dict
-    )  # by the voxel of their peak; the largest first
-    regional: Mapping[str, Array] = field(default_factory=dict)  # by statistic, of the regions
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """A contrast's (voxels,) p-values in one map and tissue, by the one criterion of significance."""
-
-    across_tissues: Array
-    across_maps: Array
+    clusters: dict[int, dict[str, Any]]  # by the voxel of their peak; the largest first
+    regional: Mapping[str, Array]  # by statistic, of the regions
 
 
 def infer(
     people: People, weighting: Weighting, question: Question, namer: PeakNamer | None, work: ModelWorkspace
 ) -> ContrastResult:
     """Test one contrast in one target, and write its statistics and the people's values."""
-    target, design, settings = people.target, work.sample.design, work.settings
+    target = people.target
+    criterion = work.settings.criterion
+    weights = 1 / weighting.variances
     with work.journal.stage(f"{target}: contrast {question.hypothesis.name}"):
-        maps, resampled = _statistics(people, weighting, design, question, settings)
-        evidence, tested = Evidence.of(resampled, maps["p"], settings.criterion), np.isfinite(maps["p"])
+        maps, resampled = _statistics(people, weighting, question, work)
+        evidence = Evidence.of(resampled, maps["p"], criterion)
+        named = {}
+        regional = {}
         if namer is None:
-            values = values_in_regions(people, weighting, design, question.display)
+            numbers = np.array(list(target.names))
+            measured = np.concatenate(list(people.tested.map(lambda chunk: chunk.maps)), axis=-1)
             evidence = replace(evidence, least_p=np.nan_to_num(maps["p"], nan=1))
-            result = ContrastResult(target, evidence, tested, values, regional=maps)
+            regional = maps | {"measured": measured[0]}
         else:
-            labels, peaks, clusters = clusters_of(resampled, maps, target, CRITERIA[settings.criterion])
-            values = values_in_clusters(
-                people, labels, evidence.strengths[peaks], weighting, design, question.display
-            )
+            labels, peaks, clusters = clusters_of(resampled, maps, target, CRITERIA[criterion])
+            numbers, measured = means_in_clusters(people, len(weights), labels, evidence.strengths[peaks])
             named = dict(zip(peaks, namer.named(clusters, target.tissue), strict=True))
-            result = ContrastResult(target, evidence, tested, values, named)
         _write_statistics(maps, target, question, work)
-        write_values(values, target, question, weighting, work)
-    return result
+        write_values(numbers, measured, target, question, weights, work)
+    return ContrastResult(target, question, evidence, np.isfinite(maps["p"]), named, regional)
 
 
 def _statistics(
-    people: People, weighting: Weighting, design: Design, question: Question, settings: GroupSettings
+    people: People, weighting: Weighting, question: Question, work: ModelWorkspace
 ) -> tuple[dict[str, Array], Resampled]:
     """The maps by statistic, with NaN where nothing is tested."""
-    target, criteria = people.target, criteria_of(settings)
+    target = people.target
+    settings = work.settings
+    criteria = criteria_of(work.settings)
     test = ContrastTest.prepare(
-        people.whole, design, question.hypothesis, question.scheme, weighting, len(target.maps)
+        people.whole, work.sample.design, question.hypothesis, question.scheme, weighting, len(target.maps)
     )
-    test = test.on(people.tested)
-    shares = {share_name(n): f"share{suffix}" for n, suffix in enumerate(target.maps)}
-    maps = {
-        shares.get(name, name): values for name, values in test.parametric(target.region is not None).items()
-    }
+    test = replace(test, cohort=people.tested)
+    maps = test.parametric(target.region is not None)
+    shares = {share_name(n): f"share{suffix}" for n, suffix in enumerate(target.joined)}
+    maps = {shares.get(name, name): values for name, values in maps.items()}
     if not np.isfinite(maps["p"]).any():
         raise BadDataError(
             f"No {'voxel' if target.region else 'region'} of {target} has enough varying data. Check "
-            f"{'that no map repeats the others' if len(shares) > 1 else 'the maps'}, or lower "
-            "group.min_coverage."
+            f"{'that no map repeats the others' if shares else 'the maps'}, or lower group.min_coverage."
         )
     scorers = {name: criterion.scorer for name, criterion in criteria.items() if criterion.scorer}
     mask = target.region.mask if target.region else None
@@ -140,15 +124,14 @@ def judge(results: Sequence[Sequence[ContrastResult]], work: ModelWorkspace) -> 
     """Give and write the verdicts. The `results` are by contrast, and then by map and tissue."""
     regional: Records = []
     for question, found in zip(work.sample.questions, results, strict=True):
-        verdicts = _verdicts(found)
-        for result, verdict in zip(found, verdicts, strict=True):
+        least = 1.0
+        for result, across_tissues, across_maps in _verdicts(found):
             if result.target.region:
-                _write_clusters(result, verdict, question, work)
+                _write_clusters(result, across_tissues, across_maps, work)
             else:
-                regional += _regional_rows(result, verdict, question, work.sample.blocks is not None)
-        least = min(
-            v.across_maps.min() for v, r in zip(verdicts, found, strict=True) if len(r.target.maps) == 1
-        )
+                regional += _regional_rows(result, across_tissues, across_maps)
+            if not result.target.joined:
+                least = min(least, across_maps.min())
         work.record = work.record.updated(contrasts=[*work.record.contrasts, _record_of(question, least)])
     if work.record.regions:
         work.staging.add(
@@ -156,8 +139,11 @@ def judge(results: Sequence[Sequence[ContrastResult]], work: ModelWorkspace) -> 
         )
 
 
-def _verdicts(results: Sequence[ContrastResult]) -> list[Verdict]:
-    """A joint test is across all maps already, and is a question of its own."""
+def _verdicts(results: Sequence[ContrastResult]) -> Iterator[tuple[ContrastResult, Array, Array]]:
+    """Each result with its (voxels,) p-values by the one criterion, across its tissues and across maps.
+
+    A joint test is across all maps already, and is a question of its own.
+    """
 
     def across(names: set[str]) -> dict[int, Array]:
         places = [n for n, result in enumerate(results) if result.target.suffix in names]
@@ -166,13 +152,15 @@ def _verdicts(results: Sequence[ContrastResult]) -> list[Verdict]:
     tissues: dict[int, Array] = {}
     for suffix in {result.target.suffix for result in results}:
         tissues |= across({suffix})
-    maps = tissues | across({result.target.suffix for result in results if len(result.target.maps) == 1})
+    maps = tissues | across({result.target.suffix for result in results if not result.target.joined})
     # A false discovery rate can fall in a larger family, but a second hurdle must not let more through.
-    return [Verdict(tissues[n], np.maximum(maps[n], tissues[n])) for n in range(len(results))]
+    return ((result, tissues[n], np.maximum(maps[n], tissues[n])) for n, result in enumerate(results))
 
 
 def _record_of(question: Question, least_p: float) -> ContrastRecord:
-    hypothesis, scheme, regressor = question.hypothesis, question.scheme, question.display.regressor
+    hypothesis = question.hypothesis
+    scheme = question.scheme
+    regressor = question.display.regressor
     variance = "own noise" if scheme.rests_on_few else "sandwich"
     return ContrastRecord(
         name=hypothesis.name,
@@ -205,61 +193,45 @@ def _write_statistics(
     effect = f"{unit} per unit of the contrast"
     units = {"effect": effect, "stderr": effect, "variance": f"({effect})^2", "varianceCR0": f"({effect})^2"}
     meanings = _MEANINGS if work.sample.blocks is None else _MEANINGS | _IN_BLOCKS
+    words = _in_words(question, bool(target.joined))
+    contrast = question.hypothesis.name
     for name, values in maps.items():
-        path = work.record.path(
-            target.suffix, target.tissue, "statmap.nii.gz", stat=name, contrast=question.hypothesis.name
-        )
-        facts = {
-            "Description": meanings["share" if name.startswith("share") else name],
-            "Units": units.get(name, "arbitrary"),
-        }
-        work.write_statistic(
-            path,
-            values,
-            target.region,
-            float(name == "p"),
-            **facts,
-            **_in_words(question, len(target.maps) > 1),
-        )
+        path = work.record.path(target.suffix, target.tissue, "statmap.nii.gz", stat=name, contrast=contrast)
+        meaning = meanings["share" if name.startswith("share") else name]
+        facts = {"Description": meaning, "Units": units.get(name, "arbitrary")} | words
+        work.write_statistic(path, values, target.region, float(name == "p"), **facts)
 
 
-def _write_clusters(
-    result: ContrastResult, verdict: Verdict, question: Question, work: ModelWorkspace
-) -> None:
+def _write_clusters(result: ContrastResult, tissues: Array, maps: Array, work: ModelWorkspace) -> None:
     target = result.target
-    corrected = {
-        "logpAcrossTissues": -np.log10(verdict.across_tissues),
-        "logpAcrossMaps": -np.log10(verdict.across_maps),
-    }
+    question = result.question
+    corrected = {"logpAcrossTissues": -np.log10(tissues), "logpAcrossMaps": -np.log10(maps)}
     _write_statistics(corrected, target, question, work)
     rows = [
-        asdict(cluster)
-        | {
-            "cluster": rank,
-            "p_across_tissues": verdict.across_tissues[peak],
-            "p_across_maps": verdict.across_maps[peak],
-        }
-        | {f"share_{suffix}": share for suffix, share in cluster.shares.items()}
+        cluster | {"cluster": rank, "p_across_tissues": tissues[peak], "p_across_maps": maps[peak]}
         for rank, (peak, cluster) in enumerate(result.clusters.items(), 1)
     ]
-    measures = [field.name for field in fields(Cluster) if field.name not in ("region", "shares")]
-    shares = [f"share_{suffix}" for suffix in target.maps if len(target.maps) > 1]
-    columns = ["cluster", *measures, "p_across_tissues", "p_across_maps", "region", *shares]
+    shares = [f"share_{suffix}" for suffix in target.joined]
+    columns = ["cluster", *CLUSTER_COLUMNS, "p_across_tissues", "p_across_maps", "region", *shares]
     path = work.record.path(target.suffix, target.tissue, "clusters.tsv", contrast=question.hypothesis.name)
     work.staging.add(path, format_table(rows, columns))
 
 
-def _regional_rows(
-    result: ContrastResult, verdict: Verdict, question: Question, in_blocks: bool
-) -> Iterator[dict[str, object]]:
-    target, found, measured = result.target, result.regional, result.values.measured[0]
-    gaps, single = 0 * found["p"], len(target.maps) == 1
-    effect, error, nothing = found.get("effect", gaps * np.nan), found.get("stderr", np.nan), gaps * np.nan
+def _regional_rows(result: ContrastResult, across_regions: Array, across_maps: Array) -> Iterator[dict]:
+    target = result.target
+    question = result.question
+    found = result.regional
+    gaps = 0 * found["p"]
+    single = not target.joined
+    in_blocks = question.scheme.blocks is not None
+    effect = found.get("effect", gaps * np.nan)
+    error = found.get("stderr", np.nan)
+    nothing = gaps * np.nan
     reach = scipy.stats.t.isf(0.025, found["dof"]) * error
     with warnings.catch_warnings(action="ignore"):  # about regions without data
-        means = np.nanmean(measured, axis=0) if single else nothing
+        means = np.nanmean(found["measured"], axis=0) if single else nothing
     columns = {
-        "n": np.isfinite(measured).sum(0),
+        "n": np.isfinite(found["measured"]).sum(0),
         "mean": means,
         "effect": effect,
         "stderr": error + gaps,
@@ -268,9 +240,9 @@ def _regional_rows(
         "ci_high": effect + reach,
         **{name: found[name] for name in ("z", "dof", "p")},
         "q_fdr": 10 ** -found["logpFDR"],
-        "p_fwe": verdict.across_tissues + (nothing if result.evidence.null is None else gaps),
-        "p_across_maps": verdict.across_maps + gaps,
-        **{f"share_{suffix}": found[f"share{suffix}"] for suffix in target.maps if not single},
+        "p_fwe": across_regions + (nothing if result.evidence.null is None else gaps),
+        "p_across_maps": across_maps + gaps,
+        **{f"share_{suffix}": found[f"share{suffix}"] for suffix in target.joined},
     }
     units = "ml" if target.suffix == VOLUME else kind_of(target.suffix).units
     for n, (index, name) in enumerate(target.names.items()):

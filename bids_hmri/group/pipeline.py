@@ -1,6 +1,5 @@
 """The group level's method, from the participants' derivatives to the cohort's summaries and its model."""
 
-import itertools
 import math
 import shlex
 from collections.abc import Callable, Sequence
@@ -8,6 +7,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.documents import scratch_folder, to_json
@@ -26,22 +27,17 @@ from bids_hmri.group import criteria, inference, sample, summaries, weights
 from bids_hmri.group.cohort import Cohort, find_space, group_smoothing, mixed_tissue_weights
 from bids_hmri.group.criteria import criteria_of
 from bids_hmri.group.findings import PeakNamer
-from bids_hmri.group.inference import ContrastResult
+from bids_hmri.group.questions import pose_questions
 from bids_hmri.group.sample import Holdings, Sample, choose_sample
 from bids_hmri.group.sample_checks import review_sample
-from bids_hmri.group.search_volume import (
-    SearchVolume,
-    confirm_search,
-    read_search_volume,
-    review_search_volume,
-)
-from bids_hmri.group.sources import Reader, RegionalTables, name_of
+from bids_hmri.group.search_volume import SearchVolume, confirm_search, read_search_volume, review_search
+from bids_hmri.group.sources import Reader, RegionalTables, Target
 from bids_hmri.group.study import normalise_to_study
 from bids_hmri.group.voxels import SmoothedMaps, VoxelReader
-from bids_hmri.group.weights import Analysis
 from bids_hmri.group.workspace import ModelWorkspace
 from bids_hmri.numerics.stats.designs.design import Model
 from bids_hmri.numerics.stats.permutation import WHOLE_IMAGE_BYTES
+from bids_hmri.numerics.stats.weighting import Weighting
 from bids_hmri.settings.group import VOLUME, GroupSettings
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
@@ -69,12 +65,13 @@ def analyse_cohort(
     request: Request, model: Model | None, cohort: Cohort, workers: Workers, journal: Journal
 ) -> None:
     """Summarise the `cohort`, and fit the `model` if there is one."""
-    settings, members = request.settings, cohort.members
+    settings = request.settings
+    members = cohort.members
     studies = [space for space in parse_spaces(settings.space.outputs) if space.name == STUDY]
     if studies:
         with workers.threads(1.2e9, 1.8e9):
             mapper = workers.cluster or partial(map_in_threads, at_once=1)
-            normalise_to_study(members, request.output, studies, settings, mapper, journal)
+            normalise_to_study(request, members, studies, mapper, journal)
     space = find_space(members, settings.space)
     journal.warn(mixed_tissue_weights(members, space) if space else [])
     prepared = prepare_model(request, model, members, space) if model else None
@@ -94,7 +91,10 @@ def prepare_model(
     request: Request, model: Model, members: Sequence[Member], space: GroupSpace | None
 ) -> Prepared:
     """Choose a model's sample, and check all that can be checked before the costly work."""
-    settings, journal, tables, search = request.settings.group, Journal(), None, None
+    settings = request.settings.group
+    journal = Journal()
+    tables = None
+    search = None
     holdings: Holdings
     if settings.regions:
         holdings = tables = RegionalTables(members, settings.regions, settings)
@@ -106,9 +106,9 @@ def prepare_model(
             "A model needs maps in template space, and no participant has any. Run the participant level "
             "with anatomy and --output-spaces, or analyse --regions."
         )
-    chosen = choose_sample(request.source, model, members, holdings, settings)
+    chosen = pose_questions(choose_sample(request.source, model, members, holdings, settings), settings)
     journal.note(*chosen.notes)
-    journal.warn(review_sample(chosen) + (review_search_volume(search) if search else []))
+    journal.warn(review_sample(chosen) + (review_search(search) if search else []))
     return Prepared(chosen, tables, search, journal)
 
 
@@ -120,21 +120,21 @@ def _run_model(
     fwhm: float,
     mapper: Mapper,
 ) -> None:
-    settings, chosen, journal = request.settings, prepared.sample, prepared.journal
-    record, folder = _new_record(request, chosen), model_path(chosen.name, "").parent
+    settings = request.settings
+    chosen = prepared.sample
+    journal = prepared.journal
+    record = _new_record(request, chosen)
+    folder = model_path(chosen.name, "").parent
     if (request.output / folder).exists():
         logger.info("%s is replaced; --set group.name=LABEL would keep both", folder)
     with Staging(request.output, "group") as staging:
+        work = ModelWorkspace(chosen, record, staging, journal, space.header if space else None)
         if prepared.tables:
-            work = ModelWorkspace(
-                chosen, record.updated(regions=prepared.tables.atlas), staging, journal, None
-            )
+            work.record = record.updated(regions=prepared.tables.atlas)
             _fit_model(prepared.tables, None, work)
         elif space:
-            record = record.updated(volume_smoothing_fwhm=fwhm) if VOLUME in chosen.maps else record
-            work = ModelWorkspace(
-                chosen, record.updated(space=space.entities), staging, journal, space.header
-            )
+            smoothing = {"volume_smoothing_fwhm": fwhm} if VOLUME in chosen.maps else {}
+            work.record = record.updated(space=space.entities, **smoothing)
             wanted = prepared.search
             search = confirm_search(wanted, masks, space, settings.group, journal) if wanted else None
             with scratch_folder(Path(settings.run.work_dir or staging.folder).absolute()) as scratch:
@@ -151,25 +151,26 @@ def _run_model(
 
 
 def _fit_model(reader: Reader, namer: PeakNamer | None, work: ModelWorkspace) -> None:
-    chosen, journal = work.sample, work.journal
+    chosen = work.sample
     sets = [(suffix,) for suffix in chosen.maps] + ([chosen.maps] if work.settings.joint_maps else [])
-    targets = list(itertools.product(sets, reader.tissues))
+    targets = [Target(maps, tissue) for maps in sets for tissue in reader.tissues]
     logger.info("Model %s: %s", chosen.name, chosen.size, extra={"total": len(targets)})
-    results: list[list[ContrastResult]] = [[] for _ in chosen.questions]
-    analyses: list[Analysis] = []
-    for maps, tissue in targets:
-        with journal.stage(f"{name_of(maps)} in {tissue}: reading {chosen.size}"):
-            people = reader.read(maps, tissue, chosen)
-        if len(maps) == 1:
-            analyses.append(weights.weigh(people, work))
-        weighting = (
-            analyses[-1].noise.weighting if len(maps) == 1 else weights.joint_weighting(analyses, tissue)
-        )
+    results: list[list[inference.ContrastResult]] = [[] for _ in chosen.questions]
+    variances: dict[str, list[Array]] = {tissue: [] for tissue in reader.tissues}
+    for target in targets:
+        with work.journal.stage(f"{target}: reading {chosen.size}"):
+            people = reader.read(target, chosen)
+        if target.joined:  # it needs one weight for each person, and each map's variances have the mean 1
+            weighting = Weighting(np.mean(variances[target.tissue], axis=0))
+        else:
+            analysis = weights.weigh(people, work)
+            weighting = analysis.noise.weighting
+            variances[target.tissue].append(weighting.variances)
         for question, found in zip(chosen.questions, results, strict=True):
             found.append(inference.infer(people, weighting, question, namer, work))
-        if len(maps) == 1:
-            weights.write_analysis(analyses[-1], people.searched, found[-1].tested, work)
-        logger.info("%s: done", people.target, extra={"advance": True})
+        if not target.joined:
+            weights.write_analysis(analysis, found[-1].tested, work)
+        logger.info("%s: done", target, extra={"advance": True})
     inference.judge(results, work)
 
 
@@ -193,10 +194,10 @@ def with_description(record: ModelRecord) -> ModelRecord:
     """Return a model's record with the words for its criteria, and with the methods text of what ran."""
     resampled = criteria_of(record.settings) if record.settings.permutations else {}
     words = resampled[record.criterion].words if resampled else "false discovery rate"
+    labels = {criterion.statistic: criterion.label for criterion in resampled.values()}
     record = record.updated(
         criterion_words="family-wise p" if resampled and record.regions else words,
-        thresholds={criterion.statistic: criterion.label for criterion in resampled.values()}
-        | {"logpFDR": "FDR"},
+        thresholds=labels | {"logpFDR": "FDR"},
     )
     sentences = (
         [] if record.outdated else [sentence for step in _DESCRIBED for sentence in step.describe(record)]

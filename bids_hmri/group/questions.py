@@ -1,15 +1,15 @@
 """What a model asks: each contrast with its meaning, its resampling, and what could confound it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import UsageError, suggest
 from bids_hmri.core.findings import listed
-from bids_hmri.group.covariates import MOTION_CHANGE, Row
+from bids_hmri.group.covariates import MOTION_CHANGE
+from bids_hmri.group.sample import Question, Sample
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, association_p
 from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.meaning import Meaning, explain
@@ -21,65 +21,33 @@ from bids_hmri.settings.group import GroupSettings
 TAILS = {"two": 0, "positive": 1, "negative": -1}
 
 
-@dataclass(frozen=True)
-class Question:
-    """A contrast, what it means, and how it is tested."""
+def pose_questions(sample: Sample, settings: GroupSettings) -> Sample:
+    """Return the `sample` with a question for each contrast, which holds its meaning and its resampling.
 
-    hypothesis: Hypothesis
-    meaning: Meaning
-    scheme: Scheme
-    confounds: dict[str, float]  # by quality index, the p-value with which it goes with the contrast
-    display: Display
-
-
-@dataclass(frozen=True)
-class Posed:
-    design: Design  # with a sensible contrast beside each that misleads, and with the people's means
-    questions: tuple[Question, ...]
-    split: tuple[str, ...]  # the columns that hold only the change within people
-    notes: tuple[str, ...]
-
-
-def pose_questions(
-    design: Design,
-    rows: Sequence[Row],
-    covariates: pd.DataFrame,
-    indices: pd.DataFrame,
-    blocks: Array | None,
-    maps: int,
-    settings: GroupSettings,
-) -> Posed:
-    """Give each contrast of a design its meaning and its resampling, for a joint test of so many `maps`.
-
-    `covariates` and the quality `indices` have one line for each of the `rows`, and `blocks` is (rows,)
-    names.
+    The design gains a sensible contrast beside each that misleads, and the people's means.
     """
     sessions = [f"ses-{label.removeprefix('ses-')}" for label in reversed(settings.session_change or ())]
-    design, meanings = explain(design, " minus ".join(sessions))
-    displays = {h.name: Display.of(design, h, covariates) for h in design.hypotheses}
-    split: tuple[str, ...] = ()
+    design, meanings = explain(sample.design, " minus ".join(sessions))
+    displays = {h.name: Display.of(design, h, sample.covariates) for h in design.hypotheses}
     if settings.longitudinal and settings.time_varying != "pooled":
-        people = np.unique([row[0].person for row in rows], return_inverse=True)[1]
-        found = split_changing(design, people, _pooled(settings, list(covariates)))
-        design, meanings, displays = _by_kind_of_change(
-            found, meanings, displays, settings.time_varying == "both"
-        )
-        split = tuple(design.columns[n] for n in found.changing)
-    numbers = None if blocks is None else np.unique(blocks, return_inverse=True)[1]
-    suspects, questions = _unmodelled_quality(rows, indices, list(covariates), settings), []
+        people = np.unique(sample.people, return_inverse=True)[1]
+        split = split_changing(design, people, _pooled(settings, list(sample.covariates)))
+        design = _by_kind_of_change(split, meanings, displays, settings.time_varying == "both")
+        sample = replace(sample, split=tuple(design.columns[n] for n in split.changing))
+    blocks = None if sample.blocks is None else np.unique(sample.blocks, return_inverse=True)[1]
+    suspects = _unmodelled_quality(sample, settings)
+    questions = []
+    relabel = settings.resampling == "relabel"
+    tail = TAILS[settings.tail]
     for hypothesis in design.hypotheses:
-        meaning, relabel = meanings[hypothesis.name], settings.resampling == "relabel"
-        scheme = choose_scheme(
-            design, hypothesis, settings.permutations, relabel, numbers, TAILS[settings.tail]
-        )
-        _check_evidence(design, hypothesis, scheme, maps if settings.joint_maps else 1)
-        confounds = {
-            n: association_p(design, hypothesis, v, numbers)
-            for n, v in suspects.items()
-            if not meaning.misleads
-        }
+        meaning = meanings[hypothesis.name]
+        scheme = choose_scheme(design, hypothesis, settings.permutations, relabel, blocks, tail)
+        _check_evidence(design, hypothesis, scheme, len(sample.maps) if settings.joint_maps else 1)
+        indices = {} if meaning.misleads else suspects
+        confounds = {name: association_p(design, hypothesis, indices[name], blocks) for name in indices}
         questions.append(Question(hypothesis, meaning, scheme, confounds, displays[hypothesis.name]))
-    return Posed(design, tuple(questions), split, tuple(_notes(design, rows, split, settings)))
+    sample = replace(sample, design=design, questions=tuple(questions))
+    return replace(sample, notes=(*sample.notes, *_notes(sample, settings)))
 
 
 def _pooled(settings: GroupSettings, variables: Sequence[str]) -> Sequence[str]:
@@ -94,8 +62,9 @@ def _pooled(settings: GroupSettings, variables: Sequence[str]) -> Sequence[str]:
 
 def _by_kind_of_change(
     split: Split, meanings: dict[str, Meaning], displays: dict[str, Display], between_too: bool
-) -> tuple[Design, dict[str, Meaning], dict[str, Display]]:
-    hypotheses, meanings, displays = [], dict(meanings), dict(displays)
+) -> Design:
+    """The `meanings` and `displays` are brought up to date in place."""
+    hypotheses = []
     for hypothesis in split.design.hypotheses:
         hypotheses.append(hypothesis)
         if not split.is_within(hypothesis):
@@ -113,7 +82,7 @@ def _by_kind_of_change(
             hypotheses.append(twin)
             meanings[twin.name] = _said_of(meaning, "between the people's means")
             displays[twin.name] = displays[hypothesis.name].between(split.means, split.people)
-    return replace(split.design, hypotheses=hypotheses), meanings, displays
+    return replace(split.design, hypotheses=hypotheses)
 
 
 def _said_of(meaning: Meaning, scope: str) -> Meaning:
@@ -121,7 +90,8 @@ def _said_of(meaning: Meaning, scope: str) -> Meaning:
 
 
 def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps: int) -> None:
-    (rows, rank), tested = design.basis.shape, len(design.in_basis(hypothesis))
+    (rows, rank) = design.basis.shape
+    tested = len(design.in_basis(hypothesis))
     if scheme.blocks is not None and scheme.dof <= FEWEST_DOF_OVER_BLOCKS:
         raise UsageError(
             f"The contrast '{hypothesis.name}' rests on too few people or blocks to give a variance: a "
@@ -137,41 +107,36 @@ def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps
         )
 
 
-def _notes(
-    design: Design, rows: Sequence[Row], split: Sequence[str], settings: GroupSettings
-) -> Iterator[str]:
-    if split:
+def _notes(sample: Sample, settings: GroupSettings) -> Iterator[str]:
+    if sample.split:
         yield (
             "These columns change between visits, and stand for the change within people: "
-            f"{listed(split, 10)}. Differences between the people's means are fitted apart."
+            f"{listed(sample.split, 10)}. Differences between the people's means are fitted apart."
         )
     elif settings.longitudinal and settings.time_varying != "pooled" and not settings.pooled_covariates:
         yield (
             "No covariate of this model changes between a person's scans, so it tests no change over time. "
             "Values for each visit belong in sub-X_sessions.tsv."
         )
-    if settings.longitudinal and any(
-        scan.metrics.normalisation and not scan.metrics.midpoint for (scan,) in rows
-    ):
+    warped_alone = any(row[0].metrics.normalisation and not row[0].metrics.midpoint for row in sample.rows)
+    if settings.longitudinal and warped_alone:
         yield "The sessions were warped one by one. The participant level's --longitudinal adds less noise."
-    undirected = [h.name for h in design.hypotheses if h.test == "F"]
+    undirected = [h.name for h in sample.design.hypotheses if h.test == "F"]
     if settings.tail != "two" and undirected:
         yield f"An F test has no direction, so --tail does not apply to {listed(undirected)}."
     if settings.tail != "two" and settings.joint_maps:
         yield "The joint test has no direction, so --tail applies only to the single maps."
 
 
-def _unmodelled_quality(
-    rows: Sequence[Row], indices: pd.DataFrame, variables: Sequence[str], settings: GroupSettings
-) -> dict[str, Array]:
+def _unmodelled_quality(sample: Sample, settings: GroupSettings) -> dict[str, Array]:
     """The quality indices that the model leaves out, under the names by which it could take them in."""
     if settings.quality_columns:
         # One number for each person cannot tell which of two sessions was the worse.
-        names = [name for name in indices if name not in variables and not settings.session_change]
-        return {name: indices[name].to_numpy(float) for name in names}
-    means = np.array([[member.measures().get("mdi_mean", np.nan) for member in row] for row in rows])
-    if np.isnan(means).any() or any(name.startswith("mdi_") for name in variables):
+        names = [] if settings.session_change else list(sample.indices)
+        return {name: sample.indices[name].to_numpy(float) for name in names if name not in sample.covariates}
+    means = np.array([[member.measures().get("mdi_mean", np.nan) for member in row] for row in sample.rows])
+    if np.isnan(means).any() or any(name.startswith("mdi_") for name in sample.covariates):
         return {}
-    return (
-        {MOTION_CHANGE: means[:, 1] - means[:, 0]} if settings.session_change else {"mdi_mean": means[:, 0]}
-    )
+    if settings.session_change:
+        return {MOTION_CHANGE: means[:, 1] - means[:, 0]}
+    return {"mdi_mean": means[:, 0]}

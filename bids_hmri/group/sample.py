@@ -16,17 +16,29 @@ from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.members import Member, own_maps
 from bids_hmri.derivatives.models import ModelRecord
 from bids_hmri.group.covariates import Covariates, Row
-from bids_hmri.group.questions import Question, pose_questions
-from bids_hmri.numerics.stats.designs.design import Design, Model, camel_label
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, Model, camel_label
+from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
+from bids_hmri.numerics.stats.designs.meaning import Meaning
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
+from bids_hmri.numerics.stats.permutation import Scheme
 from bids_hmri.settings.group import JOINT, GroupSettings
 
 _ENTITIES = {"subject": "sub", "session": "ses", "acquisition": "acq", "run": "run"}
+FEWEST_BLOCKS = 12
 
 Columns = Mapping[str, Mapping[str, float | str | None]]  # by name, and then by prefix
 
-FEWEST_BLOCKS = 12
+
+@dataclass(frozen=True)
+class Question:
+    """A contrast, what it means, and how it is tested."""
+
+    hypothesis: Hypothesis
+    meaning: Meaning
+    scheme: Scheme
+    confounds: dict[str, float]  # by quality index, the p-value with which it goes with the contrast
+    display: Display
 
 
 @dataclass(frozen=True)
@@ -37,16 +49,16 @@ class Sample:
     rows: tuple[Row, ...]
     maps: tuple[str, ...]
     design: Design
-    indices: "pd.DataFrame"  # motion indices, or the user's quality columns
+    covariates: pd.DataFrame  # those of the model
+    indices: pd.DataFrame  # motion indices, or the user's quality columns
     groups: Array | None  # levels with a noise model of their own
     excluded: dict[str, str]  # reasons, by prefix
-    questions: tuple[Question, ...]
     notes: tuple[str, ...]  # on how the tables were read
     doubts: tuple[str, ...]  # on cells that may be mistakes
     of_regions: bool
-    variables: tuple[str, ...]  # the covariates of the model
     blocks: Array | None  # each row's person or family, by name, if rows are not independent
-    split: tuple[str, ...]  # the columns that hold only the change within people
+    questions: tuple[Question, ...] = ()  # `pose_questions` adds them, and the split
+    split: tuple[str, ...] = ()  # the columns that hold only the change within people
 
     @property
     def people(self) -> Array:
@@ -55,7 +67,8 @@ class Sample:
 
     @property
     def size(self) -> str:
-        people, rows = len(set(self.people)), len(self.rows)
+        people = len(set(self.people))
+        rows = len(self.rows)
         return f"{people} people" if rows == people else f"{rows} scans of {people} people"
 
 
@@ -90,9 +103,8 @@ def choose_sample(
 ) -> Sample:
     """Choose the people who have all that the model needs, and build their design."""
     people = _People(_rows_of(_selected(members, model), settings))
-    people.keep(
-        [len(row) == (2 if settings.session_change else 1) for row in people.rows], "a session is missing"
-    )
+    if settings.session_change:
+        people.keep([len(row) == 2 for row in people.rows], "a session is missing")
     maps = _choose_maps(people.first_scans, holdings, settings)
     for suffix in maps:
         complete = [all(holdings.has(member, suffix) for member in row) for row in people.rows]
@@ -112,30 +124,27 @@ def choose_sample(
     if settings.weighting != "none" or settings.exclude_worst:
         indices = _keep_by_quality(people, indices, settings.exclude_worst)
     groups = _variance_groups(people, columns, settings.variance_groups)
-    indices = indices.dropna(axis=1)
-    blocks, frame = _blocks_of(people.rows, families, settings), people.frame(columns, variables)
-    posed = pose_questions(model.design(frame), people.rows, frame, indices, blocks, len(maps), settings)
+    blocks = _blocks_of(people.rows, families, settings)
+    frame = people.frame(columns, variables)
+    place = camel_label(f" In {settings.regions}") if settings.regions else ""
     return Sample(
-        name=settings.name
-        or model.name + (camel_label(f" In {settings.regions}") if settings.regions else ""),
+        name=settings.name or model.name + place,
         rows=tuple(people.rows),
         maps=tuple(maps),
-        design=posed.design,
-        indices=indices,
+        design=model.design(frame),
+        covariates=frame,
+        indices=indices.dropna(axis=1),
         groups=groups,
         excluded=people.excluded,
-        questions=posed.questions,
-        notes=(*covariates.notes, *(note for column in read.values() for note in column.notes), *posed.notes),
+        notes=(*covariates.notes, *(note for column in read.values() for note in column.notes)),
         doubts=tuple(doubt for column in read.values() for doubt in column.doubts),
         of_regions=bool(settings.regions),
-        variables=tuple(variables),
         blocks=blocks,
-        split=posed.split,
     )
 
 
 def indices_for(suffix: str, indices: pd.DataFrame) -> pd.DataFrame:
-    """Those of the contrasts that make the map."""
+    """Return the quality `indices` of the contrasts that make the map with this `suffix`."""
     return indices[[name for name in indices if kind_of(suffix).uses_mtw or not name.startswith("mdi_MTw")]]
 
 
@@ -175,11 +184,9 @@ def _selected(members: Sequence[Member], model: Model) -> Sequence[Member]:
 
 def _noise_columns(settings: GroupSettings, available: Sequence[str]) -> list[str]:
     names = [*settings.quality_columns, *([settings.variance_groups] if settings.variance_groups else [])]
-    unknown = [name for name in names if name not in available]
-    if unknown:
-        raise UsageError(
-            f"There is no column '{unknown[0]}' for the noise model. {suggest(unknown[0], available)}"
-        )
+    for name in names:
+        if name not in available:
+            raise UsageError(f"There is no column '{name}' for the noise model. {suggest(name, available)}")
     return names
 
 
@@ -316,9 +323,10 @@ def _blocks_of(rows: Sequence[Row], families: Mapping[str, str], settings: Group
             )
     count = len(set(names))
     if count < FEWEST_BLOCKS:
-        kind = f"values of {settings.blocks}" if settings.blocks else "people"
+        kind = "people"
         remedy = "compare two visits with --session-change"
         if settings.blocks:
+            kind = f"values of {settings.blocks}"
             remedy = "put that column into the formula"
         raise UsageError(
             f"The model has {count} blocks ({kind}). Their variance needs at least {FEWEST_BLOCKS}, or the "
@@ -329,7 +337,8 @@ def _blocks_of(rows: Sequence[Row], families: Mapping[str, str], settings: Group
 
 def describe(record: ModelRecord) -> Iterator[str]:
     """Yield this step's part of the methods text."""
-    settings, analyses = record.settings, record.analyses
+    settings = record.settings
+    analyses = record.analyses
     subject = f"{', '.join(record.maps)} in {', '.join(dict.fromkeys(a.tissue for a in analyses))}"
     how = "voxel by voxel"
     if record.regions:

@@ -16,7 +16,9 @@ from bids_hmri.settings.group import VOLUME
 SIGNIFICANCE = 0.05
 CONFOUND_P = 0.05
 LEAST_IMAGED_BRAIN = 0.99
-FEWEST_IN_LEVEL, FEWEST_FOR_PARAMETRIC, FEWEST_BLOCK_DOF = 3, 10, 4
+FEWEST_IN_LEVEL = 3
+FEWEST_FOR_PARAMETRIC = 10
+FEWEST_BLOCK_DOF = 4
 _HEAD_SIZE = re.compile(r"(?i)cranial|(?<![a-z])(e?tiv|icv|tbv)(?![a-z])|(brain|head|gm|wm).?(vol|size)")
 
 review_sample = Checklist[[Sample]]()
@@ -199,7 +201,7 @@ def few_blocks(sample: Sample) -> Messages:
 def no_head_size(sample: Sample) -> Messages:
     between = [name not in sample.split for name in sample.design.columns]
     names = [f"'{h.name}'" for h in sample.design.hypotheses if h.weights[:, between].any()]
-    has_size = any(map(_HEAD_SIZE.search, sample.variables))
+    has_size = any(map(_HEAD_SIZE.search, sample.covariates))
     if names and VOLUME in sample.maps and len(sample.rows[0]) == 1 and not has_size:
         yield f"In volume, the test of {listed(names)} does not allow for the size of the head."
 

@@ -30,7 +30,8 @@ class SearchVolume:
 
 def read_search_volume(path: Path, space: GroupSpace) -> SearchVolume:
     """Read the mask onto the grid of the `space`, where a voxel belongs to it if half of it does."""
-    name, grid = space.entities["space"], space.header.grid
+    name = space.entities["space"]
+    grid = space.header.grid
     if not path.is_file():
         raise MissingInputError(f"{path} is no file. Give --mask a NIfTI image in {name}.")
     header = read_header(path)
@@ -68,10 +69,10 @@ def confirm_search(
     return search.mask
 
 
-review_search_volume = Checklist[[SearchVolume]]()
+review_search = Checklist[[SearchVolume]]()
 
 
-@review_search_volume.add(
+@review_search.add(
     "graded-mask",
     limit="The image of `--mask` holds several values other than 0.",
     reason="Every voxel that is not 0 is tested. If the image is a map of probabilities or an atlas, that "
@@ -83,7 +84,7 @@ def graded_mask(search: SearchVolume) -> Messages:
         yield f"{search.path} holds {search.levels} different values. Every voxel that is not 0 is searched."
 
 
-@review_search_volume.add(
+@review_search.add(
     "mask-in-other-space",
     limit="The file name of the `--mask` image states another space than that of the maps.",
     reason="Templates differ by millimetres, and the mask is placed by its header alone. It may therefore "

@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from bids_hmri.core.arrays import Array, Region
 from bids_hmri.core.errors import BadDataError, MissingInputError, suggest
@@ -27,11 +28,19 @@ REGIONS = "regions"  # stands for the tissue where an atlas's regions take the p
 class Target:
     """What one test is of: a map, or several jointly, in the voxels of a tissue or in an atlas's regions."""
 
-    suffix: str
     maps: tuple[str, ...]
     tissue: str
     region: Region | None = None  # the voxels that are searched
     names: Mapping[int, str] = field(default_factory=dict)  # of the regions, by index
+
+    @property
+    def suffix(self) -> str:
+        return JOINT if self.joined else self.maps[0]
+
+    @property
+    def joined(self) -> tuple[str, ...]:
+        """The maps of a joint test, and otherwise none."""
+        return self.maps if len(self.maps) > 1 else ()
 
     def __str__(self) -> str:
         return f"{self.suffix} in {self.tissue}"
@@ -52,13 +61,8 @@ class Reader(Protocol):
     @property
     def tissues(self) -> list[str]: ...
 
-    def read(self, maps: tuple[str, ...], tissue: str, sample: Sample) -> People:
-        """Read everyone's values, of several `maps` for a joint test. Earlier ones become invalid."""
-
-
-def name_of(maps: tuple[str, ...]) -> str:
-    """Return the name of one map, or that of a joint test of several."""
-    return maps[0] if len(maps) == 1 else JOINT
+    def read(self, target: Target, sample: Sample) -> People:
+        """Read everyone's values, and give the `target` its voxels or regions. Earlier values are lost."""
 
 
 def least_rows(sample: Sample, settings: GroupSettings) -> int:
@@ -66,17 +70,13 @@ def least_rows(sample: Sample, settings: GroupSettings) -> int:
     return math.ceil(settings.min_coverage * len(sample.rows) - 1e-9)
 
 
-@dataclass(frozen=True)
-class _Table:
-    indices: Array
-    values: dict[str, Array]  # by map
-
-
 class RegionalTables:
     """Each region's mean of a map, or its volume. It serves both as the holdings and as the reader."""
 
     def __init__(self, members: Sequence[Member], atlas: str, settings: GroupSettings) -> None:
-        self.atlas, self.settings, self.tissues = atlas, settings, [REGIONS]
+        self.atlas = atlas
+        self.settings = settings
+        self.tissues = [REGIONS]
         self._names: dict[int, tuple[str, Path]] = {}
         paths = {member.prefix: member.path("regions", ".tsv", seg=atlas) for member in members}
         self._tables = {prefix: self._read(path) for prefix, path in paths.items() if path.exists()}
@@ -88,7 +88,7 @@ class RegionalTables:
                 "participant level makes one for each atlas that you give it with --derivatives NAME=PATH."
             )
 
-    def _read(self, path: Path) -> _Table:
+    def _read(self, path: Path) -> pd.DataFrame:
         table = read_table(path, "index")
 
         def numbers(column: str) -> Array:
@@ -113,10 +113,10 @@ class RegionalTables:
                 )
         columns = {name.removesuffix("_mean"): name for name in table.columns if name.endswith("_mean")}
         columns |= {VOLUME: "volume_ml"} if "volume_ml" in table.columns else {}
-        return _Table(indices, {suffix: numbers(column) for suffix, column in columns.items()})
+        return pd.DataFrame({suffix: numbers(column) for suffix, column in columns.items()}, indices)
 
     def maps_of(self, member: Member) -> list[str]:
-        return list(self._tables[member.prefix].values) if member.prefix in self._tables else []
+        return list(self._tables.get(member.prefix, ()))
 
     def has(self, member: Member, suffix: str) -> bool:
         return suffix in self.maps_of(member)
@@ -124,18 +124,16 @@ class RegionalTables:
     def describe(self, suffix: str) -> str:
         return f"{suffix} in the regional table of {self.atlas}"
 
-    def read(self, maps: tuple[str, ...], tissue: str, sample: Sample) -> People:
-        indices = np.array(sorted(self._names))
-        values = np.array([[self._values(row, suffix, indices) for row in sample.rows] for suffix in maps])
+    def read(self, target: Target, sample: Sample) -> People:
+        names = {index: self._names[index][0] for index in sorted(self._names)}
+
+        def of_row(row: Row, suffix: str) -> Array:
+            scans = [self._tables[member.prefix][suffix].reindex(list(names)).to_numpy() for member in row]
+            return scans[1] - scans[0] if len(row) == 2 else scans[0]
+
+        values = np.array([[of_row(row, suffix) for row in sample.rows] for suffix in target.maps])
         values = with_common_gaps(values, least_rows(sample, self.settings))
         with warnings.catch_warnings(action="ignore"):  # about regions without data
             spreads = np.nanstd(values, axis=-2, keepdims=True)
-        names = {index: self._names[index][0] for index in indices.tolist()}
-        target = Target(name_of(maps), maps, tissue, names=names)
-        return People(target, Held(values), Held(values / np.where(spreads > 0, spreads, 1)))
-
-    def _values(self, row: Row, suffix: str, indices: Array) -> Array:
-        values = np.full((len(row), len(indices)), np.nan)
-        for scan, table in zip(values, (self._tables[member.prefix] for member in row), strict=True):
-            scan[np.searchsorted(indices, table.indices)] = table.values[suffix]
-        return values[1] - values[0] if len(row) == 2 else values[0]
+        scaled = values / np.where(spreads > 0, spreads, 1)
+        return People(replace(target, names=names), Held(values), Held(scaled))

@@ -21,32 +21,22 @@ from bids_hmri.derivatives.spaces import OutputSpace, find_template, study_templ
 from bids_hmri.derivatives.store import Staging, additions_complete, is_on_record, record_path
 from bids_hmri.derivatives.templates import default_template, with_grey_nuclei
 from bids_hmri.derivatives.transforms import read_warp
-from bids_hmri.group.cohort import (
-    smoothing_of,
-)
+from bids_hmri.group.cohort import smoothing_of
 from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.anatomy.warping import ROUNDS, average, contribution
-from bids_hmri.participant.longitudinal.stored import (
-    StoredHead,
-    outputs_of,
-    read_midpoint,
-    read_pose,
-    supplied_map_gone,
-)
+from bids_hmri.participant.longitudinal import stored
 from bids_hmri.participant.normalise.spaces import write_in_space
 from bids_hmri.participant.normalise.warp import LEAST_NORMALISED_DICE, Normalisation, is_normalised
-from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY, Settings, SpaceSettings
+from bids_hmri.settings.request import Request
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY, SpaceSettings
 
 
 def normalise_to_study(
-    members: Sequence[Member],
-    output: Path,
-    spaces: Sequence[OutputSpace],
-    settings: Settings,
-    mapper: Mapper,
-    journal: Journal,
+    request: Request, members: Sequence[Member], spaces: list[OutputSpace], mapper: Mapper, journal: Journal
 ) -> None:
     """Build the study's template, and warp everyone to it. If it exists, only newcomers are warped."""
+    output = request.output
+    settings = request.settings
     segmented = [member for member in members if member.is_segmented]
     rebuilt = settings.run.overwrite or not all(path.exists() for path in study_template_paths(output))
     if rebuilt:
@@ -68,7 +58,7 @@ def normalise_to_study(
     due = [member for member in segmented if rebuilt or not _is_current(member, spaces)]
     with journal.stage(f"Normalising {len(due)} participant(s) to the study template"):
         failures = list(mapper(partial(_normalise, spaces, settings.space), _sharing_a_warp(due)))
-    journal.warn(finding for member in due for finding in supplied_map_gone(member))
+    journal.warn(finding for member in due for finding in stored.supplied_map_gone(member))
     journal.warn(study_normalisation_failed([prefix for prefixes in failures for prefix in prefixes]))
 
 
@@ -81,13 +71,14 @@ def _sharing_a_warp(members: Sequence[Member]) -> list[list[Member]]:
     return list(groups.values())
 
 
-def _warp(member: Member, template: Template) -> tuple[StoredHead, Normalisation]:
+def _warp(member: Member, template: Template) -> tuple[stored.StoredHead, Normalisation]:
     """Of the member's own head, or of the mean head at its midpoint."""
     saved = member.transform_to(DEFAULT_TEMPLATE, "xfm.h5")
-    head = read_midpoint(member) if member.metrics.midpoint else StoredHead.read(member)
-    affine = (
-        np.linalg.inv(read_pose(member)) @ read_warp(saved).affine if saved.exists() else head.find_affine()
-    )
+    head = stored.read_midpoint(member) if member.metrics.midpoint else stored.StoredHead.read(member)
+    if saved.exists():
+        affine = np.linalg.inv(stored.read_pose(member)) @ read_warp(saved).affine
+    else:
+        affine = head.find_affine()
     return head, head.warp_to(template, affine)
 
 
@@ -117,12 +108,14 @@ def _normalise(
     if not is_normalised(shared):
         return [member.prefix for member in members]
     for member in members:
-        pose, mean = read_pose(member), whole if member.metrics.midpoint else None
-        stored = StoredHead.read(member) if mean else whole
-        head = stored.with_maps(member, smoothing_of(member, settings), mean, pose)
+        pose = stored.read_pose(member)
+        mean = whole if member.metrics.midpoint else None
+        own = stored.StoredHead.read(member) if mean else whole
+        head = own.with_maps(member, smoothing_of(member, settings), mean, pose)
         with exclusive(member.root / member.person), Staging(member.root, member.person) as staging:
             for space in spaces:
-                write_in_space(head, space, shared.moved(pose), outputs_of(member, head, staging), Previews())
+                outputs = stored.outputs_of(member, head, staging)
+                write_in_space(head, space, shared.moved(pose), outputs, Previews())
             staging.extend(record_path(member.entities))
     return []
 

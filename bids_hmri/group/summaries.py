@@ -72,7 +72,8 @@ def write_masks_and_means(
     The masks come from the mean tissues, smoothed by `fwhm` in mm.
     """
     members = [member for member in members if space.has(member, "probseg", label="GM", desc="modulated")]
-    threshold, entities = request.settings.group.mask_threshold, space.template_entities
+    threshold = request.settings.group.mask_threshold
+    entities = space.template_entities
     stamp = stamp_of([m.folder for m in members], [fwhm, threshold, [m.prefix for m in members]])
     record = Path("group", "log", f"{format_entities(entities)}_record.json")
     if not request.settings.run.overwrite and is_current(request.output, record, stamp):
@@ -86,9 +87,11 @@ def write_masks_and_means(
     masks = {
         tissue: (density.argmax(0) == n) & (density[n] > threshold) for n, tissue in enumerate(TISSUES[:2])
     }
+    del density  # three volumes, which the mean maps below do not need
     with Staging(request.output, "group") as staging:
         resolution = {"Resolution": f"{space.header.grid.spacing.min():g} mm"} if "res" in entities else {}
-        outputs, rsem = Outputs(staging, entities, space.header, sidecar=resolution), []
+        outputs = Outputs(staging, entities, space.header, sidecar=resolution)
+        rsem = []
         for (tissue, mask), mean in zip(masks.items(), means, strict=False):
             description = f"Mean smoothed {tissue} density above {threshold:g} and above the other tissues'"
             outputs.stating(Description=description).image("mask", mask, label=tissue)
@@ -192,12 +195,11 @@ def _write_moments(
         others = [] if ending else set(members) - set(owners)
         if any(suffix in space.smoothed_maps(member) for member in others):
             owners = [member for member in members if suffix in space.smoothed_maps(member)]
-            what, read = "tissue-smoothed maps, each in its tissue's mask", from_smoothed
+            what = "tissue-smoothed maps, each in its tissue's mask"
+            read = from_smoothed
         if owners:
-            moments, own = (
-                _moments(owners, space, read),
-                outputs.stating(Units="arbitrary") if ending == "MSNR" else outputs,
-            )
+            moments = _moments(owners, space, read)
+            own = outputs.stating(Units="arbitrary") if ending == "MSNR" else outputs
             for name in ("mean", "sd", "sem"):
                 described = own.stating(Description=f"{name} over {len(owners)} images of the {what}")
                 described.image(suffix, getattr(moments, name).astype(np.float32), desc=name + ending)
@@ -213,7 +215,8 @@ def _write_relative_sem(
     if len(owners) < 2:
         return []
     means = {m: "mean" if space.has(m, suffix, desc="mean") else "" for m in owners}
-    baseline, rows = _moments(owners, space, lambda m: space.read(m, suffix, desc=means[m])).sem, []
+    baseline = _moments(owners, space, lambda m: space.read(m, suffix, desc=means[m])).sem
+    rows = []
     readers: dict[str, _ImageOf] = {"Combined": lambda m: space.read(m, suffix)}
     for n in range(min(len(runs[m]) for m in owners)):
         readers[f"Run{n + 1}"] = partial(lambda n, m: space.read(m, suffix, run=runs[m][n]), n)
@@ -222,6 +225,7 @@ def _write_relative_sem(
         rsem = 100 * (np.divide(sem, baseline, out=np.ones_like(baseline), where=baseline > 0) - 1)
         described = outputs.stating(Description=f"rSEM over {len(owners)} people: {name}", Units="percent")
         described.image(suffix, rsem.astype(np.float32), desc=f"rsem{name}")
+        outputs.staging.wait()  # whole volumes must not pile up
         medians = {f"median_{t}": float(np.median(rsem[mask])) for t, mask in masks.items() if mask.any()}
         rows.append({"map": suffix, "estimate": name, **medians})
     return rows

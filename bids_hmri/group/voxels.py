@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,32 +16,25 @@ from bids_hmri.derivatives.maps import warp_stored
 from bids_hmri.derivatives.members import GroupSpace, Member
 from bids_hmri.group.covariates import Row
 from bids_hmri.group.sample import Sample
-from bids_hmri.group.sources import People, Target, least_rows, name_of
+from bids_hmri.group.sources import People, Target, least_rows
 from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
-from bids_hmri.numerics.stats.chunks import (
-    Chunk,
-    CohortValues,
-    Result,
-    voxel_chunks,
-    with_common_gaps,
-    within,
-)
+from bids_hmri.numerics.stats.chunks import Chunk, Result, Task, voxel_chunks, with_common_gaps, within
 from bids_hmri.settings.group import VOLUME, GroupSettings
 
 _BUFFER = 16_000_000  # values gathered before they are written
-
 _LEAST_IMAGED = 0.95  # of the tissue around a voxel, for its volume to count
 
 
 @dataclass(frozen=True)
 class ScratchFile:
-    """Each block is a (people, voxels) array of its own, so reading it is one contiguous read."""
+    """Each chunk is a (people, voxels) array of its own, so reading it is one contiguous read."""
 
     path: Path
     people: int
     voxels: int
 
     def write(self, rows: Iterable[Array]) -> None:
+        """Write the file from each person's (voxels,) values."""
         buffer = np.empty((int(np.clip(_BUFFER // self.voxels, 1, self.people)), self.voxels), np.float32)
         with writing(self.path), self.path.open("wb") as file:
             for person, row in enumerate(rows):
@@ -56,10 +48,10 @@ class ScratchFile:
                         file.write(buffer[: filled + 1, part].tobytes())
 
     def read(self, part: slice) -> Array:
+        """Read one chunk as (people, voxels)."""
         count = self.people * (part.stop - part.start)
-        return np.fromfile(self.path, np.float32, count, offset=4 * part.start * self.people).reshape(
-            self.people, -1
-        )
+        values = np.fromfile(self.path, np.float32, count, offset=4 * part.start * self.people)
+        return values.reshape(self.people, -1)
 
 
 @dataclass(frozen=True)
@@ -67,31 +59,24 @@ class StoredCohort:
     values: ScratchFile
     local: ScratchFile | None
     least_people: int  # voxels with fewer have no data at all
-    mapper: Mapper = map_in_threads
-    maps: int = 1  # for a joint test, each person has so many successive rows
+    mapper: Mapper
+    maps: int  # for a joint test, each person has so many successive rows
 
     @property
     def size(self) -> int:
         return self.values.voxels
 
     def map(self, function: Callable[[Chunk], Result]) -> Iterator[Result]:
-        task = partial(_apply, function, self.values, self.local, self.least_people, self.maps)
+        task = partial(replace(self, mapper=map_in_threads)._apply, function)  # a cluster cannot be sent
         return self.mapper(task, voxel_chunks(self.values.people, self.size))
 
-    def share_out(self, function: Callable[[CohortValues, Any], Result], items: Sequence) -> Iterator[Result]:
+    def share_out(self, function: Task[Result], items: Sequence) -> Iterator[Result]:
         return self.mapper(partial(function, replace(self, mapper=map_in_threads)), items)
 
-
-def _apply(
-    function: Callable[[Chunk], Result],
-    values: ScratchFile,
-    local: ScratchFile | None,
-    least: int,
-    maps: int,
-    part: slice,
-) -> Result:
-    data = values.read(part).reshape(-1, maps, part.stop - part.start).swapaxes(0, 1)
-    return function(Chunk(part, with_common_gaps(data, least), local.read(part) if local else None))
+    def _apply(self, function: Callable[[Chunk], Result], part: slice) -> Result:
+        data = self.values.read(part).reshape(-1, self.maps, part.stop - part.start).swapaxes(0, 1)
+        local = self.local.read(part) if self.local else None
+        return function(Chunk(part, with_common_gaps(data, self.least_people), local))
 
 
 @dataclass(frozen=True)
@@ -125,6 +110,7 @@ class TissueMap:
     fwhm: float
 
     def values(self, row: Row) -> Array:
+        """Return a row's (voxels,) values, or their change between its two scans, with NaN in gaps."""
         images = [self._values(member) for member in row]
         return images[1] - images[0] if len(row) == 2 else images[0]
 
@@ -187,7 +173,7 @@ class TissueMap:
 
 @dataclass(frozen=True)
 class VoxelReader:
-    """It keeps everyone's voxels in scratch files, from which blocks of them can be read."""
+    """It keeps everyone's voxels in scratch files, from which chunks of them can be read."""
 
     space: GroupSpace
     masks: Mapping[str, Array]  # by tissue
@@ -202,8 +188,11 @@ class VoxelReader:
         """Those that the search volume reaches."""
         return [t for t in self.settings.tissues if self.search is None or self.search[self.masks[t]].any()]
 
-    def read(self, maps: tuple[str, ...], tissue: str, sample: Sample) -> People:
-        rows, region = sample.rows, Region(self.space.header.grid, self.masks[tissue])
+    def read(self, target: Target, sample: Sample) -> People:
+        maps = target.maps
+        tissue = target.tissue
+        rows = sample.rows
+        region = Region(self.space.header.grid, self.masks[tissue])
         size = len(region.indices)
         if not size:
             raise BadDataError(
@@ -211,7 +200,8 @@ class VoxelReader:
                 "group.tissues."
             )
         sources = [TissueMap(self.space, suffix, tissue, region, self.fwhm) for suffix in maps]
-        values, local = ScratchFile(self.scratch / "values", len(rows) * len(maps), size), None
+        values = ScratchFile(self.scratch / "values", len(rows) * len(maps), size)
+        local = None
         pairs = [(source, row) for row in rows for source in sources]
         values.write(map_in_threads(lambda pair: pair[0].values(pair[1]), pairs, 1))
         if self.settings.weighting == "voxelwise" and len(maps) == 1 and maps[0] != VOLUME:
@@ -220,6 +210,4 @@ class VoxelReader:
         whole = StoredCohort(values, local, least_rows(sample, self.settings), self.mapper, len(maps))
         searched = region if self.search is None else Region(region.grid, region.mask & self.search)
         chosen = searched.mask[region.mask]
-        return People(
-            Target(name_of(maps), maps, tissue, searched), within(whole, chosen), whole, region, chosen
-        )
+        return People(replace(target, region=searched), within(whole, chosen), whole, region, chosen)

@@ -7,42 +7,33 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bids_hmri.core.arrays import Array, Region
+from bids_hmri.core.arrays import Array
 from bids_hmri.core.documents import to_json
 from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.derivatives.models import AnalysisRecord, ModelRecord
 from bids_hmri.group.sample import Sample, indices_for
 from bids_hmri.group.sources import People
 from bids_hmri.group.workspace import ModelWorkspace
-from bids_hmri.numerics.stats.analysis import (
-    CohortNoise,
-    NoiseOptions,
-    Residuals,
-    diagnose,
-    fit_noise,
-    folds_of,
-    presence,
-)
+from bids_hmri.numerics.stats import analysis as stats
 from bids_hmri.numerics.stats.weighting import Weighting
 from bids_hmri.settings.group import VOLUME, GroupSettings
 
 LEAST_COVERAGE = 0.5
-TREND_P, MOST_TREND = 0.001, 0.2
+TREND_P = 0.001
+MOST_TREND = 0.2
 
 
 @dataclass(frozen=True)
 class Analysis:
     """The noise model of one map in one tissue."""
 
-    suffix: str
-    tissue: str
-    region: Region | None  # the whole tissue, whatever is searched
+    people: People
     counts: Array  # of the people in each voxel
     coverage: Array  # each person's share of the voxels
     indices: pd.DataFrame  # those of the contrasts that make this map
-    noise: CohortNoise
-    before: Residuals  # with equal weights
-    after: Residuals
+    noise: stats.CohortNoise
+    before: stats.Residuals  # with equal weights
+    after: stats.Residuals
 
 
 def weigh(people: People, work: ModelWorkspace) -> Analysis:
@@ -56,39 +47,35 @@ def weigh(people: People, work: ModelWorkspace) -> Analysis:
 
 def _analyse(people: People, sample: Sample, settings: GroupSettings) -> Analysis:
     """The noise model, and the residuals' diagnostics without and with its weights."""
-    cohort, target, design = people.whole, people.target, sample.design
-    table, method = indices_for(target.suffix, sample.indices), settings.weighting
+    cohort = people.whole
+    target = people.target
+    design = sample.design
+    table = indices_for(target.suffix, sample.indices)
+    method = settings.weighting
     if method == "voxelwise" and (target.suffix == VOLUME or target.region is None):
         method = "quiqi"  # neither has local standard errors
-    indices, power = table.to_numpy(float), None if settings.max_power == "auto" else int(settings.max_power)
-    folds = folds_of(sample.people) if target.region is None else None
-    noise = fit_noise(
-        cohort, design, indices, NoiseOptions(method, power, settings.positive, sample.groups, folds)
-    )
-    before, order = diagnose(cohort, design, indices, Weighting(np.ones(len(indices))), settings.arch_lag)
-    after = before
-    if noise.candidates:
-        after = diagnose(cohort, design, indices, noise.weighting, settings.arch_lag, order)[0]
-    return Analysis(
-        target.suffix, target.tissue, people.region, *presence(cohort), table, noise, before, after
-    )
-
-
-def joint_weighting(analyses: Sequence[Analysis], tissue: str) -> Weighting:
-    """Return one weight for each person in a joint test: each map's variances have the mean 1."""
-    return Weighting(np.mean([a.noise.weighting.variances for a in analyses if a.tissue == tissue], axis=0))
+    indices = table.to_numpy(float)
+    power = None if settings.max_power == "auto" else int(settings.max_power)
+    folds = stats.folds_of(sample.people) if target.region is None else None
+    options = stats.NoiseOptions(method, power, settings.positive, sample.groups, folds)
+    noise = stats.fit_noise(cohort, design, indices, options)
+    diagnose = partial(stats.diagnose, cohort, design, indices)
+    before, order = diagnose(Weighting(np.ones(len(indices))), settings.arch_lag)
+    after = diagnose(noise.weighting, settings.arch_lag, order)[0] if noise.candidates else before
+    return Analysis(people, *stats.presence(cohort), table, noise, before, after)
 
 
 review_analysis = Checklist[[Analysis, Sample]]()
 
 
 def _notes(analysis: Analysis, sample: Sample, settings: GroupSettings) -> Iterator[str]:
-    wanted, power = settings.max_power, analysis.noise.power
+    wanted = settings.max_power
+    power = analysis.noise.power
+    suffix = analysis.people.target.suffix
     if settings.weighting != "none" and wanted != "auto" and power < wanted:
         yield (
-            f"{sample.size} cannot identify the power {wanted} for {analysis.suffix}; it is lowered to "
-            f"{power}. So the weights follow a simpler curve of the motion indices, as is usual in a small "
-            "study."
+            f"{sample.size} cannot identify the power {wanted} for {suffix}; it is lowered to {power}. "
+            "So the weights follow a simpler curve of the motion indices, as is usual in a small study."
         )
     if settings.weighting == "voxelwise" and (
         settings.regions or settings.joint_maps or VOLUME in sample.maps
@@ -107,7 +94,7 @@ def partial_coverage(analysis: Analysis, sample: Sample) -> Messages:
     least = analysis.coverage.min()
     if analysis.counts.any() and least < LEAST_COVERAGE:
         worst = sample.rows[int(np.argmin(analysis.coverage))][0].prefix
-        whole = f"{analysis.tissue} mask" if analysis.region else "regions"
+        whole = f"{analysis.people.target.tissue} mask" if analysis.people.region else "regions"
         yield f"{worst} has data in only {least:.0%} of the {whole}."
 
 
@@ -124,24 +111,28 @@ def uneven_residuals(analysis: Analysis, sample: Sample) -> Messages:
     after = analysis.after.summary
     if after["GlobalP"] < TREND_P and after["GlobalR2"] - after["GlobalR2ByChance"] > MOST_TREND:
         yield (
-            f"The residuals of {analysis.suffix} in {analysis.tissue} depend on motion (R² "
-            f"{after['GlobalR2']:.2f}), so the tests lose power."
+            f"The residuals of {analysis.people.target} depend on motion (R² {after['GlobalR2']:.2f}), "
+            "so the tests lose power."
         )
 
 
-def write_analysis(analysis: Analysis, searched: Array | slice, tested: Array, work: ModelWorkspace) -> None:
-    """Write the weights and diagnostics. Of the `searched` voxels, the (voxels,) `tested` have statistics."""
-    before, after, noise, people = analysis.before, analysis.after, analysis.noise, work.sample.people
-    path, arch = (
-        partial(work.record.path, analysis.suffix, analysis.tissue),
-        "-log10 of the adjusted p of Engle's ARCH test",
-    )
+def write_analysis(analysis: Analysis, tested: Array, work: ModelWorkspace) -> None:
+    """Write the weights and diagnostics. Of the searched voxels, the (voxels,) `tested` have statistics."""
+    before = analysis.before
+    after = analysis.after
+    noise = analysis.noise
+    people = work.sample.people
+    target = analysis.people.target
+    region = analysis.people.region
+    searched = analysis.people.searched
+    path = partial(work.record.path, target.suffix, target.tissue)
+    arch = "-log10 of the adjusted p of Engle's ARCH test"
     for name, values, meaning in (
         ("count", analysis.counts, "People with data"),
         ("archBefore", -np.log10(before.arch_p), f"{arch}, with equal weights"),
         ("archAfter", -np.log10(after.arch_p), f"{arch}, after weighting"),
     ):
-        work.write_statistic(path("statmap.nii.gz", stat=name), values, analysis.region, Description=meaning)
+        work.write_statistic(path("statmap.nii.gz", stat=name), values, region, Description=meaning)
     columns = {
         "variance": noise.weighting.variances,
         "weight": 1 / noise.weighting.variances,
@@ -151,8 +142,8 @@ def write_analysis(analysis: Analysis, searched: Array | slice, tested: Array, w
     } | {name: analysis.indices[name].to_numpy() for name in analysis.indices}
     work.write_by_person(path("weights.tsv"), columns)
     record = AnalysisRecord(
-        map=analysis.suffix,
-        tissue=analysis.tissue,
+        map=target.suffix,
+        tissue=target.tissue,
         weighting=work.settings.weighting,
         indices=list(analysis.indices),
         max_power=noise.power,
@@ -168,19 +159,20 @@ def write_analysis(analysis: Analysis, searched: Array | slice, tested: Array, w
         voxels_with_missing_people=int((tested & (analysis.counts[searched] < len(people))).sum()),
     )
     work.staging.add(path("diagnostics.json"), to_json(record))
+    work.staging.wait()  # so that these images are not encoded while the next ones are read
     work.record = work.record.updated(analyses=[*work.record.analyses, record])
 
 
 def describe(record: ModelRecord) -> Iterator[str]:
     """Yield this step's part of the methods text."""
-    analyses, columns, groups = (
-        record.analyses,
-        record.settings.quality_columns,
-        record.settings.variance_groups,
-    )
+    analyses = record.analyses
+    columns = record.settings.quality_columns
+    groups = record.settings.variance_groups
     indices = f"the quality indices {', '.join(columns)}" if columns else "their motion degradation indices"
-    modelled, plain = [a for a in analyses if a.max_power], [a for a in analyses if not a.max_power]
-    positive, local = [a for a in modelled if a.positive_coefficients], [a for a in analyses if a.kappa]
+    modelled = [a for a in analyses if a.max_power]
+    plain = [a for a in analyses if not a.max_power]
+    positive = [a for a in modelled if a.positive_coefficients]
+    local = [a for a in analyses if a.kappa]
 
     def scope(chosen: Sequence[AnalysisRecord], among: Sequence[AnalysisRecord] = analyses) -> str:
         return (

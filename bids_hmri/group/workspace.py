@@ -26,7 +26,7 @@ class ModelWorkspace:
     record: ModelRecord
     staging: Staging
     journal: Journal
-    header: Header | None  # of its images; a model of regions has none
+    header: Header | None  # of its images
 
     @property
     def settings(self) -> GroupSettings:

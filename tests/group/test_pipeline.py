@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import weakref
 
 import nibabel as nib
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
+from bids_hmri.group import summaries
 from tests.cohorts import AFFINE, EFFECT, SHAPE, save, write_member
 from tests.group.conftest import Cohort
 from tests.harness import MNI
@@ -203,3 +205,17 @@ def test_a_real_participants_table(public_data, tmp_path, capsys):
     )
     assert len(cohort.tsv("design.tsv")) == 138
     assert cohort.statistic("logpFWE")[EFFECT].min() > 1.3
+
+
+def test_the_smoothed_tissues_are_freed_before_the_mean_maps(cohort, monkeypatch):
+    smoothed, alive, smooth = [], [], summaries.smooth
+
+    def watched(*arguments):
+        volume = smooth(*arguments)
+        smoothed.append(weakref.ref(volume.data))
+        return volume
+
+    monkeypatch.setattr(summaries, "smooth", watched)
+    monkeypatch.setattr(summaries, "_write_moments", lambda *_: alive.append(smoothed[0]() is not None))
+    cohort.run()
+    assert set(alive) == {False}

@@ -1,25 +1,19 @@
 """One contrast: its estimate, p-values that hold under unequal variances, and their correction."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from bids_hmri.core.arrays import Array
+from bids_hmri.numerics.stats import permutation
 from bids_hmri.numerics.stats.chunks import Chunk, CohortValues, one_map
 from bids_hmri.numerics.stats.clusters import Neighbourhood
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.glm import contrast_statistics, false_discovery, fit_glm, p_and_z
 from bids_hmri.numerics.stats.joint import hotelling
-from bids_hmri.numerics.stats.permutation import (
-    Scheme,
-    Scorer,
-    Search,
-    Statistic,
-    family_wise_p,
-    null_distribution,
-)
+from bids_hmri.numerics.stats.permutation import Scheme, Scorer, Search, Statistic, family_wise_p
 from bids_hmri.numerics.stats.resampled import LeastSquares, WildBootstrap
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, clustered, dof_correction, sandwich
 from bids_hmri.numerics.stats.weighting import Weighting, own_variances
@@ -36,13 +30,11 @@ class UncorrectedTest:
     tail: int
     weighting: Weighting
 
-    def with_sandwich(self, dof_factor: float, block: Chunk) -> Statistics:
-        weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
-        fit = fit_glm(self.basis, block.values, weights)
-        maps, robust = (
-            contrast_statistics(fit, self.rows, self.test),
-            sandwich(self.basis, tested, weights, fit),
-        )
+    def with_sandwich(self, dof_factor: float, chunk: Chunk) -> Statistics:
+        weights, tested = self.weighting.weights(self.basis, chunk), len(self.rows)
+        fit = fit_glm(self.basis, chunk.values, weights)
+        maps = contrast_statistics(fit, self.rows, self.test)
+        robust = sandwich(self.basis, tested, weights, fit)
         # Where gaps in the data leave one person in a level, only the model can give their variance.
         possible, plain_dof = robust.dof > 0.5, np.where(fit.usable, fit.dof, np.nan)
         dof = np.where(possible, np.minimum(dof_factor * robust.dof, fit.dof), plain_dof)
@@ -52,43 +44,38 @@ class UncorrectedTest:
             maps["stderr"] = np.sqrt(maps["variance"] * ratio)
         return maps | self._tail_areas(f, tested, dof, maps.get("t"))
 
-    def with_own_noise(self, own: Array, block: Chunk) -> Statistics:
-        weighted = fit_glm(self.basis, block.values, self.weighting.weights(self.basis, block))
-        fit = fit_glm(self.basis, block.values, 1 / own)
+    def with_own_noise(self, own: Array, chunk: Chunk) -> Statistics:
+        weighted = fit_glm(self.basis, chunk.values, self.weighting.weights(self.basis, chunk))
+        fit = fit_glm(self.basis, chunk.values, 1 / own)
         maps, tested = (contrast_statistics(each, self.rows, self.test) for each in (weighted, fit))
         if self.test == "t":
             maps["stderr"] = np.sqrt(tested["variance"])
         dof = np.where(fit.usable, fit.dof, np.nan)
         return maps | self._tail_areas(_f(tested), len(self.rows), dof, tested.get("t"))
 
-    def in_blocks(self, blocks: Array, block: Chunk) -> Statistics:
-        weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
-        fits = [fit_glm(self.basis, values, weights) for values in block.maps]
+    def in_blocks(self, blocks: Array, chunk: Chunk) -> Statistics:
+        weights, tested = self.weighting.weights(self.basis, chunk), len(self.rows)
+        fits = [fit_glm(self.basis, values, weights) for values in chunk.maps]
         found = clustered(self.basis, tested, weights, fits, blocks)
         maps = {"F": found.f} | _shares(found.shares)
         if self.test == "t" and len(fits) == 1:
             effect, scale = (self.rows @ fits[0].coefficients)[0] + 0 * found.f, self.rows[0, -1] ** 2
-            maps = {
-                "effect": effect,
-                "variance": scale * found.variance,
-                "varianceCR0": scale * found.uncorrected,
-            }
-            maps |= {"stderr": np.sqrt(maps["variance"]), "t": np.copysign(np.sqrt(found.f), effect)}
+            variance = scale * found.variance
+            maps = {"effect": effect, "variance": variance, "varianceCR0": scale * found.uncorrected}
+            maps |= {"stderr": np.sqrt(variance), "t": np.copysign(np.sqrt(found.f), effect)}
         return maps | self._tail_areas(found.f, tested * len(fits), found.dof, maps.get("t"))
 
-    def jointly(self, own: Array, block: Chunk) -> Statistics:
+    def jointly(self, own: Array, chunk: Chunk) -> Statistics:
         """Of independent people. Where they are too few for a sandwich, their `own` noise serves."""
-        weights, tested = self.weighting.weights(self.basis, block), len(self.rows)
-        fits = [fit_glm(self.basis, values, weights) for values in block.maps]
-        plain, robust = (
-            hotelling(fits, self.rows),
-            clustered(self.basis, tested, weights, fits, np.arange(len(own))),
-        )
+        weights, tested = self.weighting.weights(self.basis, chunk), len(self.rows)
+        fits = [fit_glm(self.basis, values, weights) for values in chunk.maps]
+        plain = hotelling(fits, self.rows)
+        robust = clustered(self.basis, tested, weights, fits, np.arange(len(own)))
         f, dof = robust.f, robust.dof
-        if (few := np.isfinite(plain.f) & ~(dof > FEWEST_DOF)).any():
-            other = hotelling(
-                [fit_glm(self.basis, values[:, few], 1 / own) for values in block.maps], self.rows
-            )
+        few = np.isfinite(plain.f) & ~(dof > FEWEST_DOF)
+        if few.any():
+            own_fits = [fit_glm(self.basis, values[:, few], 1 / own) for values in chunk.maps]
+            other = hotelling(own_fits, self.rows)
             f[few], dof[few] = other.f, other.dof
         return {"F": plain.f} | _shares(plain.shares) | self._tail_areas(f, tested * len(fits), dof, None)
 
@@ -100,7 +87,7 @@ class UncorrectedTest:
 
 
 def share_name(number: int) -> str:
-    """Of the statistic that holds one map's share in a joint test."""
+    """Return the name of the statistic that holds one map's share in a joint test."""
     return f"share{number}"
 
 
@@ -152,10 +139,6 @@ class ContrastTest:
             own = np.mean(each, axis=0)
         return cls(cohort, design, hypothesis, scheme, weighting, own, maps)
 
-    def on(self, cohort: CohortValues) -> "ContrastTest":
-        """Return the same test in a part of the voxels."""
-        return replace(self, cohort=cohort)
-
     def parametric(self, far_tail: bool = True) -> dict[str, Array]:
         """Return the estimate and its t or F, and the z, p and FDR of the sandwich test, each as (voxels,).
 
@@ -190,9 +173,8 @@ class ContrastTest:
         """
         statistic, tested = self._statistic()
         signed = self.hypothesis.test == "t" and self.maps == 1
-        search = Search(
-            tested * self.maps, signed, self.scheme.tail * signed, None if mask is None else cluster_p
-        )
+        tail = self.scheme.tail if signed else 0
+        search = Search(tested * self.maps, signed, tail, None if mask is None else cluster_p)
         f, heights, thresholds = np.hstack(list(self.cohort.map(partial(_observe, statistic, search))))
         neighbourhood, scorers, clusters, extents = None, {}, np.zeros(len(f), int), np.empty(0)
         if mask is not None:
@@ -200,10 +182,12 @@ class ContrastTest:
             clusters, extents = neighbourhood.label(heights)
             scorers = {name: make(mask, thresholds) for name, make in (factories or {}).items()}
         scores = {"voxel": np.abs(f), "cluster": np.append(0, extents)[clusters]}
-        scores |= {name: score(f) * np.sign(f) * (search.tail or 1) for name, score in scorers.items()}
+        scores |= {name: score(f) * np.sign(f) * (tail or 1) for name, score in scorers.items()}
         if not self.scheme.count:
             return Resampled(scores, clusters, {})
-        null = null_distribution(self.cohort, statistic, search, self.scheme, seed, neighbourhood, scorers)
+        null = permutation.null_distribution(
+            self.cohort, statistic, search, self.scheme, seed, neighbourhood, scorers
+        )
         return Resampled(scores, clusters, null)
 
     def _statistic(self) -> tuple[Statistic, int]:
@@ -238,11 +222,9 @@ class Evidence:
     @classmethod
     def of(cls, resampled: Resampled, p: Array, criterion: str) -> "Evidence":
         """Take the scores of a `criterion`, or without resampling the (voxels,) uncorrected `p`."""
-        return (
-            cls(np.abs(resampled.scores[criterion]), resampled.null[criterion])
-            if resampled.null
-            else cls(p, None)
-        )
+        if not resampled.null:
+            return cls(p, None)
+        return cls(np.abs(resampled.scores[criterion]), resampled.null[criterion])
 
 
 def corrected_across(family: Sequence[Evidence]) -> list[Array]:

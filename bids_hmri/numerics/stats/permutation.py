@@ -20,7 +20,6 @@ from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, design_dof, design_dof_over_blocks
 
 _FEWEST_FOR_FLIPS = 11  # below, flipped residuals are too poor a stand-in for the errors
-
 WHOLE_IMAGE_BYTES = 200_000_000  # what a worker holds of resampled images, for a `Scorer`
 _TIE = 1e-5  # statistics that differ by less than this share are equal
 
@@ -73,7 +72,10 @@ def choose_scheme(
     blocks: Array | None = None,
     tail: int = 0,
 ) -> Scheme:
-    """Flips need no equal variances, but cannot test one or two people and are inexact in tiny samples."""
+    """Choose how a contrast is resampled, at most `wanted` times. `blocks` is each row's number, as (rows,).
+
+    Flips need no equal variances, but cannot test one or two people and are inexact in tiny samples.
+    """
     (basis, tested), tail = design.partitioned(hypothesis), tail * (hypothesis.test == "t")
     if blocks is None:
         people, dof = len(basis), design_dof(basis, tested)
@@ -118,7 +120,7 @@ Scorer = Callable[[Array], Array]  # from a whole image of F, with the sign of t
 
 
 class Tile(NamedTuple):
-    voxels: Array  # within their block
+    voxels: Array  # within their chunk
     f: Array  # (resamplings, voxels), with the sign of the last tested column
     dof: Array
 
@@ -131,8 +133,8 @@ class Statistic(Protocol):
     def batch_size(self) -> int:
         """The resamplings that are worth doing at once."""
 
-    def observe(self, block: Chunk) -> tuple[Array, Array]:
-        """F with its sign, and the degrees of freedom. F is NaN where there is no test."""
+    def observe(self, chunk: Chunk) -> tuple[Array, Array]:
+        """Return the (voxels,) F with its sign, which is NaN without a test, and its degrees of freedom."""
 
     def resampler(self, draws: Array) -> Resampler:
         """For the (resamplings, people) `draws` of a scheme."""
@@ -162,8 +164,7 @@ class Search:
 
 
 def family_wise_p(observed: Array, null: Array) -> Array:
-    """Return the share of the (resamplings,) maxima `null` that reach each of the (voxels,) scores
-    `observed`.
+    """Return the share of the (resamplings,) maxima `null` that reach each (voxels,) score `observed`.
 
     The observed one and all ties count.
     """
@@ -215,15 +216,15 @@ def _extremes(
 
 
 def _scan_chunk(
-    resampler: Resampler, search: Search, images: Array | None, count: int, block: Chunk
+    resampler: Resampler, search: Search, images: Array | None, count: int, chunk: Chunk
 ) -> tuple[Array, Array, Array]:
     """Each resampling's largest F; and the (resampling, voxel) and height of all that form clusters.
 
-    The block's part of the `images` is filled in.
+    The chunk's part of the `images` is filled in.
     """
     maxima, hits, heights = np.zeros(count), [np.empty((2, 0), np.int32)], [np.empty(0, np.float32)]
-    for voxels, f, dof in resampler(block):
-        f, voxels = search.oriented(f), block.voxels.start + voxels
+    for voxels, f, dof in resampler(chunk):
+        f, voxels = search.oriented(f), chunk.voxels.start + voxels
         places, values = _scan(f, search.thresholds(dof).astype(f.dtype), voxels, maxima)
         hits.append(places)
         heights.append(values)
