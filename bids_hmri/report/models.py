@@ -1,16 +1,12 @@
 """A group model on the page: its design, its noise model, and its findings in voxels or regions."""
 
-import io
-import warnings
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
 from bids_hmri.core.catalogue import kind_of
@@ -21,13 +17,15 @@ from bids_hmri.core.tables import read_own_table
 from bids_hmri.derivatives.models import ROW_NAMES, AnalysisRecord, ContrastRecord, ModelRecord
 from bids_hmri.report import charts
 from bids_hmri.report.page import TITLES
-from bids_hmri.report.slices import Scale, colour_table, data_uri, encode
+from bids_hmri.report.slices import Scale, colour_table, encode, three_planes
 from bids_hmri.settings.group import JOINT, VOLUME
 
 _LEVEL = 0.05
 _SIGNIFICANT = -np.log10(_LEVEL) + 1e-6  # in single precision, 0.05 itself must not pass
 _Z, _Z_STEP = Scale(-8, 8, "coolwarm", "z"), 0.1  # the step is that of the viewer's bytes
-_MOST_CLUSTERS, _NEAREST_REGIONS = 15, 5
+_GREY = Scale(0, 1.4)  # of the mean tissues, in which white matter is 1
+_MOST_CLUSTERS = 15
+_NEAREST_REGIONS = 5
 _OUTDATED = (
     "The model {name} was made by version {version}, whose p-values are too small when groups differ in "
     "their variance or cohorts are small. Its findings are not shown. Run the group level for it again. "
@@ -38,7 +36,9 @@ class ModelSection:
     """What every model has. A subclass adds the findings, of which an outdated model shows none."""
 
     def __init__(self, output: Path, model: ModelRecord) -> None:
-        self.output, self.model, self.warnings = output, model, model.warnings
+        self.output = output
+        self.model = model
+        self.warnings = model.warnings
         design = read_own_table(output / model_path(model.name, "design.tsv"), ROW_NAMES)
         self.design = charts.design(design.select_dtypes("number").to_numpy())
         self.noise = [(analysis, self._noise_charts(analysis)) for analysis in model.analyses]
@@ -61,7 +61,8 @@ class ModelSection:
 
     def _result(self, contrast: ContrastRecord, suffix: str) -> dict[str, Any]:
         shares = self.model.maps if self.model.settings.joint_maps and suffix == JOINT else []
-        test, name = "F" if shares else contrast.test, TITLES.get(suffix, suffix)
+        test = "F" if shares else contrast.test
+        name = TITLES.get(suffix, suffix)
         result = {"title": f"{contrast.name} ({test}), {name}", "map": name, "test": test, "shares": shares}
         return result | self._findings(contrast, suffix, result)
 
@@ -76,7 +77,8 @@ class ModelSection:
         if not (titles and path.exists()):
             return []
         table = read_own_table(path, (*ROW_NAMES, "map", "regressor", "level")).dropna(subset="adjusted")
-        made, of_levels = [], contrast.of_levels or not contrast.regressor
+        made = []
+        of_levels = contrast.of_levels or not contrast.regressor
         for number, title in titles.items():
             for name, rows in table[table.iloc[:, 0] == number].groupby("map", sort=False):
                 units = ("ml" if self.model.regions else "ml/ml") if name == VOLUME else kind_of(name).units
@@ -109,15 +111,13 @@ class _RegionSection(ModelSection):
         return read_own_table(path, ("contrast", "test", "map", "units", "name")).dropna(subset="p")
 
     def _findings(self, contrast: ContrastRecord, suffix: str, result: dict[str, Any]) -> dict[str, Any]:
-        decisive, table, shares = (
-            "q_fdr" if self.model.criterion == "FDR" else "p_fwe",
-            self._table,
-            result["shares"],
-        )
-        rows = table[(table["contrast"] == contrast.name) & (table["map"] == suffix)].sort_values(
-            [decisive, "p"]
-        )
-        found, units = rows[rows[decisive] < _LEVEL], rows["units"].iloc[0]
+        table = self._table
+        shares = result["shares"]
+        decisive = "q_fdr" if self.model.criterion == "FDR" else "p_fwe"
+        rows = table[(table["contrast"] == contrast.name) & (table["map"] == suffix)]
+        rows = rows.sort_values([decisive, "p"])
+        found = rows[rows[decisive] < _LEVEL]
+        units = rows["units"].iloc[0]
         caption = f"{len(found)} of {len(rows)} regions are significant."
         if found.empty:
             caption += " These came nearest."
@@ -159,14 +159,12 @@ class _VoxelSection(ModelSection):
     def _findings(self, contrast: ContrastRecord, suffix: str, result: dict[str, Any]) -> dict[str, Any]:
         analysed = self.model.maps[0] if result["shares"] else suffix
         tissues = [analysis.tissue for analysis in self.model.analyses if analysis.map == analysed]
+        path_of = partial(self.model.path, suffix, contrast=contrast.name)
 
         def joined(statistic: str) -> Array:
             """The tissues' masks do not overlap."""
-            paths = [
-                self.model.path(suffix, t, "statmap.nii.gz", contrast=contrast.name, stat=statistic)
-                for t in tissues
-            ]
-            images = (read_volume(self.output / path).data for path in paths if (self.output / path).exists())
+            paths = [self.output / path_of(tissue, "statmap.nii.gz", stat=statistic) for tissue in tissues]
+            images = (read_volume(path).data for path in paths if path.exists())
             return sum(images, np.zeros_like(self.background.data))
 
         z = np.maximum(joined("z"), 0) if result["test"] == "F" else joined("z")
@@ -175,70 +173,51 @@ class _VoxelSection(ModelSection):
         shown = z * passed[0]
         peak = np.unravel_index(np.abs(shown if shown.any() else z).argmax(), z.shape)
         place = transform_points(self.background.affine, np.array(peak, float))
-        clusters, plots = [], []
+        caption = (
+            f"{passed[0].sum()} voxels at {self.model.criterion_words} < 0.05 across tissues; "
+            f"cut at {', '.join(f'{x:.0f}' for x in place)} mm"
+        )
+        grey = self._planes(self.background.data, peak)
+        overlay = (self._planes(shown, peak), _Z)
+        clusters = []
+        plots = []
         for tissue in tissues:
-            path = self.output / self.model.path(suffix, tissue, "clusters.tsv", contrast=contrast.name)
-            table = read_own_table(path, ["region"])
-            rows = table[table["p_across_tissues"] < _LEVEL][:_MOST_CLUSTERS].to_dict("records")
-            found = [row | {"label": f"{tissue} {row['cluster']:.0f}"} for row in rows]
-            titles = {
-                row["cluster"]: ": ".join(filter(None, (row["label"], row.get("region")))) for row in found
-            }
-            clusters += found
+            table = read_own_table(self.output / path_of(tissue, "clusters.tsv"), ["region"])
+            titles = {}
+            for row in table[table["p_across_tissues"] < _LEVEL][:_MOST_CLUSTERS].to_dict("records"):
+                label = f"{tissue} {row['cluster']:.0f}"
+                titles[row["cluster"]] = f"{label}: {row['region']}" if row.get("region") else label
+                clusters.append(row | {"label": label})
             plots += self._value_charts(contrast, suffix, tissue, titles)
         return {
-            "caption": f"{passed[0].sum()} voxels at {self.model.criterion_words} < 0.05 across tissues; "
-            f"cut at {', '.join(f'{x:.0f}' for x in place)} mm",
-            "picture": self._picture(shown, place),
+            "figure": three_planes(caption, grey, self.background.grid.spacing, _GREY, overlay=overlay),
             "significant": bool(passed[0].any()),
             "across_maps": bool(passed[1].any()),
             "p": 10 ** -float(corrected[0].max()),
             "p_across_maps": 10 ** -float(corrected[1].max()),
             "clusters": clusters,
             "plots": plots,
-            "layer": self._layer(
-                result["title"], z, np.packbits(passed, axis=0, bitorder="little")[0], place
-            ),
+            "layer": {"title": result["title"], "peak": place.tolist(), "picture": self._layer(z, passed)},
         }
 
-    def _picture(self, z: Array, place: Array) -> str:
-        from nilearn.plotting import plot_stat_map  # it takes a second, which the participant level is spared
-
-        shown, background = (self.background.like(data).crop(self.box) for data in (z, self.background.data))
-        figure, content = Figure((7, 2.6)), io.BytesIO()
-        style = {
-            "cmap": _Z.colours,
-            "vmin": _Z.low,
-            "vmax": _Z.high,
-            "colorbar": False,
-            "black_bg": True,
-            "dim": 0,
-        }
-        with warnings.catch_warnings(action="ignore"):  # about a map in which nothing has passed
-            images = (nib.Nifti1Image(volume.data, volume.affine) for volume in (shown, background))
-            plot_stat_map(
-                *images, place, figure=figure, draw_cross=False, resampling_interpolation="nearest", **style
-            )
-        figure.savefig(content, format="png", facecolor="black")
-        return data_uri(content.getvalue(), "png")
+    def _planes(self, data: Array, voxel: tuple) -> list[Array]:
+        places = np.subtract(voxel, [side.start for side in self.box])
+        return [data[self.box].take(place, axis, mode="clip") for axis, place in enumerate(places)]
 
     def _for_viewer(self, data: Array) -> Volume:
         cropped = self.background.like(data.astype(np.uint8)).crop(self.box)
         return cropped.every(cropped.grid.steps_for(2.0))
 
-    def _layer(self, title: str, z: Array, flags: Array, peak: Array) -> dict[str, Any]:
-        """z as a byte, and the thresholds passed as bits, in two channels of a lossless picture."""
+    def _layer(self, z: Array, passed: list[Array]) -> str:
+        """z as a byte, and the thresholds `passed` as bits, in two channels of a lossless picture."""
         levels = np.clip(np.round(z / _Z_STEP) + 128, 0, 255)
+        flags = np.packbits(passed, axis=0, bitorder="little")[0]
         pixels = np.stack([self._for_viewer(data).data for data in (levels, flags, np.zeros_like(flags))], -1)
-        return {
-            "title": title,
-            "peak": peak.tolist(),
-            "picture": encode(pixels.reshape(-1, *pixels.shape[2:]), "png"),
-        }
+        return encode(pixels.reshape(-1, *pixels.shape[2:]), "png")
 
     @cached_property
     def viewer(self) -> dict[str, Any]:
-        grey = self._for_viewer(np.clip(self.background.data / 1.4, 0, 1) * 255)
+        grey = self._for_viewer(np.clip(self.background.data / _GREY.high, 0, 1) * 255)
         return {
             "shape": grey.grid.shape,
             "affine": grey.affine.tolist(),
