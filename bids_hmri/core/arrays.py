@@ -121,6 +121,11 @@ class Region:
     grid: Grid
     mask: Array
 
+    @classmethod
+    def whole(cls, grid: Grid) -> "Region":
+        """Make the region that holds every voxel of a `grid`."""
+        return cls(grid, np.ones(grid.shape, bool))
+
     @cached_property
     def indices(self) -> Array:
         """The (voxels,) flat indices, in C order."""
@@ -135,6 +140,10 @@ class Region:
         voxels[:, 1] = np.tile(np.arange(ny, dtype=np.int16), nx).repeat(counts.ravel())
         voxels[:, 2] = np.broadcast_to(np.arange(nz, dtype=np.int16), self.grid.shape)[self.mask]
         return voxels
+
+    def points(self, chosen: Array | slice = slice(None)) -> Array:
+        """Return the (voxels, 3) world coordinates in mm, of all voxels or of those `chosen`."""
+        return transform_points(self.grid.affine, self.voxels[chosen])
 
     def volume(self, values: Array, fill: float = 0) -> Volume:
         """Lay out (voxels,) or (channels, voxels) `values` on the grid, with `fill` around them."""

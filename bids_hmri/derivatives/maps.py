@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Region, transform_points
+from bids_hmri.core.arrays import Array, Region
 from bids_hmri.core.catalogue import MAIN_MAPS
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.names import sidecar_of
@@ -111,7 +111,7 @@ def read_native_maps(member: Member) -> Iterator[NativeMaps]:
 def warp_stored(member: Member, suffix: str, desc: str, space: str, region: Region) -> Array:
     """Return a job's native image as (voxels,) over a `region` of a space to which the job was warped."""
     warp = read_warp(member.transform_to(space, "xfm.h5"))
-    points = warp.to_head(transform_points(region.grid.affine, region.voxels))
+    points = warp.to_head(region.points())
     coverage = sample(read_volume(member.path("mask", desc="valid")), points, 0.0)
     return sample_covered(read_volume(member.path(suffix, desc=desc)), points, coverage)
 

@@ -47,7 +47,7 @@ class Slicer:
     @classmethod
     def of_grid(cls, grid: Grid) -> "Slicer":
         """Make the planes through a whole grid."""
-        return cls(Region(grid, np.ones(grid.shape, bool)))
+        return cls(Region.whole(grid))
 
     @classmethod
     def through_largest(cls, mask: Array, region: Region) -> "Slicer":

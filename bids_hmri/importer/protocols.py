@@ -8,14 +8,8 @@ from itertools import permutations
 import numpy as np
 
 from bids_hmri.core.nifti import read_volume
+from bids_hmri.importer import recognition
 from bids_hmri.importer.measurements import Measurement
-from bids_hmri.importer.recognition import (
-    GIVEN,
-    facts_of,
-    has_repeats,
-    recognise_lone_receive_scans,
-    recognise_receive_scans,
-)
 from bids_hmri.numerics.physics.signal import Acquisition
 
 _LONGEST_TR, _LARGEST_ANGLE = 2.5, 90  # seconds and degrees, as the participant level has them
@@ -84,7 +78,7 @@ def find_protocol_sets(measurements: Sequence[Measurement]) -> list[ProtocolSet]
 
     for m in open_ones():
         _leave_out_unusable(m)
-    recognise_receive_scans(open_ones())
+    recognition.recognise_receive_scans(open_ones())
     _tell_mt(open_ones())
     _leave_out_aborted(open_ones())
     families = _group_contrasts(open_ones())
@@ -93,7 +87,7 @@ def find_protocol_sets(measurements: Sequence[Measurement]) -> list[ProtocolSet]
     for contrast_set in sets:
         _settle(contrast_set, sets)
     if any(len(contrast_set.contrasts) > 1 for contrast_set in sets):
-        recognise_lone_receive_scans(open_ones(), measurements)
+        recognition.recognise_lone_receive_scans(open_ones(), measurements)
     for m in open_ones():
         _settle_lone(m)
     return _without_other_scanners(sets, measurements)
@@ -102,15 +96,15 @@ def find_protocol_sets(measurements: Sequence[Measurement]) -> list[ProtocolSet]
 def _leave_out_unusable(m: Measurement) -> None:
     if not m.echo_times:
         m.leave_out('it is a map that the scanner computed. If it is an image, give part = "mag".')
-    elif has_repeats(m) and len(m.echo_times) <= 2 and (m.of("phase") or m.is_named("B0")):
+    elif recognition.has_repeats(m) and len(m.echo_times) <= 2 and (m.of("phase") or m.is_named("B0")):
         m.leave_out("it reads as B0, but is a time series. One B0 map is needed.")
-    elif has_repeats(m):
+    elif recognition.has_repeats(m):
         m.leave_out(
             "it has several volumes for one echo, and no header says how they differ. If they are parts or "
             'MT states, give a list such as part = ["mag", "phase"] or MTState = [false, true].'
         )
     elif not m.given_kind and (m.lead.tr > _LONGEST_TR or m.lead.angle > _LARGEST_ANGLE):
-        m.leave_out(f"its TR or its angle is too large for a map ({facts_of(m)}).")
+        m.leave_out(f"its TR or its angle is too large for a map ({recognition.facts_of(m)}).")
     elif not m.given_kind and len(m.echo_times) == 1 and m.is_named("localiser"):
         m.leave_out(f"it is a single image with a localiser's name. {_HOW_TO_TAKE}")
 
@@ -235,7 +229,7 @@ def _settle(contrast_set: ProtocolSet, sets: Sequence[ProtocolSet]) -> None:
     firsts: dict[Acquisition, Measurement] = {}
     for m in contrast_set.members:
         what = "A spoiled gradient echo with an MT pulse" if m.mt else "A spoiled gradient echo"
-        m.settle(suffix, f"{GIVEN if m.given_kind else what} ({facts_of(m)}).")
+        m.settle(suffix, f"{recognition.GIVEN if m.given_kind else what} ({recognition.facts_of(m)}).")
         if contrast_set.rank < main.rank and not m.given_kind:
             m.remark(
                 f'It stands apart from {main.members[0]}. If it belongs there, give kind = "{main.suffix}"'
@@ -260,7 +254,7 @@ def _level(m: Measurement) -> float:
 
 
 def _settle_lone(m: Measurement) -> None:
-    facts = facts_of(m)
+    facts = recognition.facts_of(m)
     if len(m.echo_times) == 2 and len(m.of("phase")) == 2 and m.of("mag"):
         m.settle("B0", f"Two echoes with their phase, and no other contrast like them ({facts}).")
     elif len(m.echo_times) == 2 and (m.is_named("B0") or not m.is_named("contrast")):

@@ -18,7 +18,7 @@ from bids_hmri.numerics.physics.decay import fit_decay, single_contrast_r2star
 from bids_hmri.numerics.physics.maps import map_snr, raw_snr
 from bids_hmri.numerics.physics.transmit import coverage
 from bids_hmri.numerics.spatial.masks import erode
-from bids_hmri.numerics.spatial.resampling import sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample_nearest
 from bids_hmri.participant.align import AlignedContrast
 from bids_hmri.participant.combine import Combination
 from bids_hmri.participant.fit.decay import preview_decay
@@ -119,7 +119,7 @@ def _measure_run(run: RunResult, anatomy: Anatomy | None, white: Volume | None) 
 def _motion_index(aligned: AlignedContrast, white: Volume) -> tuple[float, float]:
     """The deviation of the contrast's own R2* over white matter, and its relative excess over the noise."""
     native, times = aligned.native, aligned.times
-    echoes = native.data[:, sample_nearest(white, native.grid.points()).reshape(native.grid.shape)]
+    echoes = native.data[:, resample_nearest(white, native.grid)]
     rates = single_contrast_r2star(echoes, times)
     rates = rates[np.isfinite(rates)]
     if len(rates) < 30:

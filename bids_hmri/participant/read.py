@@ -14,7 +14,7 @@ from bids_hmri.dataset.scans import Scan
 from bids_hmri.numerics.physics import levels
 from bids_hmri.numerics.physics.levels import Ratio, looks_like_phase, offsets_from_line
 from bids_hmri.numerics.spatial.masks import head_mask, object_scale
-from bids_hmri.numerics.spatial.resampling import sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample_nearest
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import ScanSettings, Settings
 
@@ -120,7 +120,7 @@ def _screened(images: ContrastImages) -> ContrastImages:
     if grid.matches(reference.outline.grid):
         inside = reference.outline.every(steps).data
     else:
-        inside = sample_nearest(reference.outline, picked.grid.points()).reshape(picked.grid.shape)
+        inside = resample_nearest(reference.outline, picked.grid)
     air = _air_levels(picked, inside)
     found = replace(images.intensities, air=air.like(np.median(air.data, axis=0)))
     if len(contrast.echoes) > 1:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform_points
+from bids_hmri.core.arrays import Array, Region, Volume, bounding_box
 from bids_hmri.core.catalogue import STRUCTURES, TISSUES
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Messages, check
@@ -74,7 +74,7 @@ def _label(region: Region, warp: Warp, tissues: Array, nuclei: Array, lesions: A
     brain = tissues > 0
     labels = np.zeros(len(tissues), np.uint8)
     landmarks = default_landmarks()
-    places = warp.to_template(transform_points(region.grid.affine, region.voxels[brain]))
+    places = warp.to_template(region.points(brain))
     marked = lesions[region.mask][brain] >= 0.5
     labels[brain] = label_structures(places, tissues[brain], nuclei[brain], marked, landmarks)
     return Structures(labels, landmarks.atlas.names)
@@ -122,7 +122,7 @@ def tabulate_atlas(
     outputs: Outputs,
 ) -> None:
     """Write the table of one of the user's atlases."""
-    points = transform_points(native[0].region.grid.affine, native[0].region.voxels)
+    points = native[0].region.points()
     if atlas.space is not None:
         points = warps[atlas.space].warp.to_template(points)
     labels, names = _read_atlas(atlas)

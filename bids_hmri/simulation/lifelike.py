@@ -42,7 +42,7 @@ def head_from_image(labels: Volume, image: Volume, spacing: float = 1.0) -> Head
     grid = Grid(shape, outline.affine @ translation((steps - 1) / 2) @ np.diag([*steps, 1]))
     masks = labels.like(np.array([np.round(labels.data) == n for n in (1, 2, 3)], np.float32))
     flat = _without_bias(resample(image, labels.grid, 0.0), masks.data)
-    everywhere = Region(grid, np.ones(grid.shape, bool))
+    everywhere = Region.whole(grid)
     level = np.nan_to_num(sample_echoes([flat.data], flat.affine, everywhere)).reshape(grid.shape)
     grey, white, fluid = (flat.data[mask > 0] for mask in masks.data)
     darkest = np.percentile(fluid, 40) if fluid.size else 0

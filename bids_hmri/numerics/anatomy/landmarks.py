@@ -28,7 +28,7 @@ from bids_hmri.numerics.anatomy.template import (
 from bids_hmri.numerics.spatial import masks
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.filters import shrink, smooth
-from bids_hmri.numerics.spatial.resampling import resample, sample, sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample, resample_nearest, sample, sample_nearest
 
 _NUCLEI_REACH = 55.0  # mm from the brain's centre, within which they all lie
 _PAINT_SLOPE, _PAINT_OFFSET = 2, 0.5  # WM turns grey between a nucleus's probabilities 0.25 and 0.75
@@ -100,7 +100,7 @@ class Landmarks:
     def depth(self) -> Volume:
         """In mm, below all grey matter but the NUCLEI and below the brain's surface."""
         working = self.template.working
-        labels = sample_nearest(self.atlas.territories, working.grid.points()).reshape(working.grid.shape)
+        labels = resample_nearest(self.atlas.territories, working.grid)
         walls = masks.dilate(self.ventricles.data > _WALL_CHANCE, _WALL, working.grid.spacing)
         grey = (working.data[0] > 0.5) & (labels > 0) & ~self.atlas.is_one_of(labels, *NUCLEI) & ~walls
         grey |= self._deep(slice(len(NUCLEI), DEEP.index(VENTRICLE))).data > _DEEP_GREY

@@ -15,7 +15,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.numerics.noise.outliers import Neighbourhoods
-from bids_hmri.numerics.physics.decay import BLOCK, DecayFit
+from bids_hmri.numerics.physics.decay import CHUNK, DecayFit
 
 _WEAK, _STRONG = 2.0, 3.0  # SNRs; above the second, the logarithm of a magnitude has no bias to speak of
 _MOST_FLOOR = 2.5  # over the measured variance, which resampling lowers while the floor stays
@@ -116,7 +116,7 @@ def noise_images(
                 in_slope = noise * trains[c].lever * images[c, chunk] / response
                 found[len(trains)][chunk] += np.nan_to_num(in_slope)
 
-    in_parallel(fill, slices(images.shape[1], 4 * BLOCK))
+    in_parallel(fill, slices(images.shape[1], 4 * CHUNK))
     return found
 
 

@@ -14,7 +14,7 @@ from bids_hmri.core.compiled import lean_kernel
 from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.numerics.physics.rician import bessel_ratio
 
-BLOCK = 8192  # voxels whose temporaries stay in the processor's cache
+CHUNK = 8192  # voxels whose temporaries stay in the processor's cache
 _MAX_ITERATIONS = 50
 
 
@@ -91,7 +91,7 @@ def fit_decay(
         with np.errstate(all="ignore"):
             _fit_chunk(echoes, times, method, passes, sigma, shares, gains, fit.select(chunk))
 
-    in_parallel(fit_chunk, slices(count, 2 * BLOCK))
+    in_parallel(fit_chunk, slices(count, 2 * CHUNK))
     return fit
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.parallel import in_parallel, slices
-from bids_hmri.numerics.physics.decay import BLOCK, DecayFit
+from bids_hmri.numerics.physics.decay import CHUNK, DecayFit
 from bids_hmri.numerics.physics.parameters import (
     Estimate,
     SignalModel,
@@ -109,7 +109,7 @@ def compute_maps(
                 if values is not None:
                     getattr(maps[name], part)[chunk] = values
 
-    in_parallel(fill, slices(count, 4 * BLOCK))
+    in_parallel(fill, slices(count, 4 * CHUNK))
     return maps
 
 

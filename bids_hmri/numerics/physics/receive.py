@@ -152,7 +152,7 @@ def _on_common_grid(images: Sequence[Volume]) -> tuple[Volume, Array]:
     """The images as channels on the first one's grid, and where all of them have data."""
     coarse = [shrink(image.like(np.nan_to_num(image.data, posinf=0, neginf=0)), _FINEST) for image in images]
     grid = coarse[0].grid
-    everywhere = Region(grid, np.ones(grid.shape, bool))
+    everywhere = Region.whole(grid)
     data = np.array([sample_echoes([image.data], image.affine, everywhere) for image in coarse])
     data = data.reshape(len(coarse), *grid.shape)
     shared = (np.isfinite(data) & (data != 0)).all(0)
@@ -166,7 +166,7 @@ def _exponential(log_field: Volume) -> Volume:
     shape = tuple(((np.array(filled.grid.shape) - 1) * factors + 1).tolist())
     grid = Grid(shape, filled.affine @ np.diag([*(1 / factors), 1]))
     shifted = (filled.data - filled.data.min() + 1).astype(np.float32)  # zeros would count as missing
-    values = sample_echoes([shifted], filled.affine, Region(grid, np.ones(shape, bool))).reshape(shape)
+    values = sample_echoes([shifted], filled.affine, Region.whole(grid)).reshape(shape)
     return Volume(np.exp(values - 1 + filled.data.min()), grid.affine)
 
 

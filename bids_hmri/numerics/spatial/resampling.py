@@ -41,7 +41,7 @@ def resample(volume: Volume, grid: Grid, outside: float | None = None) -> Volume
     """Return a `volume`'s channels on `grid`, trilinearly, and with `outside` as in `sample`."""
     if volume.grid.matches(grid):
         return Volume(volume.data.astype(np.float32, copy=False), grid.affine)
-    values = sample(volume, Region(grid, np.ones(grid.shape, bool)), outside)
+    values = sample(volume, Region.whole(grid), outside)
     return Volume(values.reshape(*volume.data.shape[:-3], *grid.shape), grid.affine)
 
 
@@ -57,6 +57,11 @@ def sample_nearest(volume: Volume, points: Array) -> Array:
             inside &= along.view(np.uint32) < size
         values[chunk] = np.where(inside, flat.take(places, mode="clip"), flat.dtype.type(0))
     return values
+
+
+def resample_nearest(volume: Volume, grid: Grid) -> Array:
+    """Return the (x, y, z) labels of a `volume` on another `grid`, and 0 beyond it."""
+    return sample_nearest(volume, grid.points()).reshape(grid.shape)
 
 
 def sample_echoes(echoes: Sequence[Array], affine: Array, region: Region) -> Array:

@@ -18,7 +18,7 @@ from bids_hmri.numerics.physics.maps import Signals, average_common_echoes, comm
 from bids_hmri.numerics.physics.rician import estimate_noise
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.spatial.filters import extend, smooth_weighted
-from bids_hmri.numerics.spatial.resampling import sample, sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample_nearest, sample
 from bids_hmri.participant.align import AlignedContrast, AlignedRun, Echoes
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import DecaySettings
@@ -174,7 +174,7 @@ def uniform_noise(echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition])
 
 def _native_noise(aligned: AlignedContrast, head: Volume) -> Volume:
     native = aligned.native
-    inside = sample_nearest(head, native.grid.points()).reshape(native.grid.shape) & (native.data > 0).all(0)
+    inside = resample_nearest(head, native.grid) & (native.data > 0).all(0)
     region, times = Region(native.grid, inside), aligned.times
     scale = np.median(native.data[0][inside])
     fit = fit_decay([native.data[:, inside] / scale], [times], "nlls")

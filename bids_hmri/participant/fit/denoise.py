@@ -15,7 +15,7 @@ from bids_hmri.numerics.noise.model import ImageNoise, least_anatomy, measure_no
 from bids_hmri.numerics.noise.outliers import Neighbourhoods
 from bids_hmri.numerics.noise.shrinkage import denoise_together
 from bids_hmri.numerics.noise.trains import Train, noise_images, packed, unpacked, weakness, without_floor
-from bids_hmri.numerics.physics.decay import BLOCK, DecayFit, refit_decay
+from bids_hmri.numerics.physics.decay import CHUNK, DecayFit, refit_decay
 from bids_hmri.numerics.physics.maps import Signals, average_common_echoes
 from bids_hmri.participant.align import AlignedRun, Echoes
 from bids_hmri.participant.fit.decay import Fitted, choose_signals, fit_echoes, trust_of
@@ -126,7 +126,7 @@ def _remove_floor(
         with np.errstate(invalid="ignore"):
             changes[:, chunk] = packed(levels, rate, trains) - images[:, voxels]
 
-    in_parallel(compare, slices(len(weak), BLOCK))
+    in_parallel(compare, slices(len(weak), CHUNK))
     for image, change in zip(images, changes, strict=True):  # single voxels' changes would add noise
         image[weak] += shares[weak] * around.mean(change)
 

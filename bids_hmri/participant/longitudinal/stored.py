@@ -37,7 +37,7 @@ class StoredHead:
         tissues = images[0].like(np.stack([image.data for image in images]))
         # Air counts as unmeasured here, which is harmless: the skull lies between it and the brain.
         valid = read_volume(member.path("mask", desc="valid")).data > 0
-        known = measured_voxels(Region(tissues.grid, np.ones(valid.shape, bool)), valid.ravel())
+        known = measured_voxels(Region.whole(tissues.grid), valid.ravel())
         path = member.path("probseg", label="L")
         lesions = read_volume(path).data if path.exists() else np.zeros(valid.shape, np.float32)
         return cls(tissues, known, lesions, (lesions > 0.5) & (member.metrics.steps.lesions == "supplied"))

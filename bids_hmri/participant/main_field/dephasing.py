@@ -214,7 +214,7 @@ def _without_noise(hertz: Volume) -> Array:
 
 def _interpolated(hertz: Volume, grid: Grid) -> Volume:
     """By cubic splines, because the gradient of a linear interpolation comes in steps."""
-    everywhere = Region(grid, np.ones(grid.shape, bool))
+    everywhere = Region.whole(grid)
     known = np.isfinite(hertz.data)
     values = sample_echoes([extend(hertz).data], hertz.affine, everywhere)[0]
     values[sample(hertz.like(known), everywhere, 0.0) < 0.5] = np.nan
@@ -227,7 +227,7 @@ def _nearest_voxels(region: Region, wanted: Array, grid: Grid) -> tuple[Array, A
     numbers = Volume(np.arange(1, np.prod(grid.shape) + 1, dtype=np.int32).reshape(grid.shape), grid.affine)
 
     def nearest(chunk: slice) -> Array:
-        return sample_nearest(numbers, transform_points(region.grid.affine, region.voxels[members[chunk]]))
+        return sample_nearest(numbers, region.points(members[chunk]))
 
     found = np.concatenate(in_parallel(nearest, slices(len(members), 1 << 16) or [slice(0, 0)]))
     return members[found > 0], found[found > 0] - 1

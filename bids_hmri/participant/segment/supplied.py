@@ -11,7 +11,7 @@ from bids_hmri.core.findings import STOPS, Messages, check
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.numerics.anatomy.warping import tissue_image
 from bids_hmri.numerics.spatial.alignment import register_rigid
-from bids_hmri.numerics.spatial.resampling import resample, sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample, resample_nearest
 from bids_hmri.participant.align import LEAST_AGREEMENT
 
 MOST_SHIFT_MM, MOST_SHIFT_VOXELS = 1.0, 0.75
@@ -42,7 +42,7 @@ def read_on_grid(path: Path, grid: Grid) -> Volume:
 def read_tissues(paths: tuple[Path, ...], grid: Grid) -> Volume:
     """Read the user's label image or probabilities as the shares of GM, WM and CSF on a `grid`."""
     if len(paths) == 1:
-        labels = sample_nearest(read_volume(paths[0]), grid.points()).reshape(grid.shape)
+        labels = resample_nearest(read_volume(paths[0]), grid)
         if not np.isin(labels, range(4)).all():
             raise BadDataError(
                 f"{paths[0]} must hold 0, 1 (GM), 2 (WM) and 3 (CSF) only. Give an atlas a seg-<name> entity."
