@@ -73,7 +73,9 @@ def test_scans_that_differ_in_their_making_are_warned_of(tiny, pattern, usual, o
 )
 @pytest.mark.parametrize("pattern", ["*T1w_echo-4*", "*tr2*"])
 def test_an_image_from_another_reconstruction_stops(tiny, pattern, odd, words):
-    tiny.weighted().afi().edit("*", ImageType=PLAIN, TxRefAmp=250).edit(pattern, **odd).stops(words)
+    tiny.weighted().afi().edit("*", ImageType=PLAIN, TxRefAmp=250).edit(pattern, **odd).stops(
+        words, "#unlike-images"
+    )
 
 
 def test_a_field_measured_at_another_voltage_is_scaled(tiny):
@@ -101,7 +103,7 @@ def test_a_contrast_played_at_another_voltage_gets_its_own_angle(tiny):
     ],
 )
 def test_another_kind_of_image_named_as_magnitude_stops(tiny, stated, kind):
-    tiny.standard().edit("*MTw*", **stated).stops("MTw", f"shows the {kind}")
+    tiny.standard().edit("*MTw*", **stated).stops("MTw", f"shows the {kind}", "#wrong-image-kind")
 
 
 def test_another_voxel_size_is_warned_of(tiny):

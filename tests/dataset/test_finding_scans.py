@@ -196,6 +196,7 @@ def test_without_intended_for_the_run_decides(tiny):
 def test_a_dangling_target_is_named(tiny):
     results = tiny.standard().edit("*TB1map", IntendedFor="anat/sub-01_gone_MPM.nii").run()
     assert "sub-01_gone_MPM.nii" in tiny.text
+    assert results.warnings == {"dangling-target"}
     assert_true_maps(results)
 
 
@@ -205,18 +206,21 @@ def test_a_tie_stops_and_its_remedy_works(tiny):
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    ("spoil", "words"),
     [
-        lambda t: t.afi().remove("*tr2*"),
-        lambda t: t.add("sub-01_TB1map", 0 * B1),
-        lambda t: t.add("sub-01_TB1map", B1, np.diag([2, 2, 2, 1.0]) + np.eye(4, k=3) * 900),
-        lambda t: t.add("sub-01_acq-anat_TB1TFL", M0),
-        lambda t: t.add("sub-01_flip-1_inv-1_TB1SRGE", M0),
+        (lambda t: t.afi().remove("*tr2*"), []),
+        (lambda t: t.add("sub-01_TB1map", 0 * B1), ["#transmit-unsolved"]),
+        (
+            lambda t: t.add("sub-01_TB1map", B1, np.diag([2, 2, 2, 1.0]) + np.eye(4, k=3) * 900),
+            ["#transmit-elsewhere"],
+        ),
+        (lambda t: t.add("sub-01_acq-anat_TB1TFL", M0), []),
+        (lambda t: t.add("sub-01_flip-1_inv-1_TB1SRGE", M0), []),
     ],
 )
-def test_an_unusable_field_map_stops_unless_it_is_waived(tiny, spoil):
+def test_an_unusable_field_map_stops_unless_it_is_waived(tiny, spoil, words):
     spoil(tiny.weighted())
-    tiny.stops("fmap/sub-01_", "--transmit none")
+    tiny.stops("fmap/sub-01_", "--transmit none", *words)
     assert tiny.run("--transmit", "none").metrics["Steps"]["TransmitCorrection"] == "none"
 
 

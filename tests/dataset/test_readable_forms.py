@@ -41,6 +41,7 @@ def test_echoes_numbered_as_runs(tiny):
 def test_repeated_echoes_numbered_as_runs_are_warned_of(tiny):
     tiny.standard().rename("*MPM", r"echo-(\d)", r"run-\1").weighted("sub-01_acq-{c}_run-1{e}_mt-{mt}_MPM")
     assert "one of 10 runs that differ in EchoTime" in tiny.plan()
+    assert "#echoes-as-runs" in tiny.text
 
 
 @pytest.mark.parametrize(

@@ -116,14 +116,20 @@ def test_a_transmit_map_of_half_the_head_is_extended_with_a_warning(tiny):
         tiny.standard().rewrite("*", spread).rewrite("*TB1map", lambda image: image.slicer[:, :, :3]).run()
     )
     assert "measured in 43% of the head" in tiny.text
+    assert "transmit-coverage" in results.warnings
     assert_true_maps(results)
 
 
 @pytest.mark.parametrize(
-    ("factor", "words"), [(10, "transmit.scale"), (0.1, "transmit.scale"), (1.7, "outside 50 to 150%")]
+    ("factor", "words"),
+    [
+        (10, ["transmit.scale"]),
+        (0.1, ["transmit.scale"]),
+        (1.7, ["outside 50 to 150%", "#transmit-impossible"]),
+    ],
 )
 def test_an_implausible_transmit_map_stops(tiny, factor, words):
-    tiny.standard().rewrite("*TB1map", lambda image: factor * image.get_fdata()).stops("TB1map", words)
+    tiny.standard().rewrite("*TB1map", lambda image: factor * image.get_fdata()).stops("TB1map", *words)
 
 
 def test_swapped_afi_images_stop(tiny):
@@ -131,7 +137,7 @@ def test_swapped_afi_images_stop(tiny):
     contents = first.read_bytes(), second.read_bytes()
     second.write_bytes(contents[0])
     first.write_bytes(contents[1])
-    tiny.stops("swapped")
+    tiny.stops("swapped", "#transmit-unsolved")
 
 
 @pytest.mark.parametrize(

@@ -286,7 +286,10 @@ def test_the_validators_objections_are_warnings_about_the_selected_only(tiny):
             )
             == 0
         )
-        assert ("validator objects: SIDECAR_KEY_REQUIRED MTState" in tiny.capsys.readouterr().err) == objects
+        text = tiny.capsys.readouterr().err
+        assert ("validator objects: SIDECAR_KEY_REQUIRED MTState" in text) == objects
+        assert ("#validator-objects" in text) == objects
+        assert "#validator-failed" not in text
 
 
 def test_help_imports_no_numerical_library():
@@ -305,5 +308,7 @@ def test_a_failure_stands_until_its_own_session_succeeds_and_withdrawn_scans_are
     assert tiny.call("--session-label", "a") == 65
     tiny.run("--session-label", "b")
     assert "Processing failed" in (tiny.output / "sub-01.html").read_text()
+    assert "#withdrawn-scan" not in tiny.text
     tiny.remove("*ses-a*").run()
     assert "The results of sub-01_ses-a were made from" in tiny.text
+    assert "#withdrawn-scan" in tiny.text

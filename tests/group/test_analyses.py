@@ -92,7 +92,8 @@ def test_the_command_gives_the_p_values_of_the_null_simulations(tmp_path, capsys
 def test_families_are_the_blocks_and_too_few_are_refused(tmp_path, capsys):
     study = Study(tmp_path, capsys)
     words = ("--longitudinal", "--formula", "time + group", "--contrast", "group", "--blocks")
-    study.run(*words, "family")
+    assert "#few-blocks" not in study.run(*words[:-1], "--dry-run")
+    assert "#few-blocks" in study.run(*words, "family")
     weights = study.tsv("weights.tsv")["weight"]
     fit = study.fit("y ~ change + mean + group", study.visits.map("R1map")[(..., *VOXEL)], weights, "family")
     assert study.statistic("varianceCR0", "group")[VOXEL] == pytest.approx(
@@ -171,11 +172,14 @@ def test_regions_equal_statsmodels_and_need_no_images(tmp_path, capsys):
     path = next(study.output.glob("sub-03/*/anat/*regions.tsv"))
     for table in study.output.glob("sub-*/*/anat/*regions.tsv"):
         table.write_text(table.read_text().replace("R2starmap_mean", "volume_ml"))
+    words = ("--formula", "age", "--regions", "mine", "--maps", "volume", "--weighting", "none", "--dry-run")
+    assert "#regions-cut-off" not in study.run(*words)
     next(path.parent.glob("*metrics.json")).write_text(
         json.dumps({"Normalisation": {MNI: {"Coverage": 0.95}}})
     )
-    words = ("--formula", "age", "--regions", "mine", "--maps", "volume", "--weighting", "none", "--dry-run")
-    assert "do not cover the whole brain: sub-03" in study.run(*words)
+    text = study.run(*words)
+    assert "do not cover the whole brain: sub-03" in text
+    assert "#regions-cut-off" in text
     path.write_text(path.read_text().replace("area 1\t", "other\t"))
     assert "with the same atlas" in study.run("--formula", "age", "--regions", "mine", code=65)
 
@@ -193,7 +197,9 @@ def test_volume_is_the_smoothed_tissue_and_what_was_not_imaged_is_missing(cohort
         write_member(
             cohort.output, f"sub-{n:02}", images, {"GM": image * cut}, AFFINE, cohort.indices[n], **metrics
         )
-    assert "size of the head" in cohort.run("--formula", "age", "--maps", "volume", "--dry-run")
+    text = cohort.run("--formula", "age", "--maps", "volume", "--dry-run")
+    assert "size of the head" in text
+    assert "#no-head-size" in text
     text = cohort.run(
         "--formula", "age + intracranial_volume", "--contrast", "age", "--maps", "volume", "--smoothing", 7
     )
@@ -227,10 +233,14 @@ def test_a_mask_confines_the_search_but_not_the_weights(cohort, tmp_path):
     assert "search volume of 80 voxels" in (cohort.output / "group.html").read_text()
 
     save(path, inside * cohort.maps[0], AFFINE)
-    assert "different values" in cohort.run("--formula", "age", "--mask", path, "--dry-run")
+    text = cohort.run("--formula", "age", "--mask", path, "--dry-run")
+    assert "different values" in text
+    assert "#graded-mask" in text
     for image, words in ((0 * inside, "marks no voxel"), (inside[::-1], "holds no voxel of GM")):
         save(path, image, AFFINE)
-        assert words in cohort.run("--formula", "age", "--mask", path, code=65)
+        text = cohort.run("--formula", "age", "--mask", path, code=65)
+        assert words in text
+    assert "#mask-misses-tissues" in text
     assert "is no file" in cohort.run("--formula", "age", "--mask", tmp_path / "other.nii", code=66)
 
 

@@ -23,6 +23,7 @@ def test_a_mixture_of_tissue_weights_is_refused(cohort):
     text = cohort.run("--formula", "age", code=65)
     assert "pure for sub-00; published for sub-01" in text
     assert "space.tissue_weights" in text
+    assert "#mixed-tissue-weights" in text
     assert not list(cohort.output.glob("group/model-*"))
     cohort.run("--participant-label", *people[1:])
     state_weights(cohort, people, "pure")

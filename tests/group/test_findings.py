@@ -101,9 +101,10 @@ def test_one_capital_letter_reverses_nothing_and_one_verdict_is_given(study):
 
 def test_a_main_effect_at_age_zero_is_flagged_and_joined(study):
     age = np.tile(np.linspace(50, 80, 12), 2)
-    study.write(12, 12, -0.2 * (age - 45) * (np.arange(24) < 12), age=age).run(
+    text = study.write(12, 12, -0.2 * (age - 45) * (np.arange(24) < 12), age=age).run(
         "age * group", "--contrast", "group"
     )
+    assert "#outside-range" in text
     assert study.map("group", "effect").mean() == pytest.approx(9, abs=1)
     assert study.map("groupAtMean", "effect").mean() == pytest.approx(-4, abs=0.2)
     assert "outside the observed range of age (50 to 80). Read the contrast 'groupAtMean'" in study.section(
@@ -113,13 +114,17 @@ def test_a_main_effect_at_age_zero_is_flagged_and_joined(study):
 
 
 def test_cell_means_are_tested_for_their_difference(study):
-    study.write(12, 12).run("0 + group", "--contrast", "group", "patient", "--maps", "R1map")
+    text = study.write(12, 12).run("0 + group", "--contrast", "group", "patient", "--maps", "R1map")
+    assert "#raw-mean" in text
     assert "group (patient minus control): nothing significant" in study.section("findings")
     assert "'patient' tests whether the map's raw mean is 0" in study.section("verdict")
 
 
 def test_five_peoples_change_cannot_beat_one_in_sixteen(study):
-    study.write(0, 5, session="a").write(0, 5, 50.0, session="bb").run("1", "--session-change", "a", "bb")
+    study.write(0, 5, session="a").write(0, 5, 50.0, session="bb")
+    text = study.run("1", "--session-change", "a", "bb")
+    assert "#cannot-be-significant" in text
+    assert "#small-groups" in text
     for statistic in ("FWE", "ClusterFWE", "AcrossMaps"):
         assert 10 ** -study.map("Intercept", f"logp{statistic}").max() == pytest.approx(0.0625)
     assert "least possible family-wise p of 'Intercept' is 0.0625" in study.section("verdict")
@@ -130,7 +135,7 @@ def test_five_peoples_change_cannot_beat_one_in_sixteen(study):
 
 
 def test_a_single_patient_is_named_and_found(study):
-    study.write(1, 20, 10.0 * (np.arange(21) == 0)).run("group")
+    assert "#tiny-level" in study.write(1, 20, 10.0 * (np.arange(21) == 0)).run("group")
     assert "levels of group: 'patient' (sub-01)" in study.section("verdict")
     assert "significant in R1 (least p = 0.048)" in study.section("findings")
     assert "depend on motion" not in study.section("verdict")
@@ -141,6 +146,7 @@ def test_motion_that_goes_with_the_groups_is_named_with_its_remedy(study):
     text = study.write(12, 12, restless=1.6).run("group", "--dry-run")
     assert "Motion goes with the contrast 'group'" in text
     assert "Add mdi_mean to the model" in text
+    assert "#motion-confound" in text
     assert "Motion goes" not in study.run("group + mdi_mean", "--dry-run")
 
 

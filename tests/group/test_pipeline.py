@@ -69,7 +69,9 @@ def test_without_a_model(cohort):
                 json.loads(other.read_text()) | odd | {"Protocol": {"PDw": {"FlipAngle": 5 if odd else 6}}}
             )
         )
-    assert "Protocol.PDw.FlipAngle is 5 for sub-03, but 6 for most" in cohort.run()
+    text = cohort.run()
+    assert "Protocol.PDw.FlipAngle is 5 for sub-03, but 6 for most" in text
+    assert "#unlike-processing" in text
     quality = pd.read_csv(cohort.output / "group/desc-qc_metrics.tsv", sep="\t", index_col=0)
     assert "mdi_PDw" in quality.loc["sub-03", "outlier_in"]
     folder = cohort.output / f"tpl-{MNI}/anat"
@@ -99,6 +101,7 @@ def test_people_are_dropped_by_name_and_gaps_are_counted(cohort):
     text = cohort.run("--formula", "age", "--weighting", "none")
     assert "age is missing in participants.tsv: sub-04, sub-09" in text
     assert "or not selected, and left out: sub-12" in text
+    assert all(link in text for link in ("#left-out", "#unfinished", "#uneven-residuals"))
     fit = smf.ols(
         "y ~ age", cohort.table.assign(y=cohort.maps[:, 3, 4, 4].astype(float)).drop(index=[4, 9, 12])
     ).fit()

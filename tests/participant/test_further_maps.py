@@ -191,6 +191,7 @@ def test_what_no_scan_can_give_stops_the_run_and_what_one_can_is_a_warning(tiny)
     plan = tiny.edit("*", MagneticFieldStrength=3).plan("--susceptibility", "--synthetic-t1w")
     assert "--susceptibility is not done for sub-01," in plan
     assert "--synthetic-t1w is not done for sub-01_acq-qsm," in plan
+    assert "#request-not-met" in plan
     assert "Maps: R2starmap, Chimap" in plan
     with pytest.raises(HmriError, match="must fit between two inversions"):
         load_settings(values={"synthetic.inversion_time": 0.3})

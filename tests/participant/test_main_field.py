@@ -127,7 +127,9 @@ def test_phase_that_cannot_be_used_is_named_and_not_inverted(code, change, ball,
     assert "Chimap" not in results
     assert "part-phase_MEGRE" in results.metrics["Warnings"][0]["Message"]
     if code == "filtered-phase":
-        with pytest.raises(HmriError, match=r"Dephasing cannot be corrected.*high-pass"):
+        with pytest.raises(
+            HmriError, match=r"Dephasing cannot be corrected.*high-pass.*#no-field-for-dephasing"
+        ):
             run(source, CORRECTED)
         plain, trusted = run(source, PLAIN), run(source, CHIMAP | {"susceptibility.trust_phase": True})
         assert not plain.warnings
@@ -140,7 +142,7 @@ def test_phase_that_is_filled_up_with_zeros_is_no_field(ball, tmp_path):
     results = run(source, CHIMAP | CORRECTED)
     assert contrast(results) == pytest.approx(0.2, rel=0.08)
     assert not results["Chimap"][Z < -30].any()
-    assert "dephasing-coverage" in results.warnings
+    assert {"dephasing-coverage", "susceptibility-coverage"} <= results.warnings
 
 
 def test_phase_must_have_the_echo_time_of_its_magnitude(ball, tmp_path):
@@ -266,3 +268,4 @@ def test_box_voxels_are_corrected_from_a_b0_map_and_marked_where_nothing_is_left
     scans.change("*fieldmap", lambda values: values * (Z > 40))
     assert scans.call("--dephasing-correction", "--set", "dephasing.response=box") == 65
     assert "from a B0 map covers" in scans.text
+    assert "#dephasing-coverage" in scans.text

@@ -147,6 +147,6 @@ def test_sessions_share_one_warp(tmp_path):
     image = nib.load(path)
     nib.Nifti1Image(np.roll(image.get_fdata(), 2, 0), image.affine, image.header).to_filename(path)
     second.path("label-GM_probseg.nii.gz").touch()
-    with pytest.raises(HmriError, match="do not show the same brain"):
+    with pytest.raises(HmriError, match=r"do not show the same brain.*#not-one-head"):
         process(source, output, TOGETHER | atlas)
     assert first.path(f"{NAMES[0]}.nii.gz").stat().st_mtime_ns == joined

@@ -10,6 +10,7 @@ import pytest
 from nibabel.processing import resample_from_to
 
 from bids_hmri import HmriError
+from bids_hmri.cli.app import main
 from bids_hmri.dataset.validation import run_validator
 from bids_hmri.derivatives.templates import default_template
 from bids_hmri.numerics.anatomy import warping as study
@@ -44,9 +45,9 @@ def source(tmp_path_factory):
     return root
 
 
-def first_only(source, output, *options, **environment):
-    words = ["participant", "--participant-label", "01", "--skip-bids-validation", *options]
-    return Job(source, output, *words, environment=environment).wait()
+def first_only(source, output, *options):
+    words = [source, output, "participant", "--participant-label", "01", "--skip-bids-validation", *options]
+    return [str(word) for word in words]
 
 
 def test_supplied_tissues_maps_and_atlases(source, tmp_path):
@@ -68,7 +69,7 @@ def test_supplied_tissues_maps_and_atlases(source, tmp_path):
         tmp_path / "sides.nii.gz", np.where(grid.points()[:, 0] < -20, 3, 0).reshape(grid.shape), grid.affine
     )
     (tmp_path / "sides.tsv").write_text("index\tname\n3\t=left\n9\tabsent\n")
-    done = first_only(
+    words = first_only(
         source,
         tmp_path / "out",
         "--output-spaces",
@@ -79,12 +80,13 @@ def test_supplied_tissues_maps_and_atlases(source, tmp_path):
         f"sides={tmp_path}/sides.nii.gz",
         *UNROUNDED,
     )
-    assert done.returncode == 0, done.stderr
+    assert main(words) == 0
 
     results = Results(tmp_path / "out")
     np.testing.assert_array_equal(results["label-WM_probseg"], truth["label-WM_probseg"] * mask)
     np.testing.assert_array_equal(results["desc-brain_mask"], mask)
     assert "supplied-lesions" in results.warnings
+    assert not {"atlas-skipped", "normalisation-failed", "supplied-tissues"} & results.warnings
     assert pd.read_csv(results.path("seg-empty_regions.tsv"), sep="\t").columns[0] == "index"
     assert run_validator(results.root) == []
     assert misread_by_pybids(results.root) == []
@@ -99,21 +101,23 @@ def test_supplied_tissues_maps_and_atlases(source, tmp_path):
     assert 0.25 < sides.loc[3, "volume_ml"] / (results["desc-valid_mask"].sum() * 0.027) < 0.42
 
 
-def test_supplied_files_of_another_position_or_person_are_not_used(source, tmp_path):
+def test_supplied_files_of_another_position_or_person_are_not_used(source, tmp_path, capsys):
     truth = truth_of(source)
     shifted = nib.affines.from_matvec(np.eye(3), [0, 4, 0]) @ truth.image("dseg").affine
     save(tmp_path / "own/sub-01/anat/sub-01_dseg.nii.gz", truth["dseg"], shifted)
     save(tmp_path / "sub-02_seg-x_dseg.nii.gz", truth["dseg"], shifted)
-    done = first_only(
+    words = first_only(
         source,
         tmp_path / "out",
         "--derivatives",
         f"a={tmp_path}/own",
         f"b={tmp_path}/sub-02_seg-x_dseg.nii.gz",
     )
-    assert done.returncode == 65
-    assert "mm from the brain in these maps" in done.stderr
-    assert "holds nothing for this participant" in done.stderr
+    assert main(words) == 65
+    text = capsys.readouterr().err
+    assert "mm from the brain in these maps" in text
+    assert "#supplied-tissues-elsewhere" in text
+    assert "holds nothing for this participant" in text
 
 
 def test_templateflow_from_a_local_folder(source, tmp_path):
@@ -125,7 +129,8 @@ def test_templateflow_from_a_local_folder(source, tmp_path):
     coarse = coarse.as_reoriented([[0, -1], [1, 1], [2, 1]])
     coarse.to_filename(home / "tpl-Tissues/tpl-Tissues_res-02_T1w.nii.gz")
     environment = {"TEMPLATEFLOW_HOME": str(home), "TEMPLATEFLOW_AUTOUPDATE": "0"}
-    done = first_only(source, tmp_path / "out", "--output-spaces", "Tissues:res-4", **environment)
+    words = first_only(source, tmp_path / "out", "--output-spaces", "Tissues:res-4")
+    done = Job(*words, environment=environment).wait()
     assert done.returncode == 0, done.stderr
     results = Results(tmp_path / "out")
     white = results.image("space-Tissues_label-WM_desc-modulated_probseg")
@@ -168,6 +173,6 @@ def test_a_study_template_is_built_kept_and_joined(source, tmp_path, monkeypatch
     for space in (MNI, "study"):
         assert_transforms_work(Results(tmp_path), space, "h5")
 
-    assert first_only(source, tmp_path, "--output-spaces", "study:res-3").returncode == 0
+    assert Job(*first_only(source, tmp_path, "--output-spaces", "study:res-3")).wait().returncode == 0
     assert Results(tmp_path).image("space-study_R1map").header.get_zooms() == (3, 3, 3)
     assert f"space-{MNI}_R1map" not in Results(tmp_path)

@@ -129,6 +129,14 @@ def test_the_verdict_stands_on_top_of_both_pages(mixed, visit, label, words):
     )
 
 
+def test_each_fault_has_its_warning(mixed):
+    found = {label: Results(mixed, label).warnings for label in ("clean1", "scale", "moved", "twisted")}
+    assert not found["clean1"]
+    assert found["scale"] == {"transmit-scale", "implausible-values"}
+    assert "motion" in found["moved"]
+    assert "normalisation-failed" in found["twisted"]
+
+
 def test_the_motion_index_rises_with_motion(mixed):
     still, moved = (Results(mixed, label).metrics["MotionDegradationIndex"] for label in ("clean1", "moved"))
     assert all(moved[name] > 1.3 * still[name] for name in still)
