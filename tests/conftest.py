@@ -17,12 +17,17 @@ from bids_hmri.participant.transmit import b0_map
 from bids_hmri.report import participant
 from tests.harness import Results, process, simulate
 from tests.tiny import Tiny
+from tests.triggered import TriggeredChecks
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 nib.openers.Opener.default_compresslevel = 0  # the tests write thousands of images
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(TriggeredChecks())
 
 
 def pytest_collection_finish():

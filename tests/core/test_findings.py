@@ -42,6 +42,13 @@ def test_every_entry_is_complete_and_documented():
         )
 
 
+def test_every_check_is_named_in_a_test():
+    """As a code in quotes, or as the end of its link. `tests/triggered.py` sees whether it is triggered."""
+    paths = [path for path in ROOT.glob("tests/**/test_*.py") if path.parent.name != "releases"]
+    named = set(re.findall(r'["#]([a-z0-9-]+)(?=")', "".join(path.read_text() for path in paths)))
+    assert sorted({entry.code for entry in checks_in("bids_hmri")} - named) == []
+
+
 def test_a_list_runs_its_checks_in_order_and_a_stop_names_the_remedy():
     review = Checklist()
 
