@@ -240,7 +240,8 @@ class TestAnatomy:
     def test_swapped_tissues_fit_no_template(self, brain):
         for tissue, other in (("GM", "WM"), ("WM", "GM")):
             brain.supply(f"label-{tissue}_probseg", brain.truth[f"label-{other}_probseg"])
-        supplied, grid = brain.supply("FA", 0.45 * brain.brain), default_template().grid(4.0)
+        lost, kept = (brain.supply(name, 0.45 * brain.brain) for name in ("FA", "MD"))
+        grid = default_template().grid(4.0)
         left = (grid.points()[:, 0] < 0).reshape(grid.shape)
         save(
             brain.root.with_name("own") / f"tpl-{MNI}/anat/tpl-{MNI}_seg-left_dseg.nii.gz", left, grid.affine
@@ -253,9 +254,7 @@ class TestAnatomy:
             save(
                 brain.output / f"tpl-study/anat/tpl-study_label-{tissue}_probseg.nii.gz", values, grid.affine
             )
+        lost.unlink()
         brain.call(level="group", spaces="study:res-4")
-        assert "#study-normalisation-failed" in brain.text
-        assert "#supplied-map-gone" not in brain.text
-        supplied.unlink()
-        brain.call(level="group", spaces="study:res-4")
-        assert "#supplied-map-gone" in brain.text
+        assert all(link in brain.text for link in ("#study-normalisation-failed", "#supplied-map-gone"))
+        assert (f"{lost} is gone" in brain.text, f"{kept} is gone" in brain.text) == (True, False)
