@@ -95,7 +95,14 @@ def test_further_maps_reach_the_template_the_tables_and_the_report(source, resul
     assert np.nanmax(results[f"space-{MNI}_desc-smoothGM_Chimap"]) > 0.1
     # A third of myelin leaves 0.67 · 0.55 of axons.
     assert np.nanmedian(results[f"space-{MNI}_desc-smoothWM_gratiomap"]) == pytest.approx(0.726, abs=0.015)
-    assert results.json(f"space-{MNI}_Chimap")["Units"] == "ppm"
+    units = {
+        f"space-{MNI}_Chimap": "ppm",
+        "MVFmap": "fraction",
+        "gratiomap": "ratio",
+        "desc-total_fieldmap": "Hz",
+        "stat-dephasing_desc-R2starmap_statmap": "1/s",
+    }
+    assert {name: results.json(name)["Units"] for name in units} == units
     page = (results.root / "sub-01.html").read_text()
     assert all(
         words in page for words in ("Local field", "Synthetic T1w", "g-ratio", "was removed from", "Zhou")

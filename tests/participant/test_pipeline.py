@@ -49,12 +49,13 @@ def test_sidecars_give_units_sources_and_steps(session):
         "R2starmap": "1/s",
         "MTsat": "percent",
         "PDmap": "percent",
+        "MTRmap": "percent",
         "TB1map": "percent",
-        "statmap": "arbitrary",
-    }
+        "RB1map": "percent",
+    } | dict.fromkeys(("S0map", "statmap", "probseg", "dseg", "mask"), "arbitrary")
     for path in results.root.glob("sub-01/*/*.nii.gz"):
         sidecar = json.loads(path.with_name(path.name.replace(".nii.gz", ".json")).read_text())
-        assert sidecar["Units"] == units.get(path.name[:-7].split("_")[-1], sidecar["Units"])
+        assert sidecar["Units"] == units[path.name[:-7].split("_")[-1]], path.name
         assert sidecar["Sources"]
         assert all((source / uri.removeprefix("bids:raw:")).exists() for uri in sidecar["Sources"])
     steps = results.json("PDmap")["Steps"]
