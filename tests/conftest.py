@@ -1,4 +1,5 @@
 import copy
+import functools
 import gc
 import hashlib
 import os
@@ -16,6 +17,7 @@ from bids_hmri.participant import align
 from bids_hmri.participant.transmit import b0_map
 from bids_hmri.report import participant
 from tests.harness import Results, process, simulate
+from tests.spoiled import Head
 from tests.tiny import Tiny
 from tests.triggered import TriggeredChecks
 
@@ -24,6 +26,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 nib.openers.Opener.default_compresslevel = 0  # the tests write thousands of images
+
+REMEMBERED = ((participant, "three_planes"), (align, "register_rigid"), (b0_map, "offset_from_phase"))
 
 
 def pytest_configure(config):
@@ -47,11 +51,12 @@ def public_data():
 def remembered():
     """Hundreds of tests align and unwrap the same scans and draw the same maps, which is most of the work.
 
-    A test that compares two runs must clear this between them.
+    A test that compares two runs must use `afresh`.
     """
     results = {}
 
     def remembering(function):
+        @functools.wraps(function)
         def recall(*arguments, **options):
             key = function, hashlib.sha256(pickle.dumps((arguments, options))).digest()
             if key not in results:
@@ -61,14 +66,16 @@ def remembered():
         return recall
 
     with pytest.MonkeyPatch.context() as patch:
-        for module, names in (
-            (participant, ("three_planes",)),
-            (align, ("register_rigid",)),
-            (b0_map, ("offset_from_phase",)),
-        ):
-            for name in names:
-                patch.setattr(module, name, remembering(getattr(module, name)))
-        yield results
+        for module, name in REMEMBERED:
+            patch.setattr(module, name, remembering(getattr(module, name)))
+        yield
+
+
+@pytest.fixture
+def afresh(remembered, monkeypatch):
+    """Switches that memory off, so that every run computes all of its results."""
+    for module, name in REMEMBERED:
+        monkeypatch.setattr(module, name, getattr(module, name).__wrapped__)
 
 
 @pytest.fixture
@@ -79,6 +86,17 @@ def rng():
 @pytest.fixture
 def tiny(tmp_path, capsys):
     return Tiny(tmp_path, capsys)
+
+
+@pytest.fixture(scope="session")
+def moved_scans(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("moved") / "bids", voxel_size=6, echoes=4, motion=(4, 4))
+
+
+@pytest.fixture
+def moved(moved_scans, afresh, tmp_path, capsys):
+    """A coarse head that moved between its contrasts, which each run registers anew."""
+    return Head(tmp_path, moved_scans, capsys)
 
 
 @pytest.fixture(scope="session")

@@ -167,6 +167,11 @@ def alignment_error(results, truth, contrast):
     return np.linalg.norm(found - moved, axis=1).mean()
 
 
+def assert_registered(results):
+    """Both contrasts were found to have moved, so the maps rest on their registration."""
+    assert min(results.metrics["Motion"][name]["MeanDisplacement"] for name in ("T1w", "MTw")) > 2
+
+
 def t_coverage(noisy, clean, name, mask):
     mask = mask & (noisy["desc-valid_mask"] > 0) & (clean["desc-valid_mask"] > 0)
     width = (

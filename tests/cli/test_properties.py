@@ -22,6 +22,7 @@ from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from bids_hmri.numerics.stats.permutation import choose_scheme
 from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.loading import all_fields, parse_assignment
+from tests.harness import UNROUNDED, assert_registered, relative_error
 from tests.numerics.stats.test_designs import MODEL
 from tests.tiny import M0, Tiny, assert_true_maps
 
@@ -76,6 +77,23 @@ def test_maps_ignore_scale_axis_order_and_file_order(scale, axes, flips, order):
             for name in ("R1map", "R2starmap", "M0map", "MTsat")
         }
         assert_true_maps(upright | {"M0map": upright["M0map"] / scale})
+
+
+def test_the_registration_ignores_scale_axis_order_and_file_order(moved):
+    def upright(results):
+        assert_registered(results)
+        return {
+            name: nib.as_closest_canonical(results.image(name)).get_fdata() for name in ("R1map", "MTsat")
+        }
+
+    first = upright(moved.run(*UNROUNDED))
+    moved.rename("*MPM", r"echo-(\d)", lambda old: f"echo-0{5 - int(old[1])}")
+    np.testing.assert_equal(upright(moved.run(*UNROUNDED)), first)
+
+    moved.scale("*MPM", 1e3).rewrite("*MPM", lambda image: image.as_reoriented([[2, -1], [0, 1], [1, -1]]))
+    tissue = np.isin(moved.truth["dseg"], (1, 2))
+    for name, values in upright(moved.run(*UNROUNDED)).items():
+        assert np.percentile(relative_error(values, first[name], tissue), 99) < 1e-4, name
 
 
 @settings(max_examples=80)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import signal
 import sys
 import threading
@@ -18,7 +19,7 @@ from bids_hmri.core.errors import HmriError
 from bids_hmri.execution import cluster as clusters
 from tests.cohorts import AFFINE, SHAPE, save, write_cohort
 from tests.execution.test_running import digests, people
-from tests.harness import Results
+from tests.harness import Results, assert_registered
 from tests.tiny import assert_true_maps
 from tests.visits import draw_visits
 
@@ -54,8 +55,13 @@ def cluster():
         yield started
 
 
-def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(tiny, cluster, tmp_path):
-    people(tiny, 6).run()
+def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(
+    tiny, moved_scans, afresh, cluster, tmp_path
+):
+    tiny.OPTIONS = ()  # with alignment, because the first person is a head that has moved
+    people(tiny, 6).remove("sub-01_*")
+    shutil.copytree(moved_scans / "sub-01", tiny.root / "sub-01", dirs_exist_ok=True)
+    assert_registered(tiny.run())
     expected, tiny.output, killed = digests(tiny.output), tmp_path / "on-cluster", []
     with Client(cluster, set_as_default=False) as client:
         victim = min(client.run(os.getpid).values())

@@ -25,7 +25,7 @@ from bids_hmri.execution.resources import Allocation, allocate, available_cpus, 
 from bids_hmri.execution.scheduling import Outcome, run_locally
 from bids_hmri.participant.planning import plan_participant
 from tests.cohorts import write_cohort
-from tests.harness import Results
+from tests.harness import Results, assert_registered
 from tests.processes import Job, kill_before_change
 from tests.tiny import B1, assert_true_maps
 
@@ -68,30 +68,38 @@ def test_finished_work_is_skipped_and_redone_for_a_stated_reason(tiny):
     assert mine.read_text() == "not ours"
 
 
-def test_a_killed_run_leaves_nothing_partial_and_a_rerun_is_identical(tiny):
-    tiny.standard().run()
-    expected, unfinished = digests(tiny.output), 0
+def test_a_killed_run_leaves_nothing_partial_and_a_rerun_is_identical(moved):
+    assert_registered(moved.run())
+    expected, unfinished = digests(moved.output), 0
+    words = [
+        moved.root,
+        moved.output,
+        "participant",
+        "--no-anatomy",
+        "--skip-bids-validation",
+        *moved.OPTIONS,
+    ]
     for count in itertools.count(2, 29):
-        tiny.run("--decay-fit", "ols")
-        killed = Job(*command(tiny), prepare=partial(kill_before_change, count, tiny.output)).wait()
+        moved.run("--decay-fit", "ols")
+        killed = Job(*words, prepare=partial(kill_before_change, count, moved.output)).wait()
         if killed.returncode == 0:
             break
         assert killed.returncode == -signal.SIGKILL
-        images = list(tiny.output.rglob("*.nii.gz"))
+        images = list(moved.output.rglob("*.nii.gz"))
         assert all(np.isfinite(nib.load(path).get_fdata()).all() for path in images)
         fits = {
             json.loads(path.read_text()).get("Steps", {}).get("DecayFit")
-            for path in tiny.output.rglob("*.json")
+            for path in moved.output.rglob("*.json")
         } - {None}
         assert len(fits) <= 1, "old and new results are never mixed"
-        if Results(tiny.output).path("desc-qc_metrics.json").exists():
+        if Results(moved.output).path("desc-qc_metrics.json").exists():
             assert len(images) == len(expected)
         else:
             unfinished += 1
-            assert main([str(tiny.root), str(tiny.output), "group"]) == 66
-        tiny.run()
-        assert digests(tiny.output) == expected
-        assert not (tiny.output / "sub-01/.staging").exists()
+            assert main([str(moved.root), str(moved.output), "group"]) == 66
+        moved.run()
+        assert digests(moved.output) == expected
+        assert not (moved.output / "sub-01/.staging").exists()
     assert unfinished >= 2
 
 

@@ -16,6 +16,7 @@ from tests.harness import (
     NATIVE_ONLY,
     NO_SPACES,
     alignment_error,
+    assert_registered,
     dice,
     ghost,
     process,
@@ -99,9 +100,9 @@ def test_template_space(session):
         assert np.percentile(np.abs(sitk.GetArrayFromImage(ours) - theirs)[25:65, 35:85, 30:70], 90) < 1e-3
 
 
-def test_the_same_input_gives_the_same_bytes_with_other_threads(session, remembered, tmp_path):
+def test_the_same_input_gives_the_same_bytes_with_other_threads(session, afresh, tmp_path):
     source, first = session
-    remembered.clear()
+    assert_registered(first)
     process(source, tmp_path, {"space.outputs": ["res-2", "ACPC"], "run.nprocs": 1})
     for path in (*first.root.glob("sub-01/*/*.nii.gz"), first.path("desc-qc_metrics.json")):
         assert path.read_bytes() == (tmp_path / path.relative_to(first.root)).read_bytes(), path.name

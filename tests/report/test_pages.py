@@ -259,7 +259,7 @@ def test_a_full_page_fits_a_phone_and_is_small(session, visit):
     assert "Lutti2010" in (results.root / "logs/CITATION.bib").read_text()
 
 
-def test_reports_are_made_again_from_the_derivatives_alone(mixed, tmp_path):
+def test_reports_are_made_again_from_the_derivatives_alone(mixed, afresh, tmp_path):
     for level, name in (("participant", "sub-clean1.html"), ("group", "group.html")):
         before = (mixed / name).read_text()
         (mixed / name).unlink()
