@@ -21,6 +21,7 @@ from tests.harness import (
     NATIVE_ONLY,
     NO_SPACES,
     alignment_error,
+    assert_registered,
     dice,
     ghost,
     process,
@@ -54,12 +55,13 @@ def test_sidecars_give_units_sources_and_steps(session):
         "R2starmap": "1/s",
         "MTsat": "percent",
         "PDmap": "percent",
+        "MTRmap": "percent",
         "TB1map": "percent",
-        "statmap": "arbitrary",
-    }
+        "RB1map": "percent",
+    } | dict.fromkeys(("S0map", "statmap", "probseg", "dseg", "mask"), "arbitrary")
     for path in results.root.glob("sub-01/*/*.nii.gz"):
         sidecar = json.loads(path.with_name(path.name.replace(".nii.gz", ".json")).read_text())
-        assert sidecar["Units"] == units.get(path.name[:-7].split("_")[-1], sidecar["Units"])
+        assert sidecar["Units"] == units[path.name[:-7].split("_")[-1]], path.name
         assert sidecar["Sources"]
         assert all((source / uri.removeprefix("bids:raw:")).exists() for uri in sidecar["Sources"])
     steps = results.json("PDmap")["Steps"]
@@ -103,9 +105,9 @@ def test_template_space(session):
         assert np.percentile(np.abs(sitk.GetArrayFromImage(ours) - theirs)[25:65, 35:85, 30:70], 90) < 1e-3
 
 
-def test_the_same_input_gives_the_same_bytes_with_other_threads(session, remembered, tmp_path):
+def test_the_same_input_gives_the_same_bytes_with_other_threads(session, afresh, tmp_path):
     source, first = session
-    remembered.clear()
+    assert_registered(first)
     process(source, tmp_path, {"space.outputs": ["res-2", "ACPC"], "run.nprocs": 1})
     for path in (*first.root.glob("sub-01/*/*.nii.gz"), first.path("desc-qc_metrics.json")):
         assert path.read_bytes() == (tmp_path / path.relative_to(first.root)).read_bytes(), path.name

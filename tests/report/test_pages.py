@@ -129,6 +129,14 @@ def test_the_verdict_stands_on_top_of_both_pages(mixed, visit, label, words):
     )
 
 
+def test_each_fault_has_its_warning(mixed):
+    found = {label: Results(mixed, label).warnings for label in ("clean1", "scale", "moved", "twisted")}
+    assert not found["clean1"]
+    assert found["scale"] == {"transmit-scale", "implausible-values"}
+    assert "motion" in found["moved"]
+    assert "normalisation-failed" in found["twisted"]
+
+
 def test_the_motion_index_rises_with_motion(mixed):
     still, moved = (Results(mixed, label).metrics["MotionDegradationIndex"] for label in ("clean1", "moved"))
     assert all(moved[name] > 1.3 * still[name] for name in still)
@@ -251,7 +259,7 @@ def test_a_full_page_fits_a_phone_and_is_small(session, visit):
     assert "Lutti2010" in (results.root / "logs/CITATION.bib").read_text()
 
 
-def test_reports_are_made_again_from_the_derivatives_alone(mixed, tmp_path):
+def test_reports_are_made_again_from_the_derivatives_alone(mixed, afresh, tmp_path):
     for level, name in (("participant", "sub-clean1.html"), ("group", "group.html")):
         before = (mixed / name).read_text()
         (mixed / name).unlink()
