@@ -26,8 +26,7 @@ from bids_hmri.settings.schema import DEFAULT_TEMPLATE
 
 def run_participant_level(request: Request, labels: Sequence[str], dry_run: bool) -> None:
     """Plan and run the participants with these `labels`, or in a `dry_run` only print their plans."""
-    if not dry_run:
-        Journal().warn(no_description(request.source))
+    Journal().warn(no_description(request.source))
     plans, outcomes = _plan_all(request, labels)
     if dry_run and plans:
         print("\n\n".join(describe_job(job, request.settings) for plan in plans for job in plan.jobs))

@@ -86,16 +86,17 @@ def test_hints_name_their_session_and_a_new_label_is_noticed(run, study):
 
 
 def test_an_interrupted_import_is_finished(tiny, run, study, monkeypatch):
-    source, moved = study("01"), []
+    source, folder = study("01"), tiny.root / "sub-01"
 
     def replace(path, target):
-        if len(moved) == 5:
+        if target.is_relative_to(folder) and len(list(folder.rglob("*.*"))) == 5:
             raise KeyboardInterrupt
-        moved.append(path.rename(target))
+        path.rename(target)
 
     with monkeypatch.context() as patch:
         patch.setattr(type(source), "replace", replace)
         run(source, "--study", code=130)
+    assert len(tiny.files("*.*")) == 5
     run(source, "--study")
     assert not list(tiny.root.glob(".*"))
     assert_true_maps(tiny.run())
