@@ -1,5 +1,7 @@
 """What the user sees: a progress bar on a terminal, plain lines in a log, errors without a traceback."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -25,6 +27,9 @@ def exit_code_of(program: Callable[[], None]) -> int:
     """Run a command, and turn the errors that are the user's to mend into a message and an exit code."""
     # Our own threads share out the CPUs; the libraries must not add theirs.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    # Searching the libraries' many objects for garbage, on import and at the exit, costs over a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the locale may lack a degree sign

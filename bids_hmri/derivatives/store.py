@@ -22,7 +22,7 @@ from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT
 
 Content = str | bytes
-_LONGEST_QUEUE = 24  # files, of which half are sidecars; each other one holds an image in memory
+_LONGEST_QUEUE = 12  # files, of which half are sidecars; each other one holds an image in memory
 
 
 def metrics_path(entities: dict[str, str]) -> Path:

@@ -29,6 +29,7 @@ def default_template_image(kind: str) -> Volume:
         "wm": datasets.load_mni152_wm_template,
     }
     image = loaders[kind]()
+    datasets.load_mni152_template.cache_clear()  # it would keep 35 MB
     return Volume(np.rint(255 * np.asarray(image.dataobj)).astype(np.uint8, order="C"), image.affine)
 
 

@@ -6,11 +6,13 @@ from bids_hmri.core.errors import HELP_PAGE
 from bids_hmri.core.findings import logger
 from bids_hmri.dataset.validation import review_dataset, select_participants
 from bids_hmri.derivatives.folder import check_folders
+from bids_hmri.execution.allocator import tune_allocator
 from bids_hmri.settings.request import Request
 
 
 def run_level(request: Request, level: str, dry_run: bool = False, reports_only: bool = False) -> None:
     """Run one level, and raise an error at its end if a participant failed. A `dry_run` prints the plan."""
+    tune_allocator()
     if reports_only:
         from bids_hmri.execution.reporting import remake_reports
 

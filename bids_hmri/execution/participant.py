@@ -22,8 +22,9 @@ from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.spaces import parse_spaces, study_template_paths
 from bids_hmri.derivatives.store import Staging, failure_path, midpoint_record_path, record_path, withdraw
+from bids_hmri.execution.allocator import tune_allocator
 from bids_hmri.execution.reporting import report_participant
-from bids_hmri.execution.resources import memory_needed, tune_allocator
+from bids_hmri.execution.resources import memory_needed
 from bids_hmri.execution.resuming import fingerprint, midpoint_stamp, reason_to_run, rival_records
 from bids_hmri.execution.scheduling import Outcome
 from bids_hmri.participant.longitudinal.sessions import share_anatomy

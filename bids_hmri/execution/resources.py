@@ -1,9 +1,7 @@
 """The CPUs and memory that a job was given, and how participants share them."""
 
-import ctypes
 import math
 import os
-import platform
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +14,6 @@ from bids_hmri.settings.schema import RunSettings, Settings
 
 GIGABYTE = 1e9
 LARGEST_HEAD = 5.5e6  # mm³, with its face and neck
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's numbers for these options
 
 
 @dataclass(frozen=True)
@@ -142,17 +139,3 @@ def group_threads(settings: RunSettings, fixed: float, per_thread: float) -> int
             f"{limit / GIGABYTE:.1f} GB. Allow more with --mem-gb."
         )
     return min(settings.nprocs or available_cpus(), int((limit - fixed) // per_thread))
-
-
-def tune_allocator(needed: float) -> None:
-    """Let glibc keep freed arrays for the next ones, in a job that has `needed` few bytes.
-
-    The system would clear each new array first, which makes a 1 mm job take 10% longer. In a larger job, the
-    gaps between kept arrays would add up to gigabytes.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        mapped_from, kept_free = (
-            (8_000_000, 64_000_000) if needed > 3 * GIGABYTE else (200_000_000, 400_000_000)
-        )
-        for option, value in ((_ARENA_MAX, 1), (_MMAP_THRESHOLD, mapped_from), (_TRIM_THRESHOLD, kept_free)):
-            ctypes.CDLL(None).mallopt(option, value)

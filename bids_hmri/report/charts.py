@@ -7,16 +7,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import cycle, repeat
+from typing import TYPE_CHECKING
 
-import matplotlib.style
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib import style
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.catalogue import MapKind
 from bids_hmri.report.slices import Scale, data_uri
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 SIZE = (260, 180)  # points
@@ -52,11 +54,13 @@ class Chart:
 @contextmanager
 def _drawing(
     title: str, x_label: str, y_label: str = "", series: Iterable[str] = ()
-) -> Iterator[tuple[Chart, Axes]]:
+) -> Iterator[tuple[Chart, "Axes"]]:
     """The chart gets its picture at the end. Without a `y_label`, that axis is left out."""
     legend = [(name, colour) for name, colour in zip(series, cycle(COLOURS)) if name]
     chart = Chart(title, f"{y_label} against {x_label}" if y_label else title, legend)
-    with _DRAWING, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(action="ignore"):
+    with _DRAWING, warnings.catch_warnings(action="ignore"), style.context(["default", _STYLE]):
+        from matplotlib.figure import Figure  # late, for a job has better use for its 40 MB
+
         figure = Figure((SIZE[0] / 72, SIZE[1] / 72), dpi=72)
         content = io.BytesIO()
         box = (0.24, 0.19, 0.7, 0.73) if y_label else (0.08, 0.19, 0.84, 0.73)
@@ -73,7 +77,7 @@ def _printable(text: str) -> str:
     return "".join(filter(str.isprintable, text))  # XML forbids control characters
 
 
-def _dots(axes: Axes, xs: Array, ys: Array) -> None:
+def _dots(axes: "Axes", xs: Array, ys: Array) -> None:
     many = len(xs) > _MOST_DOTS
     axes.scatter(xs, ys, s=4 if many else 16, alpha=0.8, linewidths=0, rasterized=many)
 
