@@ -22,7 +22,7 @@ from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT
 
 Content = str | bytes
-_LONGEST_QUEUE = 12  # files, of which half are sidecars; each other one holds an image in memory
+SHORT_QUEUE = 12  # files, of which half are sidecars; each other one holds an image in memory
 
 
 def metrics_path(entities: dict[str, str]) -> Path:
@@ -62,12 +62,13 @@ def _recorded_files(record: Path) -> list[str]:
 class Staging:
     """Files on their way to the output folder. The writer's threads encode them beside the computing."""
 
-    def __init__(self, output: Path, owner: str) -> None:
+    def __init__(self, output: Path, owner: str, longest_queue: int = SHORT_QUEUE) -> None:
         """The `owner` is `group` or a participant's folder, whose lock the caller holds."""
         self.output, self.folder = output, output / owner / ".staging"
         self.files: dict[Path, int] = {}  # each with its number
         self._writer = ThreadPoolExecutor(thread_count())
         self._queue: deque[Future] = deque()
+        self._longest_queue = longest_queue
         self._sidecars: dict[Path, dict[str, Any]] = {}
 
     def __enter__(self) -> "Staging":
@@ -85,7 +86,7 @@ class Staging:
         if path in self.files:
             raise ValueError(f"{path} is written twice.")
         self.files[path] = len(self.files)
-        self.wait(_LONGEST_QUEUE)
+        self.wait(self._longest_queue)
         self._queue.append(self._writer.submit(self._write, path, content))
 
     def _write(self, path: Path, content: Content | Callable[[], Content]) -> None:

@@ -33,6 +33,8 @@ from bids_hmri.participant.pipeline import run_job, with_methods
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import STUDY, Settings
 
+_LONG_QUEUE = 80  # files; a job holds its native maps anyway, so their writing can wait for an idle core
+
 
 def run_participant(
     plan: ParticipantPlan, output: Path, settings: Settings, threads: int, command: tuple[str, ...]
@@ -87,7 +89,8 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
     logger.info("%s: running, because %s", job.prefix, reason)
     logger.debug("%s", describe_job(job, settings))
     tune_allocator(memory_needed(job, settings))
-    with Staging(output, f"sub-{job.entities['sub']}") as staging, ThreadPoolExecutor(1) as background:
+    staging = Staging(output, f"sub-{job.entities['sub']}", _LONG_QUEUE)
+    with staging, ThreadPoolExecutor(1) as background:
         if job.anatomy:  # it fills the gaps that the first steps leave in the cores
             background.submit(prepare_template, settings.space.outputs)
         work = Workspace(job, settings, staging)

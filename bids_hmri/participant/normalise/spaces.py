@@ -18,6 +18,7 @@ from bids_hmri.derivatives.metrics import Metrics
 from bids_hmri.derivatives.outputs import Outputs, Storage
 from bids_hmri.derivatives.previews import Previews, Slicer
 from bids_hmri.derivatives.spaces import OutputSpace, is_from_templateflow, parse_spaces, study_template_paths
+from bids_hmri.derivatives.store import SHORT_QUEUE
 from bids_hmri.derivatives.templateflow import reference_image
 from bids_hmri.derivatives.templates import default_landmarks
 from bids_hmri.derivatives.transforms import End, stage_transforms, transform_path
@@ -235,6 +236,7 @@ def write_in_space(
     }
     stated = {key: value for key, value in facts.items() if value}
     for image in to_space(head, space, warped, outputs.storage):
+        staging.wait(SHORT_QUEUE)  # only the queue holds these images
         own = Outputs(
             staging, image.source.entities | space.entities, image.header, image.region, outputs.storage
         )
