@@ -27,7 +27,7 @@ def exit_code_of(program: Callable[[], None]) -> int:
     """Run a command, and turn the errors that are the user's to mend into a message and an exit code."""
     # Our own threads share out the CPUs; the libraries must not add theirs.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    # Searching the libraries' many objects for garbage, on import and at the exit, costs over a second.
+    # Searching the libraries' many objects for garbage, on import and at the exit, makes a job 13% longer.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 

@@ -317,5 +317,7 @@ def rounded(values: Array, bits: int) -> Array:
     """
     values = np.asarray(values, np.float32)
     words, dropped = values.view(np.uint32), 23 - bits
-    nearest = (words + (2 ** (dropped - 1) - 1) + (words >> dropped & 1)) >> dropped << dropped
+    nearest = words + (words >> dropped & 1)
+    nearest += 2 ** (dropped - 1) - 1
+    nearest &= 2**32 - 2**dropped
     return np.where(np.abs(values) < 2.0**127, nearest.view(np.float32), values)

@@ -30,7 +30,8 @@ def default_template_image(kind: str) -> Volume:
     }
     image = loaders[kind]()
     datasets.load_mni152_template.cache_clear()  # it would keep 35 MB
-    return Volume(np.rint(255 * np.asarray(image.dataobj)).astype(np.uint8, order="C"), image.affine)
+    values = np.rint(255 * np.asarray(image.dataobj)).astype(np.uint8)
+    return Volume(np.ascontiguousarray(values), image.affine)
 
 
 @cache

@@ -18,10 +18,10 @@ from bids_hmri.core.names import format_entities, output_path
 from bids_hmri.core.parallel import use_threads
 from bids_hmri.core.text import read_json
 from bids_hmri.dataset.plan import Job, ParticipantPlan, describe_job
+from bids_hmri.derivatives import store
 from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.spaces import parse_spaces, study_template_paths
-from bids_hmri.derivatives.store import Staging, failure_path, midpoint_record_path, record_path, withdraw
 from bids_hmri.execution.allocator import tune_allocator
 from bids_hmri.execution.reporting import report_participant
 from bids_hmri.execution.resources import memory_needed
@@ -33,7 +33,8 @@ from bids_hmri.participant.pipeline import run_job, with_methods
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import STUDY, Settings
 
-_LONG_QUEUE = 80  # files; a job holds its native maps anyway, so their writing can wait for an idle core
+_LARGE_JOB = 2.4e9  # bytes, beyond which saving memory matters more than saving time
+_LONG_QUEUE = 80  # files, so that the writing of the native maps can wait for an idle core
 
 
 def run_participant(
@@ -56,7 +57,7 @@ def run_participant(
                 outcome = replace(failures[0], message="\n".join(failure.message for failure in failures))
                 report_failure(outcome, output, failed_sessions)
                 return outcome
-            earlier = output / failure_path(plan.label)
+            earlier = output / store.failure_path(plan.label)
             if any(journals) or earlier.exists() or not (output / f"{person}.html").exists():
                 done = {job.entities.get("ses") for job in plan.jobs}
                 if earlier.exists() and done >= set(read_json(earlier)["Sessions"]):
@@ -72,7 +73,7 @@ def report_failure(outcome: Outcome, output: Path, sessions: Sequence[str | None
     """Record why a participant's `sessions` have failed, and say so on their page."""
     facts = {"Message": outcome.message, "ExitCode": outcome.exit_code, "Sessions": sessions}
     with suppress(CannotWriteError):  # the outcome itself still reaches the user
-        write_json(output / failure_path(outcome.label), facts)
+        write_json(output / store.failure_path(outcome.label), facts)
         report_participant(output, outcome.label)
 
 
@@ -88,9 +89,10 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
         return None
     logger.info("%s: running, because %s", job.prefix, reason)
     logger.debug("%s", describe_job(job, settings))
-    tune_allocator(memory_needed(job, settings))
-    staging = Staging(output, f"sub-{job.entities['sub']}", _LONG_QUEUE)
-    with staging, ThreadPoolExecutor(1) as background:
+    is_large = memory_needed(job, settings) > _LARGE_JOB
+    tune_allocator(is_large)
+    person, queue = f"sub-{job.entities['sub']}", store.SHORT_QUEUE if is_large else _LONG_QUEUE
+    with store.Staging(output, person, queue) as staging, ThreadPoolExecutor(1) as background:
         if job.anatomy:  # it fills the gaps that the first steps leave in the cores
             background.submit(prepare_template, settings.space.outputs)
         work = Workspace(job, settings, staging)
@@ -101,20 +103,20 @@ def _run_job(job: Job, output: Path, settings: Settings, command: tuple[str, ...
             "Command": shlex.join(command),
             "Seconds": work.journal.seconds,
         }
-        staging.publish(record_path(job.entities), facts, rival_records(output, job))
+        staging.publish(store.record_path(job.entities), facts, rival_records(output, job))
     return work.journal
 
 
 def _join_sessions(plan: ParticipantPlan, output: Path, settings: Settings) -> Journal | None:
     """All finished sessions, also those of earlier runs. Returns None if there is nothing to do."""
-    record = midpoint_record_path(plan.label)
+    record = store.midpoint_record_path(plan.label)
     if not settings.anatomy.longitudinal and not (output / record).exists():
         return None
     finished = [read_member(output, path) for path in metrics_files(output, plan.label)]
     members = [member for member in finished if member.is_segmented]
     stamps = {member.midpoint_stamp for member in members}
     if stamps <= {None}:
-        withdraw(output, record)
+        store.withdraw(output, record)
     if not settings.anatomy.longitudinal or not members or stamps == {midpoint_stamp(members)}:
         return None
     journal = Journal(f"sub-{plan.label}")

@@ -97,9 +97,9 @@ def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> f
     )
     by_voxel = 25 if options or has_phase else 5
     fit = by_voxel * voxels + (110 + 4 * echoes + options) * inside
-    mapping = (0.4 + 0.15 * job.anatomy) * GIGABYTE + max(resampling, fit)
+    mapping = (0.4 + 0.25 * job.anatomy) * GIGABYTE + max(resampling, fit)
     finest = min((space.resolution or 1.0 for space in parse_spaces(settings.space.outputs)), default=2.0)
-    anatomy = job.anatomy * ((0.8 + 0.4 / finest**3) * GIGABYTE + 32 * voxels + 95 * inside)
+    anatomy = job.anatomy * ((0.8 + 0.4 / finest**3) * GIGABYTE + 27 * voxels + 122 * inside)
     return max(mapping, anatomy) + inside * (220 * (len(job.runs) - 1) + 140 * bool(job.megahertz))
 
 
