@@ -66,7 +66,7 @@ class Staging:
         """The `owner` is `group` or a participant's folder, whose lock the caller holds."""
         self.output, self.folder = output, output / owner / ".staging"
         self.files: dict[Path, int] = {}  # each with its number
-        self._writer = ThreadPoolExecutor(thread_count())
+        self._writer = ThreadPoolExecutor((thread_count() + 1) // 2)  # more would hold up the computing
         self._queue: deque[Future] = deque()
         self._longest_queue = longest_queue
         self._sidecars: dict[Path, dict[str, Any]] = {}

@@ -1,6 +1,7 @@
 """The B0 field map that undoes the distortion of an echo-planar transmit scan."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -67,6 +68,17 @@ def read_b0_map(
     The offset is NaN where it is unknown. `phase_units` is a unit's name, or the stored value of a whole
     turn.
     """
+    offset, magnitude, head, from_wraps = _offset_in_head(scan, phase_units)
+    if np.isfinite(offset.data).sum() <= 0.2 * head.sum():
+        raise BadDataError(
+            f"{scan.phases[0].relative} holds no smooth phase in the head. Check that it is the B0 map's "
+            f"phase. {way_out}"
+        )
+    return offset, magnitude, from_wraps
+
+
+@lru_cache(1)  # the transmit field and the dephasing both need it
+def _offset_in_head(scan: OffResonanceScan, phase_units: str | float) -> tuple[Volume, Volume, Array, str]:
     magnitude, from_wraps = scan.magnitude.read(), ""
     head = head_mask(magnitude)
     if scan.echo_spacing is None:
@@ -77,12 +89,7 @@ def read_b0_map(
         difference = last.data - sum(earlier)
         from_wraps = scale.from_wraps
         offset = offset_from_phase(magnitude.like(difference), magnitude, head, scan.echo_spacing)
-    if np.isfinite(offset.data).sum() <= 0.2 * head.sum():
-        raise BadDataError(
-            f"{scan.phases[0].relative} holds no smooth phase in the head. Check that it is the B0 map's "
-            f"phase. {way_out}"
-        )
-    return offset, magnitude, from_wraps
+    return offset, magnitude, head, from_wraps
 
 
 def offset_on_epi(
