@@ -17,7 +17,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
-from nibabel.volumeutils import array_from_file
+from nibabel.volumeutils import array_from_file, array_to_file
 
 from bids_hmri.core.arrays import Array, Grid, Region, Volume
 from bids_hmri.core.errors import BadDataError
@@ -301,12 +301,16 @@ def encode_image(
 
 
 def _compressed(stored: Array, header: Header, slope: float = 1, intercept: float = 0) -> bytes:
-    image = nib.Nifti1Image(stored, None, bare_header(header), dtype=stored.dtype.newbyteorder("="))
-    image.header.set_slope_inter(slope, intercept)
-    file = io.BytesIO()
+    nifti, file = bare_header(header), io.BytesIO()
+    nifti.set_data_dtype(stored.dtype.newbyteorder("="))
+    nifti.set_slope_inter(slope, intercept)
+    nifti.set_data_offset(nifti.single_vox_offset)
     with igzip.IGzipFile(fileobj=file, mode="wb", compresslevel=2, mtime=0) as stream:
-        stream.flush()  # or isal's first choice of matches, and so the file, depends on its place in memory
-        image.to_stream(stream)
+        # Unless its first block is tiny, isal's choice of matches depends on where it lies in memory.
+        stream.write(nifti.binaryblock[:16])
+        stream.flush()
+        stream.write(nifti.binaryblock[16:])
+        array_to_file(stored, stream, nifti.get_data_dtype(), nifti.get_data_offset())
     return file.getvalue()
 
 

@@ -193,3 +193,6 @@ def test_compressed_bytes_do_not_depend_on_the_state_of_memory(rng):
         held.append((isal_zlib.compressobj(1), bytes(int(size))))  # moves the next one to another address
         files.add(encode_image(data, header))
     assert len(files) == 1
+    # Only about one address in 30,000 shows the fault, so look for its remedy too.
+    first_block = files.pop().partition(b"\x00\x00\xff\xff")[0]
+    assert len(isal_zlib.decompressobj(31).decompress(first_block)) == 16
