@@ -99,7 +99,7 @@ def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> f
     fit = by_voxel * voxels + (110 + 4 * echoes + options) * inside
     mapping = (0.4 + 0.25 * job.anatomy) * GIGABYTE + max(resampling, fit)
     finest = min((space.resolution or 1.0 for space in parse_spaces(settings.space.outputs)), default=2.0)
-    anatomy = job.anatomy * ((0.8 + 0.4 / finest**3) * GIGABYTE + 27 * voxels + 122 * inside)
+    anatomy = job.anatomy * ((0.82 + 0.4 / finest**3) * GIGABYTE + 27 * voxels + 122 * inside)
     return max(mapping, anatomy) + inside * (220 * (len(job.runs) - 1) + 140 * bool(job.megahertz))
 
 
