@@ -17,6 +17,7 @@ from bids_hmri.core.text import MEGABYTE, parse_number, read_text
 
 MISSING = {"", "n/a", "na", "nan", "#n/a", "null", "."}
 _LARGEST_TABLE = 50 * MEGABYTE
+_MOST_COLUMNS, _MOST_CELLS = 50_000, 10_000_000
 Records = list[dict[str, Any]]  # the rows of a table that we write
 
 
@@ -57,6 +58,12 @@ def _split(path: Path, lines: Sequence[str], delimiter: str) -> list[list[str]]:
 def _parse(path: Path, header: list[str], records: list[list[str]], first_line: int, key: str) -> Table:
     while not header[-1]:
         header.pop()
+    records_with_text = sum(map(any, records))
+    if len(header) > _MOST_COLUMNS or len(header) * records_with_text > _MOST_CELLS:
+        raise BadDataError(
+            f"{path} has {len(header):,} columns and {records_with_text:,} rows; the limits are "
+            f"{_MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells. Keep only the columns that you need."
+        )
     named = [name for name in header if name]
     twice = [name for name, count in Counter(named).items() if count > 1]
     if twice:

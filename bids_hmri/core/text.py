@@ -11,6 +11,11 @@ from bids_hmri.core.errors import BadDataError, MissingInputError
 
 MEGABYTE = 1_000_000
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_LARGEST_TOML = 2 * MEGABYTE
+_DEEPEST_KEY = 50  # parts; tomllib's memory grows with the square of their number
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_DEEPEST_KEY}}}"""
+)
 _POINTERS = (b"/annex/objects/", b"../.git/annex/", b"../../.git/annex/", b"version https://git-lfs")
 # In Western text, an accented letter stands in a Latin word, and a sign such as ° or µ stands alone.
 _WESTERN = re.compile(
@@ -96,9 +101,19 @@ def read_json(path: Path) -> dict[str, Any]:
 def read_toml(path: Path) -> dict[str, Any]:
     """Read a TOML file."""
     try:
-        return tomllib.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
+        return parse_toml(read_text(path, _LARGEST_TOML))
+    except ValueError as error:
         raise BadDataError(
             f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal point, "
             "and a path with backslashes 'single quotes'."
         ) from None
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Parse TOML, or raise ValueError."""
+    if _DEEP_KEY.search(text):
+        raise ValueError(f"a key has more parts than the limit of {_DEEPEST_KEY}")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its lists or tables lie too deep in each other") from None

@@ -13,7 +13,8 @@ from bids_hmri.core.findings import logger
 
 LONGEST_WAIT = 3600.0  # s
 LEASE = 30.0  # s without a sign of life, after which a lease's holder counts as dead
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_ENOTSUPP = 524  # the kernel's own code, which Cray's DVS passes on
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, _ENOTSUPP)
 
 
 @contextmanager

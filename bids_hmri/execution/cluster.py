@@ -12,6 +12,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from bids_hmri.core.errors import HmriError, UsageError, help_on, suggest
 from bids_hmri.core.findings import logger
 from bids_hmri.core.text import read_toml
 from bids_hmri.dataset.plan import ParticipantPlan
-from bids_hmri.execution.scheduling import Outcome, Task
+from bids_hmri.execution.resources import Share
+from bids_hmri.execution.scheduling import Outcome
 
 _ATTEMPTS = 3
 _POLL, _LONGEST_TRANSFER, REMINDER = 0.5, 120.0, 60.0  # s
@@ -44,6 +46,7 @@ class JobQueue:
     def __init__(self, path: Path, marks: Path) -> None:
         self.path, self._marks = path, marks
         self.cluster, self._size = _open_cluster(path, marks)
+        self.cores = read_toml(path).get("cores")  # of each job
         self._wanted = 0
         self._ended_at_last_worker = self._ended_at_renewal = 0
 
@@ -92,9 +95,12 @@ class DaskCluster:
         self._client, self._queue = client, queue
         self._proven: set[str] = set()  # the workers that have finished a task
 
-    def run_participants(self, task: Task, plans: Sequence[ParticipantPlan]) -> Iterator[Outcome]:
+    def run_participants(
+        self, task: Callable[[ParticipantPlan, Share], Outcome], plans: Sequence[ParticipantPlan]
+    ) -> Iterator[Outcome]:
         """Yield each participant's outcome. A lost worker's participant goes to another."""
-        for n, outcome in self._as_finished(task, plans, in_order=False):
+        within_share = partial(_within_share, task, self._queue.cores if self._queue else None)
+        for n, outcome in self._as_finished(within_share, plans, in_order=False):
             lost = f"{_ATTEMPTS} new workers ended while they ran sub-{plans[n].label}. {_REMEDY}"
             yield Outcome(plans[n].label, 1, lost) if outcome is _LOST else outcome
 
@@ -157,6 +163,22 @@ class DaskCluster:
             for address, worker in workers.items()
             if worker["status"] == "running" or worker["metrics"].get("task_counts", {}).get("executing")
         }
+
+
+def _within_share(task: Callable, cores: int | None, plan: ParticipantPlan) -> Outcome:
+    """Runs on a worker, which may share its machine with others."""
+    from distributed import get_worker
+    from distributed.comm import get_address_host
+    from distributed.utils import sync
+
+    worker = get_worker()
+    others = sync(worker.loop, worker.scheduler.identity, n_workers=-1)["workers"]
+    host = get_address_host(worker.address)
+    neighbours = sum(
+        other["nthreads"] for address, other in others.items() if get_address_host(address) == host
+    )
+    own, limit = worker.state.nthreads, worker.memory_manager.memory_limit
+    return task(plan, Share(max(neighbours, own), cores, limit and limit / own))
 
 
 class _Reminder:

@@ -14,14 +14,14 @@ from bids_hmri.derivatives.store import outlived
 from bids_hmri.execution.cluster import connect
 from bids_hmri.execution.participant import report_failure, run_participant
 from bids_hmri.execution.reporting import troubleshooting_page
-from bids_hmri.execution.resources import allocate, available_cpus
+from bids_hmri.execution.resources import Share, allocate, threads_on_worker
 from bids_hmri.execution.scheduling import Outcome, run_locally
 from bids_hmri.group.cohort import withdrawn_scan
 from bids_hmri.participant.planning import plan_participant
 from bids_hmri.report.page import write_help
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
-from bids_hmri.settings.schema import DEFAULT_TEMPLATE
+from bids_hmri.settings.schema import DEFAULT_TEMPLATE, Settings
 
 
 def run_participant_level(request: Request, labels: Sequence[str], dry_run: bool) -> None:
@@ -97,11 +97,15 @@ def _run_all(
 def _on_cluster(task: partial, plans: Sequence[ParticipantPlan], request: Request) -> Iterator[Outcome]:
     run = request.settings.run
     with connect(str(run.cluster), request.output) as cluster:
-        yield from cluster.run_participants(partial(_with_worker_threads, task, run.omp_nthreads), plans)
+        yield from cluster.run_participants(partial(_on_worker, task, request.settings), plans)
 
 
-def _with_worker_threads(task: partial, threads: int | None, plan: ParticipantPlan) -> Outcome:
-    return task(plan, threads=threads or min(available_cpus(), 8))
+def _on_worker(task: partial, settings: Settings, plan: ParticipantPlan, share: Share) -> Outcome:
+    try:
+        threads = threads_on_worker(plan, settings, share)
+    except UsageError as error:
+        return Outcome(plan.label, error.exit_code, str(error))
+    return task(plan, threads=threads)
 
 
 def _check_templates(plans: Sequence[ParticipantPlan], request: Request) -> None:

@@ -7,19 +7,43 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_hmri.core.errors import BadDataError, UsageError
-from bids_hmri.dataset.plan import Job
+from bids_hmri.dataset.plan import Job, ParticipantPlan
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.settings.schema import RunSettings, Settings
 
 GIGABYTE = 1e9
 LARGEST_HEAD = 5.5e6  # mm³, with its face and neck
+_MEBIBYTE = 2**20
+_MOST_WORKER_THREADS = 8  # a participant gains little from more
+
+# What queues tell a job, in case they do not confine it: Slurm, Grid Engine, PBS Pro, Torque and LSF.
+_CPU_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NSLOTS",
+    "NCPUS",
+    "PBS_NCPUS",
+    "PBS_NUM_PPN",
+    "PBS_NP",
+    "LSB_DJOB_NUMPROC",
+)
+_MEMORY_VARIABLES = {"SLURM_MEM_PER_NODE": _MEBIBYTE, "PBS_RESC_MEM": 1}  # with the bytes in their unit
 
 
 @dataclass(frozen=True)
 class Allocation:
     workers: int
     threads: int
+
+
+@dataclass(frozen=True)
+class Share:
+    """What one task may use of a Dask worker."""
+
+    neighbours: int  # the tasks that can run at once on its machine, itself included
+    cores: int | None  # that the queue's file asks for
+    memory: float | None  # bytes
 
 
 def _cgroup_values(name: str, root: Path, membership: Path) -> list[list[str]]:
@@ -37,6 +61,12 @@ def _cgroup_values(name: str, root: Path, membership: Path) -> list[list[str]]:
     return [value for value in values if value and value[0].isdecimal()]
 
 
+def _granted(variable: str) -> int:
+    """The number in a queue's variable. 0 stands for no limit."""
+    text = os.environ.get(variable, "").strip()
+    return int(text) if text.isdecimal() else 0
+
+
 def available_cpus(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
     """Count the CPUs that the machine, the container or the queue allows this process."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
@@ -48,6 +78,7 @@ def available_cpus(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path(
         math.ceil(int(quota) / int(period))
         for (quota,) in _cgroup_values("cpu.cfs_quota_us", root, membership)
     ]
+    counts += filter(None, map(_granted, _CPU_VARIABLES))
     return max(1, min(counts))
 
 
@@ -63,7 +94,14 @@ def available_memory(
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [int(value[0]) for value in _cgroup_values(name, root, membership)]
-    return float(min(limits))
+    limits += [unit * _granted(variable) for variable, unit in _MEMORY_VARIABLES.items()]
+    cpus = _granted("SLURM_CPUS_ON_NODE") or _granted("SLURM_CPUS_PER_TASK") or 1
+    limits.append(cpus * _granted("SLURM_MEM_PER_CPU") * _MEBIBYTE)
+    import resource  # Windows has no such module
+
+    kinds = (resource.RLIMIT_AS, resource.RLIMIT_DATA, resource.RLIMIT_RSS)
+    limits += [resource.getrlimit(kind)[0] for kind in kinds]
+    return float(min(limit for limit in limits if limit > 0))
 
 
 def _memory_limit(settings: RunSettings) -> float:
@@ -120,12 +158,7 @@ def allocate(jobs: list[Job], participants: int, settings: Settings) -> Allocati
     cpus, limit, need = settings.run.nprocs or available_cpus(), _memory_limit(settings.run), 0.0
     for job in jobs:
         need = max(need, _memory_within(limit, job, settings))
-        if need > limit:
-            source = "--mem-gb allows" if settings.run.mem_gb else "this job was given"
-            raise UsageError(
-                f"{job.prefix} needs about {need / GIGABYTE:.1f} GB of memory, and {source} "
-                f"{limit / GIGABYTE:.1f} GB. Allow more."
-            )
+        _require_memory(need, limit, job, "--mem-gb allows" if settings.run.mem_gb else "this job was given")
     workers = max(1, min(participants, cpus // (settings.run.omp_nthreads or 1), int(limit // need)))
     return Allocation(workers, min(settings.run.omp_nthreads or cpus // workers, cpus))
 
@@ -139,3 +172,20 @@ def group_threads(settings: RunSettings, fixed: float, per_thread: float) -> int
             f"{limit / GIGABYTE:.1f} GB. Allow more with --mem-gb."
         )
     return min(settings.nprocs or available_cpus(), int((limit - fixed) // per_thread))
+
+
+def threads_on_worker(plan: ParticipantPlan, settings: Settings, share: Share) -> int:
+    """Return a participant's threads on a Dask worker, and stop if they cannot fit into its `share`."""
+    limit = min(share.memory or math.inf, _memory_limit(settings.run))
+    for job in plan.jobs:
+        _require_memory(_memory_within(limit, job, settings), limit, job, "its worker has")
+    cpus = min(share.cores, available_cpus()) if share.cores else available_cpus() // share.neighbours
+    return settings.run.omp_nthreads or max(1, min(cpus, _MOST_WORKER_THREADS))
+
+
+def _require_memory(need: float, limit: float, job: Job, source: str) -> None:
+    if need > limit:
+        raise UsageError(
+            f"{job.prefix} needs about {need / GIGABYTE:.1f} GB of memory, and {source} "
+            f"{limit / GIGABYTE:.1f} GB. Allow more."
+        )

@@ -26,7 +26,7 @@ class Covariates:
     """participants.tsv, each sessions.tsv and our metrics, joined by id. The tables win over the metrics."""
 
     def __init__(self, source: Path, rows: Sequence[Row]) -> None:
-        self.cells: dict[str, Cells] = {}
+        self._cells: dict[str, Cells] = {}  # by prefix, and then by column
         self.files: dict[str, Path] = {}
         self._respelt: dict[str, str] = {}
         self._of_visits: dict[str, set[str]] = {}  # by prefix, the columns that came from a sessions.tsv
@@ -37,9 +37,7 @@ class Covariates:
             row = self._find(people, member.entities["sub"], everyone, "sub-") or {}
             visit = self._session_row(source, member)
             self._of_visits[member.prefix] = set(visit)
-            row = row | visit
-            for name in self.files:
-                self.cells.setdefault(name, {})[member.prefix] = row.get(name)
+            self._cells[member.prefix] = row | visit
         self.measures = {row[0].prefix: _measures(row) for row in rows}
 
     def _session_row(self, source: Path, member: Member) -> Cells:
@@ -99,7 +97,7 @@ class Covariates:
     def column(self, name: str) -> Column:
         """Return a covariate by prefix, for those who have a value."""
         if name in self.files:
-            column = typed_column(self.files[name], name, self.cells.get(name, {}))
+            column = typed_column(self.files[name], name, self._texts(name))
             return replace(column, doubts=(*column.doubts, *self._not_by_visit(name)))
         if name == YEARS:
             return self._years()
@@ -108,8 +106,12 @@ class Covariates:
 
     def labels(self, name: str) -> dict[str, str]:
         """Return a column that only tells who belongs together, whatever the case and leading zeros."""
-        cells = self.cells[name]
+        cells = self._texts(name)
         return {prefix: _as_number(cell.casefold()) for prefix, cell in cells.items() if cell is not None}
+
+    def _texts(self, name: str) -> Cells:
+        """A column's cells, by prefix."""
+        return {prefix: row.get(name) for prefix, row in self._cells.items()}
 
     def _visits(self, known: Collection[str]) -> list[list[str]]:
         """The prefixes among the `known`, by person."""
@@ -122,7 +124,7 @@ class Covariates:
     def _not_by_visit(self, name: str) -> Iterator[str]:
         """A value at baseline must not pass unnoticed for that of each visit."""
         if any(name in names for names in self._of_visits.values()):
-            others = [p for p, cell in self.cells[name].items() if cell and name not in self._of_visits[p]]
+            others = [p for p, cell in self._texts(name).items() if cell and name not in self._of_visits[p]]
             stale = [prefix for visits in self._visits({*others}) if len(visits) > 1 for prefix in visits]
             if stale:
                 yield (
@@ -139,7 +141,7 @@ class Covariates:
 
     def _years(self) -> Column:
         dates: dict[str, datetime] = {}
-        for prefix, cell in self.cells[_DATE_OF_SCAN].items():
+        for prefix, cell in self._texts(_DATE_OF_SCAN).items():
             try:
                 dates |= {prefix: datetime.fromisoformat(cell).replace(tzinfo=None)} if cell else {}
             except ValueError:

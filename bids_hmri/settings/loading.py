@@ -1,6 +1,5 @@
 """Settings from a TOML file and from single values, and back to TOML."""
 
-import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_args, get_origin
@@ -11,10 +10,11 @@ from pydantic.fields import FieldInfo
 
 from bids_hmri.core.errors import BadDataError, UsageError, gather, suggest
 from bids_hmri.core.migrations import migrate_settings
-from bids_hmri.core.text import read_toml
+from bids_hmri.core.text import parse_toml, read_toml
 from bids_hmri.settings.schema import Settings
 
 SETTINGS_FORMAT = 5
+_MOST_KEYS = 1000  # each unknown one costs a search for the nearest
 
 
 def all_fields() -> Iterator[tuple[str, FieldInfo]]:
@@ -40,6 +40,11 @@ def load_settings(file: str | Path | None = None, values: Mapping[str, Any] | No
     """Return the defaults, overruled by a TOML `file`, and then by `values` such as {"decay.fit": "nlls"}."""
     from_file = {} if file is None else _read_file(Path(file))
     chosen, fields = from_file | dict(values or {}), dict(all_fields())
+    if len(chosen) > _MOST_KEYS:
+        raise UsageError(
+            f"{file or '--set'} gives {len(chosen)} settings; the limit is {_MOST_KEYS}. Check that it is the "
+            "right file."
+        )
 
     def fault(key: str, text: str) -> UsageError:
         return UsageError(f"{file}: {text}" if key in from_file and key not in (values or {}) else text)
@@ -100,8 +105,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     field = dict(all_fields()).get(key)
     if raw.startswith(("[", '"', "'")):
         try:
-            return key, tomllib.loads(f"value = {raw}")["value"]
-        except (ValueError, RecursionError):
+            return key, parse_toml(f"value = {raw}")["value"]
+        except ValueError:
             raw = raw.removeprefix("[").removesuffix("]")
     if field is not None and takes_list(field):
         return key, [part.strip() for part in raw.split(",")]

@@ -26,6 +26,7 @@ from bids_hmri.numerics.stats.designs.design import (
     camel_label,
     level_text,
 )
+from bids_hmri.numerics.stats.designs.limits import MOST_CHARACTERS, require_few_columns, require_few_terms
 
 FUNCTIONS = ("I", "C", "center", "scale", "poly", "log", "log10", "exp", "sqrt", "abs")
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub, ast.UAdd)
@@ -43,9 +44,12 @@ class FormulaModel:
     ) -> None:
         self.text, self.contrasts, self.references = text, contrasts, references or {}
         self.name = camel_label(re.sub(r"\*\*|[-*:/]", lambda operator: f" {_OPERATORS[operator[0]]} ", text))
-        if len(text) > 2000 or re.search(r"(\*\*|\^)[\s(]*\d{2}", text):
-            raise UsageError("The formula is too long, or has a power above 9. Simplify it.")
+        if len(text) > MOST_CHARACTERS or re.search(r"(\*\*|\^)[\s(]*\d{2}", text):
+            raise UsageError(
+                f"The formula has over {MOST_CHARACTERS} characters, or a power above 9. Simplify it."
+            )
         try:
+            require_few_terms(text.strip().removeprefix("~"))
             self.formula = Formula(text.strip().removeprefix("~"), _ordering="none")
         except (*_FORMULA_ERRORS, SyntaxError, RecursionError, AttributeError) as error:
             raise UsageError(f"The formula '{text}' cannot be read: {str(error).splitlines()[0]}") from None
@@ -74,6 +78,7 @@ class FormulaModel:
 
     def design(self, covariates: Any) -> Design:
         """Build the design from a data frame of `covariates` without missing values."""
+        require_few_columns(self.formula, covariates)
         covariates = with_ordered_levels(covariates, self.references, self.formula)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
