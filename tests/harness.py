@@ -18,7 +18,7 @@ from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_table
 from bids_hmri.participant.normalise import warp
 from bids_hmri.simulation.cohort import describe_dataset
-from bids_hmri.simulation.head import NUCLEUS_VALUES, head_from_labels, template_head
+from bids_hmri.simulation.head import NUCLEUS_VALUES, TISSUE_VALUES, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from bids_hmri.simulation.session import TRUTH, Scenario, simulate_session
 
@@ -80,6 +80,17 @@ def sharpened(head):
     white = np.minimum(sharp(fractions[1]), tissue)
     fractions[:3] = tissue - white, white, inside - tissue
     return replace(head, fractions=head.fractions.like(fractions))
+
+
+def with_face_and_neck(slim):
+    """The real heads lost their faces, and fill 2.8 litres. Muscle brings them to a large adult's 4.2."""
+    fractions = slim.fractions.padded(slim.fractions.grid.steps_for(30.0))
+    x, y, z = (fractions.grid.points() - slim.centre).T.reshape(3, *fractions.grid.shape)
+    face = (x / 86) ** 2 + ((y - 8) / 112) ** 2 + ((z + 52) / 90) ** 2 < 1
+    neck = ((x / 80) ** 2 + (y / 98) ** 2 < 1) & (z < -52)
+    air = (1 - fractions.data.sum(0)).clip(0)
+    fractions.data[list(TISSUE_VALUES).index("muscle")] += np.where(face | neck, air, 0)
+    return replace(slim, fractions=fractions)
 
 
 def simulate(root, head=None, grid=None, artefact=None, label="01", **options):

@@ -49,6 +49,12 @@ def _build_parser() -> Parser:
         )
     )
     _add_import_options(command("import", _import, "Turn DICOM, dcm2niix or hMRI-toolbox files into BIDS."))
+    remove = command(
+        "remove", _remove, "Delete people from an output folder, with all that was made of them."
+    )
+    remove.add_argument("output_dir", type=Path, help="The output folder. The dataset is not touched.")
+    remove.add_argument("labels", metavar="LABEL", nargs="+", help="With or without sub-.")
+    remove.add_argument("--dry-run", action="store_true", help="Print what would be deleted.")
     _add_spoiling_options(
         command(
             "spoiling", _spoiling, "Print the imperfect-spoiling coefficients of a protocol, as settings."
@@ -82,6 +88,7 @@ def _add_import_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="Kinds of series, and values that converters lose.",
     )
+    add("--overwrite", action="store_true", help="Let a session lose images that its source no longer gives.")
     add("--dry-run", action="store_true", help="Print the reading and the plan, and write nothing.")
     add("--nprocs", metavar="N", type=number_between(1, 1024, int), help="CPUs to use. Default: all.")
 
@@ -139,7 +146,9 @@ def _import(arguments: argparse.Namespace) -> None:
         raise UsageError("With --study, the folders' names give the participants. Drop --participant-label.")
     else:
         visits = find_visits(source, corrections, arguments.session_label)
-    task = importing.Import(arguments.bids_dir.absolute(), corrections, arguments.dry_run, arguments.study)
+    task = importing.Import(
+        arguments.bids_dir.absolute(), corrections, arguments.dry_run, arguments.study, arguments.overwrite
+    )
     with showing_progress(quiet=not arguments.study):
         results = importing.import_sessions(visits, task, arguments.nprocs)
     for result in results:
@@ -154,6 +163,14 @@ def _import(arguments: argparse.Namespace) -> None:
         importing.raise_failures(results)
     elif results[0].error:
         raise results[0].error
+
+
+def _remove(arguments: argparse.Namespace) -> None:
+    from bids_hmri.execution.removal import remove_person
+
+    for label in arguments.labels:
+        for line in remove_person(arguments.output_dir, label.removeprefix("sub-"), arguments.dry_run):
+            print(line)
 
 
 def _spoiling(arguments: argparse.Namespace) -> None:

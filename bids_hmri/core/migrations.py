@@ -1,12 +1,17 @@
 """All that is needed to open what earlier releases stored. Other code sees only today's form."""
 
+import itertools
+import shlex
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 # What ran before these settings existed, and so holds for results that do not record them.
 UNRECORDED_SETTINGS = {
     "space.tissue_weights": "published",
     "output.precision": "full",
     "output.level": "full",
+    "output.keep_face": True,
     "anatomy.find_lesions": None,  # such a segmentation has not found the deep nuclei either
 }
 
@@ -31,8 +36,37 @@ def migrate_model(stored: dict[str, Any]) -> dict[str, Any]:
 
     Version 0.1.0 had no criterion of significance, and its p-values could be too small.
     """
+    if not isinstance(stored.get("Settings"), dict) or not stored.get("Analyses"):
+        return stored  # the reader says what is missing
     analyses = [
         {"PositiveCoefficients": stored["Settings"]["positive"]} | entry for entry in stored["Analyses"]
     ]
     earlier = {"Scans": analyses[0]["People"], "Criterion": "voxel", "Outdated": "Criterion" not in stored}
-    return earlier | stored | {"Analyses": analyses}
+    return earlier | with_selection(stored) | {"Analyses": analyses}
+
+
+def with_selection(stored: dict[str, Any]) -> dict[str, Any]:
+    """Return the record of a group result with its selection, which before 0.8.0 only its command held."""
+    if "Selection" in stored:
+        return stored
+    words = [part for word in shlex.split(str(stored.get("Command", ""))) for part in word.split("=", 1)]
+
+    def values(option: str, prefix: str) -> list[str]:
+        starts = [n + 1 for n, word in enumerate(words) if word.replace("_", "-") == option]
+        given = (itertools.takewhile(lambda word: not word.startswith("-"), words[n:]) for n in starts)
+        return sorted({word.removeprefix(prefix) for word in itertools.chain(*given)})
+
+    selection = {
+        "Participants": values("--participant-label", "sub-"),
+        "Sessions": values("--session-label", "ses-"),
+    }
+    return stored | {
+        "Selection": selection | {"FilterFile": next(iter(values("--bids-filter-file", "")), None)}
+    }
+
+
+def former_source(description: dict[str, Any]) -> Path | None:
+    """Return the path of the input, which an output folder's `description` gave before 0.8.0."""
+    links = description.get("DatasetLinks")
+    link = str(links.get("raw")) if isinstance(links, dict) else ""
+    return Path(unquote(link.removeprefix("file://"))) if link.startswith("file://") else None

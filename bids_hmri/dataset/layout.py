@@ -16,6 +16,7 @@ from bids_hmri.core.errors import BadDataError, HmriError, MissingInputError, Us
 from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, natural_key, parse_name, same_value
 from bids_hmri.core.text import read_json
+from bids_hmri.dataset.decisions import Decisions
 from bids_hmri.dataset.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS, philips_rescale
 from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, require_one_grid, without
 from bids_hmri.settings.schema import InputSettings
@@ -25,7 +26,7 @@ UNSUPPORTED_TRANSMIT = {"TB1SRGE": "SA2RAGE"}  # found only to say so
 TRANSMIT = (*TRANSMIT_METHODS, *UNSUPPORTED_TRANSMIT)
 OFF_RESONANCE = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
 CALIBRATION = (*TRANSMIT, *OFF_RESONANCE, "RB1COR", "RB1map")
-_SUFFIXES = (*WEIGHTED, *CALIBRATION)
+SUFFIXES = (*WEIGHTED, *CALIBRATION)
 _FOLDERS = ("anat", "fmap")
 _LONG_NAMES = {
     "subject": "sub",
@@ -69,7 +70,7 @@ def read_filters(settings: InputSettings) -> Filters:
     if settings.filter_file is None:
         return {}
     filters: dict[str, dict[str, list[str | None]]] = {}
-    targets = {name.lower(): name for name in (*_FOLDERS, *_SUFFIXES)}
+    targets = {name.lower(): name for name in (*_FOLDERS, *SUFFIXES)}
     for target, query in read_json(Path(settings.filter_file)).items():
         if target.lower() not in targets or not isinstance(query, dict):
             raise UsageError(
@@ -104,15 +105,23 @@ def _read_overrides(settings: InputSettings) -> list[tuple[str, str, Any]]:
 
 
 def find_scans(
-    root: Path, participant: str, sessions: Sequence[str], settings: InputSettings, journal: Journal
+    root: Path,
+    participant: str,
+    sessions: Sequence[str],
+    settings: InputSettings,
+    decisions: Decisions,
+    journal: Journal,
 ) -> list[Scan]:
-    """List a participant's scans that pass the filter, as magnitudes and phases on their true scale."""
+    """List a participant's chosen scans, as magnitudes and phases on their true scale."""
     filters, overrides = read_filters(settings), _read_overrides(settings)
     passes = _list_files(root / f"sub-{participant}", filters)
     names = {path: parse_name(path.name) for path in passes}
     images = {path: name for path, name in names.items() if _is_scan(path)}
     sidecars = {path: name for path, name in names.items() if name.extension == ".json"}
-    journal.warn(missing_image(sidecars, images))
+    wanted = {
+        path: name for path, name in sidecars.items() if not decisions.excluding(str(path.relative_to(root)))
+    }
+    journal.warn(missing_image(wanted, images))
     at_top = {path: parse_name(path.name) for path in sorted(root.glob("*.json"))}
     sidecars |= {path: name for path, name in at_top.items() if name.extension == ".json"}
     scans = []
@@ -121,8 +130,12 @@ def find_scans(
         # Another session's field map may be intended for this one.
         if not passes[path] or (of_other_session and path.parent.name == "anat"):
             continue
+        relative = path.relative_to(root)
+        decision = decisions.excluding(relative.as_posix())
+        if decision:
+            journal.note(f"{decision.pattern} is excluded ({decision.reason}).")
+            continue
         with journal.collecting():
-            relative = path.relative_to(root)
             owner = [f"{key}-{name.entities[key]}" for key in ("sub", "ses") if key in name.entities]
             if list(relative.parts[:-2]) != owner:
                 raise BadDataError(
@@ -144,7 +157,7 @@ def find_scans(
 
 def _is_scan(path: Path) -> bool:
     name = parse_name(path.name)
-    is_ours = path.name.startswith("sub-") and name.suffix in _SUFFIXES
+    is_ours = path.name.startswith("sub-") and name.suffix in SUFFIXES
     return is_ours and path.parent.name in _FOLDERS and name.extension in IMAGE_EXTENSIONS
 
 
@@ -166,7 +179,7 @@ def _list_files(folder: Path, filters: Filters) -> dict[Path, bool]:
         concerned = having("datatype" if target in _FOLDERS else "suffix", target)
         for key, values in query.items():
             excluded |= concerned.difference(*(having(key, value) for value in values))
-    files = sorted(layout.get(return_type="filename", suffix=list(_SUFFIXES)), key=natural_key)
+    files = sorted(layout.get(return_type="filename", suffix=list(SUFFIXES)), key=natural_key)
     return {folder / Path(file).relative_to(layout.root): file not in excluded for file in files}
 
 

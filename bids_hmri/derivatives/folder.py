@@ -1,7 +1,10 @@
 """The top level of the output folder: whose it is, and the files that describe it."""
 
+import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
+from urllib.parse import quote
 
 from bids_hmri.core.catalogue import MAPS, TISSUES
 from bids_hmri.core.documents import to_json, write_file, write_json
@@ -9,8 +12,11 @@ from bids_hmri.core.errors import UsageError
 from bids_hmri.core.tables import format_table
 from bids_hmri.core.text import read_json, read_text
 from bids_hmri.core.version import BIDS_VERSION, __version__
+from bids_hmri.derivatives.store import read_record
 
 NAME = "bids-hmri"
+TEMPLATEFLOW = "templateflow"  # its name in BIDS URIs
+_TEMPLATEFLOW_ADDRESS = "https://github.com/templateflow/templateflow"
 
 # pybids applies every sidecar whose entities are among an image's, and lets the one whose name sorts first
 # win. It reads this file by itself, and then gives each image its own sidecar.
@@ -94,7 +100,8 @@ def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] 
             "BIDSVersion": BIDS_VERSION,
             "DatasetType": "derivative",
             "GeneratedBy": [{"Name": NAME, "Version": __version__}],
-            "DatasetLinks": before.get("DatasetLinks", {}) | {"raw": source.resolve().as_uri()},
+            "DatasetLinks": _links(source, output, before.get("DatasetLinks", {})),
+            "SourceName": dataset_name(source) or before.get("SourceName", ""),
         }
         write_json(path, {"Name": "Multi-parameter maps"} | before | required)
     ignore = output / ".bidsignore"
@@ -115,3 +122,18 @@ def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] 
     for name, text in texts.items():
         if not (output / name).exists():
             write_file(output / name, text)
+
+
+def dataset_name(source: Path) -> str:
+    """Return the name that a dataset's description gives, if it has one."""
+    return str(read_record(source / "dataset_description.json").get("Name", ""))
+
+
+def _links(source: Path, output: Path, before: dict[str, str]) -> dict[str, str]:
+    """A link that names no folder but the dataset's own. An address that the user has entered stays."""
+    way = Path(os.path.relpath(source.resolve(), output.resolve()))
+    is_near = sum(part != ".." for part in way.parts) <= 1
+    links = {TEMPLATEFLOW: _TEMPLATEFLOW_ADDRESS} | before
+    if not re.match(r"(?!file:)\w+:", str(before.get("raw"))):
+        links["raw"] = quote(os.fsencode(way.as_posix())) if is_near else "sourcedata/raw"
+    return links

@@ -51,6 +51,12 @@ class NativeMaps:
         maps = {suffix: Map(m.value) for suffix, m in self.maps.items()}
         return replace(self, maps=maps, desc=desc, analysed=False)
 
+    def without(self, voxels: Array) -> "NativeMaps":
+        """Return the maps with no value in some (voxels,)."""
+        kept = ~voxels
+        maps = {suffix: m.apply(lambda values: values * kept) for suffix, m in self.maps.items()}
+        return replace(self, maps=maps, valid=self.valid & kept)
+
 
 def write_maps(native: NativeMaps, outputs: Outputs) -> None:
     """Write maps with all that is known of their errors. The `outputs` give the grid and the storage."""
@@ -84,7 +90,7 @@ def read_supplied_maps(
                 f"{path} has no value in the head. It must be aligned with the PDw in world space."
             )
         units = read_json(sidecar_of(path)).get("Units") if sidecar_of(path).exists() else None
-        origin = provenance.updated(sources=[path.as_uri()], units=units or "arbitrary")
+        origin = provenance.updated(sources=[path.name], units=units or "arbitrary")
         yield NativeMaps(
             entities, origin, region, valid, {suffix: Map(valid * total / np.maximum(share, 0.5))}
         )
@@ -102,9 +108,7 @@ def read_native_maps(member: Member) -> Iterator[NativeMaps]:
         values = read_volume(member.path(suffix)).data[main.region.mask]
         provenance = _read_provenance(member.path(suffix))
         yield replace(main, provenance=provenance, valid=values != 0, maps={suffix: Map(values)})
-    supplied = {
-        suffix: Path(path) for suffix, path in member.metrics.supplied_maps.items() if Path(path).exists()
-    }
+    supplied = {suffix: path for suffix, path in member.supplied_maps.items() if path.exists()}
     yield from read_supplied_maps(supplied, member.entities, Provenance(), main.region)
 
 

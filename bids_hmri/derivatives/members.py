@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.catalogue import MAIN_MAPS, MAPS, TISSUES
@@ -13,6 +14,7 @@ from bids_hmri.core.nifti import Header, read_volume
 from bids_hmri.core.text import parse_number, read_json
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, Metrics
 from bids_hmri.derivatives.outputs import Storage
+from bids_hmri.derivatives.store import read_record, record_path
 from bids_hmri.derivatives.transforms import own_transform
 
 TISSUE_WEIGHTS = "SmoothingWeights"  # the key in a smoothed map's sidecar
@@ -48,6 +50,21 @@ class Member:
     @property
     def folder(self) -> Path:
         return (self.root / output_path(self.entities, "anat", "")).parent
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What it was made from, and its files. It is empty for another tool's results."""
+        return read_record(self.root / record_path(self.entities))
+
+    @property
+    def supplied_maps(self) -> dict[str, Path]:
+        """The paths of the user's own maps, by suffix. Only the log holds them in full."""
+        paths = self.metrics.supplied_maps | self.record.get("SuppliedMaps", {})
+        return {suffix: Path(path) for suffix, path in paths.items()}
+
+    @property
+    def verdict(self) -> str:
+        return self.metrics.judged().verdict
 
     @property
     def runs(self) -> list["Member"]:

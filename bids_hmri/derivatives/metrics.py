@@ -11,12 +11,14 @@ from pydantic import BeforeValidator, Field
 from bids_hmri.core.documents import Document, Measured, Number
 from bids_hmri.core.findings import Finding
 from bids_hmri.core.migrations import UNRECORDED_SETTINGS
+from bids_hmri.core.verdicts import DOUBTFUL, USABLE, VERDICTS, gravest, verdict_of
 from bids_hmri.settings.schema import Settings
 
 NONE: Final = "none"
 
 DERIVATIVES_FORMAT = 1  # of metrics and records
 INFLATED = 2.0  # 1/s; where dephasing adds more to R2*, that is counted and shown
+FACE_REMOVED, FACE_KEPT = "removed", "kept"
 _DEFAULTS = Settings()
 
 _OR_EMPTY = BeforeValidator(lambda value: value if isinstance(value, dict) else {})
@@ -165,6 +167,8 @@ class Metrics(RunMetrics):
 
     format_version: Number = None
     version: str = ""
+    verdict: str = USABLE
+    face: str = FACE_KEPT
     warnings: list[Finding] = Field(default_factory=list)
     notes: list[str] = Field(default_factory=list)
     steps: Steps = Field(default_factory=Steps)
@@ -192,6 +196,11 @@ class Metrics(RunMetrics):
     def has_grey_nuclei(self) -> bool:
         """Whether the segmentation is our own, and has found the deep nuclei."""
         return self.steps.segmentation == "mixture" and self.setting("anatomy.find_lesions") is not None
+
+    def judged(self) -> "Metrics":
+        """Return the metrics with the gravest of their own verdict and those of their warnings."""
+        own = self.verdict.lower() if self.verdict.lower() in VERDICTS else DOUBTFUL
+        return self.updated(verdict=gravest([own, *(verdict_of(warning.code) for warning in self.warnings)]))
 
     def setting(self, key: str) -> Any:
         """Return a setting of the participant level. One that was not recorded has its default."""

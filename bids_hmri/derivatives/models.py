@@ -1,20 +1,21 @@
 """The typed record of a group model. The group level writes it, and the report reads it."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field, StrictBool
 
 from bids_hmri.core.documents import Document, Number
 from bids_hmri.core.migrations import migrate_model
-from bids_hmri.core.names import model_path
+from bids_hmri.core.names import model_path, same_value
 from bids_hmri.core.tables import read_table
 from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.metrics import Methods
 from bids_hmri.settings.group import GroupSettings
 
 ROW_NAMES = ("participant_id", "scan_id", "block_id")  # the columns that say whose row of a table it is
+QUALITY_TEXTS = ("participant_id", "scan", "verdict", "warnings", "outlier", "outlier_in")  # and no numbers
 
 
 class ContrastRecord(Document):
@@ -54,6 +55,39 @@ class AnalysisRecord(Document):
     voxels_with_missing_people: int
 
 
+class Selection(Document):
+    """Whom the user chose for a group result."""
+
+    participants: list[str] = Field(default_factory=list)
+    sessions: list[str] = Field(default_factory=list)
+    filter_file: str | None = None
+    filters: dict[str, list[str | None]] = Field(default_factory=dict)  # from that file: values, by entity
+
+    def takes(self, entities: Mapping[str, str]) -> bool:
+        """Tell whether it holds the job of these `entities`."""
+        wanted: dict[str, Sequence[str | None]] = {"sub": self.participants, "ses": self.sessions}
+        return all(
+            any(
+                key in entities if value == "*" else same_value(key, entities.get(key), value)
+                for value in values
+            )
+            for key, values in (
+                *((key, labels) for key, labels in wanted.items() if labels),
+                *self.filters.items(),
+            )
+        )
+
+
+class SummaryRecord(Document):
+    """What the cohort's tables, or its masks and mean maps, were made from."""
+
+    version: str = ""
+    selection: Selection = Field(default_factory=Selection)
+    space: dict[str, str] | None = None
+    basis: dict[str, str] | None = None  # a stamp of each scan's files; not recorded before 0.8.0
+    warnings: list[str] = Field(default_factory=list)
+
+
 class ModelRecord(Document):
     name: str
     version: str
@@ -76,6 +110,11 @@ class ModelRecord(Document):
     analyses: list[AnalysisRecord] = Field(default_factory=list)
     methods: Methods | None = None
     outdated: bool = False  # its p-values must not be shown
+    selection: Selection = Field(default_factory=Selection)
+    basis: dict[str, str] | None = None  # a stamp of each scan's files; not recorded before 0.8.0
+    noise_stamp: str | None = None  # of the quality indices and variance groups
+    stats_model: dict[str, Any] | None = None  # the content of the model's file
+    file_stamps: dict[str, str] = Field(default_factory=dict)  # of that file and of the mask, by setting
 
     @property
     def maps(self) -> list[str]:
@@ -92,9 +131,20 @@ class ModelRecord(Document):
         return model_path(self.name, ending, **place, desc=suffix, **entities)
 
 
-def read_models(output: Path) -> Iterator[ModelRecord]:
-    """Read the records of all models in an output folder."""
-    for path in sorted(output.glob("group/model-*/model-*_model.json")):
-        design = path.with_name(path.name.replace("_model.json", "_design.tsv"))
-        columns = [name for name in read_table(design, "participant_id").columns if name not in ROW_NAMES]
-        yield ModelRecord.parse(migrate_model(read_json(path)) | {"Columns": columns}, path)
+def model_record_path(name: str) -> Path:
+    """Return the path, in the output folder, of the record that lists a model's files."""
+    return Path("group", "log", f"model-{name}_record.json")
+
+
+def model_files(output: Path) -> list[Path]:
+    """List the files that mark the finished models in an output folder."""
+    return sorted(output.glob("group/model-*/model-*_model.json"))
+
+
+def read_model_record(path: Path) -> ModelRecord:
+    """Read one of those files. Earlier versions left the names of the columns to the table of the design."""
+    content = migrate_model(read_json(path))
+    if "Columns" not in content:
+        design = read_table(path.with_name(path.name.replace("_model.json", "_design.tsv")), "participant_id")
+        content["Columns"] = [name for name in design.columns if name not in ROW_NAMES]
+    return ModelRecord.parse(content, path)

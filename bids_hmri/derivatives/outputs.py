@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from bids_hmri.core.arrays import Array, Region, Volume
 from bids_hmri.core.catalogue import kind_of
 from bids_hmri.core.names import output_path
 from bids_hmri.core.nifti import Header, encode_image
+from bids_hmri.derivatives.defacing import Defacer
 from bids_hmri.derivatives.metrics import NONE, Metrics, Provenance, Steps
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.numerics.spatial.resampling import sample
@@ -102,6 +104,7 @@ class Outputs:
     storage: Storage = field(default_factory=Storage)
     fill: float = 0  # around that region
     sidecar: dict[str, Any] = field(default_factory=dict)
+    defacer: Defacer | None = None  # of a running job's native images
 
     def of_contrast(self, contrast: str) -> "Outputs":
         """Return the outputs whose `acq` label ends in a contrast's name."""
@@ -139,11 +142,15 @@ class Outputs:
             sidecar["Type"] = "Brain" if entities.get("desc") == "brain" else "ROI"
         self.staging.add_sidecar(path, self._beside_siblings(suffix, entities, sidecar | self.sidecar))
 
-        def encode() -> bytes:
-            data = values() if callable(values) else values
-            return encode_image(data, self.header, self.region, self.fill, self.storage.bits(entities))
+        def compute() -> Array:
+            return values() if callable(values) else values
 
-        self.staging.add(path, encode)
+        bits = self.storage.bits(entities)
+        encode = partial(encode_image, header=self.header, region=self.region, fill=self.fill, bits=bits)
+        if self.defacer:
+            self.defacer.add(path, compute, encode)
+        else:
+            self.staging.add(path, lambda: encode(compute()))
         return path
 
     def field(self, suffix: str, ratios: Volume) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from bids_hmri.derivatives.outputs import Storage
 from bids_hmri.numerics.spatial.masks import largest_component
 from bids_hmri.numerics.spatial.resampling import sample
 
+_ALIGNED = np.eye(4)
 PLANES = ("sagittal", "coronal", "axial")
 _OFF_CENTRE = np.array([-8, 0, 20])  # mm from the middle of a head with its neck, to the deep nuclei
 
@@ -69,6 +71,10 @@ class Slicer:
 class Previews:
     def __init__(self, arrays: dict[str, Array] | None = None) -> None:
         self.arrays = arrays or {}
+        self._places: dict[
+            str, tuple[list[Array], Array]
+        ] = {}  # the pixels' points, and their way to the head
+        self._is_hidden: Callable[[Array], Array] | None = None
 
     @classmethod
     def read(cls, path: Path) -> "Previews":
@@ -76,11 +82,30 @@ class Previews:
         with np.load(path) as archive:
             return cls(dict(archive))
 
-    def add(self, name: str, slicer: Slicer, source: Array | Volume) -> None:
-        """Keep three planes of a `source`, which is a volume or (voxels,) over the slicer's region."""
+    def add(
+        self, name: str, slicer: Slicer, source: Array | Volume, to_head: Array | None = _ALIGNED
+    ) -> None:
+        """Keep three planes of a `source`, which is a volume or (voxels,) over the slicer's region.
+
+        The (4, 4) `to_head` takes the planes' points to the aligned head's. None is for other spaces.
+        """
         for plane, cut in zip(PLANES, slicer.cut(source), strict=True):
             self.arrays[f"{name}/{plane}"] = cut
         self.arrays[f"{name}/spacing"] = slicer.spacing
+        if to_head is not None:
+            self._places[name] = slicer.points, to_head
+            self._blank()
+
+    def hide(self, is_hidden: Callable[[Array], Array]) -> None:
+        """Blank, in all planes so far and to come, those (n, 3) points of the head that are hidden."""
+        self._is_hidden = is_hidden
+        self._blank()
+
+    def _blank(self) -> None:
+        while self._is_hidden and self._places:
+            name, (planes, to_head) = self._places.popitem()
+            for cut, points in zip(self.planes(name), planes, strict=True):
+                cut[self._is_hidden(transform_points(to_head, points)).reshape(cut.shape)] = 0
 
     def without(self, *kinds: str) -> "Previews":
         """Return the previews without these `kinds`, which are the first parts of their names."""

@@ -3,20 +3,23 @@
 The record lists every file that the job wrote, so that a later run removes those and no other.
 """
 
-import hashlib
-import json
-import os
 import shutil
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from bids_hmri.core.arrays import Array
 from bids_hmri.core.documents import to_json, write_json, writing
 from bids_hmri.core.errors import HmriError
 from bids_hmri.core.names import output_path, sidecar_of
 from bids_hmri.core.parallel import thread_count
+from bids_hmri.core.privacy import without_paths
+from bids_hmri.core.stamps import digest
 from bids_hmri.core.text import read_json
 from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT
@@ -40,9 +43,9 @@ def midpoint_record_path(label: str) -> Path:
     return output_path({"sub": label, "desc": "midpoint"}, "log", "record.json")
 
 
-def failure_path(label: str) -> Path:
-    """Return the path of the file that says why a participant's last run failed."""
-    return output_path({"sub": label}, "log", "failure.json")
+def excluded_path(label: str) -> Path:
+    """Return the path of the file that lists a participant's excluded scans."""
+    return output_path({"sub": label}, "log", "excluded.json")
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -51,6 +54,13 @@ def read_record(path: Path) -> dict[str, Any]:
         return read_json(path)
     except HmriError:
         return {}
+
+
+def update_record(path: Path, facts: dict[str, Any]) -> None:
+    """Enter `facts` in a record, unless it holds them already."""
+    content = read_record(path)
+    if content | facts != content:
+        write_json(path, content | facts)
 
 
 def _recorded_files(record: Path) -> list[str]:
@@ -62,10 +72,16 @@ def _recorded_files(record: Path) -> list[str]:
 class Staging:
     """Files on their way to the output folder. The writer's threads encode them beside the computing."""
 
-    def __init__(self, output: Path, owner: str, longest_queue: int = SHORT_QUEUE) -> None:
-        """The `owner` is `group` or a participant's folder, whose lock the caller holds."""
+    def __init__(
+        self, output: Path, owner: str, longest_queue: int = SHORT_QUEUE, into: Path | None = None
+    ) -> None:
+        """The `owner` is `group` or a participant's folder, whose lock the caller holds.
+
+        With `into`, all files go to that one folder, whatever their own paths say.
+        """
         self.output, self.folder = output, output / owner / ".staging"
         self.files: dict[Path, int] = {}  # each with its number
+        self._into = into
         self._writer = ThreadPoolExecutor((thread_count() + 1) // 2)  # more would hold up the computing
         self._queue: deque[Future] = deque()
         self._longest_queue = longest_queue
@@ -83,14 +99,36 @@ class Staging:
 
     def add(self, path: Path, content: Content | Callable[[], Content]) -> None:
         """Queue a file, whose `path` is relative to the output folder. The writer calls a function."""
+        path = self._into / path.name if self._into else path
         if path in self.files:
             raise ValueError(f"{path} is written twice.")
         self.files[path] = len(self.files)
         self.wait(self._longest_queue)
         self._queue.append(self._writer.submit(self._write, path, content))
 
+    def set_aside(self, values: Callable[[], Array]) -> Callable[[], Array]:
+        """Keep an array on disk, and return the function that reads it back once."""
+        path = self.folder / f"{uuid.uuid4().hex}.npy"
+
+        def save() -> None:
+            with writing(self.folder):
+                np.save(path, values())
+
+        def load() -> Array:
+            saved.result()
+            array = np.load(path)
+            path.unlink()
+            return array
+
+        self.wait(self._longest_queue)
+        saved = self._writer.submit(save)
+        self._queue.append(saved)
+        return load
+
     def _write(self, path: Path, content: Content | Callable[[], Content]) -> None:
         made = content() if callable(content) else content
+        if isinstance(made, str) and path.suffix in (".json", ".toml") and path.parent.name != "log":
+            made = without_paths(made)
         with writing(self.output / path):
             self._staged(path).write_bytes(made.encode(errors="replace") if isinstance(made, str) else made)
 
@@ -160,11 +198,29 @@ def withdraw(output: Path, record: Path) -> None:
     _remove(output, [*_recorded_files(output / record), record.as_posix()])
 
 
+def move_aside(output: Path, record: Path, new_record: Path, into: Path) -> None:
+    """Move the files on a `record` into one folder, and put them on a new record."""
+    content = read_record(output / record)
+    names = [name for name in content.get("Files", []) if _is_inside(name) and (output / name).exists()]
+    withdraw(output, new_record)
+    write_json(
+        output / new_record, content | {"Files": [(into / Path(name).name).as_posix() for name in names]}
+    )
+    with writing(output / into):
+        (output / into).mkdir(parents=True, exist_ok=True)
+        for name in names:
+            (output / name).replace(output / into / Path(name).name)
+    withdraw(output, record)
+
+
+def _is_inside(name: str) -> bool:
+    return not Path(name).is_absolute() and ".." not in Path(name).parts
+
+
 def _remove(output: Path, names: Sequence[str]) -> None:
-    for path in map(Path, names):
-        if not path.is_absolute() and ".." not in path.parts:  # it stays inside the output folder
-            with writing(output / path):
-                (output / path).unlink(missing_ok=True)
+    for name in filter(_is_inside, names):
+        with writing(output / name):
+            (output / name).unlink(missing_ok=True)
 
 
 def additions_complete(output: Path, entities: dict[str, str]) -> bool:
@@ -188,22 +244,10 @@ def stamp_of(folders: Sequence[Path], facts: Any) -> str:
         for folder in folders
         for path in sorted(folder.glob("sub-*"))
     ]
-    return hashlib.sha256(json.dumps([__version__, facts, files]).encode()).hexdigest()
+    return digest([__version__, facts, files])
 
 
 def is_current(output: Path, record: Path, stamp: str) -> bool:
     """Tell whether a record has this `stamp`, and all its files are there."""
     content = read_record(output / record)
     return content.get("Stamp") == stamp and all((output / name).exists() for name in content["Files"])
-
-
-def outlived(source: Path, output: Path, label: str = "*") -> dict[Path, str]:
-    """Return the records of finished jobs whose scans have left the dataset, each with one such scan."""
-    found = {}
-    for record in sorted(output.glob(f"sub-{label}/log/*_record.json")):
-        inputs = read_record(record).get("Fingerprint", {}).get("Inputs", {})
-        scan = next((name.partition("[")[0] for name in inputs if name.startswith("sub-")), None)
-        # A participant without any image has been moved away as a whole, which is no withdrawal.
-        if scan and not os.path.lexists(source / scan) and any(source.glob(f"{record.parts[-3]}/**/*.nii*")):
-            found[record] = scan
-    return found

@@ -102,7 +102,7 @@ class DaskCluster:
         within_share = partial(_within_share, task, self._queue.cores if self._queue else None)
         for n, outcome in self._as_finished(within_share, plans, in_order=False):
             lost = f"{_ATTEMPTS} new workers ended while they ran sub-{plans[n].label}. {_REMEDY}"
-            yield Outcome(plans[n].label, 1, lost) if outcome is _LOST else outcome
+            yield Outcome(plans[n].label, 1, lost, is_lost=True) if outcome is _LOST else outcome
 
     def map(self, function: Callable, items: Sequence) -> Iterator:
         """Yield the results of a `function`, in the order of the `items`."""

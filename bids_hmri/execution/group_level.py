@@ -1,18 +1,20 @@
 """Running the group level: its folders, its lock, and the threads or the cluster that do its work."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
-from bids_hmri.core.errors import MissingInputError
+from bids_hmri.core.errors import HmriError, MissingInputError, NothingMatchedError
 from bids_hmri.core.findings import Journal, logger
 from bids_hmri.core.parallel import use_threads
-from bids_hmri.derivatives import store
+from bids_hmri.dataset.standing import Study
 from bids_hmri.derivatives.folder import check_folders
 from bids_hmri.derivatives.locks import exclusive
+from bids_hmri.derivatives.objections import EXCLUDED
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.execution.cluster import connect
 from bids_hmri.execution.reporting import report_group, troubleshooting_page
 from bids_hmri.execution.resources import group_threads
-from bids_hmri.group.cohort import Cohort, find_cohort, find_space, review_cohort, withdrawn_scan
+from bids_hmri.group.admission import Roster, review_admission
+from bids_hmri.group.cohort import Cohort, find_cohort, find_space, review_cohort
 from bids_hmri.group.pipeline import Workers, analyse_cohort, prepare_model
 from bids_hmri.group.sample import read_model
 from bids_hmri.numerics.stats.designs.design import Model
@@ -29,8 +31,11 @@ def run_group_level(request: Request, dry_run: bool) -> None:
             f"{request.source} is not a folder. Give the dataset that holds participants.tsv."
         )
     check_folders(request.source, request.output, adopt=True)
-    model, cohort = read_model(request.settings.group), find_cohort(request)
-    journal.warn(review_cohort(cohort) + withdrawn_scan(store.outlived(request.source, request.output)))
+    model = read_model(request.settings.group)
+    roster = Roster.of(Study.open(request.source, request.output))
+    cohort = find_cohort(request, roster)
+    _tell_who_is_left_out(cohort, dry_run)
+    journal.warn(review_cohort(cohort))
     if dry_run:
         print(_plan(request, model, cohort))
         return
@@ -39,9 +44,31 @@ def run_group_level(request: Request, dry_run: bool) -> None:
         write_help(request.output, troubleshooting_page())
         remote = stack.enter_context(connect(run.cluster, request.output)).map if run.cluster else None
         workers = Workers(lambda fixed, each: use_threads(group_threads(run, fixed, each)), remote)
-        analyse_cohort(request, model, cohort, workers, journal)
-        report_group(request.output)
+        try:
+            analyse_cohort(request, model, cohort, workers, journal)
+        except HmriError:
+            with suppress(HmriError):  # the page must show what still holds
+                report_group(roster)
+            raise
+        report_group(roster)
     logger.info("Done: see %s", request.output / "group.html")
+
+
+def _tell_who_is_left_out(cohort: Cohort, dry_run: bool) -> None:
+    objections = cohort.roster.left_out(cohort.selection)
+    Journal().warn(review_admission(objections))
+    for prefix, objection in objections.items():
+        if objection.kind == EXCLUDED:
+            logger.info("%s is left out, because %s.", prefix, objection.reason)
+    if not cohort.members:
+        if not dry_run:
+            with suppress(HmriError):
+                report_group(cohort.roster)
+        prefix, first = next(iter(objections.items()))
+        raise NothingMatchedError(
+            f"None of the {len(objections)} selected scan(s) in {cohort.roster.study.output} may be used. "
+            f"For example, {prefix} is left out because {first.reason}. {first.remedy}"
+        )
 
 
 def _plan(request: Request, model: Model | None, cohort: Cohort) -> str:
@@ -51,7 +78,7 @@ def _plan(request: Request, model: Model | None, cohort: Cohort) -> str:
     space = find_space(cohort.members, settings.space)
     lines = [f"{scans}, in {space.entities['space'] if space else 'no template space'}"]
     if model:
-        sample = prepare_model(request, model, cohort.members, space).sample
+        sample = prepare_model(request, model, cohort, space).sample
         lines += [
             f"Model {sample.name}: {sample.size}; columns {', '.join(sample.design.columns)}",
             f"Maps: {', '.join(sample.maps)}",

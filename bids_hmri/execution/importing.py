@@ -5,9 +5,9 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from multiprocessing import get_context
+from multiprocessing import active_children, get_context
 from pathlib import Path
 
 from bids_hmri.core.errors import HmriError, NothingMatchedError, UsageError, error_for
@@ -17,6 +17,7 @@ from bids_hmri.dataset.plan import describe_job
 from bids_hmri.execution.resources import available_cpus
 from bids_hmri.importer import study
 from bids_hmri.importer.corrections import Corrections
+from bids_hmri.importer.scratch import Terminated, import_scratch
 from bids_hmri.importer.session import read_session
 from bids_hmri.importer.study import Visit
 from bids_hmri.participant.planning import plan_participant
@@ -29,6 +30,8 @@ class Import:
     corrections: Corrections
     dry_run: bool = False
     in_study: bool = False
+    overwrite: bool = False
+    scratch: Path | None = None
 
 
 @dataclass
@@ -51,14 +54,16 @@ def import_sessions(visits: Sequence[Visit], task: Import, cpus: int | None) -> 
     cpus = cpus or available_cpus()
     workers, results = min(cpus, len(visits)), {}
     logger.info("%d session(s) to import", len(visits), extra={"total": len(visits)})
-    for result in _as_finished(partial(_try_import, task=task, threads=cpus // workers), visits, workers):
-        logger.info("%s: %s", result.visit, result.state, extra={"advance": True})
-        results[result.visit] = result
+    with import_scratch() as scratch:
+        run = partial(_try_import, task=replace(task, scratch=scratch), threads=cpus // workers)
+        for result in _as_finished(run, visits, workers, task.root):
+            logger.info("%s: %s", result.visit, result.state, extra={"advance": True})
+            results[result.visit] = result
     return [results[visit] for visit in visits]
 
 
 def _as_finished(
-    run: Callable[[Visit], Imported], visits: Sequence[Visit], workers: int
+    run: Callable[[Visit], Imported], visits: Sequence[Visit], workers: int, root: Path
 ) -> Iterator[Imported]:
     if workers == 1:
         yield from map(run, visits)
@@ -73,6 +78,13 @@ def _as_finished(
         raise HmriError(
             "A process was killed, most often for lack of memory. Run the same command with fewer --nprocs."
         ) from None
+    except Terminated:
+        for process in active_children():
+            process.kill()
+            process.join()
+        for visit in visits:
+            study.remove_staging(root, visit)
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
         signal.signal(signal.SIGINT, usual)
@@ -99,11 +111,12 @@ def _try_import(visit: Visit, task: Import, threads: int) -> Imported:
 def _import(result: Imported, task: Import) -> None:
     visit, root = result.visit, task.root
     given = task.corrections.as_text(visit.name)
-    origin = {"Source": study.source_digest(visit.source), "Corrections": given and study.digest(given)}
+    corrections = given and study.digest(given)
     record = study.read_import_record(root, visit)
-    corrected_anew = task.corrections.path is not None and record.get("Corrections") != origin["Corrections"]
+    corrected_anew = task.corrections.path is not None and record.get("Corrections") != corrections
     is_foreign = not record and any((root / visit.folder).glob("anat/*_flip-*"))
-    if task.in_study and (is_foreign or (record.get("Source") == origin["Source"] and not corrected_anew)):
+    is_same = study.is_same_source(root, visit, record)
+    if task.in_study and (is_foreign or (is_same and not corrected_anew)):
         result.state = "already there"
         return
     # The earlier files give way to an unfinished import, to new corrections, and in a study to new series.
@@ -112,7 +125,8 @@ def _import(result: Imported, task: Import) -> None:
         raise UsageError(
             f"{visit} was imported with corrections, and has new files. Give --corrections again."
         )
-    with read_session(visit, task.corrections, task.in_study) as session:
+    origin = study.stamp_source(visit.source) | {"Corrections": corrections}
+    with read_session(visit, task.corrections, task.in_study, task.scratch) as session:
         result.unused_tables = session.unused_tables
         result.lines.append(session.describe())
         if any(series.is_broken for series in session.series):
@@ -122,13 +136,16 @@ def _import(result: Imported, task: Import) -> None:
                 f"No series in {visit.source} was recognised. The reading gives the reasons."
             )
         if task.dry_run:
-            with tempfile.TemporaryDirectory(prefix="bids-hmri-") as trial:
+            with tempfile.TemporaryDirectory(prefix="bids-hmri-", dir=task.scratch) as trial:
                 study.write_items(Path(trial), session.items)
                 plan = _plan(Path(trial), result).replace(f"{trial}/", "")
             result.lines += ["Nothing is written in a dry run.", plan]
             return
-        count = study.publish(root, visit, session.items, origin, record.get("Files", {}) if replaces else {})
-    result.lines += [f"Wrote {count} image(s) to {root}.", _plan(root, result)]
+        # Where the source has all its files still, it is the user's corrections that leave images out.
+        may_lose = task.overwrite or (corrected_anew and record.get("Source") == origin["Source"])
+        earlier = record.get("Files", {}) if replaces or task.overwrite else {}
+        count = study.publish(root, visit, session.items, origin, earlier, may_lose)
+    result.lines += [f"Wrote {count} image(s) to {root}. They still show the face.", _plan(root, result)]
 
 
 def _plan(root: Path, result: Imported) -> str:

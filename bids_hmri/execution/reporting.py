@@ -8,15 +8,31 @@ from functools import cache
 from importlib import import_module
 from pathlib import Path
 
-from bids_hmri.core.errors import NothingMatchedError
-from bids_hmri.core.findings import WARNS, Check
+from bids_hmri.core.errors import HmriError, NothingMatchedError, help_on
+from bids_hmri.core.findings import WARNS, Check, logger
+from bids_hmri.core.stamps import digest
+from bids_hmri.core.verdicts import UNUSABLE, VERDICT_BY_CODE
+from bids_hmri.core.version import __version__
+from bids_hmri.dataset.standing import Study
+from bids_hmri.derivatives.failures import read_failure
 from bids_hmri.derivatives.members import Member, metrics_files, read_member
-from bids_hmri.derivatives.models import read_models
+from bids_hmri.derivatives.models import ModelRecord, Selection, model_files, read_model_record
+from bids_hmri.derivatives.store import read_record
+from bids_hmri.group.admission import Roster, describe_exclusions
+from bids_hmri.group.currency.models import command_for, why_out_of_date
+from bids_hmri.group.currency.summaries import (
+    COHORT_FILE,
+    Shelf,
+    outdated_summaries,
+    read_cohort_record,
+    summary_records,
+)
 from bids_hmri.group.pipeline import with_description
-from bids_hmri.group.summaries import FEWEST_FOR_OUTLIERS, OUTLIER_LIMIT
+from bids_hmri.group.summaries import FEWEST_FOR_OUTLIERS, OUTLIER_LIMIT, quality_table
 from bids_hmri.participant.pipeline import with_methods
-from bids_hmri.report.group import write_group_report
-from bids_hmri.report.page import write_help
+from bids_hmri.report.group import GroupContent, Outdated, write_group_report
+from bids_hmri.report.models import ModelSection, section_of
+from bids_hmri.report.page import is_made_from, outdate_pages, write_help
 from bids_hmri.report.participant import write_participant_report
 from bids_hmri.settings.request import Request
 
@@ -35,28 +51,95 @@ _TOPICS = {
 }
 
 
-def report_participant(output: Path, label: str) -> None:
-    """Write a participant's page from their derivatives."""
-    write_participant_report(output, label, list(_members(output, label)))
+def renew_participant_page(study: Study, label: str, always: bool = False) -> None:
+    """Write a participant's page, unless it was made from their results as they stand."""
+    output, page = study.output, study.output / f"sub-{label}.html"
+    members = [read_member(output, path) for path in metrics_files(output, label)]
+    judged = {member.prefix: study.objection_to(member) for member in members}
+    objections = {prefix: objection for prefix, objection in judged.items() if objection}
+    made = [[member.metrics, member.record.get("Fingerprint")] for member in members]
+    stamp = digest([__version__, made, repr(objections), read_failure(output, label)])
+    if is_made_from(page, stamp) and not always:
+        return
+    if page.exists() and not always:
+        outdate_pages(output)
+    write_participant_report(output, label, [_with_words(member) for member in members], objections, stamp)
 
 
-def report_group(output: Path) -> None:
-    """Write the cohort's page from its derivatives."""
-    methods = [member.metrics.methods for member in _members(output) if member.metrics.methods]
-    models = [model if model.methods else with_description(model) for model in read_models(output)]
-    write_group_report(output, methods, models)
+def report_group(roster: Roster) -> None:
+    """Write the cohort's page. It shows only those stored results that still hold."""
+    output = roster.study.output
+    if not (output / COHORT_FILE).exists() and not (output / "group.html").exists():
+        raise NothingMatchedError(
+            f"{output} holds no group results. Run the group level without --reports-only first."
+        )
+    cohort = read_cohort_record(output)
+    members, left_out = roster.admitted(cohort.selection), roster.left_out(cohort.selection)
+    unusable = [m for m in roster.members if m.prefix in left_out and left_out[m.prefix].kind == UNUSABLE]
+    stale = {
+        record: _as_outdated(record, reason, command)
+        for record, reason, command in outdated_summaries(roster)
+    }
+    current = [record for record in summary_records(output) if record not in stale]
+    models, outdated = _judge_models(roster, cohort.selection)
+    texts = (_with_words(member).metrics.methods for member in members)
+    tables = (Path(name) for record in current for name in read_record(output / record).get("Files", []))
+    content = GroupContent(
+        quality=quality_table(members),
+        unusable=[row for member in unusable for row in quality_table([member])],
+        left_out=left_out,
+        exclusions=describe_exclusions(roster, cohort.selection),
+        warnings=cohort.warnings if Shelf().record("cohort") not in stale else [],
+        rsem_tables=[path for path in tables if path.match("group/space-*_rsem.tsv")],
+        methods=[methods for methods in texts if methods],
+        models=models,
+        outdated=[*outdated, *stale.values()],
+    )
+    write_group_report(output, content)
 
 
-def _members(output: Path, label: str = "*") -> Iterator[Member]:
-    for path in metrics_files(output, label):
-        member = read_member(output, path)
-        yield member if member.metrics.methods else replace(member, metrics=with_methods(member.metrics))
+def _as_outdated(record: Path, reason: str, command: str) -> Outdated:
+    name = record.name.removesuffix("_record.json")
+    title = "The tables" if name.endswith("cohort") else "The masks and mean maps"
+    return Outdated(f"{title} ({name.replace('_', ', ')})", reason, command)
+
+
+def _judge_models(roster: Roster, shown: Selection) -> tuple[list[ModelSection], list[Outdated]]:
+    output, sections, outdated = roster.study.output, [], []
+    for path in model_files(output):
+        title, command = f"Model {path.parent.name.removeprefix('model-')}", ""
+        try:
+            record = read_model_record(path)
+            command, reason = command_for(record, roster), why_out_of_date(record, roster)
+            if not reason:
+                sections.append(section_of(output, _described(record, roster, shown)))
+        except HmriError as error:
+            reason = f"its files cannot be read. {error}".rstrip(".")
+        if reason:
+            logger.warning("%s is out of date, because %s. %s", title, reason, help_on("outdated-model"))
+            outdated.append(Outdated(title, reason, command))
+    return sections, outdated
+
+
+def _described(record: ModelRecord, roster: Roster, shown: Selection) -> ModelRecord:
+    """A model of other people than the page's own counts its own exclusions."""
+    record = record if record.methods else with_description(record)
+    if not record.methods or roster.is_same(record.selection, shown):
+        return record
+    text = f"{record.methods.text} {describe_exclusions(roster, record.selection)}".strip()
+    return record.updated(methods=record.methods.updated(text=text))
+
+
+def _with_words(member: Member) -> Member:
+    return member if member.metrics.methods else replace(member, metrics=with_methods(member.metrics))
 
 
 def remake_reports(request: Request, level: str) -> None:
     """Write the pages of one level again, and nothing else."""
+    if not request.source.is_dir():
+        logger.info("%s is not there, so changes of the scans and tables go unnoticed.", request.source)
     if level == "group":
-        report_group(request.output)
+        report_group(Roster.of(Study.open(request.source, request.output)))
     else:
         present = sorted(path.parent.name[4:] for path in request.output.glob("sub-*/log"))
         missing = [label for label in request.participants if label not in present]
@@ -65,8 +148,9 @@ def remake_reports(request: Request, level: str) -> None:
                 f"{request.output} holds no results{f' of sub-{missing[0]}' if missing else ''}. Run without "
                 "--reports-only first."
             )
+        study = Study.open(request.source, request.output)
         for label in request.participants or present:
-            report_participant(request.output, label)
+            renew_participant_page(study, label, always=True)
     write_help(request.output, troubleshooting_page())
 
 
@@ -91,7 +175,10 @@ def troubleshooting_page() -> str:
         checks = [entry for name in names.split() for entry in checks_in(f"bids_hmri.{name}")]
         parts.append(f"## {topic}")
         for code in dict.fromkeys(entry.code for entry in checks):  # several checks may share one
-            parts += [f"### {code}", *(_describe(entry) for entry in checks if entry.code == code)]
+            own = [entry for entry in checks if entry.code == code]
+            parts += [f"### {code}", *(_describe(entry) for entry in own)]
+            if code in VERDICT_BY_CODE:
+                parts.append(f"The [verdict](#verdict) is **{VERDICT_BY_CODE[code]}**.")
     return "\n\n".join(parts) + "\n"
 
 

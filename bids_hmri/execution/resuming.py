@@ -1,15 +1,16 @@
 """Whether a finished job has to be done again."""
 
-import hashlib
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from bids_hmri.core.documents import plain
 from bids_hmri.core.names import sidecar_of
+from bids_hmri.core.stamps import digest
 from bids_hmri.core.version import __version__
+from bids_hmri.dataset.origin import Origin, changed_files, files_for, stamp_files
 from bids_hmri.dataset.plan import Job
+from bids_hmri.dataset.standing import Study
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.spaces import templateflow_facts
 from bids_hmri.derivatives.store import read_record, record_path
@@ -22,7 +23,7 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
 
     def stamp(path: Path, facts: object = None) -> str:
         status = path.stat()
-        return _digest([status.st_size, status.st_mtime_ns, facts])
+        return digest([status.st_size, status.st_mtime_ns, facts])
 
     inputs = {
         scan.relative + (f"[{scan.index}]" if scan.index else ""): stamp(scan.path, scan.metadata)
@@ -35,7 +36,7 @@ def fingerprint(job: Job, settings: Settings, templates: Sequence[Path] = ()) ->
     inputs |= {f"{n}:{path.name}": stamp(path) for n, path in enumerate(others)}
     if job.anatomy:
         fetched = templateflow_facts(settings.space.outputs, job.supplied.atlas_spaces)
-        inputs |= {f"tpl-{name}": _digest(facts) for name, facts in fetched.items()}
+        inputs |= {f"tpl-{name}": digest(facts) for name, facts in fetched.items()}
     chosen = participant_settings(settings)
     # Sessions are joined after their jobs, so a finished one need not be fitted again for that.
     del chosen["anatomy.longitudinal"]
@@ -48,14 +49,24 @@ def midpoint_stamp(members: Sequence[Member]) -> str:
         read_record(member.root / record_path(member.entities)).get("Fingerprint") for member in members
     ]
     times = [member.path("probseg", label="GM").stat().st_mtime_ns for member in members]
-    return _digest([__version__, [member.prefix for member in members], records, times])
+    return digest([__version__, [member.prefix for member in members], records, times])
 
 
-def _digest(facts: object) -> str:
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+def origin_of(job: Job, study: Study) -> Origin:
+    """Return the files that could bear on a job, by which the group level tells whether it is out of date."""
+    earlier = Origin.recorded(read_record(study.output / record_path(job.entities))).files
+    names = files_for(study.source, job.entities, _files_read(job), study.decisions)
+    return Origin.of(study.source, stamp_files(study.source, names, earlier))
 
 
-def reason_to_run(output: Path, job: Job, current: dict[str, Any], longitudinal: bool = False) -> str | None:
+def _files_read(job: Job) -> list[str]:
+    scans = [file.relative for run in job.runs for scan in run.scans() for file in scan.files]
+    return [*scans, *map(str, job.supplied.paths())]
+
+
+def reason_to_run(
+    output: Path, job: Job, current: dict[str, Any], origin: Origin, longitudinal: bool
+) -> str | None:
     """Say why a job has to run, or return None if it is finished and nothing that matters has changed."""
     record = read_record(output / record_path(job.entities))
     if not record:
@@ -73,6 +84,10 @@ def reason_to_run(output: Path, job: Job, current: dict[str, Any], longitudinal:
         if changed:
             more = f", and {len(changed) - 1} more" if len(changed) > 1 else ""
             return f"the {word} {changed[0]} changed{more}"
+    earlier = Origin.recorded(record).files
+    rewritten = set(changed_files(earlier, origin.files)).intersection(earlier, _files_read(job))
+    if rewritten:
+        return f"the input {min(rewritten)} changed"
     missing = next((name for name in record["Files"] if not (output / name).exists()), None)
     return missing and f"{missing} is missing"
 

@@ -19,6 +19,7 @@ class Outcome:
     exit_code: int = 0
     message: str = ""
     warnings: int = 0
+    is_lost: bool = False  # its process has died, and could not record that
 
     @property
     def state(self) -> str:
@@ -36,6 +37,7 @@ def _lost(plan: ParticipantPlan) -> Outcome:
         1,
         f"The process of sub-{plan.label} was killed, most often for lack of memory. Lower --nprocs or "
         "allow more memory.",
+        is_lost=True,
     )
 
 

@@ -2,89 +2,71 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from bids_hmri.core.errors import MissingInputError, NothingMatchedError, UsageError
 from bids_hmri.core.findings import STOPS, Checklist, Messages, check, listed
-from bids_hmri.core.names import parse_name, same_value, split_hint
+from bids_hmri.core.names import parse_name
 from bids_hmri.core.nifti import read_header
 from bids_hmri.core.text import parse_number
-from bids_hmri.dataset.layout import Filters, read_filters
-from bids_hmri.dataset.scans import WEIGHTED
-from bids_hmri.derivatives.members import GroupSpace, Member, metrics_files, read_member
+from bids_hmri.derivatives.members import GroupSpace, Member, metrics_files
+from bids_hmri.derivatives.models import Selection
 from bids_hmri.derivatives.spaces import parse_spaces
-from bids_hmri.derivatives.store import failure_path
+from bids_hmri.group.admission import Roster, selection_of
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import ACPC, Settings, SpaceSettings
 
-_SET_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 _COMPARED = ("Version", "MagneticFieldStrength", "Protocol", "Steps", "Settings")
-_NOT_COMPARED = ("Settings.space.outputs", "Settings.anatomy.longitudinal")
+_NOT_COMPARED = ("Settings.space.outputs", "Settings.anatomy.longitudinal", "Settings.output.keep_face")
 
 
 @dataclass(frozen=True)
 class Cohort:
-    members: tuple[Member, ...]
-    unfinished: tuple[str, ...]  # people of the dataset who are not among them
-    failed: tuple[str, ...]  # people among them whose latest run failed
+    roster: Roster
+    selection: Selection
+    members: tuple[Member, ...]  # the selected ones, against whom nothing speaks
+    unfinished: tuple[str, ...]  # people of the dataset who have no selected maps
 
 
-def find_cohort(request: Request) -> Cohort:
-    """Find the finished jobs that the `request` selects, and the people who are missing or have failed."""
-    output = request.output
-    members = _find_members(request)
-    started = {path.name for root in (request.source, output) for path in root.glob("sub-*") if path.is_dir()}
-    wanted = {f"sub-{label}" for label in request.participants} or started
-    finished = {member.person for member in members}
-    failed = [name for name in sorted(wanted & finished) if (output / failure_path(name[4:])).exists()]
-    return Cohort(tuple(members), tuple(sorted(wanted - finished)), tuple(failed))
-
-
-def _find_members(request: Request) -> list[Member]:
-    output = request.output
-    filters = read_filters(request.settings.input)
-    names = {path: parse_name(path.name).entities for path in metrics_files(output)}
-    if not names:
+def find_cohort(request: Request, roster: Roster) -> Cohort:
+    """Find the finished jobs that the `request` selects and that may be used, and who is missing."""
+    output, selection = request.output, selection_of(request)
+    finished = {parse_name(path.name).entities["sub"] for path in metrics_files(output)}
+    if not finished:
         raise MissingInputError(
             f"{output} holds no finished participant. Run the participant level with this output folder "
             "first."
         )
-    unknown = set(request.participants) - {entities["sub"] for entities in names.values()}
+    started = {path.name[4:] for path in request.source.glob("sub-*/")}
+    started |= {path.name[4:] for path in output.glob("sub-*/")}
+    wanted = {
+        label
+        for label in request.participants or started
+        if not roster.study.decisions.excluding(f"sub-{label}")
+    }
+    unknown = sorted(wanted - finished) if request.participants else []
     if unknown:
         raise NothingMatchedError(
-            f"{output} holds no finished sub-{', sub-'.join(sorted(unknown))}. Run the participant level "
-            "for them."
+            f"{output} holds no finished sub-{', sub-'.join(unknown)}. Run the participant level for them."
         )
-    selected = [
-        read_member(output, path)
-        for path, entities in names.items()
-        if (not request.participants or entities["sub"] in request.participants)
-        and (not request.sessions or entities.get("ses") in request.sessions)
-        and _passes(entities, filters)
-    ]
-    members = [member for member in selected if member.metrics.protocol != {}]  # not field maps alone
-    if not members:
+    selected = {member.entities["sub"] for member in roster.members if selection.takes(member.entities)}
+    if not selected:
         raise NothingMatchedError(
             f"No maps in {output} match the selection. Check the labels and the filter."
         )
-    return members
+    unfinished = tuple(f"sub-{label}" for label in sorted(wanted - selected))
+    return Cohort(roster, selection, tuple(roster.admitted(selection)), unfinished)
 
 
-def _passes(entities: Mapping[str, str], filters: Filters) -> bool:
-    """The participant level's filter, applied to an output's name, which has lost its contrast."""
-    query = {key: values for target in ("anat", *WEIGHTED) for key, values in filters.get(target, {}).items()}
-    query["acq"] = [label and (split_hint(label)[1] or None) for label in query.get("acq", ["*", None])]
-    return all(
-        any(
-            key in entities if value == "*" else same_value(key, entities.get(key), value)
-            for value in query[key]
-        )
-        for key in query.keys() & _SET_ENTITIES
-    )
+def space_of(members: Sequence[Member], entities: dict[str, str]) -> GroupSpace | None:
+    """Return the space of these `entities`, if any of the `members` has maps in it."""
+    paths = (member.path("probseg", **entities, label="GM", desc="modulated") for member in members)
+    example = next((path for path in paths if path.exists()), None)
+    return GroupSpace(entities, read_header(example), example) if example else None
 
 
 def find_space(members: Sequence[Member], settings: SpaceSettings) -> GroupSpace | None:
@@ -158,19 +140,6 @@ def unfinished(cohort: Cohort) -> Messages:
         )
 
 
-@review_cohort.add(
-    "last-run-failed",
-    limit="A participant's latest run failed, after an earlier one had finished.",
-    reason="The earlier results are used, and they may come from other scans or settings than you intend.",
-    remedy="See their reports.",
-)
-def last_run_failed(cohort: Cohort) -> Messages:
-    if cohort.failed:
-        yield (
-            f"The last participant run failed for {listed(cohort.failed)}; what was finished before is used."
-        )
-
-
 def _flatten(value: Any, name: str) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict):
         for key, item in value.items():
@@ -238,15 +207,3 @@ def mixed_tissue_weights(members: Sequence[Member], space: GroupSpace) -> Messag
     if len(groups) > 1:
         named = "; ".join(f"{weights} for {listed(prefixes, 10)}" for weights, prefixes in groups.items())
         yield f"The smoothed maps in {members[0].root} have different tissue weights: {named}."
-
-
-@check(
-    "withdrawn-scan",
-    limit="Finished results were made from a scan that has left the dataset.",
-    reason="The program deletes no result unless you ask, so group models would go on using these results.",
-    remedy="If that scan was withdrawn, delete the files that {record} lists.",
-)
-def withdrawn_scan(scans_by_record: dict[Path, str]) -> Messages:
-    for record, scan in scans_by_record.items():
-        job = record.name.removesuffix("_record.json")
-        yield f"The results of {job} were made from {scan}, which has left the dataset.", {"record": record}

@@ -1,43 +1,50 @@
 """The group level's method, from the participants' derivatives to the cohort's summaries and its model."""
 
 import math
-import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bids_hmri.core.arrays import Array
+from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.documents import scratch_folder, to_json
-from bids_hmri.core.errors import MissingInputError
 from bids_hmri.core.findings import Journal, logger
-from bids_hmri.core.names import model_path
+from bids_hmri.core.names import model_path, output_path
 from bids_hmri.core.parallel import Mapper, map_in_threads
+from bids_hmri.core.privacy import public_command
+from bids_hmri.core.stamps import content_stamp
+from bids_hmri.core.text import read_json
 from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.folder import describe_output
-from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.members import GroupSpace
 from bids_hmri.derivatives.metrics import Methods
-from bids_hmri.derivatives.models import ModelRecord
+from bids_hmri.derivatives.models import ModelRecord, model_record_path
+from bids_hmri.derivatives.objections import LEFT
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.group import criteria, inference, sample, summaries, weights
 from bids_hmri.group.cohort import Cohort, find_space, group_smoothing, mixed_tissue_weights
 from bids_hmri.group.criteria import criteria_of
+from bids_hmri.group.currency.basis import basis_of
+from bids_hmri.group.currency.models import files_named_by, holdings_for, label_for, noise_stamp
+from bids_hmri.group.currency.summaries import Shelf, claim_shelf
 from bids_hmri.group.findings import PeakNamer
 from bids_hmri.group.questions import pose_questions
-from bids_hmri.group.sample import Holdings, Sample, choose_sample
+from bids_hmri.group.sample import Sample, choose_sample
 from bids_hmri.group.sample_checks import review_sample
 from bids_hmri.group.search_volume import SearchVolume, confirm_search, read_search_volume, review_search
 from bids_hmri.group.sources import Reader, RegionalTables, Target
 from bids_hmri.group.study import normalise_to_study
-from bids_hmri.group.voxels import SmoothedMaps, VoxelReader
+from bids_hmri.group.voxels import VoxelReader
 from bids_hmri.group.workspace import ModelWorkspace
 from bids_hmri.numerics.stats.designs.design import Model
 from bids_hmri.numerics.stats.permutation import WHOLE_IMAGE_BYTES
 from bids_hmri.numerics.stats.weighting import Weighting
+from bids_hmri.report.page import outdate_pages
 from bids_hmri.settings.group import VOLUME, GroupSettings
 from bids_hmri.settings.loading import settings_to_toml
 from bids_hmri.settings.request import Request
@@ -56,6 +63,7 @@ class Workers:
 @dataclass(frozen=True)
 class Prepared:
     sample: Sample
+    record: ModelRecord  # as far as it is known before the fit
     tables: RegionalTables | None
     search: SearchVolume | None
     journal: Journal  # the model's own
@@ -69,47 +77,42 @@ def analyse_cohort(
     members = cohort.members
     studies = [space for space in parse_spaces(settings.space.outputs) if space.name == STUDY]
     if studies:
+        outdate_pages(request.output)
         with workers.threads(1.2e9, 1.8e9):
             mapper = workers.cluster or partial(map_in_threads, at_once=1)
-            normalise_to_study(request, members, studies, mapper, journal)
+            normalise_to_study(request, cohort, studies, mapper, journal)
     space = find_space(members, settings.space)
     journal.warn(mixed_tissue_weights(members, space) if space else [])
-    prepared = prepare_model(request, model, members, space) if model else None
+    prepared = prepare_model(request, model, cohort, space) if model else None
     voxels = math.prod(space.header.grid.shape) if space else 0
     whole_images = WHOLE_IMAGE_BYTES if any(c.scorer for c in criteria_of(settings.group).values()) else 0
     with workers.threads(0.45e9 + 90 * voxels, 0.15e9 + 30 * voxels + whole_images):
+        mask_fwhm = group_smoothing(members[0], settings)[0]
         describe_output(request.source, request.output)
-        mask_fwhm, fwhm = group_smoothing(members[0], settings)
+        outdate_pages(request.output)
+        shelf = claim_shelf(cohort.roster, cohort.selection, settings.run.overwrite)
         with journal.stage(f"Summarising {len(members)} scan(s)"):
-            summaries.write_tables(request, members, space, journal)
-            masks = summaries.write_masks_and_means(request, members, space, mask_fwhm) if space else {}
+            summaries.write_tables(request, cohort, space, shelf, journal)
+            masks = summaries.write_masks_and_means(request, cohort, space, mask_fwhm, shelf) if space else {}
         if prepared:
-            _run_model(request, prepared, space, masks, fwhm, workers.cluster or map_in_threads)
+            _run_model(request, prepared, space, masks, shelf, workers.cluster or map_in_threads)
 
 
-def prepare_model(
-    request: Request, model: Model, members: Sequence[Member], space: GroupSpace | None
-) -> Prepared:
-    """Choose a model's sample, and check all that can be checked before the costly work."""
+def prepare_model(request: Request, model: Model, cohort: Cohort, space: GroupSpace | None) -> Prepared:
+    """Choose a model's sample and label, and check all that can be checked before the costly work."""
     settings = request.settings.group
     journal = Journal()
-    tables = None
-    search = None
-    holdings: Holdings
-    if settings.regions:
-        holdings = tables = RegionalTables(members, settings.regions, settings)
-    elif space:
-        holdings = SmoothedMaps(space, settings.tissues)
-        search = read_search_volume(Path(settings.mask), space) if settings.mask else None
-    else:
-        raise MissingInputError(
-            "A model needs maps in template space, and no participant has any. Run the participant level "
-            "with anatomy and --output-spaces, or analyse --regions."
-        )
-    chosen = pose_questions(choose_sample(request.source, model, members, holdings, settings), settings)
+    holdings = holdings_for(cohort.members, space, settings)
+    search = read_search_volume(Path(settings.mask), space) if settings.mask and space else None
+    chosen = pose_questions(
+        choose_sample(request.source, model, cohort.members, holdings, settings), settings
+    )
     journal.note(*chosen.notes)
     journal.warn(review_sample(chosen) + (review_search(search) if search else []))
-    return Prepared(chosen, tables, search, journal)
+    record = _new_record(request, cohort, chosen, None if settings.regions else space)
+    name = label_for(record, cohort.roster, request.settings.run.overwrite)
+    tables = holdings if isinstance(holdings, RegionalTables) else None
+    return Prepared(replace(chosen, name=name), record.updated(name=name), tables, search, journal)
 
 
 def _run_model(
@@ -117,26 +120,21 @@ def _run_model(
     prepared: Prepared,
     space: GroupSpace | None,
     masks: dict[str, Array],
-    fwhm: float,
+    shelf: Shelf,
     mapper: Mapper,
 ) -> None:
     settings = request.settings
     chosen = prepared.sample
     journal = prepared.journal
-    record = _new_record(request, chosen)
-    folder = model_path(chosen.name, "").parent
-    if (request.output / folder).exists():
-        logger.info("%s is replaced; --set group.name=LABEL would keep both", folder)
     with Staging(request.output, "group") as staging:
-        work = ModelWorkspace(chosen, record, staging, journal, space.header if space else None)
+        work = ModelWorkspace(chosen, prepared.record, staging, journal, space.header if space else None)
         if prepared.tables:
-            work.record = record.updated(regions=prepared.tables.atlas)
             _fit_model(prepared.tables, None, work)
         elif space:
-            smoothing = {"volume_smoothing_fwhm": fwhm} if VOLUME in chosen.maps else {}
-            work.record = record.updated(space=space.entities, **smoothing)
             wanted = prepared.search
             search = confirm_search(wanted, masks, space, settings.group, journal) if wanted else None
+            _copy_tissues(space, shelf, work)
+            fwhm = group_smoothing(chosen.rows[0][0], settings)[1]
             with scratch_folder(Path(settings.run.work_dir or staging.folder).absolute()) as scratch:
                 reader = VoxelReader(space, masks, search, fwhm, settings.group, scratch, mapper)
                 _fit_model(reader, PeakNamer(space.entities["space"], request.output, journal), work)
@@ -147,7 +145,19 @@ def _run_model(
             warnings=[str(finding) for finding in journal.warnings], notes=journal.notes
         )
         staging.add(model_path(chosen.name, "model.json"), to_json(with_description(record)))
-        staging.publish(Path("group", "log", f"model-{chosen.name}_record.json"), {})
+        staging.publish(model_record_path(chosen.name), {"Paths": files_named_by(settings.group)})
+
+
+def _copy_tissues(space: GroupSpace, shelf: Shelf, work: ModelWorkspace) -> None:
+    """A model keeps the masks and the mean tissues that it was fitted with, since the cohort's may change."""
+    for tissue in TISSUES[:2]:
+        for suffix, desc in (("mask", ""), ("probseg", "mean")):
+            for ending in (f"{suffix}.json", f"{suffix}.nii.gz"):
+                shared = output_path(
+                    space.template_entities | {"label": tissue, "desc": desc}, "anat", ending
+                )
+                content = (work.staging.output / shelf.place(shared)).read_bytes()
+                work.staging.add(work.record.path(desc, tissue, ending), content)
 
 
 def _fit_model(reader: Reader, namer: PeakNamer | None, work: ModelWorkspace) -> None:
@@ -174,20 +184,30 @@ def _fit_model(reader: Reader, namer: PeakNamer | None, work: ModelWorkspace) ->
     inference.judge(results, work)
 
 
-def _new_record(request: Request, chosen: Sample) -> ModelRecord:
+def _new_record(request: Request, cohort: Cohort, chosen: Sample, space: GroupSpace | None) -> ModelRecord:
     settings = request.settings.group
-    return ModelRecord(
+    left_out = cohort.roster.left_out(cohort.selection)
+    record = ModelRecord(
         name=chosen.name,
         version=__version__,
-        command=shlex.join(request.command),
+        command=public_command(request.command),
         settings=GroupSettings.model_validate(settings.model_dump()),  # so that its defaults are stored too
         columns=list(chosen.design.columns),
         criterion=settings.criterion if settings.permutations else "FDR",
         scans=len(chosen.rows),
         blocks=None if chosen.blocks is None else len(set(chosen.blocks)),
         within_people=list(chosen.split),
-        excluded=chosen.excluded,
+        excluded={prefix: why.reason for prefix, why in left_out.items() if why.kind != LEFT}
+        | chosen.excluded,
+        selection=cohort.selection,
+        basis=basis_of(cohort.members, space.entities if space else None, chosen.maps, str(settings.regions)),
+        noise_stamp=noise_stamp(chosen),
+        stats_model=read_json(Path(settings.model)) if settings.model else None,
+        file_stamps={key: content_stamp(path) for key, path in files_named_by(settings).items()},
     )
+    if VOLUME in chosen.maps and space:
+        record = record.updated(volume_smoothing_fwhm=group_smoothing(chosen.rows[0][0], request.settings)[1])
+    return record.updated(space=space.entities) if space else record.updated(regions=settings.regions)
 
 
 def with_description(record: ModelRecord) -> ModelRecord:

@@ -1,5 +1,6 @@
 """Who enters a model, with which covariates and quality indices."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -372,6 +373,11 @@ def describe(record: ModelRecord) -> Iterator[str]:
         yield "Changes within participants and differences between them shared their coefficients."
     if settings.exclude_worst:
         yield f"The worst {settings.exclude_worst:g}% by motion index were excluded."
+    own = [
+        reason for prefix, reason in record.excluded.items() if prefix in (record.basis or record.excluded)
+    ]
+    for reason, count in Counter(own).items():
+        yield f"The model left out {count} scan(s), because {reason}."
 
 
 PAPERS = {

@@ -10,18 +10,20 @@ from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.errors import MissingInputError
 from bids_hmri.core.findings import Journal, Messages, check, listed
-from bids_hmri.core.names import parse_name
+from bids_hmri.core.names import parse_name, sidecar_of
 from bids_hmri.core.nifti import Header, read_header
 from bids_hmri.core.parallel import Mapper
 from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.derivatives.members import Member
+from bids_hmri.derivatives.models import Selection
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Previews
 from bids_hmri.derivatives.spaces import OutputSpace, find_template, study_template_paths
-from bids_hmri.derivatives.store import Staging, additions_complete, is_on_record, record_path
+from bids_hmri.derivatives.store import Staging, additions_complete, is_on_record, read_record, record_path
 from bids_hmri.derivatives.templates import default_template, with_grey_nuclei
 from bids_hmri.derivatives.transforms import read_warp
-from bids_hmri.group.cohort import smoothing_of
+from bids_hmri.group.admission import Roster
+from bids_hmri.group.cohort import Cohort, smoothing_of
 from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.anatomy.warping import ROUNDS, average, contribution
 from bids_hmri.participant.longitudinal import stored
@@ -32,13 +34,18 @@ from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY, SpaceSettings
 
 
 def normalise_to_study(
-    request: Request, members: Sequence[Member], spaces: list[OutputSpace], mapper: Mapper, journal: Journal
+    request: Request, cohort: Cohort, spaces: list[OutputSpace], mapper: Mapper, journal: Journal
 ) -> None:
-    """Build the study's template, and warp everyone to it. If it exists, only newcomers are warped."""
+    """Build the study's template, and warp everyone to it. If it still holds, only newcomers are warped."""
     output = request.output
     settings = request.settings
-    segmented = [member for member in members if member.is_segmented]
+    segmented = [member for member in cohort.members if member.is_segmented]
     rebuilt = settings.run.overwrite or not all(path.exists() for path in study_template_paths(output))
+    barred = _barred_sources(cohort.roster)
+    if barred and not rebuilt:
+        journal.note(f"The study template is built anew, because it holds {listed(barred)}.")
+        segmented = [member for member in cohort.roster.admitted(Selection()) if member.is_segmented]
+        rebuilt = True
     if rebuilt:
         if len(segmented) < 2:
             raise MissingInputError(
@@ -60,6 +67,13 @@ def normalise_to_study(
         failures = list(mapper(partial(_normalise, spaces, settings.space), _sharing_a_warp(due)))
     journal.warn(finding for member in due for finding in stored.supplied_map_gone(member))
     journal.warn(study_normalisation_failed([prefix for prefixes in failures for prefix in prefixes]))
+
+
+def _barred_sources(roster: Roster) -> list[str]:
+    """The heads in the stored template that may no longer be used."""
+    sources = read_record(sidecar_of(study_template_paths(roster.study.output)[0])).get("Sources", [])
+    barred = (member for member in roster.members if member.prefix in roster.objections)
+    return [m.prefix for m in barred if m.grey_uri in sources and roster.study.lasting_objection_to(m)]
 
 
 def _sharing_a_warp(members: Sequence[Member]) -> list[list[Member]]:

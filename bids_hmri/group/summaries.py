@@ -1,6 +1,5 @@
 """The cohort's quality table, tissue masks, mean maps, regional tables and rSEM."""
 
-import shlex
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,17 +8,21 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.catalogue import TISSUES
-from bids_hmri.core.documents import to_json
+from bids_hmri.core.documents import plain, to_json
 from bids_hmri.core.findings import Journal, logger
 from bids_hmri.core.names import format_entities, output_path, parse_name
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.parallel import map_in_threads
+from bids_hmri.core.privacy import public_command
 from bids_hmri.core.tables import Records, format_table, read_table
 from bids_hmri.core.text import parse_number
 from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.members import GroupSpace, Member, own_maps
 from bids_hmri.derivatives.outputs import Outputs
-from bids_hmri.derivatives.store import Staging, is_current, stamp_of
+from bids_hmri.derivatives.store import Staging, is_current, stamp_of, update_record
+from bids_hmri.group.cohort import Cohort
+from bids_hmri.group.currency.basis import basis_of
+from bids_hmri.group.currency.summaries import COHORT_FILE, QUALITY_FILE, Shelf
 from bids_hmri.numerics.physics.maps import model_snr
 from bids_hmri.numerics.spatial.filters import smooth
 from bids_hmri.numerics.stats.analysis import Moments, outlier_scores
@@ -46,49 +49,61 @@ _ImageOf = Callable[[Member], Array]
 
 
 def write_tables(
-    request: Request, members: Sequence[Member], space: GroupSpace | None, journal: Journal
+    request: Request, cohort: Cohort, space: GroupSpace | None, shelf: Shelf, journal: Journal
 ) -> None:
     """Write the cohort's quality table, everyone's regional values, and the record of this run."""
-    with Staging(request.output, "group") as staging:
-        staging.add(Path("group", "desc-qc_metrics.tsv"), format_table(_quality_table(members)))
+    members = cohort.members
+    with Staging(request.output, "group", into=shelf.folder) as staging:
+        staging.add(QUALITY_FILE, format_table(quality_table(members)))
         for name, rows in _regional_tables(members).items():
             staging.add(Path("group", f"seg-{name}_regions.tsv"), format_table(rows))
         facts = {
             "Version": __version__,
-            "Command": shlex.join(request.command),
+            "Command": public_command(request.command),
+            "Selection": cohort.selection,
             "Space": space and space.entities,
             "Warnings": [str(finding) for finding in journal.warnings],
             "Notes": journal.notes,
         }
-        staging.add(Path("group", "cohort.json"), to_json(facts))
-        staging.publish(Path("group", "log", "cohort_record.json"), {})
+        staging.add(COHORT_FILE, to_json(facts))
+        staging.publish(
+            shelf.record("cohort"), {"Selection": cohort.selection, "Basis": basis_of(members, None)}
+        )
 
 
 def write_masks_and_means(
-    request: Request, members: Sequence[Member], space: GroupSpace, fwhm: float
+    request: Request, cohort: Cohort, space: GroupSpace, fwhm: float, shelf: Shelf
 ) -> dict[str, Array]:
     """Write the cohort's images unless they are up to date, and return the (x, y, z) masks of GM and WM.
 
     The masks come from the mean tissues, smoothed by `fwhm` in mm.
     """
-    members = [member for member in members if space.has(member, "probseg", label="GM", desc="modulated")]
+    members = [m for m in cohort.members if space.has(m, "probseg", label="GM", desc="modulated")]
+    facts = {
+        "Selection": cohort.selection,
+        "Space": space.entities,
+        "Basis": basis_of(cohort.members, space.entities),
+    }
     threshold = request.settings.group.mask_threshold
     entities = space.template_entities
-    stamp = stamp_of([m.folder for m in members], [fwhm, threshold, [m.prefix for m in members]])
-    record = Path("group", "log", f"{format_entities(entities)}_record.json")
+    stamp = stamp_of([m.folder for m in members], [fwhm, threshold, facts["Basis"]])
+    record = shelf.record(format_entities(entities))
     if not request.settings.run.overwrite and is_current(request.output, record, stamp):
         logger.info("The masks and mean maps are up to date")
+        update_record(request.output / record, plain(facts))
         paths = {
             tissue: output_path(entities | {"label": tissue}, "anat", "mask.nii.gz") for tissue in TISSUES[:2]
         }
-        return {tissue: read_volume(request.output / path).data > 0 for tissue, path in paths.items()}
+        return {
+            tissue: read_volume(request.output / shelf.place(path)).data > 0 for tissue, path in paths.items()
+        }
     means = _mean_tissues(members, space)
     density = smooth(Volume(means, space.header.grid.affine), fwhm).data
     masks = {
         tissue: (density.argmax(0) == n) & (density[n] > threshold) for n, tissue in enumerate(TISSUES[:2])
     }
     del density  # three volumes, which the mean maps below do not need
-    with Staging(request.output, "group") as staging:
+    with Staging(request.output, "group", into=shelf.folder) as staging:
         resolution = {"Resolution": f"{space.header.grid.spacing.min():g} mm"} if "res" in entities else {}
         outputs = Outputs(staging, entities, space.header, sidecar=resolution)
         rsem = []
@@ -102,7 +117,7 @@ def write_masks_and_means(
             rsem += _write_relative_sem(members, space, masks, suffix, outputs)
         if rsem:
             staging.add(Path("group", f"{format_entities(space.entities)}_rsem.tsv"), format_table(rsem))
-        staging.publish(record, {"Stamp": stamp})
+        staging.publish(record, facts | {"Stamp": stamp})
     return masks
 
 
@@ -121,7 +136,8 @@ def find_outliers(measures: Sequence[dict[str, float]]) -> list[list[str]]:
     return flagged
 
 
-def _quality_table(members: Sequence[Member]) -> Records:
+def quality_table(members: Sequence[Member]) -> Records:
+    """Return a row of measures for each of the `members`, with those in which it stands out."""
     measures = [member.measures() for member in members]
     return [
         {
@@ -130,6 +146,7 @@ def _quality_table(members: Sequence[Member]) -> Records:
             "warnings": ",".join(dict.fromkeys(warning.code for warning in member.metrics.warnings)),
             "outlier": bool(outliers),
             "outlier_in": ",".join(outliers),
+            "verdict": member.verdict,
             **values,
         }
         for member, values, outliers in zip(members, measures, find_outliers(measures), strict=True)

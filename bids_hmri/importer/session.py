@@ -76,9 +76,11 @@ class Session:
 
 
 @contextmanager
-def read_session(visit: Visit, corrections: Corrections, in_study: bool = False) -> Iterator[Session]:
-    """Read and recognise a session. Its pictures can be read until the `with` statement ends."""
-    with tempfile.TemporaryDirectory(prefix="bids-hmri-") as scratch:
+def read_session(
+    visit: Visit, corrections: Corrections, in_study: bool = False, within: Path | None = None
+) -> Iterator[Session]:
+    """Read and recognise a session. Its pictures lie `within` a folder until the `with` statement ends."""
+    with tempfile.TemporaryDirectory(prefix="bids-hmri-", dir=within, ignore_cleanup_errors=True) as scratch:
         folder = sources.open_source(visit.source, Path(scratch))
         series, remarks = sources.find_series(folder, visit.source, Path(scratch))
         unused = corrections.attach(series, visit.name, in_study)

@@ -7,7 +7,7 @@ import hashlib
 import re
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ from typing import Any
 from bids_hmri.core.documents import to_json, write_file, write_json, writing
 from bids_hmri.core.errors import BadDataError, CannotWriteError, MissingInputError, UsageError, suggest
 from bids_hmri.core.names import as_label, format_entities, natural_key, sidecar_of
-from bids_hmri.core.nifti import copy_image
+from bids_hmri.core.nifti import copy_image, read_header
 from bids_hmri.core.parallel import in_parallel
+from bids_hmri.core.stamps import content_stamp, status_stamp
 from bids_hmri.core.text import read_json
 from bids_hmri.core.version import BIDS_VERSION
 from bids_hmri.importer.corrections import Corrections
@@ -105,19 +106,55 @@ def digest(content: str | bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def source_digest(source: Path) -> str:
-    """Return a digest of the number and sizes of its files, which copying keeps. It holds no name."""
-    files = list_files(source) if source.is_dir() else [source]
-    return digest(str(sorted(path.stat().st_size for path in files if path.is_file())))
+def is_same_source(root: Path, visit: Visit, record: Mapping[str, Any]) -> bool:
+    """Tell whether a session's source is as it was at its import. It is read only if it was touched since."""
+    files = _files_of(visit.source)
+    if record.get("Source") != _sizes_stamp(files):
+        return False
+    if "Content" not in record:  # before 0.8.0, only the sizes were recorded
+        imported = import_record_path(root, visit).stat().st_mtime
+        return all(path.stat().st_ctime <= imported for path in files)
+    return record.get("Status") == _stamp(status_stamp, files) or record["Content"] == _stamp(
+        content_stamp, files
+    )
 
 
-def _record_path(root: Path, visit: Visit) -> Path:
+def stamp_source(source: Path) -> dict[str, str]:
+    """Return the stamps by which a `source` is known again, also as a copy. They hold no name."""
+    files = _files_of(source)
+    return {
+        "Source": _sizes_stamp(files),
+        "Status": _stamp(status_stamp, files),
+        "Content": _stamp(content_stamp, files),
+    }
+
+
+def _files_of(source: Path) -> list[Path]:
+    return [path for path in (list_files(source) if source.is_dir() else [source]) if path.is_file()]
+
+
+def _sizes_stamp(files: Sequence[Path]) -> str:
+    return digest(str(sorted(path.stat().st_size for path in files)))
+
+
+def _stamp(stamp_of: Callable[[Path], str], files: Sequence[Path]) -> str:
+    def readable(path: Path) -> str:
+        try:
+            return stamp_of(path)
+        except OSError:  # the import says which series lacks it
+            return ""
+
+    return digest(str(sorted(map(readable, files))))
+
+
+def import_record_path(root: Path, visit: Visit) -> Path:
+    """Return the path of the record of a session's import."""
     return root / _RECORDS / f"{visit}.json"
 
 
 def read_import_record(root: Path, visit: Visit) -> dict[str, Any]:
     """Read the record of the earlier import. It is empty unless one of its files is still there."""
-    path = _record_path(root, visit)
+    path = import_record_path(root, visit)
     record = read_json(path) if path.exists() else {}
     files = record.get("Files")
     if not isinstance(files, dict):
@@ -170,13 +207,20 @@ def write_items(root: Path, items: Sequence[Item]) -> dict[str, str]:
 
 
 def publish(
-    root: Path, visit: Visit, items: Sequence[Item], origin: dict[str, str], earlier: dict[str, str]
+    root: Path,
+    visit: Visit,
+    items: Sequence[Item],
+    origin: dict[str, str],
+    earlier: dict[str, str],
+    may_lose: bool,
 ) -> int:
-    """Write a session, and count its new or changed images. Only unedited files of `earlier` are replaced."""
+    """Write a session, and count its new or changed images.
+
+    Only unedited files of `earlier` are replaced, and unless it `may_lose` some, only by whole successors.
+    """
     with writing(root):
         root.mkdir(parents=True, exist_ok=True)
-        for stale in root.glob(f".importing-{visit}.*"):
-            shutil.rmtree(stale, ignore_errors=True)
+        remove_staging(root, visit)
         with tempfile.TemporaryDirectory(prefix=f".importing-{visit}.", dir=root) as staging:
             files = write_items(Path(staging), items)
             # The record knows an image by its bytes, and another version may have compressed it otherwise.
@@ -190,8 +234,10 @@ def publish(
             changed = [n for n in files if files[n] != earlier.get(n) or not (root / n).exists()]
             outdated = [name for name in earlier if name not in files]
             _require_ours(root, [*changed, *outdated], earlier, files)
+            if not may_lose:
+                _require_no_loss(root, Path(staging), visit, earlier, files)
             # Until the last line, the record says that the import is unfinished.
-            write_json(_record_path(root, visit), {"FormatVersion": 1, "Files": files | earlier})
+            write_json(import_record_path(root, visit), {"FormatVersion": 1, "Files": files | earlier})
             for name in changed:
                 (root / name).parent.mkdir(parents=True, exist_ok=True)
                 Path(staging, name).replace(root / name)
@@ -202,8 +248,34 @@ def publish(
         write_json(
             description, {"Name": root.resolve().name, "BIDSVersion": BIDS_VERSION, "DatasetType": "raw"}
         )
-    write_json(_record_path(root, visit), {"FormatVersion": 1, **origin, "Files": files})
+    write_json(import_record_path(root, visit), {"FormatVersion": 1, **origin, "Files": files})
     return len({name.partition(".")[0] for name in changed})
+
+
+def remove_staging(root: Path, visit: Visit) -> None:
+    """Remove what an import of this session left when it was killed."""
+    for stale in root.glob(f".importing-{visit}.*"):
+        shutil.rmtree(stale, ignore_errors=True)
+
+
+def _require_no_loss(
+    root: Path, staging: Path, visit: Visit, earlier: dict[str, str], files: dict[str, str]
+) -> None:
+    """An image may be renamed, or get new values. It may not vanish, shrink, or give way to another one."""
+
+    def has_successor(name: str) -> bool:
+        if name not in files or files[name] in earlier.values():
+            return False
+        return read_header(staging / name).shape == read_header(root / name).shape
+
+    images = [name for name in earlier if name.endswith(".gz") and (root / name).is_file()]
+    lost = [name for name in images if earlier[name] not in files.values() and not has_successor(name)]
+    if lost:
+        raise CannotWriteError(
+            f"{visit.source} no longer gives {len(lost)} image(s) that were imported from it, such as "
+            f"{lost[0]}, so nothing is changed. It has probably lost files: restore them. If the images "
+            "should go, add --overwrite."
+        )
 
 
 def _require_ours(root: Path, names: Sequence[str], earlier: dict[str, str], files: dict[str, str]) -> None:

@@ -158,7 +158,7 @@ def place(images: ContrastImages, plan: RunPlan, work: Workspace) -> Placement:
     work.journal.warn(review_placement(placement))
     if work.is_first(plan) or name == plan.contrasts[0].name:
         title = name if work.is_first(plan) else f"{name} of run {plan.entities.get('run')}"
-        work.previews.add(f"before/{title}", reference.slicer, image)
+        work.previews.add(f"before/{title}", reference.slicer, image, np.linalg.inv(placement.matrix))
         work.previews.add(f"after/{title}", reference.slicer, image.moved(placement.matrix))
     return placement
 

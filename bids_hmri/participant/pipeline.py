@@ -16,7 +16,7 @@ from bids_hmri.derivatives.metrics import NONE, Methods, Metrics, Steps
 from bids_hmri.derivatives.outputs import Outputs, Storage
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.store import metrics_path
-from bids_hmri.participant import align, calibrate, combine, measure, read, regions
+from bids_hmri.participant import align, calibrate, combine, face, measure, read, regions
 from bids_hmri.participant.align import AlignedRun, Echoes
 from bids_hmri.participant.fit import decay, denoise, maps
 from bids_hmri.participant.fit.decay import Fitted
@@ -62,6 +62,7 @@ def run_job(work: Workspace) -> None:
     work.journal.warn(job.warnings)
     if job.fields_only:
         _map_fields_alone(work)
+        face.keep_face(work)
     else:
         head = _map_head(work)
         if head.weights and head.structures:
@@ -75,7 +76,7 @@ def run_job(work: Workspace) -> None:
         staging.add(previews_path(job.entities), work.previews.encode(work.storage))
         staging.add(output_path(job.entities, "log", "settings.toml"), settings_to_toml(work.settings))
         staging.add(output_path(job.entities, "log", "plan.txt"), describe_job(job, work.settings) + "\n")
-        staging.add(metrics_path(job.entities), to_json(with_methods(work.metrics)))
+        staging.add(metrics_path(job.entities), to_json(with_methods(work.metrics.judged())))
         staging.wait()
 
 
@@ -86,6 +87,7 @@ def _map_head(work: Workspace) -> _Head:
     reference, twins = runs[0].reference, combine.find_twins(runs)
     found = tissues.segment_job(runs, twins, work)
     anatomy = found.anatomy
+    in_face = face.remove_face(found, reference, work)
     for n in range(len(runs)):  # each gives way to its successor
         runs[n] = calibrate.calibrate(runs[n], anatomy, work)
     final = combine.combine_job(runs, twins, work)
@@ -96,6 +98,8 @@ def _map_head(work: Workspace) -> _Head:
     structures = regions.name_structures(found, final.maps, reference, work)
     regions.tabulate(native, anatomy, warps, reference, work)
     measure.measure(runs, final, [native[0], *optional], anatomy, work)
+    if in_face is not None:  # the output spaces reach a little beyond the brain
+        native = [maps.without(in_face) for maps in native]
     kind = work.settings.space.tissue_weights
     weights = TissueWeights(anatomy.tissues, anatomy.lesions, kind) if anatomy else None
     return _Head(reference, native, weights, warps, structures)
@@ -163,7 +167,7 @@ def with_methods(metrics: Metrics) -> Metrics:
     # MP-PCA denoises the echoes, and shrinkage what was fitted to them.
     fit = (denoise, decay) if metrics.steps.denoising.endswith("MP-PCA") else (decay, denoise)
     of_each_run = (align, transmit, receive, dephasing, *fit, maps)
-    steps = (*of_each_run, combine, *optional_steps().values(), tissues, calibrate, sessions, spaces)
+    steps = (*of_each_run, combine, *optional_steps().values(), tissues, calibrate, face, sessions, spaces)
     sentences, papers = [], dict(PAPERS)
     for step in steps:
         sentences += step.describe(metrics)

@@ -11,6 +11,7 @@ from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import format_entities
 from bids_hmri.dataset.agreement import reconcile, review_sidecars
 from bids_hmri.dataset.contrasts import ContrastSet, find_sets
+from bids_hmri.dataset.decisions import Decisions
 from bids_hmri.dataset.layout import find_scans
 from bids_hmri.dataset.matching import find_calibrations, in_session
 from bids_hmri.dataset.plan import Job, ParticipantPlan, RunPlan
@@ -26,13 +27,15 @@ from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings
 
 
-def plan_participant(root: Path, label: str, sessions: Sequence[str], settings: Settings) -> ParticipantPlan:
+def plan_participant(
+    root: Path, label: str, sessions: Sequence[str], settings: Settings, decisions: Decisions | None = None
+) -> ParticipantPlan:
     """Plan a participant's jobs, or raise one error that lists every fault. Without scans there is no job."""
     journal = Journal(quiet=True)
     uses_fields = settings.transmit.method == "auto" or settings.receive.method != "none"
     folders = ["anat", "fmap"] if uses_fields or settings.dephasing.enabled else ["anat"]
     require_folders(root, label, sessions, folders)
-    scans = find_scans(root, label, sessions, settings.input, journal)
+    scans = find_scans(root, label, sessions, settings.input, decisions or Decisions(), journal)
     sets = find_sets(scans, journal)
     calibrations = find_calibrations(root, scans, journal)
     selected = [c for c in calibrations if not sessions or c.entities.get("ses") in (None, *sessions)]

@@ -1,7 +1,7 @@
 """What all steps of a job share: the scans to plan with, the reference's grid, and the places for results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from bids_hmri.core.version import __version__
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.matching import Calibration
 from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain, Job, RunPlan, provenance_of
+from bids_hmri.derivatives.defacing import Defacer
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, ContrastProtocol, Metrics
 from bids_hmri.derivatives.outputs import Outputs, Storage
 from bids_hmri.derivatives.previews import Previews, Slicer
@@ -72,6 +73,7 @@ class Workspace:
         self.metrics = Metrics(settings=participant_settings(settings))
         self.steps: dict[str, Any] = {}  # for the metrics: those that the main maps do not record
         self.storage = Storage.of(self.metrics)
+        self.defacer = Defacer(staging, waits=job.anatomy and not settings.output.keep_face)
 
     def record(self, **measured: Any) -> None:
         """Enter fields of the job's metrics."""
@@ -93,7 +95,9 @@ class Workspace:
         outputs = Outputs(
             self.staging, (plan or self.job).entities, reference.header, reference.region, self.storage
         )
-        return outputs.of_origin(provenance_of([plan] if plan else self.job.runs))
+        return replace(outputs, defacer=self.defacer).of_origin(
+            provenance_of([plan] if plan else self.job.runs)
+        )
 
     def is_first(self, plan: RunPlan) -> bool:
         """Tell whether this is the job's first run, which the report shows."""

@@ -2,22 +2,23 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bids_hmri.core.catalogue import MAPS
-from bids_hmri.core.errors import NothingMatchedError
-from bids_hmri.core.tables import read_own_table
-from bids_hmri.core.text import read_json
+from bids_hmri.core.tables import Records, read_own_table
 from bids_hmri.derivatives.metrics import Methods
-from bids_hmri.derivatives.models import ModelRecord
+from bids_hmri.derivatives.models import QUALITY_TEXTS
+from bids_hmri.derivatives.objections import Objection
 from bids_hmri.report import charts
-from bids_hmri.report.models import section_of
+from bids_hmri.report.models import ModelSection
 from bids_hmri.report.page import TITLES, write_page
 
-_TEXT_COLUMNS = ("participant_id", "scan", "warnings", "outlier", "outlier_in")
 _CHARTED = re.compile(
     r"mdi_(?!mean)|motion_mm|transmit|pd_variation|template_dice|brain_volume|(R1map|R2starmap|MTsat)_WM$"
 )
@@ -34,44 +35,8 @@ _WORDS = {
 }
 
 
-def write_group_report(output: Path, methods: Sequence[Methods], records: Sequence[ModelRecord]) -> None:
-    """Write the cohort's page, from everyone's `methods` and the `records` of the models."""
-    if not (output / "group" / "cohort.json").exists():
-        raise NothingMatchedError(
-            f"{output} holds no group results. Run the group level without --reports-only first."
-        )
-    table = read_own_table(output / "group" / "desc-qc_metrics.tsv", _TEXT_COLUMNS)
-    for name in ("warnings", "outlier_in"):
-        table[name] = [cell.split(",") if cell else [] for cell in table[name]]
-    measures = {name: _describe_measure(name) for name in table if name not in _TEXT_COLUMNS}
-    rows = table.to_dict("records")
-    distributions = []
-    for name, (title, unit) in measures.items():
-        known = table.dropna(subset=name)
-        flagged = np.array([name in names for names in known["outlier_in"]])
-        if _CHARTED.match(name) or flagged.any():
-            distributions.append(
-                charts.distribution(title, unit, list(known["scan"]), known[name].to_numpy(), flagged)
-            )
-    counts = Counter(part.text for part in methods)
-    usual = sorted(methods, key=lambda part: -counts[part.text])[:1]
-    paths = sorted(output.glob("group/space-*_rsem.tsv"))
-    write_page(
-        output,
-        "group.html",
-        "group.html",
-        [*usual, *(record.methods for record in records if record.methods)],
-        "CITATION_group",
-        title="Group",
-        cohort=read_json(output / "group" / "cohort.json"),
-        measures=measures,
-        rows=rows,
-        flagged=[row for row in rows if row["warnings"] or row["outlier_in"]],
-        failed=sorted(path.name.split("_")[0] for path in output.glob("sub-*/log/*_failure.json")),
-        distributions=distributions,
-        rsem=[row for path in paths for row in read_own_table(path, ("map", "estimate")).to_dict("records")],
-        models=[section_of(output, record) for record in records],
-    )
+def _with_lists(row: dict[str, Any]) -> dict[str, Any]:
+    return row | {name: row[name].split(",") if row[name] else [] for name in ("warnings", "outlier_in")}
 
 
 def _describe_measure(name: str) -> tuple[str, str]:
@@ -88,3 +53,64 @@ def _describe_measure(name: str) -> tuple[str, str]:
         case [suffix, tissue] if suffix in MAPS:
             return f"{TITLES[suffix]} in {tissue}", MAPS[suffix].units.replace("percent", "%")
     return name, ""
+
+
+@dataclass(frozen=True)
+class Outdated:
+    """A stored result that no longer holds."""
+
+    title: str
+    reason: str
+    command: str  # that renews it
+
+
+@dataclass(frozen=True)
+class GroupContent:
+    quality: Records
+    unusable: Records  # the page shows their quality too, apart from the cohort's
+    left_out: Mapping[str, Objection]  # by prefix
+    exclusions: str  # for the methods text
+    warnings: Sequence[str]
+    rsem_tables: Sequence[Path]
+    methods: Sequence[Methods]  # everyone's
+    models: Sequence[ModelSection]
+    outdated: Sequence[Outdated]
+
+
+def write_group_report(output: Path, content: GroupContent) -> None:
+    """Write the cohort's page."""
+    table = pd.DataFrame(content.quality, columns=None if content.quality else QUALITY_TEXTS)
+    measures = {name: _describe_measure(name) for name in table if name not in QUALITY_TEXTS}
+    rows, unusable = ([_with_lists(row) for row in part] for part in (content.quality, content.unusable))
+    distributions = []
+    for name, (title, unit) in measures.items():
+        known = table.dropna(subset=name)
+        flagged = np.array([name in names.split(",") for names in known["outlier_in"]])
+        if _CHARTED.match(name) or flagged.any():
+            distributions.append(
+                charts.distribution(title, unit, list(known["scan"]), known[name].to_numpy(), flagged)
+            )
+    counts = Counter(part.text for part in content.methods)
+    usual = sorted(content.methods, key=lambda part: -counts[part.text])[:1]
+    of_models = [section.model.methods for section in content.models if section.model.methods]
+    rsem = [read_own_table(output / path, ("map", "estimate")) for path in content.rsem_tables]
+    failed = {path.name.split("_")[0] for path in output.glob("sub-*/log/*_failure.json")}
+    write_page(
+        output,
+        "group.html",
+        "group.html",
+        [*usual, Methods(text=content.exclusions), *of_models],
+        "CITATION_group",
+        title="Group",
+        warnings=list(content.warnings),
+        left_out=content.left_out,
+        outdated=content.outdated,
+        measures=measures,
+        rows=rows,
+        unusable={row["scan"]: row for row in unusable},
+        flagged=[row for row in rows if row["warnings"] or row["outlier_in"]],
+        failed=sorted(failed - {prefix.split("_")[0] for prefix in content.left_out}),
+        distributions=distributions,
+        rsem=[row for one in rsem for row in one.to_dict("records")],
+        models=content.models,
+    )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
 from bids_hmri.core.catalogue import kind_of
-from bids_hmri.core.errors import help_on
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.names import model_path, output_path
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_own_table
@@ -26,14 +26,10 @@ _Z, _Z_STEP = Scale(-8, 8, "coolwarm", "z"), 0.1  # the step is that of the view
 _GREY = Scale(0, 1.4)  # of the mean tissues, in which white matter is 1
 _MOST_CLUSTERS = 15
 _NEAREST_REGIONS = 5
-_OUTDATED = (
-    "The model {name} was made by version {version}, whose p-values are too small when groups differ in "
-    "their variance or cohorts are small. Its findings are not shown. Run the group level for it again. "
-)
 
 
 class ModelSection:
-    """What every model has. A subclass adds the findings, of which an outdated model shows none."""
+    """What every model has. A subclass adds the findings."""
 
     def __init__(self, output: Path, model: ModelRecord) -> None:
         self.output = output
@@ -42,9 +38,6 @@ class ModelSection:
         design = read_own_table(output / model_path(model.name, "design.tsv"), ROW_NAMES)
         self.design = charts.design(design.select_dtypes("number").to_numpy())
         self.noise = [(analysis, self._noise_charts(analysis)) for analysis in model.analyses]
-        if model.outdated:
-            outdated = _OUTDATED.format(name=model.name, version=model.version) + help_on("outdated-model")
-            self.warnings = [*model.warnings, outdated]
 
     @cached_property
     def contrasts(self) -> list[tuple[ContrastRecord, list[dict[str, Any]], dict[str, Any] | None]]:
@@ -67,7 +60,7 @@ class ModelSection:
         return result | self._findings(contrast, suffix, result)
 
     def _findings(self, contrast: ContrastRecord, suffix: str, result: dict[str, Any]) -> dict[str, Any]:
-        return {}
+        raise NotImplementedError
 
     def _value_charts(
         self, contrast: ContrastRecord, suffix: str, tissue: str, titles: Mapping[float, str]
@@ -148,9 +141,9 @@ class _VoxelSection(ModelSection):
     def __init__(self, output: Path, model: ModelRecord) -> None:
         super().__init__(output, model)
         entities = {"tpl": model.space["space"], "res": model.space.get("res"), "desc": "mean"}
-        paths = [
-            output_path(entities | {"label": tissue}, "anat", "probseg.nii.gz") for tissue in ("GM", "WM")
-        ]
+        paths = [model.path("mean", tissue, "probseg.nii.gz") for tissue in ("GM", "WM")]
+        if model.basis is None:  # before 0.8.0, a model had no copy of its own
+            paths = [output_path(entities | {"label": t}, "anat", "probseg.nii.gz") for t in ("GM", "WM")]
         grey, white = (read_volume(output / path) for path in paths)
         image = 0.55 * grey.data + white.data
         self.background = grey.like(image / np.percentile(image[image > 0], 99.5))
@@ -164,8 +157,10 @@ class _VoxelSection(ModelSection):
         def joined(statistic: str) -> Array:
             """The tissues' masks do not overlap."""
             paths = [self.output / path_of(tissue, "statmap.nii.gz", stat=statistic) for tissue in tissues]
-            images = (read_volume(path).data for path in paths if path.exists())
-            return sum(images, np.zeros_like(self.background.data))
+            images = [read_volume(path) for path in paths]
+            if not all(image.grid.matches(self.background.grid) for image in images):
+                raise BadDataError(f"{paths[0]} lies on another grid than the cohort's mean tissues.")
+            return sum((image.data for image in images), np.zeros_like(self.background.data))
 
         z = np.maximum(joined("z"), 0) if result["test"] == "F" else joined("z")
         corrected = [joined("logpAcrossTissues"), joined("logpAcrossMaps")]
@@ -234,7 +229,7 @@ class _VoxelSection(ModelSection):
 
 
 def section_of(output: Path, model: ModelRecord) -> ModelSection:
-    """Return a model's part of the cohort's page."""
-    if model.outdated:
-        return ModelSection(output, model)
-    return (_RegionSection if model.regions else _VoxelSection)(output, model)
+    """Return a model's part of the cohort's page, or stop if one of its files cannot be read."""
+    section = (_RegionSection if model.regions else _VoxelSection)(output, model)
+    section.contrasts  # noqa: B018  (this reads them)
+    return section

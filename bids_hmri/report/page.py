@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlparse
 
 import jinja2
 import pandas as pd
@@ -13,12 +13,15 @@ from markdown_it import MarkdownIt
 
 from bids_hmri.core.catalogue import MAPS
 from bids_hmri.core.documents import write_file
-from bids_hmri.core.errors import HELP_PAGE, HmriError, help_on
-from bids_hmri.core.text import read_json
+from bids_hmri.core.errors import HELP_PAGE, help_on
+from bids_hmri.core.privacy import without_paths
 from bids_hmri.core.version import __version__
 from bids_hmri.derivatives.metrics import Methods
+from bids_hmri.derivatives.objections import OUT_OF_DATE
+from bids_hmri.derivatives.store import read_record
 from bids_hmri.settings.group import JOINT, VOLUME
 
+_HEAD = 2000  # bytes of a page, within which its stamp lies
 TITLES = {suffix: kind.title for suffix, kind in MAPS.items()} | {VOLUME: "Volume", JOINT: "All maps jointly"}
 
 
@@ -37,6 +40,7 @@ def _environment() -> jinja2.Environment:
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=lambda value: without_paths(value) if type(value) is str else value,
     )
     environment.filters.update(number=_number, split_at_help=_split_at_help)
     environment.globals.update(help_page=HELP_PAGE, version=__version__, titles=TITLES)
@@ -47,18 +51,6 @@ def _split_at_help(message: str) -> list[tuple[str, str]]:
     """Each stretch of text, with the code of the link that follows it."""
     parts = re.split(re.escape(help_on("")) + r"([a-z0-9-]+)", str(message))
     return list(zip(parts[::2], [*parts[1::2], ""], strict=True))
-
-
-def _dataset_name(output: Path) -> str:
-    """The input's name if it is still in reach, and else the derivatives' own."""
-    name = ""
-    try:
-        description = read_json(output / "dataset_description.json")
-        name = description.get("Name", "")
-        source = Path(unquote(urlparse(str(description["DatasetLinks"]["raw"])).path))
-        return str(read_json(source / "dataset_description.json").get("Name", name))
-    except (HmriError, KeyError, TypeError):
-        return str(name)
 
 
 def write_help(output: Path, markdown: str) -> None:
@@ -79,13 +71,43 @@ def write_page(
         f"{authors.replace(', others', ' et al.')} ({key.split()[1]}). {title}. {source}."
         for key, (authors, title, source) in papers.items()
     ]
-    if paragraphs:
+    if paragraphs or citation.endswith("group"):  # the group's text must not outlive its results
         items = "".join(f"- {line}\n" for line in references)
         write_file(output / "logs" / f"{citation}.md", "\n\n".join([*paragraphs, "## References", items]))
         entries = [_bibtex(key, *paper) for key, paper in papers.items()]
         write_file(output / "logs" / f"{citation}.bib", "\n".join(entries))
-    values |= {"dataset": _dataset_name(output), "paragraphs": paragraphs, "references": references}
+    description = read_record(output / "dataset_description.json")
+    dataset = description.get("SourceName") or description.get("Name", "")
+    values |= {"dataset": dataset, "paragraphs": paragraphs, "references": references}
     write_file(output / name, _environment().get_template(template).render(values))
+
+
+def is_made_from(page: Path, stamp: str) -> bool:
+    """Tell whether a page exists, and was written with this `stamp`."""
+    with suppress(OSError), page.open("rb") as file:
+        return f'content="{stamp}"'.encode() in file.read(_HEAD)
+    return False
+
+
+def outdate_pages(output: Path, label: str | None = None) -> None:
+    """Put a notice in the place of the group's page, and of one participant's, before their results change.
+
+    So a run that is killed leaves no page that shows the results of before.
+    """
+    if label:
+        _outdate(output / f"sub-{label}.html", f"participant --participant-label {label}")
+    if _outdate(output / "group.html", "group"):
+        write_file(output / "logs" / "CITATION_group.md", "This text is out of date. See group.html.\n")
+
+
+def _outdate(page: Path, options: str) -> bool:
+    is_due = page.exists() and not is_made_from(page, OUT_OF_DATE)
+    if is_due:
+        notice = _environment().get_template("outdated.html")
+        write_file(
+            page, notice.render(title=page.stem, options=f"{options} --reports-only", stamp=OUT_OF_DATE)
+        )
+    return is_due
 
 
 def _bibtex(key: str, names: str, title: str, source: str) -> str:

@@ -1,6 +1,6 @@
 """A participant's page."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -14,10 +14,13 @@ from bids_hmri.core.errors import HmriError
 from bids_hmri.core.names import output_path
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.core.text import read_json, read_text
+from bids_hmri.core.verdicts import gravest
+from bids_hmri.derivatives.failures import read_failure
 from bids_hmri.derivatives.members import Member
-from bids_hmri.derivatives.metrics import INFLATED
+from bids_hmri.derivatives.metrics import FACE_REMOVED, INFLATED
+from bids_hmri.derivatives.objections import OUT_OF_DATE, Objection
 from bids_hmri.derivatives.previews import Previews, previews_path
-from bids_hmri.derivatives.store import failure_path, record_path
+from bids_hmri.derivatives.store import record_path
 from bids_hmri.report import charts
 from bids_hmri.report.page import TITLES, write_page
 from bids_hmri.report.slices import CYAN, RED, YELLOW, Outline, Scale, Slices, three_planes
@@ -43,9 +46,11 @@ _STEPS = {
 }
 
 
-def write_participant_report(output: Path, label: str, members: Sequence[Member]) -> None:
-    """Write the page of a participant, whose finished jobs are the `members`."""
-    failure = output / failure_path(label)
+def write_participant_report(
+    output: Path, label: str, members: Sequence[Member], objections: Mapping[str, Objection], stamp: str
+) -> None:
+    """Write the page of a participant, whose finished jobs are the `members`, with `objections` by prefix."""
+    failure = read_failure(output, label)
     size = int(300 / max(len(members), 1) ** 0.53)  # many sessions share the page's size
 
     jobs = [_job(member, size) for member in members]
@@ -54,14 +59,20 @@ def write_participant_report(output: Path, label: str, members: Sequence[Member]
         with suppress(HmriError):  # the rest of the page needs no image, so they may be unfetched
             job["viewer"] = viewer_data(member, job["scales"], room - _VIEWER_TEXT)
 
+    outdated = {prefix for prefix, objection in objections.items() if objection.kind == OUT_OF_DATE}
+    current = [member for member in members if member.prefix not in outdated]
     write_page(
         output,
         f"sub-{label}.html",
         "participant.html",
-        [member.metrics.methods for member in members if member.metrics.methods],
+        [member.metrics.methods for member in current if member.metrics.methods],
         "CITATION",
         title=f"sub-{label}",
-        failure=read_json(failure)["Message"] if failure.exists() else None,
+        stamp=stamp,
+        failure=failure and failure.message,
+        verdict=gravest(member.verdict for member in members),
+        objections=objections,
+        has_face=any(member.metrics.face != FACE_REMOVED for member in members),
         warnings=[(member.prefix, warning) for member in members for warning in member.metrics.warnings],
         jobs=jobs,
         libraries=", ".join(f"{name} {metadata.version(name)}" for name in _LIBRARIES),
@@ -81,6 +92,7 @@ def _job(member: Member, size: int) -> dict[str, Any]:
     return dict(in_parallel(lambda kind: (kind, getattr(figures, kind)()), kinds)) | {
         "name": member.prefix,
         "metrics": member.metrics,
+        "verdict": member.verdict,
         "steps": {
             label: getattr(steps, name) for name, label in _STEPS.items() if name in steps.model_fields_set
         },

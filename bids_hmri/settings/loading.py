@@ -13,7 +13,7 @@ from bids_hmri.core.migrations import migrate_settings
 from bids_hmri.core.text import parse_toml, read_toml
 from bids_hmri.settings.schema import Settings
 
-SETTINGS_FORMAT = 5
+SETTINGS_FORMAT = 6
 _MOST_KEYS = 1000  # each unknown one costs a search for the nearest
 
 
@@ -42,8 +42,8 @@ def load_settings(file: str | Path | None = None, values: Mapping[str, Any] | No
     chosen, fields = from_file | dict(values or {}), dict(all_fields())
     if len(chosen) > _MOST_KEYS:
         raise UsageError(
-            f"{file or '--set'} gives {len(chosen)} settings; the limit is {_MOST_KEYS}. Check that it is the "
-            "right file."
+            f"{file or '--set'} gives {len(chosen)} settings; the limit is {_MOST_KEYS}. Check that it is "
+            "the right file."
         )
 
     def fault(key: str, text: str) -> UsageError:

@@ -445,6 +445,9 @@ class OutputSettings(Section):
         "`rounded` stores each map to within 0.025% and each error to within 0.4%, which halves the files. "
         "`full` stores every digit that was computed.",
     )
+    keep_face: bool = setting(
+        False, "Leave the face in the images and in the report's pictures.", "--keep-face"
+    )
 
 
 class RunSettings(Section):
@@ -473,7 +476,9 @@ class RunSettings(Section):
         "--cluster",
         "ADDRESS|FILE",
     )
-    overwrite: bool = setting(False, "Redo finished work.", "--overwrite")
+    overwrite: bool = setting(
+        False, "Redo finished work, and let it replace the results of another model or study.", "--overwrite"
+    )
 
 
 class Settings(Section):

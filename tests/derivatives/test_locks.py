@@ -26,7 +26,7 @@ def no_locks(monkeypatch, request):
     monkeypatch.setattr(locks, "LEASE", 1.0)
 
 
-@pytest.mark.parametrize("no_locks", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP], indirect=True)
+@pytest.mark.parametrize("no_locks", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524], indirect=True)
 def test_a_run_needs_no_locks_and_leaves_no_lease(tiny, no_locks):
     assert_true_maps(tiny.standard().run())
     assert not (tiny.output / "sub-01/.lease").exists()

@@ -10,12 +10,10 @@ from bids_hmri.cli.app import main
 from bids_hmri.core.arrays import Region
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.group.cohort import find_space
-from bids_hmri.group.summaries import write_masks_and_means
 from bids_hmri.group.voxels import TissueMap
-from bids_hmri.settings.request import Request
-from bids_hmri.settings.schema import Settings, SpaceSettings
+from bids_hmri.settings.schema import SpaceSettings
 from tests.cohorts import AFFINE, SHAPE, write_member
-from tests.harness import MAPS, MNI, UNROUNDED, Results, quick_warps, simulate
+from tests.harness import MAPS, MNI, UNROUNDED, Results, process, quick_warps, simulate
 from tests.neighbours import moved_by_simpleitk
 
 
@@ -113,8 +111,7 @@ def test_a_mean_map_includes_those_who_have_only_smoothed_maps(tmp_path):
     ones = np.ones(SHAPE)
     write_member(tmp_path, "sub-1", {"R1map": ones, "desc-smoothGM_R1map": ones}, {"GM": ones}, AFFINE)
     write_member(tmp_path, "sub-2", {"desc-smoothGM_R1map": 2 * ones}, {"GM": ones}, AFFINE)
-    members = [read_member(tmp_path, path) for path in metrics_files(tmp_path)]
-    request = Request(tmp_path / "bids", tmp_path, Settings())
-    write_masks_and_means(request, members, find_space(members, SpaceSettings()), 0)
+    (tmp_path / "bids").mkdir()
+    process(tmp_path / "bids", tmp_path, {"space.smoothing": 0}, "group")
     (mean,) = tmp_path.glob("tpl-*/anat/*desc-mean_R1map.nii.gz")
     np.testing.assert_allclose(nib.load(mean).get_fdata(), 1.5)

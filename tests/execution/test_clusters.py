@@ -16,7 +16,9 @@ from distributed import Client, LocalCluster, Status
 
 from bids_hmri.cli.app import main
 from bids_hmri.core.errors import HmriError
+from bids_hmri.core.parallel import use_threads
 from bids_hmri.execution import cluster as clusters
+from bids_hmri.execution import participant, resources
 from tests.cohorts import AFFINE, SHAPE, save, write_cohort
 from tests.execution.test_running import digests, people
 from tests.harness import Results, assert_registered
@@ -53,6 +55,24 @@ def cluster():
     }
     with LocalCluster(**options) as started:
         yield started
+
+
+@pytest.mark.parametrize(("memory", "code"), [(0, 0), ("30GB", 0), ("0.8GB", 2)])
+def test_a_participant_takes_only_its_share_of_a_worker(tiny, monkeypatch, memory, code):
+    threads = []
+    monkeypatch.setattr(resources, "available_cpus", lambda: 12)
+    monkeypatch.setattr(participant, "use_threads", lambda count: threads.append(count) or use_threads(1))
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60, "processes": False}
+    unmanaged = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
+    with (
+        dask.config.set(unmanaged),
+        LocalCluster(
+            n_workers=2, threads_per_worker=2, protocol="tcp", memory_limit=memory, **options
+        ) as local,
+    ):
+        assert tiny.standard().call("--cluster", local.scheduler_address) == code
+    assert threads == ([] if code else [3])
+    assert ("its worker has 0.4 GB" in tiny.text) == bool(code)
 
 
 def test_a_lost_worker_loses_no_participant_and_the_group_level_agrees(

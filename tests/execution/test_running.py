@@ -6,6 +6,7 @@ import itertools
 import json
 import os
 import pty
+import resource
 import signal
 import subprocess
 import sys
@@ -258,6 +259,27 @@ def test_control_groups_limit_the_defaults(tmp_path, line, limits):
     )
 
 
+@pytest.mark.parametrize("variable", ["SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN"])
+def test_a_queue_that_does_not_confine_its_jobs_is_honoured(monkeypatch, tmp_path, variable):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    for value, cpus in (("3", 3), ("0", 64), ("many", 64), ("128", 64)):
+        monkeypatch.setenv(variable, value)
+        assert available_cpus(tmp_path, tmp_path / "none") == cpus
+
+
+@pytest.mark.parametrize(
+    "variables", [{"SLURM_MEM_PER_NODE": "200"}, {"SLURM_MEM_PER_CPU": "100", "SLURM_CPUS_PER_TASK": "2"}, {}]
+)
+def test_a_queues_memory_and_the_limits_of_the_process_are_honoured(tiny, monkeypatch, variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    if not variables:
+        monkeypatch.setattr(
+            resource, "getrlimit", lambda kind: (2e8 if kind == resource.RLIMIT_AS else -1, -1)
+        )
+    tiny.standard().stops("this job was given 0.2 GB", code=2)
+
+
 def test_a_terminal_gets_a_progress_bar_and_a_log_plain_lines(tiny):
     tiny.standard().run()
     assert "\x1b" not in tiny.text
@@ -318,5 +340,5 @@ def test_a_failure_stands_until_its_own_session_succeeds_and_withdrawn_scans_are
     assert "Processing failed" in (tiny.output / "sub-01.html").read_text()
     assert "#withdrawn-scan" not in tiny.text
     tiny.remove("*ses-a*").run()
-    assert "The results of sub-01_ses-a were made from" in tiny.text
+    assert "its scans have left the dataset: sub-01_ses-a." in tiny.text
     assert "#withdrawn-scan" in tiny.text

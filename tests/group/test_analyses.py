@@ -225,7 +225,7 @@ def test_a_mask_confines_the_search_but_not_the_weights(cohort, tmp_path):
         np.kron(inside, np.ones((2, 2, 2))), AFFINE @ nib.affines.from_matvec(np.eye(3) / 2, [-0.25] * 3)
     )
     nib.as_closest_canonical(fine).to_filename(path)
-    text = cohort.run("--formula", "age", "--mask", path, "--set", "group.tissues=GM,WM")
+    text = cohort.run("--formula", "age", "--mask", path, "--set", "group.tissues=GM,WM", "--overwrite")
     assert all(words in text for words in ("holds 0.64 ml of GM", "holds no WM"))
     np.testing.assert_allclose(cohort.statistic("t"), whole["t"] * inside, 1e-6)
     gain = (cohort.statistic("logpFWE") - whole["logpFWE"])[inside]
@@ -259,7 +259,7 @@ def test_tfce_decides_and_a_tail_looks_one_way(cohort):
     assert all(words in page for words in ("TFCE family-wise p", "one-sided, for positive", "Smith SM"))
     assert page.count("<circle") == 40
 
-    cohort.run("--formula", "age", "--tfce", "--tail", "negative", "--criterion", "voxel")
+    cohort.run("--formula", "age", "--tfce", "--tail", "negative", "--criterion", "voxel", "--overwrite")
     assert cohort.json("model.json")["Criterion"] == "voxel"
     assert cohort.statistic("logpTFCE")[EFFECT].max() == cohort.statistic("logpFWE")[EFFECT].max() == 0
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bids_hmri.cli.app import main
 from tests.cohorts import AFFINE, SHAPE, save
 from tests.harness import MNI
 
@@ -38,14 +37,3 @@ def test_a_misspelt_level(cohort):
     groups = ["contorl", *np.resize(["control", "patient"], 39)]
     cohort.table.assign(group=groups).to_csv(cohort.source / "participants.tsv", sep="\t", index=False)
     assert "#doubtful-cells" in cohort.run("--formula", "group", "--dry-run")
-
-
-def test_results_that_a_failed_run_left_standing(tiny):
-    def group_level():
-        assert main([str(tiny.root), str(tiny.output), "group"]) == 0
-        return tiny.capsys.readouterr().err
-
-    tiny.standard().run()
-    assert "#last-run-failed" not in group_level()
-    assert tiny.edit("*T1w*", FlipAngle=None).call() == 65
-    assert "#last-run-failed" in group_level()

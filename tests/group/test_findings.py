@@ -48,7 +48,7 @@ class Study:
 
     def run(self, formula, *options):
         words = [self.root / "bids", self.root / "out", "group", "--formula", formula, "--permutations", 400]
-        code = main([*map(str, (*words, "--set", "group.name=m", *options))])
+        code = main([*map(str, (*words, "--set", "group.name=m", "--overwrite", *options))])
         text = "".join(self.capsys.readouterr())
         assert code == 0, text
         return text

@@ -53,12 +53,13 @@ def test_results_repeat_whatever_the_resources_and_stale_files_go(cohort, tmp_pa
     first = cohort.statistic("logpFWE")
     note = cohort.file("design.tsv").with_name("mine.txt")
     note.write_text("kept")
-    cohort.run("--formula", "age + sex", "--contrast", "age", "--nprocs", 2, "--work-dir", tmp_path / "work")
+    resources = ("--nprocs", 2, "--work-dir", tmp_path / "work")
+    cohort.run("--formula", "age + sex", "--contrast", "age", *resources, "--overwrite")
     np.testing.assert_array_equal(cohort.statistic("logpFWE"), first)
     assert not list(cohort.output.glob("group/model-*/*contrast-sex*"))
     assert note.exists()
     assert not list((tmp_path / "work").iterdir())
-    cohort.run("--formula", "age + sex", "--random-seed", 1)
+    cohort.run("--formula", "age + sex", "--random-seed", 1, "--overwrite")
     assert not np.array_equal(cohort.statistic("logpFWE"), first)
 
 
@@ -116,7 +117,7 @@ def test_exclusion_own_index_and_single_echo_data(cohort):
     assert set(cohort.json("model.json")["Excluded"]) == {
         f"sub-{n:02}" for n in np.argsort(cohort.indices.mean(1))[-12:]
     }
-    cohort.run("--formula", "age")
+    cohort.run("--formula", "age", "--overwrite")
     weights = cohort.tsv("weights.tsv")["weight"]
     for path in cohort.output.glob("sub-*/anat/*metrics.json"):
         path.write_text("{}")
@@ -144,7 +145,7 @@ def test_voxelwise_weights_overrule_a_local_artefact(cohort):
         )
     strength = {}
     for weighting in ("quiqi", "voxelwise"):
-        cohort.run("--formula", "age", "--weighting", weighting)
+        cohort.run("--formula", "age", "--weighting", weighting, "--overwrite")
         strength[weighting] = cohort.statistic("t")[EFFECT].mean()
     assert strength["voxelwise"] > 1.5 * strength["quiqi"]
 
@@ -171,7 +172,16 @@ def test_two_sessions_of_one_person_are_not_independent(cohort):
     cohort.run("--formula", "dose", "--session-label", "b", "--set", "group.name=x")
     assert cohort.tsv("design.tsv")["dose"].tolist() == [n % 4 for n in range(10)]
     cohort.run(
-        "--formula", "1", "--session-change", "a", "ses-b", "--weighting", "none", "--set", "group.name=x"
+        "--formula",
+        "1",
+        "--session-change",
+        "a",
+        "ses-b",
+        "--weighting",
+        "none",
+        "--set",
+        "group.name=x",
+        "--overwrite",
     )
     np.testing.assert_allclose(
         cohort.statistic("effect", "Intercept"),

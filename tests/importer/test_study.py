@@ -1,13 +1,23 @@
 """A whole study in one command."""
 
+import os
 import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import pytest
 
+from bids_hmri.cli import tools
 from bids_hmri.dataset.validation import run_validator
 from tests.harness import Results
 from tests.importer.converted import Converted
-from tests.tiny import M0, assert_true_maps
+from tests.tiny import B1, M0, assert_true_maps
 
 
 @pytest.fixture
@@ -119,3 +129,67 @@ def test_mistakes_are_explained(run, study):
     assert "Drop --participant-label" in run(source, "--study", "--participant-label", "x", code=2)
     assert "has no session 'b'" in run(source, "--study", corrections='[session.b]\nsession = "x"', code=2)
     assert "would both become sub-a1" in run(study("a_1"), "--study", code=2)
+
+
+@pytest.mark.parametrize("options", [("--study",), ("--study", "--nprocs", 1, "--corrections")])
+def test_a_source_that_has_lost_a_file_takes_no_image_away(tiny, run, study, options):
+    source = study("01")
+    run(source, "--study")
+    before = stamps(tiny)
+    (source / "01/20_02.nii").write_bytes(b"")
+    fix = "[series.10]\nFlipAngle = 6" if "--corrections" in options else None
+    assert "no longer gives 5 image(s)" in run(source, *options[:3], code=73, corrections=fix)
+    assert stamps(tiny) == before
+    run(source, "--study", "--overwrite")
+    assert len(stamps(tiny)) == len(before) - 10
+
+
+def test_a_dicom_series_that_has_lost_a_file_takes_no_image_away(tiny, run, tmp_path):
+    made = ["simulate", tmp_path / "made", "--voxel-size", 6, "--dicom", "--transmit", "TB1AFI"]
+    assert tools.main(list(map(str, made))) == 0
+    source = shutil.copytree(tmp_path / "made/sourcedata/dicom/01", tmp_path / "study/A")
+    run(source.parent, "--study")
+    before = stamps(tiny)
+    sorted(max((list(series.iterdir()) for series in source.iterdir()), key=len))[15].unlink()
+    assert "has probably lost files" in run(source.parent, "--study", code=73)
+    assert stamps(tiny) == before
+
+
+def test_new_pixels_in_files_of_the_same_size_and_date_are_imported(tiny, run, study, tmp_path):
+    source = study("01")
+    run(source, "--study")
+    assert "already there" in run(shutil.copytree(source, tmp_path / "copy"), "--study")
+    path = source / "01/3_00.nii"
+    status, image = path.stat(), nib.load(path, mmap=False)
+    nib.Nifti1Image(np.float32(1.1 * image.get_fdata()), image.affine, image.header).to_filename(path)
+    os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert path.stat().st_size == status.st_size
+    assert "Wrote 1 image(s)" in run(source, "--study")
+    np.testing.assert_allclose(nib.load(tiny.files("*famp*.nii.gz")[0]).get_fdata(), 880 * B1, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("number", "workers"), [(signal.SIGTERM, 1), (signal.SIGHUP, 2), (signal.SIGKILL, 1)]
+)
+def test_an_import_that_is_ended_leaves_nothing_in_the_temporary_folder(
+    tiny, run, study, tmp_path, monkeypatch, number, workers
+):
+    for name in range(12):
+        source = study(f"{name}.zip")
+    (scratch := tmp_path / "scratch").mkdir()
+    command = [Path(sys.executable).with_name("bids-hmri-tools"), "import", source, tiny.root, "--study"]
+    with subprocess.Popen(
+        [*command, "--nprocs", str(workers)], env=os.environ | {"TMPDIR": str(scratch)}
+    ) as job:
+        while job.poll() is None and not any(
+            names for folder, _, names in os.walk(scratch) if "unpacked" in folder
+        ):
+            time.sleep(0.002)
+        job.send_signal(number)
+    if number == signal.SIGKILL:
+        assert list(scratch.iterdir())
+        monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+        run(source, "--study", "--nprocs", 1)
+    else:
+        assert job.returncode == 128 + number
+    assert list(scratch.iterdir()) == list(tiny.root.glob(".*")) == []

@@ -19,6 +19,7 @@ from tests.main_field import TIMES, write_megre
 from tests.participant.test_further_maps import diffusion
 from tests.participant.test_main_field import AFFINE, ball_echoes
 from tests.spoiled import Head
+from tests.studies import decide
 from tests.tiny import B1, M0, PROTOCOL
 
 
@@ -246,6 +247,7 @@ class TestAnatomy:
         save(
             brain.root.with_name("own") / f"tpl-{MNI}/anat/tpl-{MNI}_seg-left_dseg.nii.gz", left, grid.affine
         )
+        decide(brain.output, ("sub-01", "keep", "its values are implausible on purpose"))
         assert brain.call("--longitudinal", spaces="res-4") == 65
         assert "#shared-warp-failed" in brain.text
         assert {"normalisation-failed", "atlas-skipped"} <= Results(brain.output).warnings

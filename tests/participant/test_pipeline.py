@@ -221,6 +221,7 @@ def test_robust_repeats(tmp_path):
                 * (1.4 if "run-2" in target.name else 1.2 if "mean" in target.name else 1.1),
                 image.affine,
             ).to_filename(target)
+    (source / "sub-02").mkdir()
     process(source, results.root, level="group")
     table = (results.root / f"group/space-{MNI}_rsem.tsv").read_text()
     assert (

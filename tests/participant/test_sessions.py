@@ -11,9 +11,11 @@ import SimpleITK as sitk
 from bids_hmri import HmriError, Settings, load_settings
 from bids_hmri.cli.app import main
 from bids_hmri.core.arrays import Volume, mean_displacement, rigid, scaling
+from bids_hmri.dataset.standing import Study
 from bids_hmri.dataset.validation import run_validator
 from bids_hmri.derivatives.templates import default_template
 from bids_hmri.execution.resuming import fingerprint, reason_to_run
+from bids_hmri.group.admission import Roster
 from bids_hmri.group.cohort import find_cohort, review_cohort
 from bids_hmri.numerics.anatomy.midpoint import Likeness, find_midpoint
 from bids_hmri.numerics.spatial.resampling import resample
@@ -110,9 +112,8 @@ def test_sessions_share_one_warp(tmp_path):
     )
     assert first.metrics["Midpoint"]["Motion"]["MeanDisplacement"] < 1e-3
     shutil.move(tmp_path / "later", output / "sub-01/ses-b")
-    assert "different-midpoints" in {
-        f.code for f in review_cohort(find_cohort(Request.of(source, output, Settings(), [], [], [])))
-    }
+    cohort = find_cohort(Request(source, output, Settings()), Roster.of(Study.open(source, output)))
+    assert "different-midpoints" in {finding.code for finding in review_cohort(cohort)}
     assert (
         main([str(source), str(output), "participant", "--longitudinal", "--session-label", "b", *run]) == 0
     )

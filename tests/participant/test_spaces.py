@@ -161,6 +161,8 @@ def test_a_study_template_is_built_kept_and_joined(source, tmp_path, monkeypatch
     )
     stamps = template.stat().st_mtime_ns, first.stat().st_mtime_ns
     shutil.move(tmp_path / "later", tmp_path / "sub-03")
+    source = tmp_path / "tables"  # the newcomer has no scans
+    source.mkdir()
     process(source, tmp_path, IN_PROCESS | {"space.outputs": "study:res-3"}, "group")
     assert stamps == (template.stat().st_mtime_ns, first.stat().st_mtime_ns)
     masks = [

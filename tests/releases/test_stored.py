@@ -14,9 +14,8 @@ import bids_hmri
 from bids_hmri.cli import app, tools
 from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.metrics import Provenance
-from bids_hmri.derivatives.models import read_models
+from bids_hmri.derivatives.models import model_files, read_model_record
 from bids_hmri.derivatives.transforms import read_warp
-from bids_hmri.settings.loading import SETTINGS_FORMAT
 from tests.cohorts import copy_first_participant
 from tests.harness import quick_warps
 from tests.neighbours import misread_by_pybids
@@ -68,7 +67,7 @@ def assert_opens_whole(path):
     assert flat(tomllib.loads(path.read_text())).items() <= (opened | RETIRED).items()
 
 
-@pytest.mark.parametrize("number", range(1, SETTINGS_FORMAT + 1))
+@pytest.mark.parametrize("number", range(1, 6))
 def test_a_saved_settings_file_of_each_format_opens_whole(number):
     path = HERE / f"settings/format-{number}.toml"
     assert tomllib.loads(path.read_text())["format"] == number
@@ -95,7 +94,10 @@ def test_stored_metrics_and_steps_open_whole(stored):
 
 
 def test_stored_models_open_whole(stored):
-    paths, models = sorted(stored.glob("group/*/*_model.json")), list(read_models(stored))
+    paths, models = (
+        sorted(stored.glob("group/*/*_model.json")),
+        [read_model_record(path) for path in model_files(stored)],
+    )
     assert [model.name for model in models] == ["age", "sex"]
     for path, model in zip(paths, models, strict=True):
         assert model.model_extra == {}, "every key has a typed field"
@@ -115,11 +117,11 @@ def test_pages_are_made_from_stored_results(stored):
     run("bids-hmri bids out group --reports-only")
     assert "actual flip" in (stored / "sub-01.html").read_text()
     page = (stored / "group.html").read_text()
-    assert all(words in page for words in ("sub-06", "MvsF", "age (t)"))
+    assert "sub-06" in page
     is_first = json.loads((stored / "group/model-sex/model-sex_model.json").read_text())["Version"] == "0.1.0"
     # The first release's p-values could be too small, so its findings are kept out of the page.
-    assert ("Run the group level for it again" in page) == is_first
-    assert ("least p =" in page) != is_first
+    assert ("out of date" in page) == ("p-values are too small" in page) == is_first
+    assert all((words in page) != is_first for words in ("least p =", "MvsF (", "age (t)"))
 
 
 def test_stored_models_run_again_on_stored_maps(stored):

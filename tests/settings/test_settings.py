@@ -87,7 +87,7 @@ def test_spoiling_tool_prints_settings(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("value", "remedy"), [("6", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
+    ("value", "remedy"), [("7", "Upgrade bids-hmri"), ('"1"', "plainly"), ("0", "plainly")]
 )
 def test_an_unknown_format_is_refused(tmp_path, value, remedy):
     (tmp_path / "s.toml").write_text(f"format = {value}")

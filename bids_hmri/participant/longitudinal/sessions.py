@@ -101,7 +101,7 @@ def share_anatomy(
             own = {name: shared.moved(person.midpoint.poses[number]) for name, shared in warps.items()}
             motion = _warp_session(person, number, own, atlases, staging)
             metrics = _with_midpoint(person, number, own, motion, stamp, findings)
-            staging.add(metrics_path(member.entities), to_json(with_methods(metrics)))
+            staging.add(metrics_path(member.entities), to_json(with_methods(metrics.judged())))
             staging.amend(record_path(member.entities), {"Midpoint": stamp})
 
 

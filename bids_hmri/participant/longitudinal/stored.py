@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
@@ -96,6 +95,6 @@ def outputs_of(member: Member, head: NativeHead, staging: Staging) -> Outputs:
     effect="It is not warped anew, to a study template or from a midpoint.",
 )
 def supplied_map_gone(member: Member) -> Messages:
-    for suffix, path in member.metrics.supplied_maps.items():
-        if not Path(path).exists():
+    for suffix, path in member.supplied_maps.items():
+        if not path.exists():
             yield f"{path} is gone, so the {suffix} of {member.prefix} cannot be warped anew."

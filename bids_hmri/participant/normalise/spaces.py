@@ -12,6 +12,7 @@ from bids_hmri.core.catalogue import TISSUES, kind_of
 from bids_hmri.core.names import output_path
 from bids_hmri.core.nifti import Header
 from bids_hmri.core.parallel import side_by_side
+from bids_hmri.derivatives.folder import TEMPLATEFLOW
 from bids_hmri.derivatives.maps import ImageKey, NativeMaps
 from bids_hmri.derivatives.members import TISSUE_WEIGHTS
 from bids_hmri.derivatives.metrics import Metrics
@@ -253,7 +254,7 @@ def write_in_space(
                 ("WM", image.priors[1]),
                 ("brain", image.priors.sum(0)),
             ):
-                previews.add(f"template/{name}", slicer, values)
+                previews.add(f"template/{name}", slicer, values, to_head=None)
 
 
 def prepare_template(outputs: Sequence[str]) -> None:
@@ -273,8 +274,10 @@ def _spatial_reference(space: OutputSpace, job: dict[str, str]) -> str | None:
         path = output_path(job | space.entities | {"label": "GM"}, "anat", "probseg.nii.gz")
     elif space.name == STUDY:
         path = study_template_paths(Path())[0]
+    elif is_from_templateflow(space.name):
+        return f"bids:{TEMPLATEFLOW}:tpl-{space.name}/{reference_image(space.name).name}"
     else:
-        return reference_image(space.name).absolute().as_uri() if is_from_templateflow(space.name) else None
+        return None
     return f"bids::{path.as_posix()}"
 
 

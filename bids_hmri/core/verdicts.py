@@ -1,0 +1,41 @@
+"""Whether a job's results may be used. It goes by the warnings' codes, which stored results have too."""
+
+from collections.abc import Iterable
+
+VERDICTS = USABLE, DOUBTFUL, UNUSABLE = "usable", "doubtful", "unusable"
+
+# These show that the maps are wrong throughout the brain. A fault that motion or an unusual but sound
+# protocol can mimic does not belong here: to drop the people who moved would bias a cohort.
+_UNUSABLE = (
+    "mirrored",
+    "negative-map",
+    "implausible-values",
+    "prescan-normalisation",
+    "transmit-inverted",
+    "transmit-misplaced",
+)
+# These tell of something that was mended or not made, and leave the maps as good as any.
+_USABLE = (
+    "atlas-skipped",
+    "echo-scale",
+    "length-unit",
+    "map-not-made",
+    "no-susceptibility",
+    "phase-left-out",
+    "phase-scale",
+    "request-not-met",
+    "supplied-map-gone",
+    "transmit-units",
+    "unused-metadata",
+)
+VERDICT_BY_CODE = dict.fromkeys(_UNUSABLE, UNUSABLE) | dict.fromkeys(_USABLE, USABLE)
+
+
+def verdict_of(code: str) -> str:
+    """Return the verdict that a warning with this `code` brings on its job."""
+    return VERDICT_BY_CODE.get(code, DOUBTFUL)
+
+
+def gravest(verdicts: Iterable[str]) -> str:
+    """Return the gravest of some `verdicts`."""
+    return max(verdicts, key=VERDICTS.index, default=USABLE)

@@ -1,0 +1,135 @@
+"""Which files of which dataset a job was made from, and whether they are still the same."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from bids_hmri.core.documents import Document
+from bids_hmri.core.errors import CannotWriteError
+from bids_hmri.core.migrations import former_source
+from bids_hmri.core.names import IMAGE_EXTENSIONS, parse_name, same_value
+from bids_hmri.core.stamps import content_stamp, digest, status_stamp
+from bids_hmri.dataset.decisions import Decisions
+from bids_hmri.dataset.layout import SUFFIXES
+from bids_hmri.derivatives.folder import dataset_name
+from bids_hmri.derivatives.store import read_record
+
+_PLACES = ("", "anat/", "fmap/", "ses-*/", "ses-*/anat/", "ses-*/fmap/")
+Stamps = dict[str, list[str]]  # of each file's content and of its status, by its path in the dataset
+
+
+class Origin(Document):
+    name: str = ""  # of the dataset
+    place: str = ""  # a stamp of its path, which reveals nothing
+    files: Stamps = Field(default_factory=dict)
+
+    @classmethod
+    def of(cls, source: Path, files: Stamps) -> "Origin":
+        """Return the origin of these `files` of a dataset."""
+        return cls(name=dataset_name(source), place=digest(os.fsencode(source.resolve()).hex()), files=files)
+
+    @classmethod
+    def recorded(cls, record: Mapping[str, Any]) -> "Origin":
+        """Return the origin in a job's `record`. It is empty for the results of a version before 0.8.0."""
+        return cls.model_validate(record.get("Origin", {}))
+
+
+def is_image(name: str) -> bool:
+    """Tell whether a file's `name` is that of an image."""
+    return name.endswith(IMAGE_EXTENSIONS)
+
+
+def recorded_scans(record: Mapping[str, Any]) -> list[str]:
+    """List the paths, in the dataset, of the images from which the job of a `record` was made."""
+    inputs = record.get("Fingerprint", {}).get("Inputs", {})
+    return list(dict.fromkeys(name.partition("[")[0] for name in inputs if name.startswith("sub-")))
+
+
+def main_scans(names: Iterable[str]) -> list[str]:
+    """List the weighted images among some `names`, or else the calibration scans, which people can share."""
+    names = list(names)
+    return [name for name in names if "/anat/" in name] or names
+
+
+def files_of(source: Path, person: str) -> list[str]:
+    """List a person's images and sidecars of the kinds that we read, with the sidecars at the top."""
+    own = (path for place in _PLACES for path in (source / person).glob(f"{place}sub-*"))
+    return [
+        path.relative_to(source).as_posix()
+        for path in sorted([*source.glob("*.json"), *own])
+        if parse_name(path.name).suffix in SUFFIXES
+        and parse_name(path.name).extension in (*IMAGE_EXTENSIONS, ".json")
+    ]
+
+
+def files_for(
+    source: Path, entities: Mapping[str, str], used: Iterable[str], decisions: Decisions
+) -> list[str]:
+    """List the files that could bear on the job of these `entities`, with those that it has `used`."""
+
+    def could_join(name: str) -> bool:
+        own = parse_name(Path(name).name).entities
+        shared = [key for key in ("ses", "run", "rec") if key in own and (key in entities or key == "ses")]
+        return all(same_value(key, own[key], entities.get(key)) for key in shared)
+
+    names = dict.fromkeys([*filter(could_join, files_of(source, f"sub-{entities['sub']}")), *used])
+    return [name for name in names if not (name.startswith("sub-") and decisions.excluding(name))]
+
+
+def stamp_files(source: Path, names: Iterable[str], earlier: Stamps) -> Stamps:
+    """Stamp the files that are there. One that is out of reach, as in an annex, keeps its `earlier` stamp."""
+    stamps = {}
+    for name in names:
+        try:
+            status, known = status_stamp(source / name), earlier.get(name, [])
+            stamps[name] = known if status in known else [content_stamp(source / name), status]
+        except OSError:
+            if name in earlier and (os.path.lexists(source / name) or Path(name).is_absolute()):
+                stamps[name] = earlier[name]
+    return stamps
+
+
+def changed_files(earlier: Stamps, present: Stamps) -> list[str]:
+    """List the files that have come, gone or changed."""
+    names = earlier.keys() | present.keys()
+    return sorted(name for name in names if earlier.get(name, [])[:1] != present.get(name, [])[:1])
+
+
+def require_same_study(source: Path, output: Path, labels: Sequence[str], sessions: Sequence[str]) -> None:
+    """Refuse to put one dataset's people in the place of another's. One that has moved is the same."""
+    present = Origin.of(source, {})
+    former = former_source(read_record(output / "dataset_description.json"))
+    for person in (f"sub-{label}" for label in labels):
+        records = [read_record(path) for path in sorted((output / person).glob("log/*_record.json"))]
+        origins = [_origin_or_former(record, former) for record in records if recorded_scans(record)]
+        rivals = [
+            one for one in origins if one.files and (one.name, one.place) != (present.name, present.place)
+        ]
+        images = main_scans(filter(is_image, files_of(source, person))) if rivals else []
+        visits = _sessions_of(images) & set(sessions) if sessions else _sessions_of(images)
+        # A job may be handed one session at a time, each in a folder of its own.
+        rivals = [one for one in rivals if one.name != present.name or visits & _sessions_of(one.files)]
+        contents = {stamp[0] for stamp in stamp_files(source, images, {}).values()} if rivals else set()
+        earlier = {stamp[0] for one in origins for name, stamp in one.files.items() if is_image(name)}
+        if contents and not contents & earlier:
+            raise CannotWriteError(
+                f"{output} holds a {person} from another dataset ('{rivals[0].name}'), who shares no "
+                f"image with the {person} in {source}. Choose another output folder, or replace those "
+                "results with --overwrite."
+            )
+
+
+def _origin_or_former(record: Mapping[str, Any], former: Path | None) -> Origin:
+    """An earlier version recorded no stamps, but the dataset that it read may still be in its place."""
+    if "Origin" not in record and former:
+        with suppress(OSError):
+            return Origin.of(former, stamp_files(former, recorded_scans(record), {}))
+    return Origin.recorded(record)
+
+
+def _sessions_of(names: Iterable[str]) -> set[str | None]:
+    return {parse_name(Path(name).name).entities.get("ses") for name in names if is_image(name)}
