@@ -21,6 +21,7 @@ nav:
   - Your data:
       - import.md
       - dataset.md
+      - study.md
       - outputs.md
       - settings.md
       - clusters.md

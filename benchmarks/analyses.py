@@ -1,5 +1,6 @@
 """Visits, regions, TFCE, joint tests and one tail: python -m benchmarks.analyses [SECTION ...]"""
 
+import shutil
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -98,7 +99,12 @@ def tfce_speed(scratch):
     write_whole_brains(source, output, 100, np.random.default_rng(0))
     command = (*APP, source, output, "group", "--formula", "age + sex", "--contrast", "age", "--tfce", "-q")
     measure(*command, "--permutations", "8")  # compiles the kernels, and makes the mean maps
-    few, (wall, _, peak) = measure(*command, "--permutations", "100")[0], measure(*command)
+    seconds = []
+    for options in (("--permutations", "100"), ()):
+        shutil.rmtree(output / "group/model-ageSex")  # or the report would draw the earlier model too
+        wall, _, peak = measure(*command, *options)
+        seconds.append(wall)
+    few = seconds[0]
     masks = [nib.load(path) for path in sorted(output.glob("tpl-*/anat/*M_mask.nii.gz"))]
     print(
         f"5,000 permutations: {wall:.0f} s, {peak:.2f} GB; {sum(int(m.get_fdata().sum()) for m in masks)} "

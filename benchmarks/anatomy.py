@@ -5,15 +5,15 @@ import itertools
 import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
 
 from benchmarks.heads import simulate
-from benchmarks.runner import main
+from benchmarks.runner import main, process, public_data
 from tests.harness import (
     MNI,
     NO_SPACES,
     Results,
     dice,
-    process,
     relative_error,
     truth_of,
 )
@@ -136,5 +136,28 @@ def motion_index(scratch):
         print(f"{amplitude} mm: {results.metrics['MotionDegradationIndex']['PDw']:.2f} /s", *results.warnings)
 
 
+def faces(scratch):
+    """the default against --keep-face: the real brain, and the eight heads with a face and a neck, turned"""
+    sources = {"real-mts": public_data() / "real-mts"}
+    for number in HEADS:
+        sources[f"head {number}"] = simulate(
+            scratch / str(number), number, True, offset=(20, 15), seed=number
+        )
+    for name, source in sources.items():
+        kept, default = (
+            process(source, scratch / f"out{keep}", NO_SPACES | {"output.keep_face": keep})
+            for keep in (True, False)
+        )
+        brain = kept["desc-brain_mask"] > 0
+        if name != "real-mts":
+            brain |= truth_of(source)["dseg"] > 0
+        changed, sizes = kept["R1map"] != default["R1map"], kept.image("R1map").header.get_zooms()
+        nearest = ndimage.distance_transform_edt(~brain, sizes)[changed].min()
+        print(
+            f"{name}: {changed.sum() * np.prod(sizes) / 1000:.0f} ml removed; {np.sum(changed & brain)} "
+            f"voxels of the brain; the nearest lies {nearest:.1f} mm from it"
+        )
+
+
 if __name__ == "__main__":
-    main(segmentation, normalisation, unicort, any_pose, motion_index)
+    main(segmentation, normalisation, unicort, any_pose, motion_index, faces)

@@ -10,10 +10,10 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.heads import simulate
-from benchmarks.runner import main
+from benchmarks.runner import main, process
 from benchmarks.speed import SESSION
 from bids_hmri.core.arrays import translation
-from tests.harness import NATIVE_ONLY, process
+from tests.harness import NATIVE_ONLY
 from tests.spoiled import Head
 
 TRANSMIT = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map", "none")

@@ -29,7 +29,17 @@ def written(study, seed):
         study.write(root := Path(scratch))
 
         def run(name, *options):
-            words = [root / "bids", root / "out", "group", "-q", "--nprocs", 1, "--permutations", 199]
+            words = [
+                root / "bids",
+                root / "out",
+                "group",
+                "-q",
+                "--overwrite",
+                "--nprocs",
+                1,
+                "--permutations",
+                199,
+            ]
             words += ["--random-seed", seed, "--set", "group.tissues=GM", "--set", f"group.name={name}"]
             with contextlib.redirect_stderr(messages := io.StringIO()):
                 assert app.main([*map(str, words), *options]) == 0, messages.getvalue()

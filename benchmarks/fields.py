@@ -9,11 +9,10 @@ from scipy import ndimage
 
 from benchmarks.heads import simulate
 from benchmarks.measure import command
-from benchmarks.runner import main, public_data
+from benchmarks.runner import main, process, public_data
 from tests.harness import (
     NATIVE_ONLY,
     alignment_error,
-    process,
     relative_error,
     truth_of,
 )

@@ -5,13 +5,12 @@ from scipy import ndimage
 
 import bids_hmri
 from benchmarks.heads import simulate
-from benchmarks.runner import main
+from benchmarks.runner import main, process
 from tests.harness import (
     MAPS,
     NATIVE_ONLY,
     NO_SPACES,
     ghost,
-    process,
     t_coverage,
     truth_of,
 )

@@ -8,12 +8,18 @@ from pathlib import Path
 
 from bids_hmri.core.parallel import use_threads
 from bids_hmri.execution.resources import available_cpus
+from tests import harness
 
 
 def public_data():
     if "BIDS_HMRI_TEST_DATA" not in os.environ:
         sys.exit("This section needs the public data: set BIDS_HMRI_TEST_DATA.")
     return Path(os.environ["BIDS_HMRI_TEST_DATA"]).resolve()
+
+
+def process(source, output, values=None, level="participant"):
+    """Many heads go through one output folder, each in the place of the one before."""
+    return harness.process(source, output, {"run.overwrite": True} | (values or {}), level)
 
 
 def main(*sections):

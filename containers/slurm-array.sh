@@ -16,6 +16,9 @@ if [ -n "${TEMPLATEFLOW_HOME:-}" ]; then # --cleanenv would drop it
     templates=$(realpath "$TEMPLATEFLOW_HOME")
     default+=(--env "TEMPLATEFLOW_HOME=$templates" -B "$templates")
 fi
+for name in SLURM_CPUS_PER_TASK SLURM_MEM_PER_NODE SLURM_MEM_PER_CPU; do # the queue may not confine the job
+    [ -z "${!name:-}" ] || default+=(--env "$name=${!name}")
+done
 default+=(bids-hmri.sif)
 exec "${BIDS_HMRI:-${default[@]}}" "$source" "$output" participant \
     --participant-label "$(basename "${participants[SLURM_ARRAY_TASK_ID - 1]}")" "${@:3}"

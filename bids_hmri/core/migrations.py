@@ -2,9 +2,7 @@
 
 import itertools
 import shlex
-from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 # What ran before these settings existed, and so holds for results that do not record them.
 UNRECORDED_SETTINGS = {
@@ -63,10 +61,3 @@ def with_selection(stored: dict[str, Any]) -> dict[str, Any]:
     return stored | {
         "Selection": selection | {"FilterFile": next(iter(values("--bids-filter-file", "")), None)}
     }
-
-
-def former_source(description: dict[str, Any]) -> Path | None:
-    """Return the path of the input, which an output folder's `description` gave before 0.8.0."""
-    links = description.get("DatasetLinks")
-    link = str(links.get("raw")) if isinstance(links, dict) else ""
-    return Path(unquote(link.removeprefix("file://"))) if link.startswith("file://") else None

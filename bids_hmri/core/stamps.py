@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from isal import isal_zlib
@@ -33,3 +34,11 @@ def status_stamp(path: Path) -> str:
     """Return a stamp that costs no reading. While it stays the same, so does the file's content."""
     status = path.stat()
     return f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
+
+
+def readable_stamp(stamp_of: Callable[[Path], str], path: Path) -> str:
+    """Return a file's stamp, or nothing if it cannot be read. Whoever needs the file says why."""
+    try:
+        return stamp_of(path)
+    except OSError:
+        return ""

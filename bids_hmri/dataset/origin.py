@@ -1,8 +1,7 @@
 """Which files of which dataset a job was made from, and whether they are still the same."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +9,11 @@ from pydantic import Field
 
 from bids_hmri.core.documents import Document
 from bids_hmri.core.errors import CannotWriteError
-from bids_hmri.core.migrations import former_source
-from bids_hmri.core.names import IMAGE_EXTENSIONS, parse_name, same_value
+from bids_hmri.core.names import IMAGE_EXTENSIONS, parse_name, same_value, sidecar_of, split_hint
 from bids_hmri.core.stamps import content_stamp, digest, status_stamp
 from bids_hmri.dataset.decisions import Decisions
 from bids_hmri.dataset.layout import SUFFIXES
-from bids_hmri.derivatives.folder import dataset_name
+from bids_hmri.derivatives.folder import dataset_name, linked_source
 from bids_hmri.derivatives.store import read_record
 
 _PLACES = ("", "anat/", "fmap/", "ses-*/", "ses-*/anat/", "ses-*/fmap/")
@@ -67,16 +65,21 @@ def files_of(source: Path, person: str) -> list[str]:
 
 
 def files_for(
-    source: Path, entities: Mapping[str, str], used: Iterable[str], decisions: Decisions
+    source: Path, entities: Mapping[str, str], combines: bool, used: Collection[str], decisions: Decisions
 ) -> list[str]:
-    """List the files that could bear on the job of these `entities`, with those that it has `used`."""
+    """List the files that a job has `used`, and those that could join it. It `combines` runs, or has one."""
 
     def could_join(name: str) -> bool:
         own = parse_name(Path(name).name).entities
-        shared = [key for key in ("ses", "run", "rec") if key in own and (key in entities or key == "ses")]
-        return all(same_value(key, own[key], entities.get(key)) for key in shared)
+        keys = [key for key in ("rec", *([] if combines else ["run"])) if key in entities]
+        label = split_hint(own.get("acq", ""))[1] if "/anat/" in name else ""
+        is_alike = all(same_value(key, own[key], entities.get(key)) for key in ("ses", *keys) if key in own)
+        return is_alike and label in ("", entities.get("acq"))
 
-    names = dict.fromkeys([*filter(could_join, files_of(source, f"sub-{entities['sub']}")), *used])
+    own = [name for name in used if name.startswith("sub-")]
+    listing = files_of(source, f"sub-{entities['sub']}")
+    sidecars = {sidecar_of(Path(name)).as_posix() for name in own}
+    names = dict.fromkeys([*(name for name in listing if name in sidecars or could_join(name)), *used])
     return [name for name in names if not (name.startswith("sub-") and decisions.excluding(name))]
 
 
@@ -99,20 +102,36 @@ def changed_files(earlier: Stamps, present: Stamps) -> list[str]:
     return sorted(name for name in names if earlier.get(name, [])[:1] != present.get(name, [])[:1])
 
 
+def touched_since(source: Path, names: Iterable[str], record: Path) -> list[str]:
+    """For a `record` from before 0.8.0, which has no stamps: list the files that are gone or younger.
+
+    If all of them are younger, the dataset has only been copied.
+    """
+    own = [name for name in names if name.startswith("sub-")]
+    gone = [name for name in own if not os.path.lexists(source / name)]
+    made = record.stat().st_mtime_ns
+    younger = [name for name in own if name not in gone and (source / name).lstat().st_mtime_ns > made]
+    return gone or (younger if len(younger) < len(own) else [])
+
+
 def require_same_study(source: Path, output: Path, labels: Sequence[str], sessions: Sequence[str]) -> None:
     """Refuse to put one dataset's people in the place of another's. One that has moved is the same."""
     present = Origin.of(source, {})
-    former = former_source(read_record(output / "dataset_description.json"))
+    description = read_record(output / "dataset_description.json")
     for person in (f"sub-{label}" for label in labels):
         records = [read_record(path) for path in sorted((output / person).glob("log/*_record.json"))]
-        origins = [_origin_or_former(record, former) for record in records if recorded_scans(record)]
+        origins = [_origin_in(record, description, output) for record in records if recorded_scans(record)]
         rivals = [
             one for one in origins if one.files and (one.name, one.place) != (present.name, present.place)
         ]
         images = main_scans(filter(is_image, files_of(source, person))) if rivals else []
         visits = _sessions_of(images) & set(sessions) if sessions else _sessions_of(images)
         # A job may be handed one session at a time, each in a folder of its own.
-        rivals = [one for one in rivals if one.name != present.name or visits & _sessions_of(one.files)]
+        rivals = [
+            one
+            for one in rivals
+            if one.name != present.name or (one.place and visits & _sessions_of(one.files))
+        ]
         contents = {stamp[0] for stamp in stamp_files(source, images, {}).values()} if rivals else set()
         earlier = {stamp[0] for one in origins for name, stamp in one.files.items() if is_image(name)}
         if contents and not contents & earlier:
@@ -123,12 +142,15 @@ def require_same_study(source: Path, output: Path, labels: Sequence[str], sessio
             )
 
 
-def _origin_or_former(record: Mapping[str, Any], former: Path | None) -> Origin:
-    """An earlier version recorded no stamps, but the dataset that it read may still be in its place."""
-    if "Origin" not in record and former:
-        with suppress(OSError):
-            return Origin.of(former, stamp_files(former, recorded_scans(record), {}))
-    return Origin.recorded(record)
+def _origin_in(record: Mapping[str, Any], description: Mapping[str, Any], output: Path) -> Origin:
+    """A version before 0.8.0 recorded none. Its dataset may still be in its place, or be known by name."""
+    if "Origin" in record:
+        return Origin.recorded(record)
+    scans, former = recorded_scans(record), linked_source(description, output)
+    stamps = stamp_files(former, scans, {})
+    if stamps or not description.get("SourceName"):
+        return Origin.of(former, stamps)
+    return Origin(name=description["SourceName"], files={name: [""] for name in scans})
 
 
 def _sessions_of(names: Iterable[str]) -> set[str | None]:

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,11 +23,12 @@ from bids_hmri.dataset.origin import (
     main_scans,
     recorded_scans,
     stamp_files,
+    touched_since,
 )
 from bids_hmri.derivatives.failures import read_failure
 from bids_hmri.derivatives.members import Member, metrics_files, read_member
 from bids_hmri.derivatives.objections import EXCLUDED, FAILED, LEFT, OUT_OF_DATE, Objection
-from bids_hmri.derivatives.store import excluded_path, read_record
+from bids_hmri.derivatives.store import excluded_path, read_record, record_path
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,12 @@ class Study:
     source: Path
     output: Path
     decisions: Decisions
+    may_be_a_part: bool = False  # as when each job of a cluster gets a folder with one person or session
 
     @classmethod
-    def open(cls, source: Path, output: Path) -> "Study":
+    def open(cls, source: Path, output: Path, may_be_a_part: bool = False) -> "Study":
         """Read the decisions, and stop if one of their patterns matches nothing."""
-        study = cls(source, output, read_decisions(output))
+        study = cls(source, output, read_decisions(output), may_be_a_part)
         rows = study.decisions.rows if source.is_dir() else ()  # reports are also made without the dataset
         faults = [study._unmatched(row) for row in rows if not study._may_match(row)]
         if faults:
@@ -64,7 +66,7 @@ class Study:
         decision = self.decisions.excluding(member.prefix)
         if not decision and own and all(map(self.decisions.excluding, own)):
             decision = self.decisions.excluding(own[0])
-        if self._has_left(member, own):
+        if self._has_left(member) and not self._lies_elsewhere(member):
             remedy = ""
             if not os.path.lexists(self.source / member.person):
                 remedy = f"`bids-hmri-tools remove OUTPUT_DIR {member.person}` deletes the results."
@@ -98,13 +100,14 @@ class Study:
         excluded = next(filter(self.decisions.excluding, scans), None)
         if excluded:
             return f"{Path(excluded).name} has been excluded since"
-        if not scans or not self._has_images(member.person):
+        if not scans or not self._has_images(member.person) or self._has_left(member):
             return None
+        combines = bool(member.metrics.setting("repeats.combine"))
+        names = files_for(self.source, member.entities, combines, earlier or scans, self.decisions)
         if earlier:
-            names = files_for(self.source, member.entities, earlier, self.decisions)
             changed = changed_files(earlier, stamp_files(self.source, names, earlier))
         else:
-            changed = [name for name in scans if not os.path.lexists(self.source / name)]
+            changed = touched_since(self.source, names, self.output / record_path(member.entities))
         return f"Its files have changed: {listed([Path(n).name for n in changed], 2)}" if changed else None
 
     def _lost_partner(self, member: Member) -> str | None:
@@ -116,31 +119,34 @@ class Study:
                 return f"It shares its warp with {other.prefix}, which is left out"
         return None
 
-    def _has_left(self, member: Member, scans: Sequence[str]) -> bool:
-        folder = self.source / member.person
-        if not os.path.lexists(folder):
+    def _has_left(self, member: Member) -> bool:
+        scans = main_scans(_scans_of(member))
+        if not os.path.lexists(self.source / member.person):
             return self._holds_people
-        # Images that were all moved away, as to an archive, are no withdrawal.
         if not self._has_images(member.person):
-            return False
-        own = [self.source / name for name in scans] or [
-            self.source / member.folder.parent.relative_to(self.output)
-        ]
-        return not any(map(os.path.lexists, own))
+            return bool(scans) and self._holds_images
+        session = str(member.folder.parent.relative_to(self.output))
+        return not any(os.path.lexists(self.source / name) for name in scans or [session])
+
+    def _lies_elsewhere(self, member: Member) -> bool:
+        """Whether its scans may be in another part of the dataset."""
+        return self.may_be_a_part and Origin.recorded(member.record).place not in (
+            "",
+            Origin.of(self.source, {}).place,
+        )
+
+    @cached_property
+    def _holds_images(self) -> bool:
+        return self._has_images("sub-*")
 
     def _has_images(self, person: str) -> bool:
-        return any(any((self.source / person).glob(f"{depth}/*.nii*")) for depth in ("*", "ses-*/*"))
+        return any(any(self.source.glob(f"{person}/{depth}/*.nii*")) for depth in ("*", "ses-*/*"))
 
     @cached_property
     def _holds_people(self) -> bool:
         """Otherwise the derivatives have only tables beside them, and a missing folder means nothing."""
-        for folder in self.source.glob("sub-*/"):
-            names = [path.name for path in folder.glob("*")]
-            if any("_sessions." not in name for name in names) or (
-                not names and (self.output / folder.name).exists()
-            ):
-                return True
-        return False
+        finished = (folder for folder in self.source.glob("sub-*/") if (self.output / folder.name).exists())
+        return self._holds_images or any(not any(folder.glob("*_sessions.*")) for folder in finished)
 
     @cached_property
     def _people(self) -> dict[str, str]:

@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from urllib.parse import quote
+from typing import Any
+from urllib.parse import quote, unquote
 
 from bids_hmri.core.catalogue import MAPS, TISSUES
 from bids_hmri.core.documents import to_json, write_file, write_json
@@ -127,6 +128,14 @@ def describe_output(source: Path, output: Path, foreign_suffixes: Iterable[str] 
 def dataset_name(source: Path) -> str:
     """Return the name that a dataset's description gives, if it has one."""
     return str(read_record(source / "dataset_description.json").get("Name", ""))
+
+
+def linked_source(description: Mapping[str, Any], output: Path) -> Path:
+    """Return the place of the input, as the `description` of an output folder gives it."""
+    links = description.get("DatasetLinks")
+    return output / unquote(
+        str(links.get("raw") if isinstance(links, dict) else None).removeprefix("file://")
+    )
 
 
 def _links(source: Path, output: Path, before: dict[str, str]) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,7 @@ class Member:
     def folder(self) -> Path:
         return (self.root / output_path(self.entities, "anat", "")).parent
 
-    @property
+    @cached_property
     def record(self) -> dict[str, Any]:
         """What it was made from, and its files. It is empty for another tool's results."""
         return read_record(self.root / record_path(self.entities))
@@ -86,6 +87,11 @@ class Member:
     def optional_maps(self) -> list[str]:
         """The suffixes of those that we made on request. The user may have supplied others by such names."""
         return [suffix for suffix, kind in MAPS.items() if kind.on_request and suffix in self.metrics.maps]
+
+    @property
+    def has_maps(self) -> bool:
+        """A session with field maps alone has none."""
+        return self.metrics.protocol != {}
 
     @property
     def is_segmented(self) -> bool:

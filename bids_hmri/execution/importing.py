@@ -123,7 +123,8 @@ def _import(result: Imported, task: Import) -> None:
     replaces = "Source" not in record or corrected_anew or task.in_study
     if task.in_study and record.get("Corrections") and task.corrections.path is None:
         raise UsageError(
-            f"{visit} was imported with corrections, and has new files. Give --corrections again."
+            f"{visit} was imported with corrections, and its files were touched since. "
+            "Give --corrections again."
         )
     origin = study.stamp_source(visit.source) | {"Corrections": corrections}
     with read_session(visit, task.corrections, task.in_study, task.scratch) as session:

@@ -93,7 +93,7 @@ def _run_job(job: Job, request: Request, study: Study) -> Journal | None:
     output, settings, record = request.output, request.settings, store.record_path(job.entities)
     uses_study = job.anatomy and any(space.name == STUDY for space in parse_spaces(settings.space.outputs))
     current = fingerprint(job, settings, study_template_paths(output) if uses_study else ())
-    origin = origin_of(job, study)
+    origin = origin_of(job, settings, study)
     reason = reason_to_run(output, job, current, origin, settings.anatomy.longitudinal)
     if settings.run.overwrite:
         reason = "--overwrite was given"

@@ -33,7 +33,7 @@ def run_participant_level(request: Request, labels: Sequence[str], dry_run: bool
     Journal().warn(no_description(request.source))
     if not request.settings.run.overwrite:
         require_same_study(request.source, request.output, labels, request.sessions)
-    study = Study.open(request.source, request.output)
+    study = Study.open(request.source, request.output, may_be_a_part=True)
     plans, outcomes = _plan_all(request, labels, study)
     if dry_run and plans:
         print("\n\n".join(describe_job(job, request.settings) for plan in plans for job in plan.jobs))

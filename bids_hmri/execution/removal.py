@@ -10,11 +10,11 @@ from typing import Any
 
 from bids_hmri.core.documents import write_json, writing
 from bids_hmri.core.errors import NothingMatchedError, UsageError, suggest
-from bids_hmri.core.names import as_label, parse_name
+from bids_hmri.core.names import as_label
 from bids_hmri.core.text import read_text
 from bids_hmri.dataset.decisions import DECISIONS_FILE
-from bids_hmri.dataset.scans import WEIGHTED
 from bids_hmri.derivatives import store
+from bids_hmri.derivatives.folder import is_ours
 from bids_hmri.derivatives.locks import exclusive
 from bids_hmri.report.page import outdate_pages
 
@@ -26,8 +26,10 @@ def remove_person(output: Path, label: str, dry_run: bool) -> Iterator[str]:
     person = f"sub-{label}"
     if not label or as_label(label) != label:
         raise UsageError(f"'{label}' is no participant's label, which holds only letters and digits.")
-    if _holds_scans(output, person):
-        raise UsageError(f"{output} is a dataset of scans, which is never changed. Give the output folder.")
+    if not is_ours(output):
+        raise UsageError(
+            f"{output} is no folder that bids-hmri made, and is never changed. Give its OUTPUT_DIR."
+        )
     mention = re.compile(rf"(?<![A-Za-z0-9]){person}(?![A-Za-z0-9])")
     own = [path for path in (output / f"{person}.html", output / person) if os.path.lexists(path)]
     records = sorted(path.relative_to(output) for path in output.glob("group/log/*_record.json"))
@@ -48,14 +50,6 @@ def remove_person(output: Path, label: str, dry_run: bool) -> Iterator[str]:
     if (output / DECISIONS_FILE).exists() and mention.search(read_text(output / DECISIONS_FILE)):
         yield f"{output / DECISIONS_FILE} names {person}. Delete those rows once they have left the dataset."
     yield f"The dataset is not touched. While it holds {person}, the participant level makes their maps anew."
-
-
-def _holds_scans(folder: Path, person: str) -> bool:
-    description = store.read_record(folder / "dataset_description.json")
-    is_raw = bool(description) and description.get("DatasetType") != "derivative"
-    return is_raw or any(
-        parse_name(path.name).suffix in WEIGHTED for path in (folder / person).rglob("*.nii*")
-    )
 
 
 def _texts_of(output: Path, record: Path) -> list[Path]:

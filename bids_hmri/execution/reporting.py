@@ -17,6 +17,7 @@ from bids_hmri.dataset.standing import Study
 from bids_hmri.derivatives.failures import read_failure
 from bids_hmri.derivatives.members import Member, metrics_files, read_member
 from bids_hmri.derivatives.models import ModelRecord, Selection, model_files, read_model_record
+from bids_hmri.derivatives.objections import OUT_OF_DATE, Objection
 from bids_hmri.derivatives.store import read_record
 from bids_hmri.group.admission import Roster, describe_exclusions
 from bids_hmri.group.currency.models import command_for, why_out_of_date
@@ -32,7 +33,7 @@ from bids_hmri.group.summaries import FEWEST_FOR_OUTLIERS, OUTLIER_LIMIT, qualit
 from bids_hmri.participant.pipeline import with_methods
 from bids_hmri.report.group import GroupContent, Outdated, write_group_report
 from bids_hmri.report.models import ModelSection, section_of
-from bids_hmri.report.page import is_made_from, outdate_pages, write_help
+from bids_hmri.report.page import outdate_pages, stamp_in, write_help
 from bids_hmri.report.participant import write_participant_report
 from bids_hmri.settings.request import Request
 
@@ -55,11 +56,11 @@ def renew_participant_page(study: Study, label: str, always: bool = False) -> No
     """Write a participant's page, unless it was made from their results as they stand."""
     output, page = study.output, study.output / f"sub-{label}.html"
     members = [read_member(output, path) for path in metrics_files(output, label)]
-    judged = {member.prefix: study.objection_to(member) for member in members}
+    judged = {member.prefix: study.objection_to(member) for member in members if member.has_maps}
     objections = {prefix: objection for prefix, objection in judged.items() if objection}
     made = [[member.metrics, member.record.get("Fingerprint")] for member in members]
-    stamp = digest([__version__, made, repr(objections), read_failure(output, label)])
-    if is_made_from(page, stamp) and not always:
+    stamp = f"{digest([__version__, made, read_failure(output, label)])} {digest(repr(objections))}"
+    if stamp_in(page) == stamp and not always:
         return
     if page.exists() and not always:
         outdate_pages(output)
@@ -69,6 +70,7 @@ def renew_participant_page(study: Study, label: str, always: bool = False) -> No
 def report_group(roster: Roster) -> None:
     """Write the cohort's page. It shows only those stored results that still hold."""
     output = roster.study.output
+    _renew_standings(roster)
     if not (output / COHORT_FILE).exists() and not (output / "group.html").exists():
         raise NothingMatchedError(
             f"{output} holds no group results. Run the group level without --reports-only first."
@@ -90,7 +92,9 @@ def report_group(roster: Roster) -> None:
         left_out=left_out,
         exclusions=describe_exclusions(roster, cohort.selection),
         warnings=cohort.warnings if Shelf().record("cohort") not in stale else [],
-        rsem_tables=[path for path in tables if path.match("group/space-*_rsem.tsv")],
+        rsem_tables=[
+            path for path in tables if path.match("group/space-*_rsem.tsv") and (output / path).exists()
+        ],
         methods=[methods for methods in texts if methods],
         models=models,
         outdated=[*outdated, *stale.values()],
@@ -98,10 +102,22 @@ def report_group(roster: Roster) -> None:
     write_group_report(output, content)
 
 
+def _renew_standings(roster: Roster) -> None:
+    """A participant's page must agree with the group's on whether they are left out."""
+    people: dict[str, dict[str, Objection]] = {member.entities["sub"]: {} for member in roster.members}
+    for member in roster.members:
+        if member.prefix in roster.objections:
+            people[member.entities["sub"]][member.prefix] = roster.objections[member.prefix]
+    for label, objections in people.items() if roster.study.source.is_dir() else ():
+        stamp = stamp_in(roster.study.output / f"sub-{label}.html")
+        if stamp and stamp != OUT_OF_DATE and not stamp.endswith(digest(repr(objections))):
+            renew_participant_page(roster.study, label, always=True)
+
+
 def _as_outdated(record: Path, reason: str, command: str) -> Outdated:
     name = record.name.removesuffix("_record.json")
     title = "The tables" if name.endswith("cohort") else "The masks and mean maps"
-    return Outdated(f"{title} ({name.replace('_', ', ')})", reason, command)
+    return Outdated(f"{title} ({name.replace('_', ', ')})", reason, command, f"the files that {record} lists")
 
 
 def _judge_models(roster: Roster, shown: Selection) -> tuple[list[ModelSection], list[Outdated]]:
@@ -117,7 +133,7 @@ def _judge_models(roster: Roster, shown: Selection) -> tuple[list[ModelSection],
             reason = f"its files cannot be read. {error}".rstrip(".")
         if reason:
             logger.warning("%s is out of date, because %s. %s", title, reason, help_on("outdated-model"))
-            outdated.append(Outdated(title, reason, command))
+            outdated.append(Outdated(title, reason, command, f"group/{path.parent.name}"))
     return sections, outdated
 
 

@@ -52,10 +52,12 @@ def midpoint_stamp(members: Sequence[Member]) -> str:
     return digest([__version__, [member.prefix for member in members], records, times])
 
 
-def origin_of(job: Job, study: Study) -> Origin:
+def origin_of(job: Job, settings: Settings, study: Study) -> Origin:
     """Return the files that could bear on a job, by which the group level tells whether it is out of date."""
     earlier = Origin.recorded(read_record(study.output / record_path(job.entities))).files
-    names = files_for(study.source, job.entities, _files_read(job), study.decisions)
+    names = files_for(
+        study.source, job.entities, bool(settings.repeats.combine), _files_read(job), study.decisions
+    )
     return Origin.of(study.source, stamp_files(study.source, names, earlier))
 
 

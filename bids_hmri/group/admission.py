@@ -36,7 +36,7 @@ class Roster:
     def of(cls, study: Study) -> "Roster":
         """Read and judge the finished jobs, but for those of field maps alone."""
         finished = (read_member(study.output, path) for path in metrics_files(study.output))
-        members = tuple(member for member in finished if member.metrics.protocol != {})
+        members = tuple(member for member in finished if member.has_maps)
         judged = {member.prefix: study.objection_to(member) for member in members}
         return cls(study, members, {prefix: why for prefix, why in judged.items() if why})
 
@@ -50,8 +50,19 @@ class Roster:
         return {prefix: self.objections[prefix] for prefix in prefixes if prefix in self.objections}
 
     def is_same(self, first: Selection, second: Selection) -> bool:
-        """Tell whether two selections come to the same scans."""
-        return self.admitted(first) == self.admitted(second)
+        """Tell whether two selections ask for the same. People who were removed since make no difference."""
+
+        def asked(selection: Selection) -> tuple:
+            # A version before 0.8.0 kept only the name of a filter.
+            unread = selection.filter_file and "filters" not in selection.model_fields_set
+            return self.labels_in(selection), selection.sessions, None if unread else selection.filters
+
+        return asked(first) == asked(second)
+
+    def labels_in(self, selection: Selection) -> list[str]:
+        """List the selected participants, without those who have no results any more."""
+        finished = {member.entities["sub"] for member in self.members}
+        return [label for label in selection.participants if label in finished] or selection.participants
 
 
 def selection_of(request: Request) -> Selection:

@@ -17,9 +17,10 @@ from bids_hmri.core.errors import BadDataError, CannotWriteError, MissingInputEr
 from bids_hmri.core.names import as_label, format_entities, natural_key, sidecar_of
 from bids_hmri.core.nifti import copy_image, read_header
 from bids_hmri.core.parallel import in_parallel
-from bids_hmri.core.stamps import content_stamp, status_stamp
+from bids_hmri.core.stamps import content_stamp, readable_stamp, status_stamp
 from bids_hmri.core.text import read_json
 from bids_hmri.core.version import BIDS_VERSION
+from bids_hmri.derivatives.store import read_record
 from bids_hmri.importer.corrections import Corrections
 from bids_hmri.importer.naming import Item
 from bids_hmri.importer.sources import is_hidden, is_zip, list_files
@@ -138,13 +139,7 @@ def _sizes_stamp(files: Sequence[Path]) -> str:
 
 
 def _stamp(stamp_of: Callable[[Path], str], files: Sequence[Path]) -> str:
-    def readable(path: Path) -> str:
-        try:
-            return stamp_of(path)
-        except OSError:  # the import says which series lacks it
-            return ""
-
-    return digest(str(sorted(map(readable, files))))
+    return digest(str(sorted(readable_stamp(stamp_of, path) for path in files)))
 
 
 def import_record_path(root: Path, visit: Visit) -> Path:
@@ -266,7 +261,11 @@ def _require_no_loss(
     def has_successor(name: str) -> bool:
         if name not in files or files[name] in earlier.values():
             return False
-        return read_header(staging / name).shape == read_header(root / name).shape
+        old, new = (
+            (read_header(path).shape, read_record(sidecar_of(path)).get("SeriesNumber"))
+            for path in (root / name, staging / name)
+        )
+        return old == new
 
     images = [name for name in earlier if name.endswith(".gz") and (root / name).is_file()]
     lost = [name for name in images if earlier[name] not in files.values() and not has_successor(name)]

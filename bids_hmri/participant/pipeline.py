@@ -96,7 +96,7 @@ def _map_head(work: Workspace) -> _Head:
     native = [*combine.gather_maps(runs, final, work), *optional]
     warps = tissues.find_warps(found, work)
     structures = regions.name_structures(found, final.maps, reference, work)
-    regions.tabulate(native, anatomy, warps, reference, work)
+    regions.tabulate(native, anatomy, warps, reference, in_face, work)
     measure.measure(runs, final, [native[0], *optional], anatomy, work)
     if in_face is not None:  # the output spaces reach a little beyond the brain
         native = [maps.without(in_face) for maps in native]

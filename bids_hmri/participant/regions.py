@@ -92,9 +92,13 @@ def tabulate(
     anatomy: Anatomy | None,
     warps: Mapping[str, Normalisation],
     reference: Reference,
+    in_face: Array | None,
     work: Workspace,
 ) -> None:
-    """Write the table of the tissues, and one for each of the user's atlases whose space was reached."""
+    """Write the table of the tissues, and one for each of the user's atlases whose space was reached.
+
+    Like the images, the tables leave out the (voxels,) that are `in_face`.
+    """
     outputs = work.outputs(reference)
     with work.journal.stage("regions"):
         if anatomy is not None:
@@ -109,7 +113,7 @@ def tabulate(
             )
         for name, atlas in work.job.supplied.atlases.items():
             if atlas.space is None or (atlas.space in warps and is_normalised(warps[atlas.space])):
-                tabulate_atlas(name, atlas, native, warps, outputs)
+                tabulate_atlas(name, atlas, native, warps, outputs, in_face)
             else:
                 work.journal.warn(atlas_skipped(name))
 
@@ -120,13 +124,15 @@ def tabulate_atlas(
     native: Sequence[NativeMaps],
     warps: Mapping[str, Normalisation],
     outputs: Outputs,
+    omitted: Array | None = None,
 ) -> None:
-    """Write the table of one of the user's atlases."""
+    """Write the table of one of the user's atlases, without some `omitted` (voxels,)."""
     points = native[0].region.points()
     if atlas.space is not None:
         points = warps[atlas.space].warp.to_template(points)
     labels, names = _read_atlas(atlas)
-    _write_table(name, sample_nearest(labels, points), names, native, outputs)
+    regions = sample_nearest(labels, points)
+    _write_table(name, regions if omitted is None else regions * ~omitted, names, native, outputs)
 
 
 def tabulate_structures(

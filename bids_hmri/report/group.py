@@ -61,7 +61,8 @@ class Outdated:
 
     title: str
     reason: str
-    command: str  # that renews it
+    command: str  # that renews it, if any can
+    files: str  # what to delete if it is no longer needed
 
 
 @dataclass(frozen=True)

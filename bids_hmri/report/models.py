@@ -35,22 +35,16 @@ class ModelSection:
         self.output = output
         self.model = model
         self.warnings = model.warnings
+        self.contrasts: list[tuple[ContrastRecord, list[dict[str, Any]], dict[str, Any] | None]] = []
         design = read_own_table(output / model_path(model.name, "design.tsv"), ROW_NAMES)
         self.design = charts.design(design.select_dtypes("number").to_numpy())
         self.noise = [(analysis, self._noise_charts(analysis)) for analysis in model.analyses]
 
-    @cached_property
-    def contrasts(self) -> list[tuple[ContrastRecord, list[dict[str, Any]], dict[str, Any] | None]]:
-        """Each with what the page shows of every map, and of the joint test."""
-        joint = self.model.settings.joint_maps
-        return [
-            (
-                c,
-                [self._result(c, suffix) for suffix in self.model.maps],
-                self._result(c, JOINT) if joint else None,
-            )
-            for c in self.model.contrasts
-        ]
+    def read_results(self) -> None:
+        """Give each contrast what the page shows of every map, and of the joint test."""
+        for contrast in self.model.contrasts:
+            joint = self._result(contrast, JOINT) if self.model.settings.joint_maps else None
+            self.contrasts.append((contrast, [self._result(contrast, s) for s in self.model.maps], joint))
 
     def _result(self, contrast: ContrastRecord, suffix: str) -> dict[str, Any]:
         shares = self.model.maps if self.model.settings.joint_maps and suffix == JOINT else []
@@ -231,5 +225,5 @@ class _VoxelSection(ModelSection):
 def section_of(output: Path, model: ModelRecord) -> ModelSection:
     """Return a model's part of the cohort's page, or stop if one of its files cannot be read."""
     section = (_RegionSection if model.regions else _VoxelSection)(output, model)
-    section.contrasts  # noqa: B018  (this reads them)
+    section.read_results()
     return section

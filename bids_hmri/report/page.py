@@ -82,11 +82,12 @@ def write_page(
     write_file(output / name, _environment().get_template(template).render(values))
 
 
-def is_made_from(page: Path, stamp: str) -> bool:
-    """Tell whether a page exists, and was written with this `stamp`."""
-    with suppress(OSError), page.open("rb") as file:
-        return f'content="{stamp}"'.encode() in file.read(_HEAD)
-    return False
+def stamp_in(page: Path) -> str | None:
+    """Return the stamp of what a page was made from, if it exists and has one."""
+    with suppress(OSError), page.open(errors="replace") as file:
+        found = re.search(r'name="made-from" content="([^"]*)"', file.read(_HEAD))
+        return found[1] if found else None
+    return None
 
 
 def outdate_pages(output: Path, label: str | None = None) -> None:
@@ -101,7 +102,7 @@ def outdate_pages(output: Path, label: str | None = None) -> None:
 
 
 def _outdate(page: Path, options: str) -> bool:
-    is_due = page.exists() and not is_made_from(page, OUT_OF_DATE)
+    is_due = page.exists() and stamp_in(page) != OUT_OF_DATE
     if is_due:
         notice = _environment().get_template("outdated.html")
         write_file(

@@ -8,8 +8,8 @@ import pytest
 
 from bids_hmri.core.verdicts import VERDICT_BY_CODE
 from bids_hmri.execution.reporting import checks_in
+from tests.execution.studies import Lab, contents, current_models, decide
 from tests.harness import Results
-from tests.studies import Lab, contents, current_models, decide
 from tests.tiny import assert_true_maps
 
 EVERYONE = ["01", "02", "03", "04", "05", "06"]

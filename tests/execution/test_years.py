@@ -10,9 +10,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from tests.execution.studies import MODEL, Lab, contents, current_models, text_of
 from tests.harness import Results
 from tests.processes import Job, kill_before_change
-from tests.studies import MODEL, Lab, contents, current_models, text_of
 
 
 @pytest.fixture
@@ -81,6 +81,58 @@ def test_another_study_is_refused_and_one_that_moved_is_not(tmp_path, capsys, sa
     assert np.median(Results(second.process("--overwrite").output)["M0map"] / m0) > 1.9
 
 
+def as_of_an_earlier_version(lab):
+    for path in lab.output.glob("sub-*/log/*_record.json"):
+        path.write_text(json.dumps({k: v for k, v in json.loads(path.read_text()).items() if k != "Origin"}))
+
+
+@pytest.mark.parametrize("place", ["out", "far/away/out"])
+def test_earlier_results_stay_guarded_after_a_group_run(tmp_path, capsys, place):
+    first, second = (Lab(tmp_path / name, capsys, 1) for name in "AB")
+    first.output = second.scale("*MPM", 2).output = tmp_path / ("A/out" if place == "out" else place)
+    (second.root / "dataset_description.json").write_text('{"Name": "Study B"}')
+    as_of_an_earlier_version(first.process())
+    first.level("group")
+    assert "from another dataset" in second.process(code=73).text
+    first.process()
+
+
+def test_results_of_an_earlier_version_notice_new_scans_but_not_a_copy(lab, tmp_path):
+    as_of_an_earlier_version(lab.process())
+    assert lab.rescan("02").fit().people_in() == ["01", "03", "04", "05", "06"]
+    lab.root = shutil.copytree(lab.root, tmp_path / "copy", copy_function=shutil.copyfile)
+    assert "01" in lab.fit().people_in()
+
+
+def test_a_person_whose_folder_was_emptied_has_left_and_their_page_says_so(lab):
+    lab.process().remove("sub-04_*")
+    assert "04" not in lab.fit().people_in()
+    assert "its scans have left the dataset" in lab.page("sub-04")
+
+
+def test_a_job_that_is_handed_one_person_withdraws_nobody(lab, tmp_path):
+    pages = contents(lab.process().fit().output, "*.html")
+    shutil.copytree(lab.root / "sub-03", tmp_path / "part/sub-03")
+    shutil.copy(lab.root / "dataset_description.json", tmp_path / "part")
+    lab.root = tmp_path / "part"
+    assert "#withdrawn-scan" not in lab.process().text
+    assert contents(lab.output, "*.html") == pages
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "is_stale"),
+    [
+        ("acq-{c}_run-2", ("--combine-repeats", "mean"), True),
+        ("acq-{c}_run-2", (), False),
+        ("acq-{c}Fast_run-1", (), False),
+    ],
+)
+def test_only_scans_that_would_join_a_set_outdate_it(tmp_path, capsys, name, options, is_stale):
+    lab = Lab(tmp_path, capsys, 2).rename("sub-01*MPM", "_echo", "_run-1_echo").process(*options)
+    lab.weighted(f"sub-01_{name}_echo-{{e}}_flip-{{f}}_mt-{{mt}}_MPM")
+    assert ("#out-of-date" in lab.level("group").text) == is_stale
+
+
 def test_no_output_but_the_logs_names_a_folder_of_the_user(lab, tmp_path):
     folder = lab.root.parent
     shutil.copy(lab.files("sub-01_TB1map.nii.gz")[0], lab.atlases / "sub-01/anat/sub-01_FA.nii.gz")
@@ -112,7 +164,8 @@ def test_one_command_removes_a_person_and_only_what_holds_them(lab):
     ).decide().fit()
     before = contents(lab.output)
     assert "Would delete" in lab.tool("remove", lab.output, "03", "--dry-run").text
-    assert "never changed" in lab.tool("remove", lab.root, "03", code=2).text
+    for foreign in (lab.root, lab.atlases):
+        assert "never changed" in lab.tool("remove", foreign, "03", code=2).text
     assert "nothing of sub-3" in lab.tool("remove", lab.output, "3", code=18).text
     assert "no participant's label" in lab.tool("remove", lab.output, "../bids", code=2).text
     assert contents(lab.output) == before
@@ -212,10 +265,8 @@ def assert_nothing_else_is_gone(before, models, lab, replaced):
     if isinstance(replaced, tuple):
         formula, *options = replaced
         maps = options[1:] if "--maps" in options else []
-        # After others have left, the cohort and the chosen people can be the same.
-        same = [label for label, (*asked, _) in models.items() if asked == [formula, maps]]
-        touched = {name.split("/")[1] for name in before if after.get(name) != before[name]}
-        assert len(touched) <= 1
+        people = options[1:] if "--participant-label" in options else []
+        same = [label for label, asked in models.items() if asked == (formula, maps, people)]
         replaced = f"group/model-({'|'.join(same)})/"
     unfinished = {name.rpartition("/")[0] for name in before} - {
         name.rpartition("/")[0] for name in before if name.endswith(("_metrics.json", "_model.json"))

@@ -12,8 +12,8 @@ import pytest
 
 from bids_hmri.cli.app import main
 from tests.cohorts import AFFINE, SHAPE, save
+from tests.execution.studies import contents, current_models, decide, text_of
 from tests.releases.record import MODEL
-from tests.studies import contents, current_models, text_of
 
 HALF = ("--participant-label", *(f"{n:02}" for n in range(20)))
 
@@ -91,11 +91,32 @@ def test_a_model_of_a_file_notices_tables_and_edits_but_not_a_move(cohort, tmp_p
     path.write_text(json.dumps(MODEL | {"Input": {"subject": HALF[1:]}}))
     assert "model.json has changed" in cohort.run("--reports-only")
     cohort.run("--model", path)
-    path.unlink()
-    assert "out of date" not in cohort.run("--reports-only")
+    assert current_models(cohort.output) == ["sex2"]
+    assert (len(people_in(cohort, "sex")), len(people_in(cohort, "sex2"))) == (40, 20)
+    cohort.run("--model", path.rename(tmp_path / "moved.json"))
+    assert current_models(cohort.output) == ["sex", "sex2"]
     write_table(cohort, cohort.table.replace({"F": "M", "M": "F"}))
-    assert "other values now" in cohort.run("--reports-only")
-    assert len(list(cohort.output.glob("group/model-*"))) == 1
+    assert cohort.run("--reports-only").count("other values now") == 2
+
+
+def test_selections_that_come_to_the_same_people_stay_two_questions(cohort):
+    for selection in ((), ("--participant-label", *(f"{n:02}" for n in range(39)))):
+        cohort.run("--formula", "age", *selection)
+    decide(cohort.output, ("sub-39", "exclude", "x"), ("sub-00", "exclude", "x"))
+    cohort.run("--reports-only")
+    renew(cohort)
+    assert "out of date" not in page(cohort)
+    decide(cohort.output, ("sub-00", "exclude", "x"))
+    cohort.run("--reports-only")
+    assert current_models(cohort.output) == ["age2"]
+
+
+def test_a_map_that_an_annex_has_dropped_stops_no_report(cohort):
+    cohort.run("--formula", "age")
+    path = next(cohort.output.glob("sub-03/anat/*smoothGM*"))
+    path.unlink()
+    path.symlink_to("nowhere")
+    assert "Model age is out of date" in cohort.run("--reports-only")
 
 
 def test_a_copy_of_the_folders_is_as_current_as_the_original(cohort, tmp_path):

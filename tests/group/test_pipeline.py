@@ -126,7 +126,7 @@ def test_exclusion_own_index_and_single_echo_data(cohort):
     cohort.table.assign(a=cohort.indices[:, 0], b=cohort.indices[:, 1]).to_csv(
         cohort.source / "participants.tsv", sep="\t", index=False
     )
-    cohort.run("--formula", "age", "--set", "group.quality_columns=a,b")
+    cohort.run("--formula", "age", "--set", "group.quality_columns=a,b", "--overwrite")
     np.testing.assert_allclose(cohort.tsv("weights.tsv")["weight"], weights, rtol=1e-4)
 
 

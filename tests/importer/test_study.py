@@ -144,6 +144,15 @@ def test_a_source_that_has_lost_a_file_takes_no_image_away(tiny, run, study, opt
     assert len(stamps(tiny)) == len(before) - 10
 
 
+def test_another_series_does_not_take_the_place_of_a_lost_one(tiny, run, study):
+    source = study("01")
+    run(source, "--study")
+    for path in source.glob("01/10_*"):
+        path.unlink()
+    Converted(source / "01").contrast(15, "PDw", gain=1.01)
+    assert "no longer gives 5 image(s)" in run(source, "--study", code=73)
+
+
 def test_a_dicom_series_that_has_lost_a_file_takes_no_image_away(tiny, run, tmp_path):
     made = ["simulate", tmp_path / "made", "--voxel-size", 6, "--dicom", "--transmit", "TB1AFI"]
     assert tools.main(list(map(str, made))) == 0

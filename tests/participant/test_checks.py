@@ -14,12 +14,12 @@ from bids_hmri.core.arrays import rigid, scaling, translation
 from bids_hmri.derivatives.templates import default_template
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
+from tests.execution.studies import decide
 from tests.harness import MNI, Results, phantom, quick_warps, simulate
 from tests.main_field import TIMES, write_megre
 from tests.participant.test_further_maps import diffusion
 from tests.participant.test_main_field import AFFINE, ball_echoes
 from tests.spoiled import Head
-from tests.studies import decide
 from tests.tiny import B1, M0, PROTOCOL
 
 

@@ -11,8 +11,8 @@ from bids_hmri.derivatives.previews import Previews
 from bids_hmri.derivatives.templates import default_template
 from bids_hmri.numerics.anatomy.face import Face
 from bids_hmri.numerics.anatomy.warping import find_pose, fit_affine, tissue_image
+from tests.execution.studies import text_of
 from tests.harness import phantom, process, quick_warps, simulate, truth_of, with_face_and_neck
-from tests.studies import text_of
 
 # In the template's mm, which are the phantom's too.
 FACE = {"nose": (0, 82, -55), "eye": (33, 68, -42), "cheek": (-50, 45, -60), "mouth": (0, 62, -95)}

@@ -25,6 +25,7 @@ from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.request import Request
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
+from tests.execution.studies import decide
 from tests.harness import IN_PROCESS, MNI, Results, phantom, process, simulate_visit
 from tests.neighbours import assert_transforms_work, misread_by_pybids, reorient
 
@@ -133,6 +134,10 @@ def test_sessions_share_one_warp(tmp_path):
         assert after["volume_ml"].sum() == pytest.approx(before["volume_ml"].sum(), rel=0.03)
         assert np.nanmedian(after["R1map_mean"] / before["R1map_mean"]) == pytest.approx(1, abs=0.03)
     assert "registered rigidly to their midpoint" in (output / "sub-01.html").read_text()
+    decide(output, ("sub-01_ses-b", "exclude", "fell asleep"))
+    objections = Roster.of(Study.open(source, output)).objections
+    assert "shares its warp with sub-01_ses-b" in objections["sub-01_ses-a"].remedy
+    decide(output)
     assert run_validator(output) == []
     assert misread_by_pybids(output) == []
     assert_transforms_work(second, "study", "h5")

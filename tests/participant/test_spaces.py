@@ -1,6 +1,7 @@
 """The user's own derivatives, other templates, and the study template."""
 
 import json
+import re
 import shutil
 
 import nibabel as nib
@@ -16,6 +17,7 @@ from bids_hmri.derivatives.templates import default_template
 from bids_hmri.numerics.anatomy import warping as study
 from bids_hmri.simulation.head import individual
 from tests.cohorts import save
+from tests.execution.studies import decide
 from tests.harness import (
     IN_PROCESS,
     MNI,
@@ -143,7 +145,7 @@ def test_templateflow_from_a_local_folder(source, tmp_path):
 
 
 @quick_warps()
-def test_a_study_template_is_built_kept_and_joined(source, tmp_path, monkeypatch):
+def test_a_study_template_is_built_kept_and_joined(source, tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setattr(study, "ROUNDS", 2)
     with pytest.raises(HmriError, match="no study template yet"):
         process(source, tmp_path, {"space.outputs": "study"})
@@ -161,9 +163,8 @@ def test_a_study_template_is_built_kept_and_joined(source, tmp_path, monkeypatch
     )
     stamps = template.stat().st_mtime_ns, first.stat().st_mtime_ns
     shutil.move(tmp_path / "later", tmp_path / "sub-03")
-    source = tmp_path / "tables"  # the newcomer has no scans
-    source.mkdir()
-    process(source, tmp_path, IN_PROCESS | {"space.outputs": "study:res-3"}, "group")
+    tables = tmp_path_factory.mktemp("tables")  # the newcomer has no scans
+    process(tables, tmp_path, IN_PROCESS | {"space.outputs": "study:res-3"}, "group")
     assert stamps == (template.stat().st_mtime_ns, first.stat().st_mtime_ns)
     masks = [
         Results(tmp_path, label)["space-study_label-WM_desc-modulated_probseg"] > 0.5
@@ -174,6 +175,11 @@ def test_a_study_template_is_built_kept_and_joined(source, tmp_path, monkeypatch
     assert run_validator(tmp_path) == []
     for space in (MNI, "study"):
         assert_transforms_work(Results(tmp_path), space, "h5")
+
+    decide(tmp_path, ("sub-02", "exclude", "a tumour"))
+    process(tables, tmp_path, IN_PROCESS | {"space.outputs": "study:res-3"}, "group")
+    sources = json.loads(template.with_name("tpl-study_label-GM_probseg.json").read_text())["Sources"]
+    assert [re.search(r"sub-\d+", uri)[0] for uri in sources] == ["sub-01", "sub-03"]
 
     assert Job(*first_only(source, tmp_path, "--output-spaces", "study:res-3")).wait().returncode == 0
     assert Results(tmp_path).image("space-study_R1map").header.get_zooms() == (3, 3, 3)

@@ -8,11 +8,12 @@ from pathlib import Path
 from bids_hmri.core.findings import listed
 from bids_hmri.core.names import format_entities, natural_key
 from bids_hmri.core.privacy import public_command
-from bids_hmri.core.stamps import content_stamp, digest
+from bids_hmri.core.stamps import content_stamp, digest, readable_stamp
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.models import Selection
 from bids_hmri.derivatives.store import read_record
 from bids_hmri.group.admission import Roster
+from bids_hmri.group.cohort import space_of
 from bids_hmri.settings.group import GroupSettings
 from bids_hmri.settings.loading import takes_list
 from bids_hmri.settings.reference import option_of
@@ -37,7 +38,11 @@ def basis_of(
         names = sorted(path.name for path in member.folder.iterdir())
         patterns = (f"{member.prefix}_{ending}" for ending in ("desc-qc_metrics.json", *endings))
         return digest(
-            {n: content_stamp(member.folder / n) for p in patterns for n in fnmatch.filter(names, p)}
+            {
+                n: readable_stamp(content_stamp, member.folder / n)
+                for p in patterns
+                for n in fnmatch.filter(names, p)
+            }
         )
 
     return {member.prefix: stamp(member) for member in members}
@@ -79,10 +84,12 @@ def renewing_command(
     settings: GroupSettings,
     *options: str,
 ) -> str:
-    """Return the command that asks a stored result's question again."""
+    """Return the command that asks a stored result's question again, or nothing if no maps are left for it."""
+    members = roster.admitted(selection)
+    if not roster.left_out(selection) and not (space_of(members, dict(space)) if space else members):
+        return ""
     words = ["bids-hmri", "BIDS_DIR", "OUTPUT_DIR", "group", *_options_for(settings), *options]
-    finished = {member.entities["sub"] for member in roster.members}
-    labels = [label for label in selection.participants if label in finished] or selection.participants
+    labels = roster.labels_in(selection)
     words += ["--participant-label", *labels] if labels else []
     words += ["--session-label", *selection.sessions] if selection.sessions else []
     words += ["--bids-filter-file", selection.filter_file] if selection.filter_file else []

@@ -1,6 +1,7 @@
 """Whether a stored model still holds, and under which label a new one may be stored."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -128,9 +129,19 @@ def _other_design(record: ModelRecord, members: Sequence[Member], roster: Roster
     is_same &= record.noise_stamp in (None, noise_stamp(sample))
     if record.basis is not None:
         is_same &= (record.columns, record.maps) == (list(sample.design.columns), list(sample.maps))
+    elif _has_other_indices(record, sample, output):
+        return "its people have other maps now"
     if sample.blocks is not None:
         is_same &= np.array_equal(pd.factorize(stored["block_id"])[0], pd.factorize(sample.blocks)[0])
     return None if is_same else "the tables give its people other values now"
+
+
+def _has_other_indices(record: ModelRecord, sample: Sample, output: Path) -> bool:
+    """A model from before 0.8.0 has no stamps of the maps. But new maps bring new motion indices."""
+    first = record.analyses[0]
+    stored = read_own_table(output / record.path(first.map, first.tissue, "weights.tsv"), ROW_NAMES)
+    names = [name for name in first.indices if name in sample.indices]
+    return not np.allclose(stored[names], sample.indices[names], rtol=1e-5)
 
 
 def _lacks_its_question(record: ModelRecord) -> bool:
@@ -160,9 +171,10 @@ def label_for(new: ModelRecord, roster: Roster, overwrite: bool) -> str:
         taken[label] = None
         with suppress(HmriError):  # one that cannot be read is kept too
             taken[label] = read_model_record(path)
-    same = [label for label, old in taken.items() if old and _is_same_question(old, new, roster)]
-    if new.name in same or (same and not new.settings.name):
-        return new.name if new.name in same else same[0]
+    own = new.name if new.settings.name else rf"{new.name}\d*"
+    for label, old in taken.items():
+        if old and re.fullmatch(own, label) and _is_same_question(old, new, roster):
+            return label
     in_use = {label.casefold() for label in taken}  # some file systems ignore case
     if new.name.casefold() not in in_use or overwrite:
         return new.name
@@ -193,11 +205,10 @@ def _is_same_question(old: ModelRecord, new: ModelRecord, roster: Roster) -> boo
     old_paths, resolutions = _paths_of(old, roster.study.output), {old.space.get("res"), new.space.get("res")}
     return (
         digest(asked(old)) == digest(asked(new))
-        and old.settings.name in (None, new.settings.name)
         and len(resolutions - {None}) <= 1
         and roster.is_same(old.selection, new.selection)
         and all(
-            old_paths[key] == path or old.file_stamps.get(key) == new.file_stamps[key]
+            old.file_stamps[key] == new.file_stamps[key] if old.file_stamps else old_paths[key] == path
             for key, path in files_named_by(new.settings).items()
         )
     )

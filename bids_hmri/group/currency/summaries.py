@@ -15,7 +15,6 @@ from bids_hmri.group.admission import Roster
 from bids_hmri.group.currency.basis import (
     basis_of,
     change_of_basis,
-    lost_files,
     remade_since,
     renewing_command,
 )
@@ -90,7 +89,8 @@ def outdated_summaries(roster: Roster) -> Iterator[tuple[Path, str, str]]:
         record = (
             SummaryRecord.parse(content, output / path) if "Basis" in content else read_cohort_record(output)
         )
-        reason = lost_files(output, path) or _change_since(record, roster)
+        is_there = any((output / name).exists() for name in content.get("Files", []))
+        reason = _change_since(record, roster) if is_there else None
         if reason:
             yield path, reason, renewing_command(roster, record.selection, record.space, GroupSettings())
 
