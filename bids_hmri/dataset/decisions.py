@@ -9,7 +9,6 @@ from pathlib import Path
 from bids_hmri.core.errors import BadDataError, suggest
 from bids_hmri.core.names import split_hint
 from bids_hmri.core.tables import read_table
-from bids_hmri.core.text import read_text
 
 DECISIONS_FILE = Path("code", "decisions.tsv")
 _CHOICES = ("exclude", "keep")
@@ -22,7 +21,7 @@ Words = frozenset[str]
 def words_of(name: str) -> Words:
     """Split a pattern, or a file's name with its folders, into its entities and other words."""
     stem = re.sub(r"\.(nii|nii\.gz|json)$", "", name.casefold().replace("\u2013", "-"))
-    words = re.findall(r"[^_/\\\s*]+", stem.replace("sub-*", ""))
+    words = set(re.findall(r"[^_/\\\s]+", stem)) - {"sub-*", "*"}
     return frozenset(re.sub(r"^(run|echo|flip|chunk)-0+(?=\d)", r"\1-", word) for word in words)
 
 
@@ -72,8 +71,6 @@ def read_decisions(output: Path) -> Decisions:
     if not path.exists() and not path.is_symlink():
         _refuse_other_names(path)
         return Decisions()
-    if not read_text(path).strip():
-        return Decisions()
     table = read_table(path, "pattern")
     if "decision" not in map(str.lower, table.columns):
         raise BadDataError(f"{path} has no column 'decision'. Its columns are pattern, decision and reason.")
@@ -95,7 +92,8 @@ def _decision(path: Path, cells: dict[str, str]) -> Decision:
     pattern, choice = cells["pattern"], cells["decision"]
     if choice.lower() not in _CHOICES:
         raise BadDataError(f"{path}: the decision for {pattern} is '{choice}'. {suggest(choice, _CHOICES)}")
-    return Decision(pattern, choice.lower() == "exclude", cells.get("reason") or "no reason given")
+    reason = " ".join(cells.get("reason", "").split())
+    return Decision(pattern, choice.lower() == "exclude", reason or "no reason given")
 
 
 def _refuse_other_names(path: Path) -> None:

@@ -1,7 +1,7 @@
 """Which files of which dataset a job was made from, and whether they are still the same."""
 
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,8 @@ from pydantic import Field
 
 from bids_hmri.core.documents import Document
 from bids_hmri.core.errors import CannotWriteError
-from bids_hmri.core.names import IMAGE_EXTENSIONS, parse_name, same_value, sidecar_of, split_hint
+from bids_hmri.core.names import IMAGE_EXTENSIONS, parse_name, same_value, split_hint
 from bids_hmri.core.stamps import content_stamp, digest, status_stamp
-from bids_hmri.dataset.decisions import Decisions
 from bids_hmri.dataset.layout import SUFFIXES
 from bids_hmri.derivatives.folder import dataset_name, linked_source
 from bids_hmri.derivatives.store import read_record
@@ -54,33 +53,34 @@ def main_scans(names: Iterable[str]) -> list[str]:
 
 
 def files_of(source: Path, person: str) -> list[str]:
-    """List a person's images and sidecars of the kinds that we read, with the sidecars at the top."""
-    own = (path for place in _PLACES for path in (source / person).glob(f"{place}sub-*"))
-    return [
-        path.relative_to(source).as_posix()
-        for path in sorted([*source.glob("*.json"), *own])
-        if parse_name(path.name).suffix in SUFFIXES
-        and parse_name(path.name).extension in (*IMAGE_EXTENSIONS, ".json")
+    """List a person's images and sidecars of the kinds that we read."""
+    return _of_our_kinds(
+        source, (path for place in _PLACES for path in (source / person).glob(f"{place}sub-*"))
+    )
+
+
+def shared_sidecars(source: Path) -> list[str]:
+    """List the sidecars at the top of a dataset, which everyone's scans inherit."""
+    return _of_our_kinds(source, source.glob("*.json"))
+
+
+def _of_our_kinds(source: Path, paths: Iterable[Path]) -> list[str]:
+    names = {path: parse_name(path.name) for path in paths}
+    endings = (*IMAGE_EXTENSIONS, ".json")
+    ours = (path for path, name in names.items() if name.suffix in SUFFIXES and name.extension in endings)
+    return sorted(path.relative_to(source).as_posix() for path in ours)
+
+
+def could_join(name: str, entities: Mapping[str, str], combines_runs: bool) -> bool:
+    """Tell whether the file of this `name` could become a part of the job with these `entities`."""
+    own = parse_name(Path(name).name).entities
+    keys = [
+        "ses",
+        *(key for key in ("rec", "run") if key in entities and not (key == "run" and combines_runs)),
     ]
-
-
-def files_for(
-    source: Path, entities: Mapping[str, str], combines: bool, used: Collection[str], decisions: Decisions
-) -> list[str]:
-    """List the files that a job has `used`, and those that could join it. It `combines` runs, or has one."""
-
-    def could_join(name: str) -> bool:
-        own = parse_name(Path(name).name).entities
-        keys = [key for key in ("rec", *([] if combines else ["run"])) if key in entities]
-        label = split_hint(own.get("acq", ""))[1] if "/anat/" in name else ""
-        is_alike = all(same_value(key, own[key], entities.get(key)) for key in ("ses", *keys) if key in own)
-        return is_alike and label in ("", entities.get("acq"))
-
-    own = [name for name in used if name.startswith("sub-")]
-    listing = files_of(source, f"sub-{entities['sub']}")
-    sidecars = {sidecar_of(Path(name)).as_posix() for name in own}
-    names = dict.fromkeys([*(name for name in listing if name in sidecars or could_join(name)), *used])
-    return [name for name in names if not (name.startswith("sub-") and decisions.excluding(name))]
+    label = split_hint(own.get("acq", ""))[1] if "/anat/" in name else ""
+    is_alike = all(same_value(key, own[key], entities.get(key)) for key in keys if key in own)
+    return is_alike and label in ("", entities.get("acq"))
 
 
 def stamp_files(source: Path, names: Iterable[str], earlier: Stamps) -> Stamps:

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +10,19 @@ from pathlib import Path
 
 from bids_hmri.core.errors import BadDataError, HmriError, gather, suggest
 from bids_hmri.core.findings import listed
-from bids_hmri.core.names import natural_key, parse_name
+from bids_hmri.core.names import natural_key, parse_name, sidecar_of
 from bids_hmri.core.tables import read_table
 from bids_hmri.core.verdicts import UNUSABLE, verdict_of
 from bids_hmri.dataset.decisions import DECISIONS_FILE, Decision, Decisions, read_decisions
 from bids_hmri.dataset.origin import (
     Origin,
     changed_files,
-    files_for,
+    could_join,
     files_of,
     is_image,
     main_scans,
     recorded_scans,
+    shared_sidecars,
     stamp_files,
     touched_since,
 )
@@ -55,6 +56,14 @@ class Study:
         named = [self._people.get(word, "") for word in decision.words if word.startswith("sub-")]
         for person in filter(None, named or self._people.values()):
             yield from filter(decision.matches, self._names_of(person))
+
+    def files_for(self, entities: Mapping[str, str], combines_runs: bool, used: Collection[str]) -> list[str]:
+        """List the files that a job has `used` with their sidecars, and those that could join it."""
+        sidecars = {sidecar_of(Path(name)).as_posix() for name in used}
+        listing = [*self._shared_sidecars, *files_of(self.source, f"sub-{entities['sub']}")]
+        near = (name for name in listing if name in sidecars or could_join(name, entities, combines_runs))
+        names = dict.fromkeys([*near, *used])
+        return [name for name in names if not (name.startswith("sub-") and self.decisions.excluding(name))]
 
     def objection_to(self, member: Member) -> Objection | None:
         """Say why a job's results must stay out of the group's, or return None."""
@@ -103,7 +112,7 @@ class Study:
         if not scans or not self._has_images(member.person) or self._has_left(member):
             return None
         combines = bool(member.metrics.setting("repeats.combine"))
-        names = files_for(self.source, member.entities, combines, earlier or scans, self.decisions)
+        names = self.files_for(member.entities, combines, earlier or scans)
         if earlier:
             changed = changed_files(earlier, stamp_files(self.source, names, earlier))
         else:
@@ -129,11 +138,15 @@ class Study:
         return not any(os.path.lexists(self.source / name) for name in scans or [session])
 
     def _lies_elsewhere(self, member: Member) -> bool:
-        """Whether its scans may be in another part of the dataset."""
-        return self.may_be_a_part and Origin.recorded(member.record).place not in (
-            "",
-            Origin.of(self.source, {}).place,
-        )
+        """Whether its scans may be in another part of the dataset, which has other people or sessions."""
+        made_in, here = Origin.recorded(member.record).place, Origin.of(self.source, {}).place
+        if not self.may_be_a_part or made_in in ("", here):
+            return False
+        return not (self.source / member.person).exists() or len(list(self.source.glob("sub-*/"))) == 1
+
+    @cached_property
+    def _shared_sidecars(self) -> list[str]:
+        return shared_sidecars(self.source)
 
     @cached_property
     def _holds_images(self) -> bool:

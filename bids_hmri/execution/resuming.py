@@ -8,7 +8,7 @@ from bids_hmri.core.documents import plain
 from bids_hmri.core.names import sidecar_of
 from bids_hmri.core.stamps import digest
 from bids_hmri.core.version import __version__
-from bids_hmri.dataset.origin import Origin, changed_files, files_for, stamp_files
+from bids_hmri.dataset.origin import Origin, changed_files, stamp_files
 from bids_hmri.dataset.plan import Job
 from bids_hmri.dataset.standing import Study
 from bids_hmri.derivatives.members import Member
@@ -55,9 +55,7 @@ def midpoint_stamp(members: Sequence[Member]) -> str:
 def origin_of(job: Job, settings: Settings, study: Study) -> Origin:
     """Return the files that could bear on a job, by which the group level tells whether it is out of date."""
     earlier = Origin.recorded(read_record(study.output / record_path(job.entities))).files
-    names = files_for(
-        study.source, job.entities, bool(settings.repeats.combine), _files_read(job), study.decisions
-    )
+    names = study.files_for(job.entities, bool(settings.repeats.combine), _files_read(job))
     return Origin.of(study.source, stamp_files(study.source, names, earlier))
 
 

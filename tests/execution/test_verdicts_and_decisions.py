@@ -123,7 +123,7 @@ def test_an_exclusion_deletes_nothing_and_outdates_the_models(lab):
     "text",
     [
         "\ufeffPattern;Decision;Reason\r\n\r\nSUB-01_echo-05 ;Exclude;x\r\n;;\r\n",
-        "Our decisions\ndecision,pattern\nexclude,sub-01/anat/*echo-5*\n",
+        "Our decisions\ndecision,pattern\nexclude,sub-01/anat/*_echo-5_*\n",
         "pattern\tdecision\treason\n# sub-99\necho-5\texclude\tn/a\nsub-*\tkeep\tinfants\n",
     ],
 )
@@ -141,6 +141,7 @@ def test_decisions_as_people_type_them(tiny, text):
     [
         ([("sub-1", "exclude", "x")], "'sub-1' matches nothing"),
         ([("sub-01_acq-T1w_echo-9", "exclude", "x")], "matches nothing"),
+        ([("sub-01*", "exclude", "x")], "matches nothing"),
         ([("sub-01_ses-a", "keep", "x")], "matches nothing"),
         ([("sub-01", "exlude", "x")], "Did you mean 'exclude'?"),
         ([("sub-01", "exclude", "x"), ("sub-01", "keep", "y")], "keeps sub-01, but excludes sub-01"),

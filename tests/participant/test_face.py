@@ -12,7 +12,7 @@ from bids_hmri.derivatives.templates import default_template
 from bids_hmri.numerics.anatomy.face import Face
 from bids_hmri.numerics.anatomy.warping import find_pose, fit_affine, tissue_image
 from tests.execution.studies import text_of
-from tests.harness import phantom, process, quick_warps, simulate, truth_of, with_face_and_neck
+from tests.harness import NO_SPACES, phantom, process, quick_warps, simulate, truth_of, with_face_and_neck
 
 # In the template's mm, which are the phantom's too.
 FACE = {"nose": (0, 82, -55), "eye": (33, 68, -42), "cheek": (-50, 45, -60), "mouth": (0, 62, -95)}
@@ -99,8 +99,8 @@ def test_a_real_head_keeps_its_brain_and_cord_even_if_its_mask_has_a_hole(public
     assert face[(y > 40) & (z < -65) & (z > -150)].all()
 
 
-def test_a_real_brain_loses_no_voxel(real_mts):
-    assert real_mts.metrics["Face"] == "removed"
-    brain, valid = real_mts["desc-brain_mask"] > 0, real_mts["desc-valid_mask"] > 0
-    # Those that lack a value had none before the face was removed, which is what the metrics count.
-    assert np.count_nonzero(brain & ~valid) <= real_mts.metrics["InvalidVoxels"]
+def test_a_real_brain_loses_no_voxel(real_mts, public_data, tmp_path):
+    kept = process(public_data / "real-mts", tmp_path, NO_SPACES | {"output.keep_face": True})
+    changed = kept["R1map"] != real_mts["R1map"]
+    assert changed.sum() > 50_000
+    assert not changed[ndimage.binary_dilation(kept["desc-brain_mask"], iterations=2)].any()

@@ -16,6 +16,7 @@ from bids_hmri.derivatives.members import metrics_files, read_member
 from bids_hmri.derivatives.metrics import Provenance
 from bids_hmri.derivatives.models import model_files, read_model_record
 from bids_hmri.derivatives.transforms import read_warp
+from bids_hmri.settings.loading import SETTINGS_FORMAT
 from tests.cohorts import copy_first_participant
 from tests.harness import quick_warps
 from tests.neighbours import misread_by_pybids
@@ -67,7 +68,7 @@ def assert_opens_whole(path):
     assert flat(tomllib.loads(path.read_text())).items() <= (opened | RETIRED).items()
 
 
-@pytest.mark.parametrize("number", range(1, 6))
+@pytest.mark.parametrize("number", range(1, SETTINGS_FORMAT + 1))
 def test_a_saved_settings_file_of_each_format_opens_whole(number):
     path = HERE / f"settings/format-{number}.toml"
     assert tomllib.loads(path.read_text())["format"] == number

@@ -84,7 +84,7 @@ def renewing_command(
     settings: GroupSettings,
     *options: str,
 ) -> str:
-    """Return the command that asks a stored result's question again, or nothing if no maps are left for it."""
+    """Return the command that asks a stored result's question again, or nothing if it has no maps left."""
     members = roster.admitted(selection)
     if not roster.left_out(selection) and not (space_of(members, dict(space)) if space else members):
         return ""
