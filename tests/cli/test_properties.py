@@ -22,8 +22,9 @@ from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from bids_hmri.numerics.stats.permutation import choose_scheme
 from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.loading import all_fields, parse_assignment
-from tests.harness import UNROUNDED, assert_registered, relative_error
+from tests.harness import UNROUNDED, assert_registered, relative_error, simulate
 from tests.numerics.stats.test_designs import MODEL
+from tests.spoiled import Head
 from tests.tiny import M0, Tiny, assert_true_maps
 
 SCALARS = (
@@ -79,7 +80,10 @@ def test_maps_ignore_scale_axis_order_and_file_order(scale, axes, flips, order):
         assert_true_maps(upright | {"M0map": upright["M0map"] / scale})
 
 
-def test_the_registration_ignores_scale_axis_order_and_file_order(moved):
+def test_the_registration_ignores_scale_axis_order_and_file_order(afresh, tmp_path, capsys):
+    # At 6 mm the descent takes thirty steps, and the processor's rounding decides which is the last.
+    moved = Head(tmp_path, simulate(tmp_path / "scans", voxel_size=4, echoes=4, motion=(4, 4)), capsys)
+
     def upright(results):
         assert_registered(results)
         return {

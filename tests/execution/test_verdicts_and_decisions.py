@@ -1,6 +1,7 @@
 """What is unusable, excluded or failed enters no group result, and the reports say so."""
 
 import json
+import re
 import shutil
 
 import pandas as pd
@@ -131,8 +132,7 @@ def test_decisions_as_people_type_them(tiny, text):
     (tiny.standard().output / "code").mkdir(parents=True)
     (tiny.output / "code/decisions.tsv").write_text(text)
     plan = tiny.plan()
-    assert "echo-4_" in plan
-    assert "echo-5_" not in plan
+    assert set(re.findall(r"echo-(\d)_\S*nii", plan)) & {"4", "5"} == {"4"}
 
 
 @pytest.mark.parametrize("level", ["participant", "group"])

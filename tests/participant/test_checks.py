@@ -251,6 +251,7 @@ class TestAnatomy:
         assert brain.call("--longitudinal", spaces="res-4") == 65
         assert "#shared-warp-failed" in brain.text
         assert {"normalisation-failed", "atlas-skipped"} <= Results(brain.output).warnings
+        assert brain.call(spaces="res-4") == 0, "without the shared warp, the failure is over"
 
         for tissue, values in zip(("GM", "WM", "CSF"), default_template().on(grid).data, strict=True):
             save(

@@ -14,7 +14,7 @@ from bids_hmri.core.arrays import Volume, mean_displacement, rigid, scaling
 from bids_hmri.dataset.standing import Study
 from bids_hmri.dataset.validation import run_validator
 from bids_hmri.derivatives.templates import default_template
-from bids_hmri.execution.resuming import fingerprint, reason_to_run
+from bids_hmri.execution.resuming import fingerprint, origin_of, reason_to_run
 from bids_hmri.group.admission import Roster
 from bids_hmri.group.cohort import find_cohort, review_cohort
 from bids_hmri.numerics.anatomy.midpoint import Likeness, find_midpoint
@@ -146,7 +146,9 @@ def test_sessions_share_one_warp(tmp_path):
     process(source, output, TOGETHER | atlas)
     assert first.path(f"{NAMES[0]}.nii.gz").stat().st_mtime_ns == joined
     job = plan_participant(source, "01", ["a"], settings := load_settings(values=ALONE | atlas)).jobs[0]
-    assert reason_to_run(output, job, fingerprint(job, settings)) == "it was warped with --longitudinal"
+    origin = origin_of(job, settings, Study.open(source, output))
+    reason = reason_to_run(output, job, fingerprint(job, settings), origin, longitudinal=False)
+    assert reason == "it was warped with --longitudinal"
 
     # Tissues that belong to another head must not enter a mean.
     path = second.path("label-WM_probseg.nii.gz")
