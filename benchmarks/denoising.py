@@ -1,4 +1,4 @@
-"""Denoising and the robust fit, from the command line: python -m benchmarks.denoising [SECTION ...]"""
+"""Denoising, from the command line: python -m benchmarks.denoising [SECTION ...]"""
 
 import shutil
 
@@ -9,9 +9,7 @@ from benchmarks.heads import head
 from benchmarks.measure import APP, command, measure
 from benchmarks.runner import main, public_data
 from benchmarks.speed import SESSION
-from bids_hmri.core.arrays import Grid
 from bids_hmri.simulation.head import NUCLEUS_VALUES
-from bids_hmri.simulation.session import ghost_patch
 from tests.harness import simulate, t_coverage, truth_of
 from tests.real_echoes import prediction_errors
 from tests.scores import RATES, contrast_kept, error_ratio, small_lesions, texture_kept, tissue_of
@@ -146,25 +144,6 @@ def peer(scratch):
         print(name, figures(ratios))
 
 
-def robust(scratch):
-    """the robust fit's RMS error over that of wls, in a ghost of 30% and away from it"""
-    clean = noise_free(scratch)
-    for seed in range(3):
-        source = scan(scratch / "bids", ghost=30, seed=seed)
-        truth, plain, run = (
-            truth_of(source),
-            command(source, "plain"),
-            command(source, "robust", "--decay-fit", "robust"),
-        )
-        patch = ghost_patch(Grid(truth["dseg"].shape, truth.image("dseg").affine))
-        for where, mask in (("in the ghost", patch > 0.5), ("elsewhere", patch < 0.01)):
-            mask = mask & tissue_of(truth)
-            print(
-                f"{where}: {figures(error_ratio(run[m], plain[m], clean[m], mask) for m in RATES)};",
-                f"{run['stat-rejected_desc-echoes_statmap'][mask].mean():.2f} echoes rejected",
-            )
-
-
 def cost(scratch):
     """the default 1 mm run, without and with --denoise; the quicker of two"""
     for phase in (False, True):
@@ -176,4 +155,4 @@ def cost(scratch):
 
 
 if __name__ == "__main__":
-    main(lifelike, fewer_scans, with_phase, real_echoes, peer, robust, cost)
+    main(lifelike, fewer_scans, with_phase, real_echoes, peer, cost)

@@ -47,10 +47,8 @@ def imperfect_echoes(scratch):
     filled = {"zero_filling": 1.5, "partial_fourier": 0.75, "g_factor": 1.6}
     cases = {  # what the noise-free scan shares, and what it does not
         "zero-filling, partial Fourier and g-factor": (filled, {}),
-        **{f"odd-even gain of {gain}%": ({}, {"odd_even": (gain, 0)}) for gain in (1, 3)},
         "two decays, against their own fit": ({"artefact": myelin_water}, {}),
         "two decays, against the slow one": ({}, {"artefact": myelin_water}),
-        **{f"echoes' noise correlated by {r}": ({}, {"echo_correlation": r}) for r in (0.1, 0.3)},
     }
     for n, (case, (shared, own)) in enumerate(cases.items()):
         clean = process(simulate(scratch / f"c{n}", snr=np.inf, **shared), scratch / "clean", NATIVE_ONLY)

@@ -56,8 +56,10 @@ def labels_on(path, results):
 
 
 def fluid_in_grey(results):
-    """The share of GM whose R1 is that of fluid."""
-    return np.mean(results["R1map"][results["dseg"] == 1] < 0.45)
+    """The share of GM whose R1 is that of fluid. UNICORT leaves R1's scale open, so WM sets it then."""
+    r1, labels = results["R1map"], results["dseg"]
+    is_relative = results.metrics["Steps"]["TransmitCorrection"].startswith("UNICORT")
+    return np.mean(r1[labels == 1] < (0.41 * np.median(r1[labels == 2]) if is_relative else 0.45))
 
 
 def structures(results):

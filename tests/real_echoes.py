@@ -10,7 +10,7 @@ from scipy import ndimage
 KEPT = (1, 3, 5, 7, 9, 11)
 
 
-def prediction_errors(data, scratch, added, run):
+def prediction_errors(data, scratch, added, run, methods=("plain", "mppca", "spatial")):
     """By method, over the first echo's level. `added` is noise for the kept echoes, in the same unit."""
     source, rng = scratch / "bids", np.random.default_rng(0)
     shutil.copytree(data / "real-echoes", source, copy_function=shutil.copyfile)
@@ -30,7 +30,7 @@ def prediction_errors(data, scratch, added, run):
             path.unlink()
             sidecar.unlink()
     errors = {}
-    for method in ("plain", "mppca", "spatial"):
+    for method in methods:
         results = run(source, method)
         (path,) = (path for path in results.root.glob("sub-01/anat/*S0map.nii.gz") if "rmse" not in path.name)
         intercept = nib.load(path).get_fdata()

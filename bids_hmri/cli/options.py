@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 from bids_hmri.core.errors import UsageError, suggest
 from bids_hmri.core.version import __version__
 from bids_hmri.settings.loading import all_fields, load_settings, parse_assignment, takes_list
-from bids_hmri.settings.reference import choices_of, option_of
+from bids_hmri.settings.reference import choices_of, opposite_of, option_of
 from bids_hmri.settings.schema import Settings
 
 _HEADINGS = {"input": "input", "space": "spaces", "group": "group level", "run": "running"}
@@ -111,7 +111,7 @@ def _add_setting(group: Any, key: str, field: FieldInfo) -> None:
     details: dict[str, Any] = {"dest": key, "default": None, "help": option["help"].replace("%", "%%")}
     if key in _AT_GROUP_LEVEL:
         details["help"] += f" At the group level: {dict(all_fields())[_AT_GROUP_LEVEL[key]].description}"
-    if field.annotation is bool:
+    if field.annotation is bool or opposite_of(field):
         details |= {"action": "store_const", "const": not field.default}
     elif takes_list(field):
         details |= {"action": "extend", "nargs": "+", "metavar": option["metavar"]}
@@ -120,6 +120,9 @@ def _add_setting(group: Any, key: str, field: FieldInfo) -> None:
     if field.annotation is not bool and field.default not in (None, ()):
         details["help"] += f" Default: {' '.join(field.default) if takes_list(field) else field.default}."
     group.add_argument(option["flag"], *_ALIASES.get(option["flag"], []), **details)
+    if opposite_of(field):
+        text = f"Leave out what {option['flag']} does, whatever the sidecars state."
+        group.add_argument(opposite_of(field), **details | {"const": False, "help": text})
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:

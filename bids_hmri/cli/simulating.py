@@ -47,6 +47,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         choices=[*TRANSMIT_METHODS, "none", "uniform"],
         help="The transmit scan; `uniform` has neither scan nor bias. Default: TB1map.",
     )
+    add(
+        "--double-angle-tr",
+        type=number_between(0.1, 60),
+        metavar="SECONDS",
+        help="Of TB1DAM. Default: long enough for full recovery.",
+    )
     add("--transmit-per-contrast", action="store_true")
     add("--mt-field", action="store_true", help="The MT pulse has a field and a scan of its own.")
     add(
@@ -138,6 +144,12 @@ def _add_lifelike_options(parser: argparse.ArgumentParser) -> None:
         type=number_between(0, 0.95),
         metavar="R",
         help="Of neighbouring echoes' noise. Default: 0.",
+    )
+    add(
+        "--channels",
+        type=number_between(1, 128, int),
+        metavar="N",
+        help="Of a sum of squares, which raises the contrasts' noise floor. Default: 1.",
     )
     add(
         "--ghost",

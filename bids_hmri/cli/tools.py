@@ -176,7 +176,7 @@ def _remove(arguments: argparse.Namespace) -> None:
 def _spoiling(arguments: argparse.Namespace) -> None:
     from bids_hmri.numerics.physics.signal import Acquisition
     from bids_hmri.participant.fit.maps import signal_model
-    from bids_hmri.participant.fit.planning import plan_spoiling
+    from bids_hmri.participant.fit.spoiling import plan_spoiling
 
     settings = settings_from(arguments)
     pair = [
@@ -185,7 +185,8 @@ def _spoiling(arguments: argparse.Namespace) -> None:
     ]
     if pair[0].t1_weighting >= pair[1].t1_weighting:
         raise UsageError("Give the PDw first and the T1w, which has the larger angle, second.")
-    found = signal_model(settings.maps, plan_spoiling(pair, arguments.field_strength, settings)).spoiling
+    tesla = arguments.field_strength
+    found = signal_model(settings.maps, tesla, plan_spoiling(pair, tesla, settings)).spoiling
     assert found is not None
     print("# T1 = a(f) + b(f) * apparent T1; highest power of f first\n[spoiling]\nenabled = true")
     print(f"a_ms = {[round(1000 * a, 4) for a in found.a]}\nb = {[round(b, 6) for b in found.b]}")

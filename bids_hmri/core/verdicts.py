@@ -13,6 +13,7 @@ _UNUSABLE = (
     "prescan-normalisation",
     "transmit-inverted",
     "transmit-misplaced",
+    "unicort-high-field",
 )
 # These tell of something that was mended or not made, and leave the maps as good as any.
 _USABLE = (

@@ -13,6 +13,7 @@ _TURNS = {"radians": 2 * np.pi, "degrees": 360.0, "milliradians": 2000 * np.pi, 
 _LEAST_RADIANS = 0.05  # the range of an image; the phase of a head is never so even
 _MOST_RADIANS = 170.0  # even unwrapped; beyond it lie the scales that converters also call radians
 _FEWEST_WRAPS = 10
+_SAMPLES, _LEAST_EVIDENCE = 200_000, 6.0  # voxels, and standard errors, that show slices of opposite sign
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,32 @@ def read_phase(scan: Scan, units: str | float, like: PhaseScale | None = None) -
     """
     image = scan.read()
     scale = PhaseScale(2 * np.pi) if scan.is_complex else _scale_of(scan, image.data, units, like)
-    return scale.radians(image), scale
+    return _without_chopping(scale.radians(image)), scale
+
+
+def _without_chopping(phase: Volume) -> Volume:
+    """GE adds π to every second slice. Slices then oppose their neighbours, but not the next ones."""
+    for axis, size in enumerate(phase.grid.shape):
+        step = 1 + int(np.sqrt(phase.data.size / _SAMPLES))
+        lines = np.moveaxis(phase.data, axis, 0)[:, ::step, ::step]
+        values, counts = np.unique(lines, return_counts=True)
+        fill = values[counts.argmax()]  # of any mask
+        near, far = (_agreement(np.where(lines == fill, np.nan, lines), lag) for lag in (1, 2))
+        if size > 2 and far > 0 and near < -max(_LEAST_EVIDENCE, far / 2):
+            data = phase.data.copy()
+            chopped = np.moveaxis(data, axis, 0)[1::2]
+            # A mask's fill stays, but that value amid others is a phase.
+            is_masked = (chopped == fill) & (np.moveaxis(data, axis, 0)[:-1:2] == fill)
+            chopped -= np.where(is_masked, 0, np.where(chopped > 0, np.pi, -np.pi))
+            return phase.like(data)
+    return phase
+
+
+def _agreement(lines: Array, lag: int) -> float:
+    """The mean cosine between slices that lie `lag` apart, in standard errors of pure noise."""
+    steps = lines[lag:] - lines[:-lag]
+    steps = steps[np.isfinite(steps)]
+    return float(np.cos(steps).sum() / np.sqrt(max(len(steps), 1) / 2))
 
 
 def _scale_of(scan: Scan, data: Array, units: str | float, like: PhaseScale | None) -> PhaseScale:

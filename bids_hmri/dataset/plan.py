@@ -56,6 +56,11 @@ class TransmitScan:
         return (*self.images, *([self.anatomy] if self.anatomy else []))
 
     @property
+    def depends_on_r1(self) -> bool:
+        """Whether its field is solved again with the head's own R1."""
+        return False
+
+    @property
     def unwarped(self) -> bool:
         """Whether its distortion is undone with a B0 map."""
         return False
@@ -113,7 +118,8 @@ class RunPlan:
     unicort: bool = False
     spoiling: SpoilingProtocol | SpoilingCoefficients | None = None
     field_strength: float | None = None
-    fits_decay: bool = False
+    decay_fit: str = NONE  # its method
+    follows_motion: bool = False  # the receive field's change comes from the head's shading and motion
     maps: tuple[str, ...] = ()
     skipped: dict[str, str] = field(default_factory=dict)  # what will not be made, and why
     mt_transmit: TransmitScan | None = None  # where the MT pulse has a field of its own
@@ -126,6 +132,10 @@ class RunPlan:
     @property
     def acquisitions(self) -> list[Acquisition]:
         return [contrast.acquisition for contrast in self.contrasts]
+
+    @property
+    def fits_decay(self) -> bool:
+        return self.decay_fit != NONE
 
     @property
     def is_prescan_normalised(self) -> bool:
@@ -271,7 +281,8 @@ def _describe_run(run: RunPlan, job: Job, settings: Settings) -> list[str]:
         f"alignment to {run.contrasts[0].name}": settings.align.enabled and len(run.contrasts) > 1,
         f"dephasing correction ({settings.dephasing.response})": run.main_field.corrects,
         f"denoising ({settings.denoise.method})": settings.denoise.enabled,
-        f"decay fit ({settings.decay.fit})": run.fits_decay,
+        f"decay fit ({run.decay_fit})": run.fits_decay,
+        "the receive field's change by motion": run.follows_motion,
         "mean of the common echoes": "Errors" in run.skipped,
         "spoiling correction": run.spoiling is not None,
     }

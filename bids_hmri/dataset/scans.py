@@ -119,6 +119,8 @@ class Scan:
         low, high, unit = _RANGES.get(key, _ANY_NUMBER)
         if key == "FlipAngle" and self.suffix in TRANSMIT_METHODS:
             low, high = TRANSMIT_METHODS[self.suffix].plausible_angles
+        if key == TR and self.suffix in TRANSMIT_METHODS:
+            high = TRANSMIT_METHODS[self.suffix].longest_tr
         value = parse_number(raw)
         if value is None:
             raise self.fault(key, f"{shown}, which is not a plain number")

@@ -49,6 +49,7 @@ _DESCRIPTIONS = {
     "stderr": "Standard error, from the covariance of the decay fit",
     "rmse": "Root mean square of the measured minus the fitted signal",
     "valid": "Voxels of the head that have data and a physical solution",
+    "reliable": "Valid voxels in which the model holds; only they enter smoothed maps and tables",
     "brain": "Brain mask",
     "echoes": "About the echoes of all contrasts",
     "modulated": "Tissue probability times the warp's Jacobian determinant",

@@ -36,6 +36,12 @@ class NativeMaps:
     maps: Mapping[str, Map]
     desc: str = ""
     analysed: bool = True  # they are smoothed for the group level, and tabulated by region
+    doubted: Array | None = None  # where the model does not hold
+
+    @property
+    def reliable(self) -> Array:
+        """The voxels that count in smoothed maps and tables."""
+        return self.valid if self.doubted is None else self.valid & ~self.doubted
 
     def images(self, storage: Storage) -> dict[ImageKey, Array]:
         """Return the values and errors. MTR says little beside MTsat, so minimal outputs go without it."""
@@ -131,7 +137,9 @@ def _read_main_maps(member: Member, desc: str, *errors: str) -> NativeMaps:
     suffixes = [suffix for suffix in MAIN_MAPS if member.path(suffix, desc=desc).exists()]
     maps = {suffix: Map(*(read(suffix, part) for part in (desc, *errors))) for suffix in suffixes}
     provenance = _read_provenance(member.path(suffixes[0], desc=desc))
-    return NativeMaps(member.entities, provenance, region, valid.data[region.mask] > 0, maps)
+    reliable = member.path("mask", desc="reliable")
+    doubted = read_volume(reliable).data[region.mask] == 0 if reliable.exists() else None
+    return NativeMaps(member.entities, provenance, region, valid.data[region.mask] > 0, maps, doubted=doubted)
 
 
 def _read_provenance(image: Path) -> Provenance:

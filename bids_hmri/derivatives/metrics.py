@@ -40,6 +40,8 @@ class Steps(Document):
     transmit_per_contrast: bool = False
     mt_transmit: Annotated[str, Field(alias="MTPulseTransmit")] = NONE  # the suffix of that pulse's own scan
     receive_correction: str = NONE
+    receive_from_motion: bool = False  # its change is followed wherever the head has moved
+    echo_corrections: bool = False  # the faults that echoes share are removed wherever they are found
     dephasing_correction: str = NONE
     denoising: str = NONE
     decay_fit: str = NONE
@@ -158,6 +160,11 @@ class RunMetrics(Document):
     saturated_samples: Numbers = Field(default_factory=dict)
     relative_noise: Numbers = Field(default_factory=dict)  # in the air, over the first contrast's
     rejected_shares: dict[str, list[Number]] = Field(default_factory=dict)  # of the head, by echo
+    floor_channels: Numbers = Field(default_factory=dict)  # of the sum of squares whose floor was removed
+    floor_offset: Numbers = Field(default_factory=dict)  # a constant that was removed, in the images' unit
+    even_echo_gain: Numbers = Field(default_factory=dict)  # percent that was removed; the median in the head
+    echo_correlation: Numbers = Field(default_factory=dict)  # that the standard errors allow for; the median
+    receive_change: Numbers = Field(default_factory=dict)  # percent; its RMS in the brain, found from motion
     invalid_voxels: Number = None
     transmit: dict[str, TransmitSummary] = Field(default_factory=dict)
 
@@ -184,6 +191,7 @@ class Metrics(RunMetrics):
     tissue_volumes: Numbers = Field(default_factory=dict)  # ml
     brain_volume: Number = None  # ml
     intracranial_volume: Number = None  # ml
+    reliable_share: Number = None  # of the valid voxels of the brain, or of the head without an anatomy
     lesion_volume: Number = None  # ml, which are a part of WM's
     maps: dict[str, Annotated[dict[str, MapSummary], _OR_EMPTY]] = Field(default_factory=dict)
     pd_variation: Annotated[Number, Field(alias="PDVariationWM")] = None  # SD over mean, percent
@@ -191,6 +199,10 @@ class Metrics(RunMetrics):
     protocol: dict[str, ContrastProtocol] | None = None  # empty for a session with field maps alone
     settings: dict[str, Any] = Field(default_factory=dict)  # by dotted key
     methods: Methods | None = None
+
+    @property
+    def each_run(self) -> list[RunMetrics]:
+        return [*self.runs.values()] or [self]
 
     @property
     def has_grey_nuclei(self) -> bool:

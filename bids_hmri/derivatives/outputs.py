@@ -48,6 +48,7 @@ _VARIANTS = {
     "smoothGM": "smoothed within grey matter, NaN where undefined",
     "smoothWM": "smoothed within white matter, NaN where undefined",
     "valid": "voxels with data and a physical solution",
+    "reliable": "valid voxels in which the model holds",
     "brain": "brain",
     "total": "as measured, in the first contrast whose phase was used",
     "local": "of the sources in the brain alone, averaged over the contrasts",

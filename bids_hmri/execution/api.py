@@ -8,20 +8,23 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from bids_hmri.core.arrays import Array
+from bids_hmri.core.arrays import Array, Grid, Region
 from bids_hmri.core.errors import BadDataError, UsageError
 from bids_hmri.core.parallel import use_threads
 from bids_hmri.execution.levels import run_level
 from bids_hmri.execution.resources import available_cpus
 from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES_FOR_ROBUST
+from bids_hmri.numerics.physics.decay import DecayFit
 from bids_hmri.numerics.physics.maps import compute_maps, has_decay
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.participant.align import Echoes
-from bids_hmri.participant.fit.decay import choose_signals, fit_echoes, uniform_noise, weigh_echoes
+from bids_hmri.participant.fit.decay import choose_signals, fit_trains, uniform_noise
+from bids_hmri.participant.fit.echoes import even_out
 from bids_hmri.participant.fit.maps import MapSet, signal_model
-from bids_hmri.participant.fit.planning import plan_spoiling
+from bids_hmri.participant.fit.planning import choose_fit
+from bids_hmri.participant.fit.spoiling import lacking_facts, plan_spoiling
 from bids_hmri.settings.request import Request
-from bids_hmri.settings.schema import Settings
+from bids_hmri.settings.schema import DecaySettings, Settings
 
 
 @dataclass(frozen=True)
@@ -117,29 +120,37 @@ def _fit(
         raise BadDataError("Give at most one MT-weighted contrast, and no contrast twice.")
     decay = None
     if has_decay(acquisitions, settings.decay.min_echoes):
-        noise = uniform_noise(echoes, acquisitions) if settings.decay.fit == "rician" else None
-        if settings.decay.fit == "robust":
-            if (
-                len(shape) not in (2, 3)
-                or max(len(a.echo_times) for a in acquisitions) < FEWEST_ECHOES_FOR_ROBUST
-            ):
-                raise BadDataError(
-                    f"The robust fit compares neighbours, and needs {FEWEST_ECHOES_FOR_ROBUST} echoes as 2D "
-                    "or 3D images. Use wls."
-                )
-            echoes = weigh_echoes(echoes, acquisitions, settings.decay, np.ones((*shape, 1)[:3], bool))
-        decay = fit_echoes(echoes, acquisitions, settings.decay, noise)
+        decay = _fit_decay(list(echoes), acquisitions, shape, settings.decay)
     signals = choose_signals(echoes, acquisitions, decay, settings.decay)
-    corrected = settings.spoiling.enabled and plain
-    model = signal_model(
-        settings.maps, plan_spoiling([plain[0], plain[-1]], None, settings) if corrected else None
-    )
+    given = settings.spoiling
+    is_stated = len(plain) == 2 and (given.b or (given.t2_ms and not lacking_facts(given)))
+    is_spoilt = plain and (is_stated if given.enabled is None else given.enabled)
+    spoiling = plan_spoiling([plain[0], plain[-1]], None, settings) if is_spoilt else None
+    model = signal_model(settings.maps, None, spoiling)
     result = MapSet.of(compute_maps(signals, acquisitions, [transmit], model), settings.maps)
     if not result.maps:
         raise BadDataError(
             f"No map can be made: give two flip angles, or at least {settings.decay.min_echoes} echoes."
         )
     return result
+
+
+def _fit_decay(
+    echoes: list[Echoes], acquisitions: Sequence[Acquisition], shape: tuple[int, ...], settings: DecaySettings
+) -> DecayFit:
+    """Only 2D and 3D images have neighbours to compare."""
+    region = Region.whole(Grid((*shape, 1)[:3], np.eye(4))) if len(shape) in (2, 3) and all(shape) else None
+    is_long = max(len(a.echo_times) for a in acquisitions) >= FEWEST_ECHOES_FOR_ROBUST
+    if settings.fit == "robust" and not (region and is_long):
+        raise BadDataError(
+            f"The robust fit compares neighbours, and needs {FEWEST_ECHOES_FOR_ROBUST} echoes as 2D or 3D "
+            "images. Use wls."
+        )
+    settings = settings.with_fit(choose_fit(settings, bool(region and is_long)))
+    if region and settings.corrects_echoes:
+        even_out(echoes, acquisitions, region)
+    noise = uniform_noise(echoes, acquisitions) if settings.fit == "rician" else None
+    return fit_trains(echoes, acquisitions, settings, region, noise).reported
 
 
 def _as_array(source: Any, images: list[Any]) -> Array:

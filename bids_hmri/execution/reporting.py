@@ -39,11 +39,13 @@ from bids_hmri.settings.request import Request
 
 # The modules and packages whose checks stand under each heading of the troubleshooting page.
 _TOPICS = {
-    "The dataset and its sidecars": "dataset participant.planning participant.fit.planning",
-    "Intensity scales": "participant.read participant.combine",
+    "The dataset and its sidecars": "dataset participant.planning participant.fit.planning "
+    "participant.fit.spoiling",
+    "Intensity scales": "participant.read participant.fit.echoes participant.combine",
     "Alignment": "participant.align",
-    "Transmit and receive fields": "participant.transmit participant.receive participant.calibrate",
-    "The fit and the maps": "participant.fit.maps participant.measure",
+    "Transmit and receive fields": "participant.transmit participant.receive participant.fit.recovery "
+    "participant.fit.feedback",
+    "The fit and the maps": "participant.fit.maps participant.reliability participant.measure",
     "Phase and dephasing": "participant.main_field",
     "Maps that are made on request": "participant.optional",
     "Anatomy and template space": "participant.segment participant.normalise participant.regions",

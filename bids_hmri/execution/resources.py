@@ -130,7 +130,7 @@ def memory_needed(job: Job, settings: Settings, head: float = LARGEST_HEAD) -> f
     denoising = {"mppca": (10, 32), "spatial": (0, 5)}[settings.denoise.method][has_phase]
     options = (
         settings.denoise.enabled * (55 + denoising * echoes)
-        + (settings.decay.fit == "robust") * 3 * echoes
+        + (run.decay_fit == "robust") * (5 + 2 * settings.denoise.enabled) * echoes
         + run.main_field.corrects * (20 + 3 * echoes)
     )
     by_voxel = 25 if options or has_phase else 5

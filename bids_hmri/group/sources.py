@@ -22,6 +22,7 @@ from bids_hmri.numerics.stats.chunks import CohortValues, Held, with_common_gaps
 from bids_hmri.settings.group import JOINT, VOLUME, GroupSettings
 
 REGIONS = "regions"  # stands for the tissue where an atlas's regions take the place of voxels
+_LEAST_RELIABLE = 0.5  # of a region; the mean of a smaller part is not comparable with other people's
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,10 @@ class RegionalTables:
                     "participants with the same atlas."
                 )
         columns = {name.removesuffix("_mean"): name for name in table.columns if name.endswith("_mean")}
-        columns |= {VOLUME: "volume_ml"} if "volume_ml" in table.columns else {}
-        return pd.DataFrame({suffix: numbers(column) for suffix, column in columns.items()}, indices)
+        values = pd.DataFrame({suffix: numbers(column) for suffix, column in columns.items()}, indices)
+        if "reliable_share" in table.columns:
+            values.loc[numbers("reliable_share") < _LEAST_RELIABLE] = np.nan
+        return values.assign(**{VOLUME: numbers("volume_ml")}) if "volume_ml" in table.columns else values
 
     def maps_of(self, member: Member) -> list[str]:
         return list(self._tables.get(member.prefix, ()))

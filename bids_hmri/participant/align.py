@@ -101,6 +101,12 @@ class Echoes:
     trust: Array | None = None  # each sample's weight in the robust fit
     kept: Array | None = None  # the share that dephasing left of each sample, which it has been divided by
 
+    def select(self, voxels: Array) -> "Echoes":
+        """Return what a fit needs of a (voxels,) mask."""
+        field = self.sensitivity[voxels] if isinstance(self.sensitivity, np.ndarray) else self.sensitivity
+        kept = None if self.kept is None else self.kept[:, voxels]
+        return Echoes(self.magnitude[:, voxels], sensitivity=field, kept=kept)
+
     def divided_by(self, divisor: Array) -> "Echoes":
         """Return the echoes with all their signals over a (voxels,) or (echoes, voxels) `divisor`."""
         return replace(

@@ -1,53 +1,83 @@
 """The corrections that rest on tissue maps: UNICORT, the remaining receive bias, and the scale of PD."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import Region
-from bids_hmri.core.findings import Messages, check
+from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.names import MT_PULSE
 from bids_hmri.derivatives.metrics import NONE, Metrics, TransmitSummary
 from bids_hmri.numerics.anatomy.bias import tissue_bias
 from bids_hmri.numerics.anatomy.unmixing import without_lesions
-from bids_hmri.numerics.physics.transmit import unicort
-from bids_hmri.numerics.spatial.resampling import sample
+from bids_hmri.numerics.physics.maps import Map
+from bids_hmri.numerics.physics.unicort import UNICORT_MAPS, slab_profile, unicort
+from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant.fit import maps as fit
+from bids_hmri.participant.fit.feedback import follow_motion, review_motion
 from bids_hmri.participant.fit.maps import MapSet, RunResult
+from bids_hmri.participant.reliability import find_doubted
 from bids_hmri.participant.segment.tissues import Anatomy
 from bids_hmri.participant.transmit.field import TransmitField
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import AnatomySettings, Settings
 
 _RECEIVE_WAVELENGTH = 60.0  # mm
-WEAK_EXCITATION, MOST_WEAK_SHARE = 0.7, 0.01
 
 
 def calibrate(run: RunResult, anatomy: Anatomy | None, work: Workspace) -> RunResult:
     """Apply to a run the corrections that need its `anatomy`, and write what has waited for them."""
     with work.journal.stage("calibration"):
+        excited = _excited(run, anatomy)
         if run.plan.unicort and anatomy:
-            run = _with_unicort(run, anatomy, work.settings)
-            work.journal.warn(weak_excitation(run, anatomy))
+            run = _with_unicort(run, anatomy, excited, work.settings)
         if run.plan.unicort:
+            review_motion(run.aligned, run.fields.receive, work)
             run = fit.write_run(run, work)
+        run = replace(run, maps=replace(run.maps, doubted=find_doubted(run, anatomy, excited, work)))
         if anatomy and "M0map" in run.maps.maps:
             run = _with_proton_density(run, anatomy, work.settings.anatomy)
     fit.write_own_maps(run, [suffix for suffix in run.maps.maps if suffix in fit.AMPLITUDES], work)
     return run
 
 
-def _with_unicort(run: RunResult, anatomy: Anatomy, settings: Settings) -> RunResult:
+def _excited(run: RunResult, anatomy: Anatomy | None) -> Array:
+    """The share of the flip angle that the edges of the slab leave. No transmit scan sees them."""
+    if anatomy is None or "R1map" not in run.maps.maps:
+        return np.ones((1, 1, 1), np.float32)
+    region = run.reference.region
+    return slab_profile(region.volume(run.maps.maps["R1map"].value), region.volume(anatomy.white).data)
+
+
+def _with_unicort(run: RunResult, anatomy: Anatomy, excited: Array, settings: Settings) -> RunResult:
     """The run with a transmit field from the bias of its R1, and with the maps that this corrects."""
-    region, before = run.reference.region, run.maps
-    apparent_r1 = region.volume(before.maps["R1map"].value)
-    brain = Region(region.grid, anatomy.brain)
-    field = unicort(apparent_r1, without_lesions(anatomy.tissues, anatomy.lesions).data, brain)
-    transmit = {run.plan.contrasts[0].name: TransmitField(field, field, TransmitSummary(method="UNICORT"))}
+    region, name = run.reference.region, run.plan.contrasts[0].name
+    tissues = without_lesions(anatomy.tissues, anatomy.lesions).data[:2]
+
+    def fields_of(maps: Mapping[str, Map]) -> dict[str, TransmitField]:
+        images = {suffix: region.volume(maps[suffix].value) for suffix in UNICORT_MAPS if suffix in maps}
+        coil = unicort(images, tissues, excited)
+        if excited.size == 1:
+            return {name: TransmitField(coil, coil, TransmitSummary(method="UNICORT"))}
+        fields = {
+            name: Volume(resample(coil, region.grid).data * excited, region.grid.affine),
+            MT_PULSE: coil,
+        }
+        return {n: TransmitField(f, f, TransmitSummary(method="UNICORT")) for n, f in fields.items()}
+
+    before, transmit = run.maps, fields_of(run.maps.maps)
+    if run.fields.receive.changes:  # its first estimate took the transmit field for shading
+        fields, fitted = follow_motion(
+            run.aligned, replace(run.fields, transmit=transmit), run.fitted, run.model
+        )
+        run = replace(run, fields=fields, fitted=fitted)
+        uncorrected = fit.compute_with({}, fitted.signals, run.aligned, run.model)
+        before = replace(MapSet.of(uncorrected, settings.maps, before.valid), steps=before.steps)
+        transmit = fields_of(before.maps)
     corrects = {
         "R1map": True,
         "M0map": settings.transmit.unicort_pd,
-        "MTsat": settings.transmit.unicort_mtsat,
+        "MTsat": settings.transmit.unicort_mtsat and "MTsat" in before.maps,
     }
     maps = fit.compute_with(transmit, run.fitted.signals, run.aligned, run.model)
     for suffix in maps:
@@ -55,8 +85,9 @@ def _with_unicort(run: RunResult, anatomy: Anatomy, settings: Settings) -> RunRe
             maps[suffix] = before.maps[suffix].apply(np.copy)
     names = " and ".join(suffix.removesuffix("map") for suffix, chosen in corrects.items() if chosen)
     steps = before.steps.updated(transmit_correction=f"UNICORT, for {names}")
+    steps = steps.updated(mtsat_model=fit.name_mtsat_model(run.model)) if corrects["MTsat"] else steps
     corrected = replace(MapSet.of(maps, settings.maps, before.valid), steps=steps)
-    return replace(run, maps=corrected, fields=replace(run.fields, transmit=transmit))
+    return replace(run, maps=corrected, fields=replace(run.fields, transmit={name: transmit[name]}))
 
 
 def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: AnatomySettings) -> RunResult:
@@ -64,12 +95,11 @@ def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: AnatomySett
     region, amplitude = run.reference.region, run.maps.maps["M0map"]
     factor = np.ones_like(amplitude.value)
     if settings.remove_bias:
-        bias = tissue_bias(
-            region.volume(amplitude.value), anatomy.tissues.data, _RECEIVE_WAVELENGTH, anatomy.lesions
-        )
+        known = region.volume(amplitude.value * run.maps.reliable)
+        bias = tissue_bias(known, anatomy.tissues.data, _RECEIVE_WAVELENGTH, anatomy.lesions)
         factor /= sample(bias, region)
     if settings.calibrate:
-        white = anatomy.white & run.maps.valid
+        white = anatomy.white & run.maps.reliable
         factor *= settings.white_matter_pd / np.mean(amplitude.value[white] * factor[white], dtype=float)
     names = {"M0map": "PDmap"} if settings.calibrate else {}
     scaled = run.maps.maps | {"M0map": amplitude.scaled(factor)}
@@ -78,25 +108,7 @@ def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: AnatomySett
         receive_bias_removal=settings.remove_bias,
         pd_calibration=f"white matter = {settings.white_matter_pd:g}%" if settings.calibrate else NONE,
     )
-    return replace(run, maps=MapSet(maps, run.maps.valid, steps))
-
-
-@check(
-    "weak-excitation",
-    limit=f"The transmit field that UNICORT estimates from R1 is under {WEAK_EXCITATION:.0%} in over "
-    f"{MOST_WEAK_SHARE:.0%} of the brain.",
-    reason="MTsat is too high in those places, and R1 is uncertain. A transmit field at 3 T stays above "
-    "this limit, but the flip angle falls below it at the edges of a scanned slab.",
-    remedy="See the transmit field in the report, and leave those regions out.",
-)
-def weak_excitation(run: RunResult, anatomy: Anatomy) -> Messages:
-    region, (transmit,) = run.reference.region, run.fields.transmit.values()
-    share = np.mean(sample(transmit.field, region)[anatomy.brain[region.mask]] < WEAK_EXCITATION)
-    if share > MOST_WEAK_SHARE:
-        yield (
-            f"In {share:.0%} of the brain the flip angle appears to be under {WEAK_EXCITATION:.0%} of its "
-            "mean, as at the edge of a slab. MTsat is too high there, and R1 rests on UNICORT alone."
-        )
+    return replace(run, maps=replace(run.maps, maps=maps, steps=steps))
 
 
 def describe(metrics: Metrics) -> Iterator[str]:

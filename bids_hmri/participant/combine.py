@@ -113,9 +113,11 @@ def combine_runs(runs: Sequence[RunResult], twins: Sequence[Twins], settings: Se
             source = next(key for key in (name, "MTsat", "R2starmap") if key in weights)
             combined[name] = combine(repeats, weights[source], scans)
 
+    doubted = np.asarray(np.any([run.maps.valid & ~run.maps.reliable for run in runs], axis=0))
+
     def finished(maps: dict[str, Map], method: str) -> MapSet:
         steps = first.steps.updated(repeats=f"{method} of {len(runs)} runs")
-        return replace(MapSet.of(maps, settings.maps, np.asarray(valid.any(0))), steps=steps)
+        return replace(MapSet.of(maps, settings.maps, np.asarray(valid.any(0))), steps=steps, doubted=doubted)
 
     mean = finished(means, "arithmetic mean")
     if not robust:

@@ -64,7 +64,7 @@ def measure(
         if len(runs) > 1:
             work.record(**_of_repeats(runs, by_run, final, anatomy))
         if anatomy and "PDmap" in maps.maps:
-            density = maps.maps["PDmap"].value[anatomy.white & maps.valid]
+            density = maps.maps["PDmap"].value[anatomy.white & maps.reliable]
             work.record(pd_variation=100 * float(density.std(dtype=float) / density.mean(dtype=float)))
         preview_maps(own[0], reference.slicer, work.previews)
         preview_decay(
@@ -111,6 +111,15 @@ def _measure_run(run: RunResult, anatomy: Anatomy | None, white: Volume | None) 
         invalid_voxels=int((~run.maps.valid).sum()),
         transmit=transmit,
     )
+    floors = run.fitted.mended.floors
+    corrections = {
+        "floor_channels": {name: floor.channels for name, floor in floors.items() if not floor.offset},
+        "floor_offset": {name: floor.offset for name, floor in floors.items() if floor.offset},
+        "even_echo_gain": run.fitted.mended.gains,
+        "echo_correlation": run.fitted.correlations,
+        "receive_change": run.fields.receive.changes,
+    }
+    metrics = metrics.updated(**{key: sizes for key, sizes in corrections.items() if sizes})
     if run.fitted.rejection:
         metrics = metrics.updated(rejected_shares=run.fitted.rejection.shares)
     return RunMeasures(run.plan.prefix, metrics, {name: excess for name, (_, excess) in spreads.items()})
@@ -156,7 +165,10 @@ def _summarise(
     classes = {"Head": native.valid[sampled]}
     if anatomy is not None:
         shares = anatomy.probabilities[:, sampled] * (anatomy.lesions[native.region.mask][sampled] < 0.1)
-        classes = {name: (share > 0.9) & classes["Head"] for name, share in zip(TISSUES, shares, strict=True)}
+        classes = {
+            name: (share > 0.9) & native.reliable[sampled]
+            for name, share in zip(TISSUES, shares, strict=True)
+        }
     for suffix, whole in native.maps.items():
         m = whole.apply(lambda values: values[sampled])
         summaries = {}

@@ -16,9 +16,10 @@ from bids_hmri.derivatives.metrics import NONE, Methods, Metrics, Steps
 from bids_hmri.derivatives.outputs import Outputs, Storage
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.store import metrics_path
-from bids_hmri.participant import align, calibrate, combine, face, measure, read, regions
+from bids_hmri.participant import align, calibrate, combine, face, measure, read, regions, reliability
 from bids_hmri.participant.align import AlignedRun, Echoes
-from bids_hmri.participant.fit import decay, denoise, maps
+from bids_hmri.participant.fit import decay, denoise, feedback, maps
+from bids_hmri.participant.fit import echoes as mending
 from bids_hmri.participant.fit.decay import Fitted
 from bids_hmri.participant.fit.maps import Fields, RunResult
 from bids_hmri.participant.longitudinal import sessions
@@ -83,7 +84,7 @@ def run_job(work: Workspace) -> None:
 def _map_head(work: Workspace) -> _Head:
     runs: list[RunResult] = []
     for plan in work.job.runs:
-        runs.append(maps.estimate_run(*_fit_run(plan, runs, work), work))
+        runs.append(_map_run(plan, runs, work))
     reference, twins = runs[0].reference, combine.find_twins(runs)
     found = tissues.segment_job(runs, twins, work)
     anatomy = found.anatomy
@@ -91,7 +92,9 @@ def _map_head(work: Workspace) -> _Head:
     for n in range(len(runs)):  # each gives way to its successor
         runs[n] = calibrate.calibrate(runs[n], anatomy, work)
     final = combine.combine_job(runs, twins, work)
+    reliability.write_reliable(final.maps, anatomy, reference, work)
     optional = make_optional_maps(Ingredients(runs, final.maps, anatomy), work)
+    optional = [replace(maps, doubted=final.maps.doubted) for maps in optional]
     runs = [replace(run, fields=replace(run.fields, phases=())) for run in runs]
     native = [*combine.gather_maps(runs, final, work), *optional]
     warps = tissues.find_warps(found, work)
@@ -105,17 +108,28 @@ def _map_head(work: Workspace) -> _Head:
     return _Head(reference, native, weights, warps, structures)
 
 
+def _map_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> RunResult:
+    aligned, fields, fitted = _fit_run(plan, done, work)
+    fields, fitted = feedback.refine_fields(aligned, fields, fitted, work)
+    return maps.estimate_run(aligned, fields, fitted, work)
+
+
 def _fit_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> tuple[AlignedRun, Fields, Fitted]:
     """The echoes, which are the largest arrays of a job, live only here."""
     aligned, echoes, phases = _align_run(plan, done[0].reference if done else None, work)
     fields = _estimate_fields(aligned, work)
+    mended = mending.mend_echoes(echoes, aligned, work)
     receive.correct_receive(echoes, aligned, fields.receive)
     earlier = done[0].fields.dephasing if done else None
     dephased = dephasing.treat_dephasing(echoes, aligned, phases, earlier, work)
     fitted = decay.fit_run(echoes, aligned, work)
     fitted = denoise.denoise(fitted, aligned, work)
     kept = phases if work.job.megahertz else ()
-    return aligned, replace(fields, dephasing=dephased, phases=kept), fitted.without_echoes()
+    return (
+        aligned,
+        replace(fields, dephasing=dephased, phases=kept),
+        replace(fitted.without_echoes(), mended=mended),
+    )
 
 
 def _align_run(
@@ -166,8 +180,18 @@ def with_methods(metrics: Metrics) -> Metrics:
     """Return a job's metrics with the methods text of the steps that really ran."""
     # MP-PCA denoises the echoes, and shrinkage what was fitted to them.
     fit = (denoise, decay) if metrics.steps.denoising.endswith("MP-PCA") else (decay, denoise)
-    of_each_run = (align, transmit, receive, dephasing, *fit, maps)
-    steps = (*of_each_run, combine, *optional_steps().values(), tissues, calibrate, face, sessions, spaces)
+    of_each_run = (align, transmit, mending, receive, dephasing, *fit, feedback, maps)
+    steps = (
+        *of_each_run,
+        combine,
+        *optional_steps().values(),
+        tissues,
+        reliability,
+        calibrate,
+        face,
+        sessions,
+        spaces,
+    )
     sentences, papers = [], dict(PAPERS)
     for step in steps:
         sentences += step.describe(metrics)

@@ -19,9 +19,15 @@ from bids_hmri.dataset.scans import WEIGHTED, raise_faults
 from bids_hmri.dataset.supplied import find_supplied
 from bids_hmri.dataset.validation import require_folders
 from bids_hmri.participant.fit import planning as fit
+from bids_hmri.participant.fit.spoiling import choose_spoiling
 from bids_hmri.participant.main_field.planning import plan_main_field
 from bids_hmri.participant.optional import requested_steps
-from bids_hmri.participant.receive.planning import check_receive_names, plan_receive, plan_receive_alone
+from bids_hmri.participant.receive.planning import (
+    check_receive_names,
+    follows_motion,
+    plan_receive,
+    plan_receive_alone,
+)
 from bids_hmri.participant.transmit import planning as transmit
 from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings
@@ -102,9 +108,8 @@ def _plan_run(owner: ContrastSet, survey: Survey) -> RunPlan:
         with journal.collecting():
             run = transmit.plan_transmit(run, owner, survey)
         with journal.collecting():
-            if settings.spoiling.enabled:
-                spoiling = fit.plan_spoiling(run.acquisitions[:2], run.field_strength, settings, first)
-                run = replace(run, spoiling=spoiling)
+            run = replace(run, spoiling=choose_spoiling(run, settings, journal))
+        run = replace(run, follows_motion=follows_motion(run, settings))
     with journal.collecting():
         run = replace(run, contrasts=fit.keep_useful_phases(run, settings, journal))
     with journal.collecting():
@@ -116,7 +121,7 @@ def _reviewed(run: RunPlan, settings: Settings, journal: Journal) -> RunPlan:
     with journal.collecting():
         run = reconcile(run, settings, journal)
         journal.note(*fit.note_assumptions(run, settings))
-        journal.warn(transmit.no_transmit_field(run, settings))
+        journal.warn(transmit.no_transmit_field(run, settings) + transmit.unicort_high_field(run, settings))
         journal.warn(fit.review_plan(run, settings) + review_sidecars(run))
     return run
 

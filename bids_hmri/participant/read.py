@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Region, Volume, translation
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, translation
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import STOPS, Checklist, Messages, check
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.plan import EchoTrain
 from bids_hmri.dataset.scans import Scan
+from bids_hmri.numerics.noise.floor import NoiseFloor, measure_floor
 from bids_hmri.numerics.physics import levels
 from bids_hmri.numerics.physics.levels import Ratio, looks_like_phase, offsets_from_line
 from bids_hmri.numerics.spatial.masks import head_mask, object_scale
@@ -19,6 +20,7 @@ from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import ScanSettings, Settings
 
 _CUBE = 6  # voxels along the edge of a cube of air
+_SUMMED = 4  # the first echoes, whose sum is registered
 _SAMPLES = 400_000  # voxels of an echo that are enough for its levels
 
 MOST_NOISE_CHANGE = 0.04
@@ -47,6 +49,7 @@ class Intensities:
     air: Volume | None = None  # the typical echo's level in cubes of air, and NaN in other cubes
     echo_noise: tuple[Ratio | None, ...] = ()  # over that level
     residuals: Array | None = None  # of the log signal; medians over the head
+    floor: NoiseFloor | None = None  # None where no air shows it
     left_out: dict[int, float] = field(default_factory=dict)  # the gains of echoes, by index
 
 
@@ -102,20 +105,18 @@ def _read_contrast(contrast: EchoTrain, reference: Reference | None, settings: S
             raise BadDataError(f"{scan.relative} holds no positive value. Convert it again, or remove it.")
         shows_phase(scan, echo.data)
     total = np.zeros_like(echoes[0].data, np.float32)
-    for echo, cut in zip(echoes[:4], saturation, strict=False):
+    for echo, cut in zip(echoes[:_SUMMED], saturation, strict=False):
         total += np.where(np.isnan(echo.data), np.float32(cut.ceiling), echo.data) if cut.count else echo.data
     total[~((total > 0) & (total < np.inf))] = 0
     summary = echoes[0].like(total)
-    reference = reference or _make_reference(contrast, summary, settings)
+    reference = reference or _make_reference(contrast, summary, echoes[:_SUMMED], settings)
     return ContrastImages(contrast, echoes, summary, Intensities(contrast, saturation), reference)
 
 
 def _screened(images: ContrastImages) -> ContrastImages:
     """The images with their levels measured, and without the echoes that lie on another scale."""
     contrast, grid, reference = images.contrast, images.summary.grid, images.reference
-    steps = np.clip(
-        round((np.prod(grid.shape) / _SAMPLES) ** (1 / 3)), 1, np.maximum(np.array(grid.shape) // 8, 1)
-    )
+    steps = _sampling(grid)
     picked = images.every(steps).as_float()
     if grid.matches(reference.outline.grid):
         inside = reference.outline.every(steps).data
@@ -131,9 +132,16 @@ def _screened(images: ContrastImages) -> ContrastImages:
             residuals=levels.median_residuals(signal, contrast.acquisition.echo_times),
             echo_noise=tuple(levels.noise_ratio(echo.ravel(), found.air.data.ravel()) for echo in air.data),
         )
-    found = replace(found, left_out=_odd_echoes(found))
+    left_out = _odd_echoes(found)
+    floor = measure_floor(np.delete(picked.data, list(left_out), 0), inside)
+    found = replace(found, left_out=left_out, floor=floor)
     echoes = tuple(echo for index, echo in enumerate(images.echoes) if index not in found.left_out)
     return replace(images, contrast=contrast.without_echoes(found.left_out), echoes=echoes, intensities=found)
+
+
+def _sampling(grid: Grid) -> Array:
+    step = round((np.prod(grid.shape) / _SAMPLES) ** (1 / 3))
+    return np.clip(step, 1, np.maximum(np.array(grid.shape) // 8, 1))
 
 
 def _air_levels(echoes: Volume, inside: Array) -> Volume:
@@ -157,8 +165,19 @@ def _air_levels(echoes: Volume, inside: Array) -> Volume:
     return Volume(np.where(is_air, means, np.nan), affine)
 
 
-def _make_reference(contrast: EchoTrain, image: Volume, settings: Settings) -> Reference:
-    first, outline = contrast.echoes[0], image.like(head_mask(image))
+def _outline(image: Volume, echoes: Sequence[Volume]) -> Volume:
+    """Of the `image` that sums the `echoes`. A high floor is so even that it would pass for tissue."""
+    floor = measure_floor(np.array([echo.every(_sampling(image.grid)).data for echo in echoes]))
+    if floor and floor.is_raised:
+        lowered = np.sum([floor.removed_from(echo.data) for echo in echoes], axis=0)
+        image = image.like(np.where(np.isnan(lowered), image.data, lowered))
+    return image.like(head_mask(image))
+
+
+def _make_reference(
+    contrast: EchoTrain, image: Volume, echoes: Sequence[Volume], settings: Settings
+) -> Reference:
+    first, outline = contrast.echoes[0], _outline(image, echoes)
     mask = outline.data if settings.maps.mask_air else np.ones(image.grid.shape, bool)
     if not mask.any():
         raise BadDataError(

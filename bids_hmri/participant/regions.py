@@ -1,7 +1,7 @@
 """The built-in regions of a head, and the regional tables, which are measured on the native maps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -103,13 +103,13 @@ def tabulate(
     with work.journal.stage("regions"):
         if anatomy is not None:
             healthy = anatomy.lesions[reference.region.mask] < 0.5
-            values = [replace(maps, valid=maps.valid & healthy) for maps in native]
             _write_table(
                 "tissue",
                 template.tissue_labels(anatomy.probabilities),
                 dict(enumerate(TISSUES, 1)),
-                values,
+                native,
                 outputs,
+                counted=healthy,
             )
         for name, atlas in work.job.supplied.atlases.items():
             if atlas.space is None or (atlas.space in warps and is_normalised(warps[atlas.space])):
@@ -171,9 +171,17 @@ def _write_table(
     native: Sequence[NativeMaps],
     outputs: Outputs,
     weights: Array | None = None,
+    counted: Array | bool = True,
 ) -> None:
+    """Only the `counted` voxels give values, and all give the volume."""
     voxel_ml = native[0].region.grid.voxel_volume / 1000
-    maps = {suffix: (m, each.valid) for each in native if each.analysed for suffix, m in each.maps.items()}
+    maps = {
+        suffix: (m, each.reliable & counted)
+        for each in native
+        if each.analysed
+        for suffix, m in each.maps.items()
+    }
+    reliable = native[0].reliable
     labelled = np.flatnonzero(labels)
     labelled = labelled[np.argsort(labels[labelled], kind="stable")]
     ordered = labels[labelled].astype(np.int64)
@@ -181,6 +189,7 @@ def _write_table(
     def row_of(index: int) -> dict[str, Any]:
         members = labelled[slice(*np.searchsorted(ordered, [index, index + 1]))]
         row = {"index": index, "name": names[index], "volume_ml": len(members) * voxel_ml}
+        row["reliable_share"] = float(reliable[members].mean()) if len(members) else np.nan
         for suffix, (m, valid) in maps.items():
             inside = members[valid[members]]
             if weights is None:

@@ -102,6 +102,7 @@ def _job(member: Member, size: int) -> dict[str, Any]:
         "scales": {suffix: figures.scale(suffix) for suffix in figures.explored},
         "published": figures.is_at_3_tesla,
         "has_decay": bool(figures.names("decay")),
+        "doubted": figures.doubted(),
         "rejected": figures.each("rejected", "Rejected {}", Scale(0, 6, "cividis", "echoes")),
         "weights": figures.each("weight", "Weight of {}", Scale(0, 1, "cividis", "weight")),
     }
@@ -130,6 +131,14 @@ class _Figures:
         return three_planes(
             title, planes, self.previews.arrays[f"{name}/spacing"], scale, size=self.size, **layers
         )
+
+    def doubted(self) -> list[Slices]:
+        """The sharpest map, with an outline around what is not reliable."""
+        if not (self.names("reliable") and self.explored):
+            return []
+        suffix, outline = self.explored[0], Outline("not reliable", self.planes("reliable/doubted"), YELLOW)
+        title = f"What is left out, on {TITLES[suffix]}"
+        return [self.draw(title, f"map/{suffix}", Scale(0, self.scale(suffix).high), outlines=[outline])]
 
     def each(self, kind: str, title: str, scale: Scale) -> list[Slices]:
         return [self.draw(title.format(name), f"{kind}/{name}", scale) for name in self.names(kind)]

@@ -31,6 +31,12 @@ def option_of(field: FieldInfo) -> dict:
     return field.json_schema_extra
 
 
+def opposite_of(field: FieldInfo) -> str:
+    """Return the flag that switches off a setting which is neither on nor off by default, if it is one."""
+    flag = option_of(field)["flag"]
+    return f"--no-{flag.removeprefix('--')}" if flag and field.annotation == bool | None else ""
+
+
 def reference_page() -> str:
     """Return the manual's page of all settings, as Markdown."""
     lines, current = [_INTRODUCTION.rstrip()], ""
@@ -41,9 +47,8 @@ def reference_page() -> str:
             lines += ["", f"## [{section}]", "", str(Settings.model_fields[section].annotation.__doc__), ""]
             lines += ["| Key | Option | Default | Meaning |", "|---|---|---|---|"]
         flag, choices = option_of(field)["flag"], choices_of(field)
+        flags = ", ".join(f"`{each}`" for each in (flag, opposite_of(field)) if each)
         default = "unset" if field.default in (None, ()) else f"`{json.dumps(field.default)}`"
         allowed = f" One of {', '.join(f'`{c}`' for c in choices)}." if len(choices) > 1 else ""
-        lines.append(
-            f"| `{name}` | {f'`{flag}`' if flag else ''} | {default} | {field.description}{allowed} |"
-        )
+        lines.append(f"| `{name}` | {flags} | {default} | {field.description}{allowed} |")
     return "\n".join(lines) + "\n"

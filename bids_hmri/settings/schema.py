@@ -104,12 +104,19 @@ class DenoiseSettings(Section):
 class DecaySettings(Section):
     """The fit of the signal's decay over the echoes. It gives R2* and the intercepts (signals at TE = 0)."""
 
-    fit: Literal["ols", "wls", "nlls", "rician", "robust"] = setting(
-        "wls",
-        "How the decay is fitted. `ols` and `wls` are ordinary and weighted least squares on the signal's "
-        "logarithm, `nlls` fits the signal itself, `rician` allows for noise raising weak signals, and "
-        "`robust` gives corrupted echoes less weight.",
+    fit: Literal["auto", "ols", "wls", "nlls", "rician", "robust"] = setting(
+        "auto",
+        "How the decay is fitted. `auto` is `robust` with four or more echoes, and `wls` with fewer. `ols` "
+        "and `wls` are ordinary and weighted least squares on the signal's logarithm, `nlls` fits the signal "
+        "itself, `rician` allows for noise raising weak signals, and `robust` is `wls` with less weight for "
+        "corrupted echoes.",
         "--decay-fit",
+    )
+    correct_echoes: bool | None = setting(
+        None,
+        "Measure and allow for the faults that echoes share: a noise floor, a gain between odd and even "
+        "echoes, and shared noise. Unset: on with `auto` and `robust`, and off with the other fits, which "
+        "then take the echoes as they are.",
     )
     wls_passes: Count = setting(
         1, "How many times `wls` and `robust` update the echoes' weights and fit again.", ge=1, le=20
@@ -120,6 +127,14 @@ class DecaySettings(Section):
         "Compute the maps from the signal at TE = 0 (`intercept`), or from the mean over the echo times "
         "that all contrasts share (`average`).",
     )
+
+    @property
+    def corrects_echoes(self) -> bool:
+        return self.fit in ("auto", "robust") if self.correct_echoes is None else self.correct_echoes
+
+    def with_fit(self, method: str) -> "DecaySettings":
+        """Return the settings with the `method` that `fit` stands for in one run."""
+        return self.model_copy(update={"fit": method, "correct_echoes": self.corrects_echoes})
 
 
 class MapSettings(Section):
@@ -132,13 +147,13 @@ class MapSettings(Section):
     )
     mtsat_model: Literal["helms", "lipp"] = setting(
         "helms",
-        "The formula that corrects MTsat for the transmit field. `helms` was calibrated at 3 T, and `lipp` "
-        "at 7 T.",
+        "The formula that corrects MTsat for the transmit field. `helms` was calibrated in living people at "
+        "3 and 7 T, and `lipp` in brains after death at 7 T.",
     )
     mtsat_constant: FiniteNumber | None = setting(
         None,
-        "The constant C in the formula of `mtsat_model`, which depends on the MT pulse. Unset: 0.4 for "
-        "`helms` and 1.2 for `lipp`.",
+        "The constant C in the formula of `mtsat_model`, which depends on the MT pulse. Unset: for "
+        "`helms` 0.4, or 0.34 above 5 T; for `lipp` 1.2.",
         gt=-5,
         lt=5,
     )
@@ -177,7 +192,8 @@ class TransmitSettings(Section):
     method: Literal["auto", "unicort", "none"] = setting(
         "auto",
         "Where the transmit field comes from. `auto` takes the session's transmit scan or, for a human "
-        "brain without one, estimates the field from R1 (UNICORT).",
+        "brain without one, estimates the field from R1 (UNICORT). Above 4 T, that estimate counts as usable "
+        "only with `unicort`.",
         "--transmit",
     )
     source: Literal[tuple(TRANSMIT_METHODS)] | None = setting(  # type: ignore[valid-type]
@@ -248,7 +264,7 @@ class TransmitSettings(Section):
     unicort_pd: bool = setting(
         False, "Correct the amplitude, and so PD, with UNICORT's estimate of the transmit field."
     )
-    unicort_mtsat: bool = setting(False, "Correct MTsat with UNICORT's estimate of the transmit field.")
+    unicort_mtsat: bool = setting(True, "Correct MTsat with UNICORT's estimate of the transmit field.")
 
     @field_validator("phase_units", mode="before")
     @classmethod
@@ -263,7 +279,8 @@ class ReceiveSettings(Section):
         "auto",
         "How the receive field is found from the calibration scans. `body` divides head-coil by body-coil "
         "images, `ratio` divides each contrast's head-coil image by the PDw's, `joint` fits a smooth "
-        "function to that ratio, and `generative` fits one model to all the images.",
+        "function to that ratio, and `generative` fits one model to all the images. Without a head-coil "
+        "image for each contrast, `auto` follows the field's change from the head's own shading and motion.",
         "--receive",
     )
     fwhm: FiniteNumber = setting(
@@ -285,7 +302,12 @@ class ReceiveSettings(Section):
 class SpoilingSettings(Section):
     """Imperfect spoiling: signal that survives from one pulse to the next, and biases R1."""
 
-    enabled: bool = setting(False, "Correct R1 for imperfect spoiling.", "--spoiling-correction")
+    enabled: bool | None = setting(
+        None,
+        "Correct R1 for imperfect spoiling, and stop if a fact is missing for that. Unset: correct it if the "
+        "sidecars or these settings state all that is needed.",
+        "--spoiling-correction",
+    )
     a_ms: tuple[FiniteNumber, FiniteNumber, FiniteNumber] | None = setting(
         None,
         "Your own coefficients for the correction T1 = a(f) + b(f) · uncorrected T1, where f is the "

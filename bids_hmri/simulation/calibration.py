@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Volume
-from bids_hmri.numerics.physics.signal import Acquisition
+from bids_hmri.numerics.physics.signal import Acquisition, ernst
 from bids_hmri.simulation.scanner import View, add_noise, body_coil
 
 _MIXING_TIME, _READOUT_TIME = 0.0338, 0.01296  # seconds, as are the next
@@ -31,6 +31,7 @@ class Calibrator:
     snr: float
     rng: np.random.Generator
     phase_encoding: str = "j"
+    double_angle_tr: float = np.inf  # seconds
 
     def transmit_scan(self, method: str) -> Iterator[Image]:
         """Yield the images of the `method` with this BIDS suffix. TB1EPI comes with its B0 map."""
@@ -75,11 +76,14 @@ class Calibrator:
             yield Image({"acq": f"tr{n + 1}"}, method, image, metadata)
 
     def _double_angle(self, method: str, view: View) -> Iterator[Image]:
-        relaxed = view.image(lambda *_: np.array(0.1, np.float32))
-        tipped = (np.sin(np.radians(angle) * view.transmit) for angle in (50, 100))
-        images = [relaxed * view.region.volume(share).data for share in tipped]
-        for n, image in enumerate(self._noisy(view, images)):
-            yield Image({"flip": str(n + 1)}, method, image, {"FlipAngle": 50 * (n + 1)})
+        tr = self.double_angle_tr
+
+        def signal(degrees: float, r1: Array, _: Array, transmit: Array) -> Array:
+            return 0.1 * ernst(np.radians(degrees) * transmit, tr, r1)
+
+        timing = {"RepetitionTimeExcitation": tr} if tr < np.inf else {}
+        for n, image in enumerate(self._noisy(view, [view.image(partial(signal, a)) for a in (50, 100)])):
+            yield Image({"flip": str(n + 1)}, method, image, {"FlipAngle": 50 * (n + 1)} | timing)
 
     def _scanner_map(self, method: str, view: View) -> Iterator[Image]:
         (anatomy,) = self._noisy(view, [view.image(lambda _, __, f: 0.1 * np.sin(np.radians(8) * f))])

@@ -9,10 +9,13 @@ from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, tra
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.numerics.spatial.filters import extend, shrink, smooth, smooth_weighted
 from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes
-from bids_hmri.simulation.head import DETAILS, NUCLEUS_VALUES, Head, head_from_labels, wrap_brain
+from bids_hmri.simulation.head import DETAILS, NUCLEUS_VALUES, PROPERTIES, Head, head_from_labels, wrap_brain
 
 _TEXTURE = np.array([0.012, 0.035, 0.07, 0.045], np.float32)  # SD of the PROPERTIES, at each width
 _TEXTURE_FWHM = (3.0, 10.0)
+# The correlation of each one's texture with R1's. Those of PD and MTsat are of real white matter, and that of
+# R2* is assumed.
+_WITH_R1 = np.array([-0.8, 1.0, 0.3, 0.55], np.float32)[:, None, None, None]
 _VEIN_RADIUS, _VEIN_LENGTH, _WHITE_PER_VEIN = 1.0, 30.0, 4000.0  # mm and mm³
 _LESION_WIDTHS = (3.0, 6.0, 3.0, 10.0)  # taken in turn
 # Ellipsoids in the right half of the template: their centres and half axes, in mm.
@@ -116,6 +119,7 @@ def with_texture(head: Head, rng: np.random.Generator) -> Head:
     total = np.ones((len(_TEXTURE), *fine.shape), np.float32)
     for fwhm in _TEXTURE_FWHM:
         field = smooth(Volume(rng.standard_normal(total.shape, np.float32), fine.affine), fwhm).data
+        field = _WITH_R1 * field[PROPERTIES.index("R1")] + np.sqrt(1 - _WITH_R1**2) * field
         total += field * (_TEXTURE / field.std((1, 2, 3)))[:, None, None, None]
     return replace(head, texture=shrink(Volume(total, fine.affine), float(brain.spacing.min())))
 

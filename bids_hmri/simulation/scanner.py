@@ -221,7 +221,8 @@ class View:
     def echoes(self, acquisition: Acquisition, receive: Array | None = None) -> list[Array]:
         """Return each echo's noise-free (x, y, z) magnitude, under the head coil or an (n,) `receive`."""
         angle, f = self.transmit * acquisition.flip_angle, self.mt_transmit
-        saturation = acquisition.mt * f**2 * (1 - 0.4 * f) / 0.6  # the dependence that Helms 2015 measured
+        constant = 0.4 if self.scanner.tesla < 5 else 0.34  # as Helms 2015 and Olsson 2021 measured it
+        saturation = acquisition.mt * f**2 * (1 - constant * f) / (1 - constant)
         totals = np.zeros((len(acquisition.echo_times), len(f)), np.float32)
         for voxels, fraction, (density, r1, r2star, mtsat) in self._tissues():
             steady = ernst(angle[voxels], acquisition.repetition_time, r1, mtsat * saturation[voxels])

@@ -46,6 +46,7 @@ class Readout:
     g_factor: float = 1.0  # the noise's highest gain; the SNR holds where it is 1
     odd_even: tuple[float, float] = (0.0, 0.0)  # percent and degrees by which even echoes are off
     echo_correlation: float = 0.0  # of the noise of neighbouring echoes
+    channels: int = 1  # of a sum of squares, all but one of which add only noise
     ghost: float = 0.0  # percent, at most, in two of the last three echoes
 
     @property
@@ -59,6 +60,7 @@ class Scenario(Readout):
     snr: float = 40.0  # of white matter in the first PDw echo, at its median receive sensitivity
     tesla: float = 3.0
     transmit: str = "TB1map"  # a BIDS suffix; `none` for no scan; `uniform` for no scan and no bias
+    double_angle_tr: float = np.inf  # seconds
     transmit_per_contrast: bool = False
     mt_field: bool = False  # the MT pulse has a transmit field, and a scan, of its own
     receive: str = "none"  # `head` and `body` for each contrast; `single` for one pair
@@ -181,7 +183,15 @@ def read_out(
         if n % 2 and (percent or degrees):
             echo = echo * np.complex64((1 + percent / 100) * np.exp(1j * np.radians(degrees)))
         signal = echo + gain * noise
-        yield fft.ifftn(fft.fftn(signal.astype(np.complex64)) * measured) if readout.is_filtered else signal
+        signal = (
+            fft.ifftn(fft.fftn(signal.astype(np.complex64)) * measured) if readout.is_filtered else signal
+        )
+        if readout.channels > 1 and sigma:
+            others = (
+                rng.chisquare(2 * readout.channels - 2, grid.shape) * (gain * sigma) ** 2 * measured.mean()
+            )
+            signal = signal * np.sqrt(1 + others / np.abs(signal) ** 2).astype(np.float32)
+        yield signal
 
 
 def _measured(shape: tuple[int, ...], readout: Readout) -> Array:
@@ -233,7 +243,7 @@ def _calibration_images(
             for image in images
         )
 
-    calibrator = Calibrator(at, 3 * scenario.snr, rng, scenario.phase_encoding)
+    calibrator = Calibrator(at, 3 * scenario.snr, rng, scenario.phase_encoding, scenario.double_angle_tr)
     has_scan = scenario.transmit not in ("none", "uniform")
     if has_scan and (scenario.transmit_per_contrast or contrast == "PDw"):
         images = calibrator.transmit_scan(scenario.transmit)

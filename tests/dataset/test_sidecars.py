@@ -138,7 +138,7 @@ def test_an_oversized_sidecar_is_refused(tiny):
             "philips-display-values",
         ),
         ("*T1w*", {"ImageType": ["ORIGINAL", "M", "NORM"]}, "prescan-normalisation"),
-        ("*MPM", {"MagneticFieldStrength": 7}, "mtsat-constant"),
+        ("*MPM", {"MagneticFieldStrength": 1.5}, "mtsat-constant"),
     ],
 )
 def test_doubtful_scans_are_warned_of_in_log_and_report(tiny, pattern, change, code):
@@ -165,7 +165,7 @@ def test_spoiling_from_sidecars_equals_spoiling_from_settings(tiny):
         SpoilingGradientMoment=0.08808,
     )
     np.testing.assert_allclose(tiny.run("--spoiling-correction")["R1map"], given, rtol=1e-3)
-    assert np.abs(given / tiny.run()["R1map"] - 1).max() > 0.005
+    assert np.abs(given / tiny.run("--no-spoiling-correction")["R1map"] - 1).max() > 0.005
 
 
 def test_faults_that_need_different_values_are_listed_apart(tiny):

@@ -16,6 +16,8 @@ from tests.cohorts import AFFINE, SHAPE, write_member
 from tests.harness import MAPS, MNI, UNROUNDED, Results, process, quick_warps, simulate
 from tests.neighbours import moved_by_simpleitk
 
+MASKS = ("desc-valid_mask", "desc-reliable_mask")
+
 
 def images(results):
     return {path.name[7:-7] for path in results.root.glob("sub-01/*/*.nii.gz")}
@@ -42,7 +44,7 @@ def test_minimal_repeats_keep_only_their_combination(tiny):
     full = results["R1map"]
     tiny.run("--combine-repeats", "robust", "--output-level", "minimal")
     maps = ("R1map", "R2starmap", "MTsat", "M0map")
-    assert images(results) == {*maps, *(f"desc-stderr_{name}" for name in maps), "desc-valid_mask"}
+    assert images(results) == {*maps, *(f"desc-stderr_{name}" for name in maps), *MASKS}
     np.testing.assert_array_equal(results["R1map"], full)
 
 
@@ -69,7 +71,7 @@ def test_minimal_outputs_serve_the_report_and_the_group_level(tmp_path):
     }
     assert images(Results(output)) == {
         *native,
-        *("desc-valid_mask", "desc-brain_mask", "dseg", "seg-structures_dseg", "label-L_probseg"),
+        *(*MASKS, "desc-brain_mask", "dseg", "seg-structures_dseg", "label-L_probseg"),
         *(f"space-ACPC_{name}" for name in native),
         *(f"space-{MNI}_desc-smooth{tissue}_{name}" for tissue in ("GM", "WM") for name in MAPS),
         *(f"space-{MNI}_label-{tissue}_desc-modulated_probseg" for tissue in ("GM", "WM", "CSF")),

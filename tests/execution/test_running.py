@@ -94,7 +94,7 @@ def test_a_killed_run_leaves_nothing_partial_and_a_rerun_is_identical(moved):
         } - {None}
         assert len(fits) <= 1, "old and new results are never mixed"
         if Results(moved.output).path("desc-qc_metrics.json").exists():
-            assert len(images) == len(expected)
+            assert len(images) == len(expected) - (fits == {"ols"}), "only the robust fit maps its weights"
         else:
             unfinished += 1
             assert main([str(moved.root), str(moved.output), "group"]) == 66

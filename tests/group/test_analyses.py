@@ -140,6 +140,16 @@ def test_covariates_of_visits(tmp_path, capsys):
     assert "write dates as" in study.run("--longitudinal", "--formula", "years", code=65)
 
 
+def test_a_region_that_is_mostly_unreliable_counts_as_missing(tmp_path, capsys):
+    study = Study(tmp_path, capsys, people=30, most=1, maps=2)
+    path = min(study.output.glob("sub-*/**/*seg-mine_regions.tsv"))
+    own = pd.read_csv(path, sep="\t")
+    own.assign(reliable_share=np.where(own["name"] == "area 0", 0.4, 0.6)).to_csv(path, sep="\t", index=False)
+    study.run("--formula", "age", "--regions", "mine", "--maps", "R1map", "--permutations", "0")
+    table = study.tsv("model-ageInMine_seg-mine_regions.tsv")
+    assert table["n"].tolist() == [29] + [30] * 11
+
+
 def test_regions_equal_statsmodels_and_need_no_images(tmp_path, capsys):
     study = Study(tmp_path, capsys, people=30, most=1, maps=2)
     for path in study.output.rglob("*.nii.gz"):

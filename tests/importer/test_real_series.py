@@ -130,7 +130,8 @@ def test_six_echoes_give_the_r2star_of_a_plain_fit(tiny, run, public_data):
     sample = public_data / "dicom/siemens-six-echo"
     assert "Maps: R2starmap" in run(sample)
     assert names(tiny) == [f"echo-{n}_part-{part}_MEGRE" for n in range(1, 7) for part in ("mag", "phase")]
-    assert main([str(tiny.root), str(tiny.output), "participant", "--no-anatomy", *UNROUNDED]) == 0
+    options = ("--no-anatomy", "--decay-fit", "wls", *UNROUNDED)
+    assert main([str(tiny.root), str(tiny.output), "participant", *options]) == 0
 
     frames = [frame for frame in map(pydicom.dcmread, sample.iterdir()) if frame.ImageType[2] == "M"]
     frames.sort(key=lambda frame: (frame.EchoTime, frame.ImagePositionPatient[2]))

@@ -116,9 +116,9 @@ class TestKinds:
     @pytest.mark.parametrize(("tr", "sequence"), [(4, "EP"), (None, "GR")])
     def test_double_angles(self, tiny, run, converted, tr, sequence):
         for number, angle in ((2, 120), (3, 60)):
-            converted.add(
-                number, M0 * np.sin(np.radians(angle) * B1), tr=tr, angle=angle, ScanningSequence=sequence
-            )
+            actual, left = np.radians(angle) * B1, np.exp(-(tr or np.inf) * R1)
+            signal = M0 * np.sin(actual) * (1 - left) / (1 - left * np.cos(actual))
+            converted.add(number, signal, tr=tr, angle=angle, ScanningSequence=sequence)
         run(converted.contrasts())
         assert_true_maps(tiny.run())
 

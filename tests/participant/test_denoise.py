@@ -66,11 +66,10 @@ def test_half_the_error_goes_and_the_detail_stays(slab, clean, tmp_path):
     ids=["zero-filled", "single echoes"],
 )
 def test_other_scans(slab, tmp_path, options, name, most):
-    source, clean = (
-        scan(slab, tmp_path / "bids", **options),
-        maps(scan(slab, tmp_path / "clean", np.inf, **options)),
-    )
-    plain, denoised = (maps(source, method)[name] for method in ("plain", "spatial"))
+    fit = {"decay.fit": "wls"}  # zero-filling wraps the slab's edges around, which the robust fit rejects
+    source = scan(slab, tmp_path / "bids", **options)
+    clean = maps(scan(slab, tmp_path / "clean", np.inf, **options), **fit)
+    plain, denoised = (maps(source, method, **fit)[name] for method in ("plain", "spatial"))
     assert error_ratio(denoised, plain, clean[name], tissue_of(truth_of(source))) < most
 
 
@@ -104,7 +103,7 @@ def test_the_robust_fit_maps_what_it_rejects(slab, clean, tmp_path):
 
 
 def test_the_report_shows_an_offset_between_odd_and_even_echoes(tiny):
-    results = tiny.standard().scale("*echo-[24]*", 1.02).run()
+    results = tiny.standard().scale("*echo-[24]*", 1.02).run("--decay-fit", "wls")
     _, measured, fitted = Previews.read(next(results.root.glob("sub-01/figures/*.npz"))).arrays["decay/PDw"]
     np.testing.assert_allclose(100 * (measured / fitted - 1), [-0.8, 1.2, -0.8, 1.2, -0.8], atol=0.08)
     assert "Residuals by echo" in (results.root / "sub-01.html").read_text()

@@ -203,7 +203,7 @@ def test_dephasing_in_an_object_that_was_cut_off_in_k_space(options, left, tmp_p
     """
     fine = FineObject.beside_air()
     source = fine.scan(tmp_path / "bids", **options)
-    plain, corrected = run(source, PLAIN), run(source, CORRECTED)
+    plain, corrected = run(source, PLAIN | {"decay.fit": "wls"}), run(source, CORRECTED)
     scores = dephasing_scores(
         plain, corrected, {"R2starmap": np.full(fine.tissue.shape, 20)}, fine.gradient, fine.tissue
     )
@@ -256,12 +256,15 @@ def test_box_voxels_are_corrected_from_a_b0_map_and_marked_where_nothing_is_left
     plain, steep = scans.run(), (slopes > 10) & (slopes < 30)
     assert plain["R2starmap"][steep].mean() > 28
     assert "widespread-dephasing" in plain.warnings
+    assert not plain["desc-reliable_mask"][steep & (slopes > 15)].any()
+    assert plain["desc-reliable_mask"][slopes == 0].all()
     assert "inflates R2*" in (scans.output / "sub-01.html").read_text()
     assert not any("fieldmap" in source for source in plain.json("R2starmap")["Sources"])
     for response in ("measured", "box"):
         results = scans.run("--dephasing-correction", "--set", f"dephasing.response={response}")
         np.testing.assert_allclose(results["R2starmap"][steep | (slopes == 0)], 20, atol=1)
         np.testing.assert_allclose(results["acq-PDw_S0map"][steep], 1000, rtol=0.01)
+        assert results["desc-reliable_mask"][steep].all()
         assert not results["desc-valid_mask"][(slopes > 190) & (Z < 50)].any()
     assert "other-shim" in results.warnings
     assert any("fieldmap" in source for source in results.json("R2starmap")["Sources"])
@@ -269,3 +272,16 @@ def test_box_voxels_are_corrected_from_a_b0_map_and_marked_where_nothing_is_left
     assert scans.call("--dephasing-correction", "--set", "dephasing.response=box") == 65
     assert "from a B0 map covers" in scans.text
     assert "#dephasing-coverage" in scans.text
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_half_a_turn_on_every_second_slice_is_removed(ball, tmp_path, axis):
+    signs = np.expand_dims((-1) ** np.arange(44), [a for a in range(3) if a != axis])
+    chopped = change_phase(ball, tmp_path / "bids", lambda signal, _: signal * signs)
+    values = CHIMAP | {"denoise.enabled": True, "denoise.method": "mppca"}
+    results, expected = run(chopped, values), run(ball, values)
+    np.testing.assert_allclose(
+        results["R2starmap"][RADIUS < 48], expected["R2starmap"][RADIUS < 48], atol=0.05
+    )
+    assert contrast(results) == pytest.approx(contrast(expected), rel=0.01)
+    assert not results.warnings

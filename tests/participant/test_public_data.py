@@ -56,6 +56,14 @@ def test_a_real_brain_runs_with_no_option(real_mts):
     assert real_mts["dseg"][:, :, 84:].any(), "the vertex, in the slab's fading edge, is brain too"
 
 
+def test_the_fading_slab_of_a_real_brain_spoils_no_average(real_mts):
+    table = structures(real_mts)
+    assert table["MTsat_mean"].max() < 6
+    assert np.nanmax(real_mts[f"space-{MNI}_desc-smoothWM_MTsat"]) < 6
+    assert table["reliable_share"]["Left cerebellar white matter"] < 0.2
+    assert table["reliable_share"]["Left thalamus"] > 0.99
+
+
 def test_a_real_brain_has_fluid_in_its_sulci_and_a_grey_pallidum(real_mts):
     assert fluid_in_grey(real_mts) < 0.03
     assert real_mts.metrics["LesionVolume"] < 1

@@ -38,7 +38,7 @@ _MOST_SAY = 0.8  # so that a voxel keeps some of its own value
 _LEAST_SPREAD = 0.01  # of WM's brightness, so that in an image without noise not every dip is significant
 _GREY_LIMITS = (0.2, 0.85)  # brightness; grey matter must stay apart from both fluid and WM
 # Brightness. A border that followed the cortex's level would sink as the cortex thins, and hide the loss.
-_HALF_FLUID, _HALF_FLUID_OVER_GREY = 0.25, (0.38, 0.6)
+_HALF_FLUID, _HALF_FLUID_OVER_GREY = 0.27, (0.38, 0.6)
 _PLAINLY_WHITE = 0.95  # brightness; half of pure white matter lies under 1, by noise and texture
 
 _DARK_ABOVE, _PLAIN_BELOW = 0.02, 0.05  # brightness from half white: a lesion's rim, and its darkest voxel

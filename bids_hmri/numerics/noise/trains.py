@@ -83,15 +83,11 @@ def unpacked(images: Array, trains: Sequence[Train]) -> tuple[Array, Array | Non
 
 
 def noise_images(
-    signals: Sequence[Array],
-    trust: Sequence[Array] | None,
-    fit: DecayFit | None,
-    images: Array,
-    trains: Sequence[Train],
+    signals: Sequence[Array], fit: DecayFit | None, images: Array, trains: Sequence[Train]
 ) -> dict[int, Array]:
     """Return (voxels,) pure noise like that of each of the packed `images`, by its index.
 
-    Only those come that the `fit`'s residuals can give. `signals` and `trust` are (echoes, voxels) each.
+    Only those come that the `fit`'s residuals can give. `signals` are (echoes, voxels) each.
     """
     long = [c for c, train in enumerate(trains) if len(train.times) >= 3]
     if fit is None or not long:
@@ -101,8 +97,7 @@ def noise_images(
     def residuals(c: int, voxels: slice) -> Array:
         measured = signals[c][:, voxels]
         with np.errstate(all="ignore"):
-            found = np.where(measured > 0, measured - fit.select(voxels).predict(c, trains[c].times), 0)
-            return found if trust is None else found * np.sqrt(trust[c][:, voxels])
+            return np.where(measured > 0, measured - fit.select(voxels).predict(c, trains[c].times), 0)
 
     sampled = slice(None, None, 1 + images.shape[1] // 50_000)
     probes = {c: trains[c].probe(residuals(c, sampled)) for c in long}

@@ -39,6 +39,14 @@ class DecayFit:
         """Return the `voxels` of a slice, which gives a view, or of (n,) indices or a (voxels,) mask."""
         return DecayFit(*(getattr(self, field.name)[..., voxels] for field in fields(self)))
 
+    def updated(self, voxels: Array, other: "DecayFit") -> "DecayFit":
+        """Put an `other` fit at the (n,) indices `voxels`. The result takes over this fit's memory."""
+        parts = [getattr(self, field.name) for field in fields(self)]
+        parts = [p if p.flags.writeable else np.zeros(p.shape, p.dtype) for p in parts]  # a covariance of 0
+        for part, field in zip(parts, fields(self), strict=True):
+            part[..., voxels] = getattr(other, field.name)
+        return DecayFit(*parts)
+
     def predict(self, contrast: int, echo_times: Sequence[float]) -> Array:
         """Return a contrast's fitted (echoes, voxels) signal at `echo_times` in seconds."""
         with np.errstate(all="ignore"):

@@ -9,14 +9,12 @@ import numpy as np
 from scipy import ndimage
 
 from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform_points
-from bids_hmri.numerics.anatomy.bias import tissue_bias
 from bids_hmri.numerics.phase.b0_map import unwarp
 from bids_hmri.numerics.spatial.filters import extend, smooth_weighted
 from bids_hmri.numerics.spatial.masks import dilate
 from bids_hmri.numerics.spatial.resampling import sample, sample_nearest
 from bids_hmri.numerics.spatial.spline_field import SplineBasis
 
-_UNICORT_WAVELENGTH = 110.0  # mm
 _SMALLEST_HEAD = 45.0  # mm from the centre, within which 60% of its voxels lie
 _DARK_RIM = 0.85  # of the next layer; no real field falls so fast
 _STEEPEST = 0.012  # per mm in a human head
@@ -72,17 +70,6 @@ def coverage(measured: Volume, region: Region, scale: float = 1.0) -> float:
     """Return the share of `region` within about 8 mm times `scale` of an (x, y, z) `measured` value."""
     near = smooth_weighted(measured, np.isfinite(measured.data), 8.0 * scale, least=0.05)
     return float(np.mean(sample(near.like(np.isfinite(near.data)), region, 0.0) > 0.5))
-
-
-def unicort(apparent_r1: Volume, tissues: Array, brain: Region) -> Volume:
-    """Return the ratio f whose square undoes the smooth bias of apparent R1 (Weiskopf 2011).
-
-    Its mean in `brain` is 1. `tissues` are (3, x, y, z) probabilities on the grid of `apparent_r1`. The
-    result's voxels are about 2 mm.
-    """
-    bias = tissue_bias(apparent_r1, tissues, _UNICORT_WAVELENGTH)
-    field = bias.like(bias.data**-0.5)
-    return field.like(field.data / sample(field, brain).mean())
 
 
 def centre_over_rim(measured: MeasuredField) -> float:

@@ -1,7 +1,7 @@
 """The decay fit: from aligned echoes to R2* and each contrast's signal at TE = 0."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,6 @@ from bids_hmri.dataset.plan import RunPlan
 from bids_hmri.derivatives.metrics import NONE, Metrics
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.previews import Previews
-from bids_hmri.numerics.noise.outliers import TOLERANCES, Neighbourhoods, echo_weights, first_weights
 from bids_hmri.numerics.physics.decay import DecayFit, fit_decay
 from bids_hmri.numerics.physics.maps import Signals, average_common_echoes, common_echo_times
 from bids_hmri.numerics.physics.rician import estimate_noise
@@ -20,6 +19,8 @@ from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.spatial.filters import extend, smooth_weighted
 from bids_hmri.numerics.spatial.resampling import resample_nearest, sample
 from bids_hmri.participant.align import AlignedContrast, AlignedRun, Echoes
+from bids_hmri.participant.fit.echoes import Mended, with_shared_noise
+from bids_hmri.participant.fit.robust import Reweighted, refit_suspects, trusted
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import DecaySettings
 
@@ -51,19 +52,40 @@ class Rejection:
 
 
 @dataclass(frozen=True)
+class TrainFit:
+    fit: DecayFit  # with the residuals of all echoes, so that the error maps show the artefacts
+    reported: DecayFit  # with variances that allow for shared noise
+    correlations: dict[int, float]  # of that noise, by contrast
+    reweighted: Reweighted | None
+
+
+@dataclass(frozen=True)
 class Fitted:
     """A run's signals at TE = 0. The last three fields serve the denoising alone."""
 
     signals: Signals
     samples: EchoSamples
     rejection: Rejection | None
+    correlations: dict[str, float] = field(default_factory=dict)  # of the echoes' noise, by contrast
+    mended: Mended = field(default_factory=Mended)
     echoes: Sequence[Echoes] = ()
     fit: DecayFit | None = None
     noise: Array | None = None  # (contrasts, voxels), of the Rician fit
 
     def without_echoes(self) -> "Fitted":
         """Return only what the maps need."""
-        return Fitted(self.signals, self.samples, self.rejection)
+        return replace(self, echoes=(), fit=None, noise=None)
+
+    def divided_by(self, gains: Array) -> "Fitted":
+        """Return what the fit would have given for echoes over (contrasts, voxels) `gains`."""
+        levels, fit, samples = self.signals.levels / gains, self.signals.fit, self.samples
+        fit = fit and replace(fit, intercepts=levels, rmse=fit.rmse / gains)
+        shown = tuple(e / gain[samples.voxels] for e, gain in zip(samples.echoes, gains, strict=True))
+        return replace(
+            self,
+            signals=replace(self.signals, levels=levels, fit=fit),
+            samples=replace(samples, echoes=shown),
+        )
 
 
 def fit_run(echoes: Sequence[Echoes], aligned: AlignedRun, work: Workspace) -> Fitted:
@@ -73,16 +95,44 @@ def fit_run(echoes: Sequence[Echoes], aligned: AlignedRun, work: Workspace) -> F
     samples = EchoSamples(
         echoes[0].magnitude[0].copy(), voxels, tuple(e.magnitude[:, voxels].copy() for e in echoes)
     )
-    fit = noise = None
-    if plan.fits_decay:
-        with work.journal.stage("decay fit"):
-            if settings.fit == "rician":
-                noise = _noise_maps(aligned, echoes)
-            if settings.fit == "robust":
-                echoes = weigh_echoes(echoes, plan.acquisitions, settings, region.mask)
-            fit = fit_echoes(echoes, plan.acquisitions, settings, noise)
-    signals = choose_signals(echoes, plan.acquisitions, fit, settings)
-    return Fitted(signals, samples, _count_rejected(echoes, list(aligned.contrasts)), echoes, fit, noise)
+    if not plan.fits_decay:
+        return Fitted(choose_signals(echoes, plan.acquisitions, None, settings), samples, None, echoes=echoes)
+    names, settings = list(aligned.contrasts), settings.with_fit(plan.decay_fit)
+    with work.journal.stage("decay fit"):
+        noise = _noise_maps(aligned, echoes) if settings.fit == "rician" else None
+        found = fit_trains(echoes, plan.acquisitions, settings, region, noise)
+    fit, reweighted = found.fit, found.reweighted
+    if reweighted and work.settings.denoise.enabled:
+        echoes, fit = reweighted.applied_to(echoes, fit)
+    return Fitted(
+        choose_signals(echoes, plan.acquisitions, found.reported, settings),
+        samples,
+        _count_rejected(reweighted, names, len(region.indices)) if reweighted else None,
+        {names[c]: rho for c, rho in found.correlations.items()},
+        echoes=echoes,
+        fit=fit,
+        noise=noise,
+    )
+
+
+def fit_trains(
+    echoes: Sequence[Echoes],
+    acquisitions: Sequence[Acquisition],
+    settings: DecaySettings,
+    region: Region | None,
+    noise: Array | None,
+) -> TrainFit:
+    """Fit the `echoes` of a `region`, whose neighbours all that goes beyond a single voxel needs."""
+    fit, reweighted = fit_echoes(echoes, acquisitions, settings, noise), None
+    if region is not None and settings.fit == "robust":
+        refit = partial(fit_echoes, acquisitions=acquisitions, settings=settings, noise=None)
+        fit, reweighted = refit_suspects(echoes, fit, [a.echo_times for a in acquisitions], region, refit)
+    if region is None or not settings.corrects_echoes:
+        return TrainFit(fit, fit, {}, reweighted)
+    sound = np.ones(len(region.indices), bool)
+    if reweighted:
+        sound[reweighted.voxels] = trusted(reweighted.weights)
+    return TrainFit(fit, *with_shared_noise(fit, echoes, sound, acquisitions, region), reweighted)
 
 
 def fit_echoes(
@@ -93,7 +143,7 @@ def fit_echoes(
 ) -> DecayFit:
     """Fit one R2* and each contrast's intercept. A Rician fit needs `noise`: sigma as (contrasts, voxels)."""
     magnitudes, times = [e.magnitude for e in echoes], [a.echo_times for a in acquisitions]
-    method = "wls" if settings.fit == "robust" else settings.fit
+    method = "wls" if settings.fit in ("auto", "robust") else settings.fit
     kept = [e.kept for e in echoes if e.kept is not None] or None
     return fit_decay(magnitudes, times, method, settings.wls_passes, noise, trust_of(echoes), kept)
 
@@ -103,27 +153,11 @@ def trust_of(echoes: Sequence[Echoes]) -> list[Array] | None:
     return [e.trust for e in echoes if e.trust is not None] or None
 
 
-def weigh_echoes(
-    echoes: Sequence[Echoes], acquisitions: Sequence[Acquisition], settings: DecaySettings, mask: Array
-) -> list[Echoes]:
-    """Return the `echoes` with the weights of the robust fit. Their voxels fill the (x, y, z) `mask`."""
-    weighed = [replace(e, trust=first_weights(e.magnitude)) for e in echoes]
-    around = Neighbourhoods(mask)
-    for tolerance in TOLERANCES:
-        fit = fit_echoes(weighed, acquisitions, settings, None)
-        for c, (e, a) in enumerate(zip(echoes, acquisitions, strict=True)):
-            weighed[c] = replace(
-                e, trust=echo_weights(e.magnitude, fit.predict(c, a.echo_times), around, tolerance)
-            )
-    return weighed
-
-
-def _count_rejected(echoes: Sequence[Echoes], names: Sequence[str]) -> Rejection | None:
-    trust = trust_of(echoes)
-    if trust is None:
-        return None
-    lost = np.sum([len(weights) - weights.sum(0, dtype=np.float32) for weights in trust], axis=0)
-    return Rejection(lost, {name: (w < 0.5).mean(1).tolist() for name, w in zip(names, trust, strict=True)})
+def _count_rejected(reweighted: Reweighted, names: Sequence[str], count: int) -> Rejection:
+    lost, weights = np.zeros(count, np.float32), reweighted.weights
+    lost[reweighted.voxels] = sum(len(w) - w.sum(0, dtype=np.float32) for w in weights)
+    shares = {name: ((w < 0.5).sum(1) / count).tolist() for name, w in zip(names, weights, strict=True)}
+    return Rejection(lost, shares)
 
 
 def choose_signals(

@@ -19,6 +19,7 @@ from bids_hmri.numerics.physics.decay import CHUNK, DecayFit, refit_decay
 from bids_hmri.numerics.physics.maps import Signals, average_common_echoes
 from bids_hmri.participant.align import AlignedRun, Echoes
 from bids_hmri.participant.fit.decay import Fitted, choose_signals, fit_echoes, trust_of
+from bids_hmri.participant.fit.robust import trusted
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import Settings
 
@@ -65,11 +66,13 @@ def _measure(
     echoes: Sequence[Echoes], fit: DecayFit | None, images: Array, numbers: Array, trains: Sequence[Train]
 ) -> list[ImageNoise | None]:
     """From the fit's residuals where there are enough, and else from the images themselves."""
-    pure = noise_images([e.magnitude for e in echoes], trust_of(echoes), fit, images, trains)
+    pure = noise_images([e.magnitude for e in echoes], fit, images, trains)
+    trust = trust_of(echoes)
+    shown = np.where(trusted(trust)[numbers], numbers, -1) if trust else numbers
     sensitivity = echoes[0].sensitivity
     lengths = [len(train.times) for train in trains]
     short = [length < _LONG_TRAIN for length in (*lengths, max(lengths))]
-    found = dict(in_parallel(lambda n: (n, measure_noise(pure[n], numbers, short[n], sensitivity)), pure))
+    found = dict(in_parallel(lambda n: (n, measure_noise(pure[n], shown, short[n], sensitivity)), pure))
     if len(found) < len(images):  # the receiver adds the same noise to every contrast
         gains = np.sqrt([*(train.level_variance for train in trains), 1][: len(images)], dtype=np.float32)
         shared = measure_noise(least_anatomy(images / gains[:, None], numbers), numbers, True, sensitivity)
@@ -146,9 +149,8 @@ def _by_mppca(fitted: Fitted, plan: RunPlan, region: Region, settings: Settings)
         magnitudes = mppca.denoise([e.magnitude for e in echoes], region.mask, variances, width)
     clean = [Echoes(m, trust=e.trust, kept=e.kept) for m, e in zip(magnitudes, echoes, strict=True)]
     refit = fit_echoes(clean, plan.acquisitions, decay, fitted.noise)
-    return choose_signals(
-        clean, plan.acquisitions, replace(fit, r2star=refit.r2star, intercepts=refit.intercepts), decay
-    )
+    errors = replace(fitted.signals.fit or fit, r2star=refit.r2star, intercepts=refit.intercepts)
+    return choose_signals(clean, plan.acquisitions, errors, decay)
 
 
 def describe(metrics: Metrics) -> Iterator[str]:

@@ -6,34 +6,32 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, mean_displacement
+from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Checklist, Messages
-from bids_hmri.core.names import MT_PULSE
 from bids_hmri.dataset.plan import Job, RunPlan, provenance_of
 from bids_hmri.derivatives.maps import NativeMaps, write_maps
 from bids_hmri.derivatives.metrics import NONE, Metrics, Spoiling, Steps
 from bids_hmri.numerics.physics.maps import Map, Signals, compute_maps, has_solution
-from bids_hmri.numerics.physics.parameters import SignalModel, TransmitRatio
-from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol, spoiling_coefficients
-from bids_hmri.numerics.spatial.resampling import sample
+from bids_hmri.numerics.physics.parameters import SignalModel
+from bids_hmri.numerics.physics.spoiling import SpoilingProtocol, spoiling_coefficients
 from bids_hmri.participant.align import AlignedRun, write_alignment
 from bids_hmri.participant.fit.decay import Fitted, write_decay
+from bids_hmri.participant.fit.planning import mtsat_calibration
+from bids_hmri.participant.fit.spoiling import Spoiler
 from bids_hmri.participant.main_field.dephasing import Dephasing
 from bids_hmri.participant.main_field.phase import PhaseField
 from bids_hmri.participant.receive.field import ReceiveFields, write_receive
-from bids_hmri.participant.transmit.field import TransmitField, write_transmit
+from bids_hmri.participant.transmit.field import TransmitField, ratios_at, write_transmit
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import MapSettings
 
-_MTSAT_CONSTANTS = {"helms": 0.4, "lipp": 1.2}
 _DENOISING = {"spatial": "spatial shrinkage", "mppca": "MP-PCA"}
 AMPLITUDES = ("M0map", "PDmap")
 
 MOST_MISFIT = 0.25
 LEAST_VALID_SHARE = 0.6
 LEAST_MEDIANS = {"R2starmap": -1.0, "MTsat": -0.1}
-MOST_UNCORRECTED_MOTION = 2.0  # mm
 _SAMPLES = 50_000  # voxels that are enough for a median
 
 
@@ -44,6 +42,11 @@ class MapSet:
     maps: dict[str, Map]
     valid: Array
     steps: Steps = field(default_factory=Steps)
+    doubted: Array | None = None  # where the model does not hold
+
+    @property
+    def reliable(self) -> Array:
+        return self.valid if self.doubted is None else self.valid & ~self.doubted
 
     @classmethod
     def of(cls, new_maps: dict[str, Map], settings: MapSettings, candidates: Array | None = None) -> "MapSet":
@@ -73,7 +76,9 @@ class MapSet:
         """Return them in the form in which they are written, with the name and sources of their `owner`."""
         plans = owner.runs if isinstance(owner, Job) else [owner]
         provenance = provenance_of(plans).updated(steps=self.steps)
-        return NativeMaps(owner.entities, provenance, reference.region, self.valid, self.maps)
+        return NativeMaps(
+            owner.entities, provenance, reference.region, self.valid, self.maps, doubted=self.doubted
+        )
 
 
 @dataclass(frozen=True)
@@ -105,7 +110,7 @@ def estimate_run(aligned: AlignedRun, fields: Fields, fitted: Fitted, work: Work
     """Compute, check and write a run's maps. Those that wait for UNICORT are written after it."""
     plan, settings = aligned.plan, work.settings
     with work.journal.stage("parameters"):
-        model = signal_model(settings.maps, plan.spoiling)
+        model = signal_model(settings.maps, plan.field_strength, plan.spoiling)
         maps = MapSet.of(compute_with(fields.transmit, fitted.signals, aligned, model), settings.maps)
     if not maps.valid.any():
         raise BadDataError(
@@ -121,12 +126,10 @@ def estimate_run(aligned: AlignedRun, fields: Fields, fitted: Fitted, work: Work
     return run if plan.unicort else write_run(run, work)
 
 
-def signal_model(
-    settings: MapSettings, spoiling: SpoilingProtocol | SpoilingCoefficients | None
-) -> SignalModel:
-    """Return the signal model that the `settings` choose, with the coefficients for its `spoiling`."""
+def signal_model(settings: MapSettings, tesla: float | None, spoiling: Spoiler | None = None) -> SignalModel:
+    """Return the model that the `settings` choose at a field of `tesla`, corrected for its `spoiling`."""
     given = settings.mtsat_constant
-    constant = _MTSAT_CONSTANTS[settings.mtsat_model] if given is None else given
+    constant = mtsat_calibration(settings.mtsat_model, tesla)[1] if given is None else given
     coefficients = spoiling_coefficients(spoiling) if isinstance(spoiling, SpoilingProtocol) else spoiling
     return SignalModel(settings.angle_model == "small-angle", settings.mtsat_model, constant, coefficients)
 
@@ -135,12 +138,7 @@ def compute_with(
     transmit: Mapping[str, TransmitField], signals: Signals, aligned: AlignedRun, model: SignalModel
 ) -> dict[str, Map]:
     """Return a run's maps by suffix, as (voxels,), with these `transmit` fields by contrast."""
-    fields = {name: sample(t.field, aligned.reference.region) for name, t in transmit.items()}
-    pulse = fields.pop(MT_PULSE, None)
-    trains = aligned.plan.contrasts
-    ratios: list[TransmitRatio] = [next(iter(fields.values()), 1.0)]
-    if len(fields) > 1 or any(train.transmit_gain != 1 for train in trains):
-        ratios = [fields.get(train.name, ratios[0] * train.transmit_gain) for train in trains]
+    ratios, pulse = ratios_at(transmit, aligned.plan, aligned.reference.region)
     return compute_maps(signals, aligned.plan.acquisitions, ratios, model, pulse)
 
 
@@ -157,12 +155,14 @@ def _steps_of(
         transmit_correction="+".join(dict.fromkeys(scan.method for scan in plan.transmit.values())) or NONE,
         transmit_per_contrast=len(plan.transmit) > 1,
         receive_correction=plan.receive.method if plan.receive else NONE,
+        receive_from_motion=plan.follows_motion,
+        echo_corrections=settings.decay.corrects_echoes,
         denoising=denoising if settings.denoise.enabled else NONE,
-        decay_fit=settings.decay.fit if plan.fits_decay else NONE,
+        decay_fit=plan.decay_fit,
         signal="mean of the common echoes" if signals.averaged_times else "intercept at TE = 0",
         t2star_weighted=signals.r2star is None,
         angle_model=angle_model if "R1map" in plan.maps else NONE,
-        mtsat_model=f"{model.mtsat_model}, C = {model.mtsat_constant:g}" if "MTsat" in plan.maps else NONE,
+        mtsat_model=name_mtsat_model(model) if "MTsat" in plan.maps and plan.transmit else NONE,
         spoiling_correction=spoiling or NONE,
         receive_bias_removal=False,
         pd_calibration=NONE,
@@ -175,6 +175,11 @@ def _steps_of(
             dephasing_correction=f"{settings.dephasing.response} response, {dephasing.source}"
         )
     return steps
+
+
+def name_mtsat_model(model: SignalModel) -> str:
+    """Name MTsat's transmit correction, for the steps of a map that has had it."""
+    return f"{model.mtsat_model}, C = {model.mtsat_constant:g}"
 
 
 review_run = Checklist[[RunResult]]()
@@ -234,32 +239,6 @@ def negative_map(run: RunResult) -> Messages:
             yield f"{name} of {run.plan.prefix} has a median of {median:.2g}, which is impossible."
 
 
-@review_run.add(
-    "uncorrected-motion",
-    limit=f"The head moved by over {MOST_UNCORRECTED_MOTION:g} mm between contrasts. They have neither a "
-    "head-coil scan each nor prescan normalisation (the scanner's own removal of receive shading).",
-    reason="The coil stays still while the head moves, so each contrast is shaded differently. The shading "
-    "then no longer cancels between the contrasts, and biases R1 and MTsat.",
-    remedy="Expect smooth errors of several percent in R1 and MTsat. A quick head-coil scan before each "
-    "contrast removes them.",
-)
-def uncorrected_motion(run: RunResult) -> Messages:
-    contrasts = list(run.aligned.contrasts.values())
-    receive = run.plan.receive
-    scale = run.reference.scale
-    first = contrasts[0]
-    sphere = first.image.grid.centre + 55 * scale * np.vstack([np.eye(3), -np.eye(3)])  # of a brain's size
-    moved = max(
-        mean_displacement(a.to_contrast @ np.linalg.inv(first.to_contrast), sphere) for a in contrasts
-    )
-    corrected = run.plan.is_prescan_normalised or (receive and len(receive.head) > 1)
-    if moved > MOST_UNCORRECTED_MOTION * scale and "R1map" in run.plan.maps and not corrected:
-        yield (
-            f"The head moved by {moved:.1f} mm between the contrasts of {run.plan.prefix}, and no receive "
-            "field per contrast corrects for it."
-        )
-
-
 def write_run(run: RunResult, work: Workspace) -> RunResult:
     """Write all of a run but its amplitude, which waits for the anatomy. Return what is still needed."""
     outputs = work.outputs(run.reference, run.plan).stating(Steps=run.maps.steps)
@@ -302,7 +281,7 @@ def describe(metrics: Metrics) -> Iterator[str]:
         model = "a fit of the Ernst equation to all angles"
     weighted = "; the amplitude remains T2*-weighted" if steps.t2star_weighted else ""
     yield f"R1 and the amplitude were computed from the {steps.signal} by {model}{weighted}."
-    if steps.mtsat_model != NONE:
+    if "MTsat" in metrics.maps:
         transmit = steps.transmit_correction
         corrected = transmit != NONE and ("MTsat" in transmit or "UNICORT" not in transmit)
         correction = f", with transmit correction ({steps.mtsat_model})" if corrected else ""
@@ -312,7 +291,10 @@ def describe(metrics: Metrics) -> Iterator[str]:
     if steps.signal.startswith("intercept") and metrics.setting("maps.errors"):
         yield "Error maps were propagated from the fit's residuals (Mohammadi 2022)."
     if steps.signal.startswith("intercept") and metrics.setting("maps.standard_errors"):
-        yield "Standard errors came from the fit's covariance, with Satterthwaite degrees of freedom."
+        is_shared = any(run.echo_correlation for run in metrics.each_run)
+        shared = ", allowing for noise that neighbouring echoes share" * is_shared
+        freedom = "Satterthwaite degrees of freedom"
+        yield f"Standard errors came from the fit's covariance{shared}, with {freedom}."
 
 
 PAPERS = {

@@ -1,22 +1,20 @@
-"""Choosing the maps that a set of contrasts allows, and the protocol of the spoiling correction."""
+"""Choosing the maps that a set of contrasts allows, and how they are fitted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
-from bids_hmri.core.errors import BadDataError, UsageError
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Checklist, Journal, Messages, check
 from bids_hmri.dataset.plan import EchoTrain, RunPlan
-from bids_hmri.dataset.scans import Scan, require_one_grid
+from bids_hmri.dataset.scans import require_one_grid
+from bids_hmri.derivatives.metrics import NONE
 from bids_hmri.numerics.noise.outliers import FEWEST_ECHOES_FOR_ROBUST
 from bids_hmri.numerics.physics.maps import common_echo_times, has_decay
 from bids_hmri.numerics.physics.parameters import mtr_pair
-from bids_hmri.numerics.physics.signal import Acquisition
-from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
 from bids_hmri.settings.schema import DecaySettings, DenoiseSettings, Settings
 
 LONGEST_TR = 0.2  # s
+_MTSAT_CONSTANTS = {"helms": {3: 0.4, 7: 0.34}, "lipp": {7: 1.2}}  # by tesla
 
 review_plan = Checklist[[RunPlan, Settings]]()
 
@@ -71,7 +69,13 @@ def choose_maps(run: RunPlan, settings: Settings) -> RunPlan:
         )
     if not fits or settings.decay.signal == "average":
         skipped["Errors"] = "they describe the intercepts of a decay fit, and the maps come from mean echoes"
-    return replace(run, fits_decay=fits, maps=maps, skipped=skipped)
+    method = choose_fit(settings.decay, most >= FEWEST_ECHOES_FOR_ROBUST)
+    return replace(run, decay_fit=method if fits else NONE, maps=maps, skipped=skipped)
+
+
+def choose_fit(settings: DecaySettings, can_be_robust: bool) -> str:
+    """Return the method of the decay fit."""
+    return ("robust" if can_be_robust else "wls") if settings.fit == "auto" else settings.fit
 
 
 def keep_useful_phases(run: RunPlan, settings: Settings, journal: Journal) -> tuple[EchoTrain, ...]:
@@ -94,65 +98,6 @@ def keep_useful_phases(run: RunPlan, settings: Settings, journal: Journal) -> tu
         if any(contrast.phases for contrast in run.contrasts):
             journal.note("Only some echoes have a phase image, so magnitudes are denoised.")
     return tuple(replace(contrast, phases=()) for contrast in run.contrasts)
-
-
-def plan_spoiling(
-    pair: Sequence[Acquisition], tesla: float | None, settings: Settings, scan: Scan | None = None
-) -> SpoilingProtocol | SpoilingCoefficients:
-    """Return what the spoiling correction needs for the PDw and T1w `pair`, at a field strength in `tesla`.
-
-    What the settings leave open is read from the sidecar of `scan`.
-    """
-    given = settings.spoiling
-    if given.a_ms and given.b:
-        return SpoilingCoefficients(tuple(a / 1000 for a in given.a_ms), given.b)
-
-    def from_sidecar(key: str, setting: str) -> float:
-        value = scan.optional(key) if scan else None
-        if value is None:
-            where = f"{scan.relative} has no {key}, which" if scan else f"No value is given for {key}, which"
-            raise (BadDataError if scan else UsageError)(
-                f"{where} the spoiling correction needs. Set spoiling.{setting}, or give spoiling.a_ms and "
-                "spoiling.b."
-            )
-        return value
-
-    if given.gradient_ms and given.gradient_mt_per_m:
-        durations = tuple(ms / 1000 for ms in given.gradient_ms)
-        amplitudes = tuple(mt_per_m / 1000 for mt_per_m in given.gradient_mt_per_m)
-    else:
-        duration = from_sidecar("SpoilingGradientDuration", "gradient_ms and spoiling.gradient_mt_per_m")
-        moment = from_sidecar("SpoilingGradientMoment", "gradient_ms and spoiling.gradient_mt_per_m")
-        durations = (duration,)
-        amplitudes = (moment / duration / 1000,)
-    if sum(durations) > min(a.repetition_time for a in pair) or max(map(abs, amplitudes)) > 2:
-        raise BadDataError(
-            f"Spoiler gradients of {1000 * sum(durations):g} ms and {1000 * max(map(abs, amplitudes)):g} "
-            "mT/m are not possible in this TR. Check their units: sidecars hold seconds and mT·s/m, the "
-            "settings ms and mT/m."
-        )
-    increment = given.phase_increment_deg
-    t2 = given.t2_ms or {3: 70.0, 7: 40.0}.get(round(tesla or 0))
-    if t2 is None:
-        raise BadDataError(
-            "The spoiling correction has no default T2 at "
-            f"{f'{tesla:g} T' if tesla else 'an unknown field strength'}. Set spoiling.t2_ms."
-        )
-    fields = given.b1_percent or (range(40, 161, 10) if (tesla or 0) > 4 else range(70, 131, 5))
-    return SpoilingProtocol(
-        (pair[0].flip_angle, pair[1].flip_angle),
-        (pair[0].repetition_time, pair[1].repetition_time),
-        from_sidecar("SpoilingRFPhaseIncrement", "phase_increment_deg")
-        if increment is None
-        else float(np.radians(increment)),
-        durations,
-        amplitudes,
-        t2 / 1000,
-        given.diffusivity_um2_per_ms * 1e-9,
-        tuple(t1 / 1000 for t1 in given.t1_ms),
-        tuple(percent / 100 for percent in fields),
-        settings.maps.angle_model == "small-angle",
-    )
 
 
 @check(
@@ -179,12 +124,17 @@ def map_not_made(run: RunPlan, has_transmit_scan: bool, settings: Settings) -> M
             yield f"{run.prefix} gets no {name}, because {run.skipped[name]}."
 
 
+def mtsat_calibration(model: str, tesla: float | None) -> tuple[int, float]:
+    """Return the field strength nearest to `tesla` at which a `model`'s constant was measured, and that."""
+    return min(_MTSAT_CONSTANTS[model].items(), key=lambda pair: abs(pair[0] - (tesla or 0)))
+
+
 def _mtsat_constant_tesla(run: RunPlan, settings: Settings) -> int | None:
     """The field strength for which the default constant holds; None if MTsat does not rest on it."""
     corrected = run.transmit or (run.unicort and settings.transmit.unicort_mtsat)
     if "MTsat" not in run.maps or not corrected or settings.maps.mtsat_constant is not None:
         return None
-    return 3 if settings.maps.mtsat_model == "helms" else 7
+    return mtsat_calibration(settings.maps.mtsat_model, run.field_strength)[0]
 
 
 @review_plan.add(
@@ -192,8 +142,8 @@ def _mtsat_constant_tesla(run: RunPlan, settings: Settings) -> int | None:
     limit="MTsat's transmit correction uses its default constant, but the scans are from a field strength "
     "for which that constant was not measured.",
     reason="A wrong constant leaves some of the transmit field's pattern in MTsat. The constant was "
-    "measured for one MT pulse: at 3 T for `helms`, and at 7 T for `lipp`.",
-    remedy="Set maps.mtsat_model and maps.mtsat_constant for your MT pulse.",
+    "measured at 3 and 7 T for `helms`, and at 7 T for `lipp`.",
+    remedy="Set maps.mtsat_constant for your MT pulse.",
 )
 def mtsat_constant(run: RunPlan, settings: Settings) -> Messages:
     tesla = _mtsat_constant_tesla(run, settings)

@@ -32,6 +32,7 @@ from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import ACPC, PUBLISHED_WEIGHTS, PURE_WEIGHTS, STUDY
 
 _TEMPLATE_CUT = np.array([-10.0, -16.0, 10.0])  # mm
+_TRACE = 0.01  # of a warped voxel
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +187,13 @@ def _warp(
             if is_direct and not desc:
                 direct[suffix] = moved
         plain = direct or {suffix: values for (suffix, desc), values in images.items() if not desc}
+        counted = coverage >= 0.5
+        if maps.analysed and (maps.valid & ~maps.reliable).any():
+            # Warped values mix with their neighbours', so any unreliable one spoils them.
+            doubted = normaliser.coverage(maps.region.volume(maps.valid & ~maps.reliable))
+            counted &= doubted < (_TRACE if is_direct else 0.5)
         for n, amount in enumerate((modulated[0], white) if maps.analysed else ()):
-            smoothed = _smooth(plain, is_direct, maps, n, amount * (coverage >= 0.5), head, normaliser)
+            smoothed = _smooth(plain, is_direct, maps, n, amount * counted, head, normaliser)
             for suffix, values in zip(plain, smoothed, strict=True):
                 yield image(suffix, {"desc": f"smooth{TISSUES[n]}"}, values)
 
@@ -212,7 +218,7 @@ def _smooth(
     # would mix the pure ones with their neighbours.
     region, is_pure = source.region, head.weights.kind == PURE_WEIGHTS
     shares = head.weights.pure if is_pure else head.weights.shares
-    each = without_blow_ups(shares.data[tissue][region.mask] * source.valid, screened)
+    each = without_blow_ups(shares.data[tissue][region.mask] * source.reliable, screened)
     total = normaliser.modulate(region.volume(each))
     weighted = (normaliser.modulate(region.volume(each * values)) for values in images.values())
     remaining = np.sqrt(max(head.fwhm**2 - normaliser.anti_alias(region.grid) ** 2, 0))

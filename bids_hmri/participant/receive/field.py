@@ -53,6 +53,10 @@ class ReceiveFields:
     saturation: tuple[Saturation, ...] = ()
     gains: dict[str, float] = field(default_factory=dict)  # each field's level over the first's, motion apart
     presence: float = np.nan  # how much of its field the first contrast shows: 1 for all, 0 for none
+    changes: dict[str, float] = field(
+        default_factory=dict
+    )  # RMS percent of those that were found from motion
+    is_followed: bool = False  # the head's own shading has shown what its motion changed, if anything
 
     def of(self, contrast: str) -> Volume:
         """Return the field of one contrast, as ratios."""
@@ -308,8 +312,9 @@ def review_receive(
 
 def write_receive(receive: ReceiveFields, aligned: AlignedRun, outputs: Outputs, work: Workspace) -> None:
     """Write each contrast's field in percent, and show those of the first run."""
-    if aligned.plan.receive:
+    if aligned.plan.receive and not receive.changes:
         outputs = outputs.stating(Sources=source_uris(aligned.plan.receive.scans))
+    if receive.fields:
         for name in aligned.contrasts:
             outputs.of_contrast(name).field("RB1map", receive.of(name))
     if work.is_first(aligned.plan):

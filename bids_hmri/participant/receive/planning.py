@@ -44,6 +44,12 @@ def plan_receive(owner: ContrastSet, survey: Survey) -> ReceivePlan | None:
     )
 
 
+def follows_motion(run: RunPlan, settings: Settings) -> bool:
+    """Tell whether the field's change is found from the head itself. Calibration scans are preferred."""
+    is_measured = run.receive is not None and len(run.receive.head) > 1
+    return settings.receive.method == "auto" and settings.align.enabled and not is_measured
+
+
 def plan_receive_alone(survey: Survey) -> list[RunPlan]:
     """Plan a run for each group of receive scans in a session that has no weighted images."""
     coils = survey.of_kind(*_COILS) if survey.settings.receive.method != "none" else []

@@ -62,6 +62,8 @@ class Method(Generic[Planned]):
     # From the planned scan and its `images` as (images, x, y, z), with 0 for what is not finite.
     measure: Callable[[Planned, Volume, TransmitSettings, Locate], MeasuredField]
     ready_made: bool = False  # a finished map: its unit has to be found, and it is not smoothed by default
+    # From the scan, the field that `measure` gave for a typical brain, and the head's R1, to better ratios.
+    with_r1: Callable[[Planned, Volume, Volume], Array] | None = None
 
 
 def within_signal(field: Array, anatomy: Volume) -> MeasuredField:

@@ -20,6 +20,8 @@ from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
+HIGHEST_UNICORT_FIELD = 4.0  # T
+
 
 def candidate_scans(survey: Survey) -> list[Calibration]:
     """Return the calibration scans that may give the transmit field."""
@@ -52,7 +54,7 @@ def plan_transmit(run: RunPlan, owner: ContrastSet, survey: Survey) -> RunPlan:
         journal.note(f"{without} has no transmit scan of its own, and takes the {next(iter(chosen))}'s.")
     unicort = not chosen and settings.method != "none" and survey.settings.anatomy.enabled
     if unicort and settings.method == "auto":
-        journal.note("There is no transmit scan, so R1 is corrected by UNICORT if a human brain is found.")
+        journal.note("There is no transmit scan, so UNICORT estimates the field if a human brain is found.")
     by_contrast = {contrast: scans[calibration] for contrast, calibration in chosen.items()}
     return replace(run, transmit=by_contrast, mt_transmit=scans[pulse] if pulse else None, unicort=unicort)
 
@@ -136,3 +138,17 @@ def no_transmit_field(run: RunPlan, settings: Settings) -> Messages:
             "There is no transmit scan, and UNICORT needs anatomy: R1 is biased by the square of the "
             "transmit field."
         )
+
+
+@check(
+    "unicort-high-field",
+    limit=f"The scans are from above {HIGHEST_UNICORT_FIELD:g} T, there is no transmit scan, and UNICORT was "
+    "not asked for.",
+    reason="UNICORT assumes that the transmit field is smooth, and right on average. At 7 T it is neither, "
+    "so R1 and MTsat can be wrong by a fifth or more.",
+    remedy="Supply a transmit scan, or pass --transmit unicort to accept this.",
+)
+def unicort_high_field(run: RunPlan, settings: Settings) -> Messages:
+    tesla = run.field_strength or 0
+    if run.unicort and settings.transmit.method == "auto" and tesla > HIGHEST_UNICORT_FIELD:
+        yield f"{run.prefix} has no transmit scan, and at {tesla:g} T UNICORT cannot stand in for one."

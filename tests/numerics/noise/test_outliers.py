@@ -8,7 +8,7 @@ import bids_hmri
 from bids_hmri.numerics.physics.decay import fit_decay
 
 SHAPE = (24, 40, 12)
-ROBUST = bids_hmri.load_settings(values={"decay.fit": "robust"})
+PLAIN, ROBUST = (bids_hmri.load_settings(values={"decay.fit": fit}) for fit in ("wls", "robust"))
 GHOST = np.s_[:10]
 
 
@@ -29,7 +29,7 @@ def contrasts(rng, hit=(), snr=45, offsets=0.0):
 @pytest.mark.parametrize("hit", [(-1, -2), (-1, -3), (0,)])
 def test_a_ghost_is_rejected_even_in_the_last_two_echoes(rng, hit):
     scans = contrasts(rng, hit)
-    plain, robust = (bids_hmri.fit_maps(scans, settings=settings) for settings in (None, ROBUST))
+    plain, robust = (bids_hmri.fit_maps(scans, settings=settings) for settings in (PLAIN, None))
     inside, outside = (
         np.linalg.norm(robust["R2starmap"][part] - 21) / np.linalg.norm(plain["R2starmap"][part] - 21)
         for part in (GHOST, np.s_[16:])
@@ -40,10 +40,26 @@ def test_a_ghost_is_rejected_even_in_the_last_two_echoes(rng, hit):
     assert np.mean(np.abs(scores[GHOST]) < 2.2) > 0.9
 
 
+def test_a_ghost_is_rejected_where_the_noise_is_higher_too(rng):
+    scans = contrasts(rng, (-1, -2), snr=np.where(np.arange(SHAPE[0]) < 12, 40, 120)[:, None, None])
+    plain, robust = (bids_hmri.fit_maps(scans, settings=s)["R2starmap"][GHOST] - 21 for s in (PLAIN, None))
+    assert np.linalg.norm(robust) < 0.3 * np.linalg.norm(plain)
+
+
 def test_what_all_tissue_shares_is_no_artefact(rng):
     scans = contrasts(rng, snr=400, offsets=0.04)
-    plain, robust = (bids_hmri.fit_maps(scans, settings=settings)["R2starmap"] for settings in (None, ROBUST))
+    alone = bids_hmri.load_settings(values={"decay.correct_echoes": False})
+    plain, robust = (bids_hmri.fit_maps(scans, settings=settings)["R2starmap"] for settings in (PLAIN, alone))
     np.testing.assert_allclose(robust, plain, atol=0.01)
+
+
+def test_a_bowed_decay_in_a_long_train_is_no_artefact(rng):
+    times = 0.004 + 0.008 * np.arange(6)
+    gradients = np.linspace(0, 12, SHAPE[0])[:, None, None] * np.ones(SHAPE)  # Hz across a voxel
+    echoes = np.array([np.exp(-21 * time) * np.sinc(gradients * time) for time in times])
+    scans = [bids_hmri.Contrast(echoes + rng.standard_normal(echoes.shape) / 50, 15, 0.05, times)]
+    plain, robust = (bids_hmri.fit_maps(scans, settings=settings)["R2starmap"] for settings in (PLAIN, None))
+    np.testing.assert_array_equal(robust, plain)
 
 
 def test_weights_enter_as_in_scipys_weighted_fit(rng):
