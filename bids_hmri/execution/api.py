@@ -147,7 +147,7 @@ def _fit_decay(
             "images. Use wls."
         )
     settings = settings.with_fit(choose_fit(settings, bool(region and is_long)))
-    if region and settings.corrects_echoes:
+    if region and settings.correct_echoes:
         even_out(echoes, acquisitions, region)
     noise = uniform_noise(echoes, acquisitions) if settings.fit == "rician" else None
     return fit_trains(echoes, acquisitions, settings, region, noise).reported

@@ -133,7 +133,7 @@ class DecaySettings(Section):
         return self.fit in ("auto", "robust") if self.correct_echoes is None else self.correct_echoes
 
     def with_fit(self, method: str) -> "DecaySettings":
-        """Return the settings with the `method` that `fit` stands for in one run."""
+        """Return the settings with the `method` that `fit` stands for in one run, and nothing unset."""
         return self.model_copy(update={"fit": method, "correct_echoes": self.corrects_echoes})
 
 

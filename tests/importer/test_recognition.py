@@ -120,7 +120,7 @@ class TestKinds:
             signal = M0 * np.sin(actual) * (1 - left) / (1 - left * np.cos(actual))
             converted.add(number, signal, tr=tr, angle=angle, ScanningSequence=sequence)
         run(converted.contrasts())
-        assert_true_maps(tiny.run())
+        np.testing.assert_allclose(tiny.run()["TB1map"], 100 * B1, rtol=0.002)
 
     def test_afi_as_two_series(self, tiny, run, converted):
         run(converted.add(2, AFI[0], tr=0.02, angle=60).add(3, AFI[1], tr=0.1, angle=60).contrasts())

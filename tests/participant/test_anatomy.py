@@ -10,7 +10,6 @@ from bids_hmri.core.arrays import Grid
 from bids_hmri.core.findings import Journal
 from bids_hmri.dataset.supplied import find_supplied
 from bids_hmri.participant.segment.supplied import read_lesions
-from bids_hmri.simulation.head import NUCLEUS_VALUES
 from tests.anatomy_scores import (
     fluid_in_grey,
     labels_on,
@@ -54,9 +53,9 @@ def test_deep_nuclei_are_grey_and_have_their_values(source, results, muse):
     np.testing.assert_allclose(ratios, 1, atol=0.1)
     assert np.mean(results["dseg"][np.isin(muse, (55, 56))] == 1) >= 0.7
     table = structures(results)
-    assert table.loc["Left pallidum", "R2starmap_mean"] == pytest.approx(
-        NUCLEUS_VALUES["pallidum"][2], rel=0.1
-    )
+    truth = truth_of(source)  # its texture moves the nominal value
+    expected = truth["R2starmap"][(muse == 56) & (truth["label-pallidum_probseg"] > 0.9)].mean()
+    assert table.loc["Left pallidum", "R2starmap_mean"] == pytest.approx(expected, rel=0.1)
 
 
 def test_the_intracranial_volume_is_that_of_all_labels(results, muse):

@@ -283,7 +283,8 @@ def test_corrections_hold_only_one_contrast_twice(tmp_path, monkeypatch):
     def counted(echoes, *arguments, **options):
         construct(echoes, *arguments, **options)
         alive[id(echoes.magnitude)] = echoes.magnitude
-        counts.append(len(alive))
+        sizes = [each.shape[1] for each in alive.values()]  # the robust fit copies a few voxels
+        counts.append(sizes.count(max(sizes)))
 
     monkeypatch.setattr(Echoes, "__init__", counted)
     options = {"dephasing.enabled": True, "dephasing.response": "box"}
