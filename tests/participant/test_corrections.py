@@ -130,13 +130,18 @@ class TestTransmitField:
         assert biases(results, still.sound, still.truth) == pytest.approx([0, 0, 0], abs=0.02)
         assert not results.warnings
 
-    def test_a_double_angle_scan_without_the_pattern_of_its_tr(self, still):
+    @pytest.mark.parametrize("level", [1, 0.93])
+    def test_a_double_angle_scan_without_the_pattern_of_its_tr(self, still, level):
         signal, field, left = still.data("*PDw_echo-1*"), still.field("TB1map") / 100, np.exp(-2 * 0.84)
         for n in (1, 2):
-            angle = np.radians(45 * n) * field
+            angle = np.radians(45 * n) * field * level
             image = signal * np.sin(angle) * (1 - left) / (1 - left * np.cos(angle))
             still.add(f"sub-01_flip-{n}_TB1DAM", image, still.affine, FlipAngle=45 * n, RepetitionTime=2)
-        assert still.remove("*TB1map").gives_sound_maps().warnings == {"recovery-not-shown"}
+        results = still.remove("*TB1map").run()
+        assert np.median(results["TB1map"][still.brain] / field[still.brain]) == pytest.approx(
+            100 * level, rel=0.005
+        )
+        assert results.warnings == {"recovery-not-shown"}
 
     def test_a_double_angle_scan_after_a_saturation_pulse_stops_and_names_the_way_out(self, still):
         signal, field = still.data("*PDw_echo-1*"), still.field("TB1map") / 100

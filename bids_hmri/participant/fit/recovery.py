@@ -21,7 +21,8 @@ _FINE = 2.0  # mm in a human head; an R1 from larger voxels would hide their flu
 _DIM = 0.15  # of the median signal; bone and air add nothing to a transmit scan's voxel
 _SETTLED = 1e-4  # by which a round still moves the field, on average
 _QUICK, _HARMLESS = 10.0, 1.0  # an R1 in 1/s that recovers within any TR; percent of the field
-LEAST_SHOWN, MOST_OFF_NOMINAL = 0.15, 6
+LEAST_SHOWN = 0.15
+USUAL_MEDIAN = (85, 104)  # percent, over a whole head; a scan that had recovered comes out higher
 _STATE_RECOVERY = (
     "Check the scan's RepetitionTimeExcitation. If a saturation pulse was used, pass "
     "--metadata TB1DAM:RepetitionTimeExcitation=60."
@@ -86,14 +87,14 @@ def recovery_not_shown(scan: TransmitScan, shown: float) -> Messages:
 
 @check(
     "recovery-unknown",
-    limit=f"As for `recovery-not-shown`, but the TR matters, and the field's median lies over "
-    f"{MOST_OFF_NOMINAL}% from the nominal angle or the scans are from above {HIGHEST_UNICORT_FIELD:g} T.",
+    limit=f"As for `recovery-not-shown`, but the TR matters, and the field's median lies outside "
+    f"{USUAL_MEDIAN[0]} to {USUAL_MEDIAN[1]}% or the scans are from above {HIGHEST_UNICORT_FIELD:g} T.",
     reason="Nothing then confirms the stated TR, and a wrong one moves R1 by up to a third.",
     remedy=_STATE_RECOVERY,
     effect=STOPS,
 )
 def recovery_unknown(scan: TransmitScan, median: float, tesla: float | None) -> Messages:
-    if abs(median - 100) > MOST_OFF_NOMINAL or (tesla or 0) > HIGHEST_UNICORT_FIELD:
+    if not USUAL_MEDIAN[0] < median < USUAL_MEDIAN[1] or (tesla or 0) > HIGHEST_UNICORT_FIELD:
         yield (
             f"{scan.images[0].relative} does not show the differences between tissues that its TR implies, "
             f"and with that TR the field's median is {median:.0f}%."
