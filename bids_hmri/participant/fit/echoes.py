@@ -84,17 +84,23 @@ def even_out(echoes: list[Echoes], acquisitions: Sequence[Acquisition], region: 
 
     gains = dict(in_parallel(measure, long))
     medians = {}
-    for c, own in enumerate(times):
-        gain = gains.get(c if c in long else _like_readout(own, times, long))
+    for c, gain in enumerate(_lent_to_short_trains(gains, times)):
         if gain is not None:
             echoes[c] = echoes[c].divided_by(np.where(evens[c][:, None], gain, np.float32(1)))
             medians[c] = 100 * (float(np.median(gain[pools.picked])) - 1)
     return medians
 
 
-def _like_readout(own: Sequence[float], times: Sequence[Sequence[float]], among: Sequence[int]) -> int:
-    """The first train `among` some that has the readout of the `own` one, or -1."""
-    return next((c for c in among if parity.share_readout(own, times[c])), -1)
+def _lent_to_short_trains(
+    measured: dict[int, Array | None], times: Sequence[Sequence[float]]
+) -> list[Array | None]:
+    """For each train, what was `measured` in it, or else in the first with the same readout."""
+    return [
+        measured[c]
+        if c in measured
+        else next((found for n, found in measured.items() if parity.share_readout(own, times[n])), None)
+        for c, own in enumerate(times)
+    ]
 
 
 def with_shared_noise(
@@ -114,7 +120,7 @@ def with_shared_noise(
 
     long = [c for c, own in enumerate(times) if len(own) >= correlation.FEWEST_ECHOES]
     found = dict(in_parallel(measure, long))
-    each = [found.get(c if c in long else _like_readout(own, times, long)) for c, own in enumerate(times)]
+    each = _lent_to_short_trains(found, times)
     medians = {c: float(np.median(rho[pools.picked])) for c, rho in enumerate(each) if rho is not None}
     return correlation.allowing_for(each, fit, trains), medians
 

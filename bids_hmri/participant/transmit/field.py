@@ -19,7 +19,6 @@ from bids_hmri.numerics.noise.floor import measure_floor
 from bids_hmri.numerics.physics import transmit as physics
 from bids_hmri.numerics.physics.parameters import TransmitRatio
 from bids_hmri.numerics.physics.transmit import MeasuredField
-from bids_hmri.numerics.spatial.filters import smooth_weighted
 from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant import read
 from bids_hmri.participant.align import AlignedContrast, AlignedRun, Locator, Placement, review_placements
@@ -32,11 +31,6 @@ from bids_hmri.settings.schema import Settings
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 _DEFAULT_FWHM, _COARSE = 8.0, 4.0  # mm in a human head
-_LEAST_PRINT, _MOST_PRINT = (
-    0.005,
-    0.3,
-)  # in the log of the field: its detail's SD, and what only outliers exceed
-_PRINT_FWHM, _FEWEST_FOR_PRINT = 4, 2000  # voxels
 MOST_DISCARDED = 0.6
 LEAST_USABLE_COVERAGE = 0.05
 USUAL_MEDIAN, LEAST_MEDIAN_ABOVE_4T = (80, 120), 60  # percent
@@ -85,37 +79,6 @@ def ratios_at(
     if len(fields) > 1 or any(train.transmit_gain != 1 for train in plan.contrasts):
         ratios = [fields.get(train.name, ratios[0] * train.transmit_gain) for train in plan.contrasts]
     return ratios, pulse
-
-
-def _ratios_with(transmit: TransmitField, scan: TransmitScan, r1: Volume) -> Array:
-    correct, typical = METHODS[scan.method].with_r1, transmit.measured
-    assert correct is not None
-    return scan.gain * correct(scan, typical.like(typical.data / scan.gain), r1)
-
-
-def with_own_r1(transmit: TransmitField, scan: TransmitScan, r1: Volume) -> TransmitField:
-    """Return the field of a `scan` whose signals depend on R1, given the head's `r1` in 1/s."""
-    typical = transmit.measured
-    measured = MeasuredField(typical.like(_ratios_with(transmit, scan, r1)), np.isfinite(typical.data))
-    field = physics.smooth_and_extend(measured, transmit.summary.smoothing_fwhm or 0.0)
-    return replace(transmit, field=field, summary=transmit.summary.updated(median=100 * measured.median))
-
-
-def tissue_shown(transmit: TransmitField, scan: TransmitScan, r1: Volume) -> float:
-    """Return how much is there of the detail that `r1` should print on such a scan; NaN if it is faint."""
-    typical = transmit.measured
-    with np.errstate(all="ignore"):
-        seen = np.log(typical.data)
-        expected = seen - np.log(_ratios_with(transmit, scan, r1))
-    known = np.abs(expected) < _MOST_PRINT
-    fwhm = _PRINT_FWHM * float(typical.grid.spacing.max())
-    seen, expected = (
-        (image - smooth_weighted(typical.like(np.where(known, image, 0)), known, fwhm).data)[known]
-        for image in (seen, expected)
-    )
-    if known.sum() < _FEWEST_FOR_PRINT or expected.std() < max(_LEAST_PRINT, seen.std() / 4):
-        return np.nan
-    return float(seen.clip(-_MOST_PRINT, _MOST_PRINT) @ expected / (expected @ expected))
 
 
 def map_transmit_alone(scan: TransmitScan, plan: RunPlan, outputs: Outputs, work: Workspace) -> None:
