@@ -73,12 +73,13 @@ def _build_parser() -> Parser:
 
 def _add_import_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("source", type=Path, help="The session's folder or zip file. It is only read.")
+    add("source", type=Path, help="The session's folder, zip or tar file. It is only read.")
     add("bids_dir", type=Path, help="The dataset to start or to add to.")
     add(
         "--study",
         action="store_true",
-        help="The source holds a folder or zip file for each session. Those imported before are skipped.",
+        help="The source holds a folder, zip or tar file for each session. Those imported before are "
+        "skipped.",
     )
     add("--participant-label", metavar="LABEL", help="Default: 01.")
     add("--session-label", metavar="LABEL")

@@ -10,6 +10,7 @@ from typing import Generic, ParamSpec
 from bids_hmri.core.documents import Document
 from bids_hmri.core.errors import BadDataError, HmriError, help_on
 from bids_hmri.core.parallel import Argument, Result
+from bids_hmri.core.verdicts import is_cause, is_symptom
 
 Judged = ParamSpec("Judged")
 Messages = Iterator[str | tuple[str, dict[str, object]]]  # perhaps with the values of the remedy's {fields}
@@ -107,10 +108,17 @@ class Journal:
         yield
         self.seconds[name] = self.seconds.get(name, 0) + time.perf_counter() - start
 
+    @property
+    def knows_cause(self) -> bool:
+        """Whether a warning has already named why the maps are wrong."""
+        return any(is_cause(warning.code) for warning in self.warnings)
+
     def warn(self, findings: Iterable[Finding]) -> None:
-        """Enter the findings of checks."""
+        """Enter the findings of checks. Once the maps are known to be wrong, mere symptoms become notes."""
         for finding in findings:
-            if finding not in self.warnings:
+            if self.knows_cause and is_symptom(finding.code):
+                self.note(f"Probably as a result of the fault that was found: {finding.message}")
+            elif finding not in self.warnings:
                 self._log(logging.WARNING, finding)
                 self.warnings.append(finding)
 

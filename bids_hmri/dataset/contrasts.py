@@ -1,6 +1,6 @@
-"""From weighted images to echo trains, and to the sets of contrasts that are processed together."""
+"""From echo trains to the sets of contrasts that are processed together."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Journal, Messages, check
-from bids_hmri.core.names import format_entities, split_hint
-from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain
-from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, require_numbers, require_one_grid, without
+from bids_hmri.core.names import format_entities, natural_key, split_hint
+from bids_hmri.dataset.plan import EchoTrain
+from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, require_numbers, without
+from bids_hmri.dataset.trains import Echo, Train, by_contrast, check_train, read_trains
 from bids_hmri.numerics.physics.signal import Acquisition, assign_roles
 
 _WITHIN_SET = ("echo", "flip", "mt", "part")
@@ -19,117 +20,16 @@ _SAME_VOXEL, _SAME_EXTENT = 0.1, 0.25  # relative differences within one protoco
 
 
 @dataclass(frozen=True)
-class Echo:
-    scan: Scan
-    time: float
-    angle: float
-    tr: float
-    mt: bool
-
-    def shares_contrast(self, other: "Echo") -> bool:
-        close = np.allclose([self.angle, self.tr], [other.angle, other.tr], rtol=1e-4, atol=0, equal_nan=True)
-        return self.mt == other.mt and bool(close)
-
-
-@dataclass(frozen=True)
 class ContrastSet:
     entities: dict[str, str]
     contrasts: tuple[EchoTrain, ...]  # the reference first
 
 
-@dataclass
+@dataclass(eq=False)
 class _Group:
     entities: dict[str, str]
     suffix: str
-    trains: list[list[Echo]]
-
-
-def _read_echo(scan: Scan, untimed: bool, journal: Journal) -> Echo:
-    if "SSFP" in str(scan.metadata.get("PulseSequenceType", "")).upper():
-        raise BadDataError(
-            f"{scan.relative}: PulseSequenceType is {scan.metadata['PulseSequenceType']!r}, and only spoiled "
-            "gradient echoes (SPGR) follow our signal model. Leave these scans out with --bids-filter-file."
-        )
-    values = []
-    with journal.together():
-        for key in ("EchoTime", "FlipAngle", TR):
-            with journal.collecting():
-                optional = untimed if key == "EchoTime" else scan.suffix == "MEGRE"
-                value = scan.optional(key) if optional else scan.number(key)
-                values.append(np.nan if value is None else value)
-        with journal.collecting():
-            mt = scan.mt_state()
-    time, angle, tr = values
-    if time >= tr:
-        raise scan.fault("EchoTime", f"is {time:g} s, which does not fit into the TR of {tr:g} s")
-    if TR not in scan.metadata and "RepetitionTime" in scan.metadata:
-        journal.note(f"{TR} is absent, so RepetitionTime is taken as the time between excitations.")
-    return Echo(scan, UNKNOWN_TIME if untimed else time, angle, tr, mt)
-
-
-def _read_group(scans: Sequence[Scan], journal: Journal) -> _Group:
-    with journal.together():
-        volumes = [one for many in journal.each(scans, lambda scan: scan.volumes("EchoTime")) for one in many]
-        untimed = all(_is_lone_echo_without_time(scan) for scan in volumes)
-        echoes = journal.each(volumes, lambda scan: _read_echo(scan, untimed, journal))
-    trains = _by_contrast(echoes)
-    _check_names_agree(trains)
-    with journal.together():
-        journal.each(trains, lambda train: _check_train(train, journal))
-    return _Group(_set_entities(scans[0]), scans[0].suffix, trains)
-
-
-def _is_lone_echo_without_time(scan: Scan) -> bool:
-    """BIDS asks for no EchoTime in VFA and MTS, whose maps do not depend on a shared one."""
-    lone = scan.entities.get("echo", "1").lstrip("0") == "1" and scan.suffix != "MEGRE"
-    return lone and scan.metadata.get("EchoTime") is None
-
-
-def _by_contrast(echoes: Sequence[Echo]) -> list[list[Echo]]:
-    trains: list[list[Echo]] = []
-    for echo in sorted(echoes, key=lambda echo: echo.time):
-        train = next((train for train in trains if train[0].shares_contrast(echo)), [])
-        if not train:
-            trains.append(train)
-        train.append(echo)
-    return trains
-
-
-def _check_names_agree(trains: list[list[Echo]]) -> None:
-    """Echoes named as one contrast must not fall into two, as a slip in one sidecar would make them."""
-    seen: dict[tuple, Echo] = {}
-    in_own_files = [echo for train in trains for echo in train if echo.scan.index is None]
-    for echo in in_own_files:
-        first = seen.setdefault(tuple(echo.scan.entities.get(key) for key in ("acq", "flip", "mt")), echo)
-        if not first.shares_contrast(echo):
-            key = "MTState" if echo.mt != first.mt else "FlipAngle" if echo.angle != first.angle else TR
-            given, expected = (
-                e.scan.metadata.get(key, e.scan.metadata.get("RepetitionTime")) for e in (echo, first)
-            )
-            raise echo.scan.fault(
-                key, f"is {given}, but {expected} for {first.scan.path.name} of the same contrast"
-            )
-
-
-def _check_train(train: list[Echo], journal: Journal) -> None:
-    if len(train) > 1 and train[0].time == UNKNOWN_TIME:
-        raise train[0].scan.fault("EchoTime", "is missing, and its contrast has several images")
-    for earlier, later in pairwise(train):
-        if later.time - earlier.time < 1e-6:
-            raise BadDataError(
-                f"{earlier.scan.relative} and {later.scan.relative} have the same EchoTime ({later.time:g} "
-                "s), FlipAngle, TR and MTState. Remove the copy, give repeats a run entity, or mend the "
-                "sidecar (or use --metadata)."
-            )
-    require_one_grid([echo.scan for echo in train], "The echoes of a contrast")
-    labels = [echo.scan.entities.get("echo", "") for echo in train]
-    indices = {int(label) for label in labels if label.isdecimal()}
-    gaps = sorted(set(range(1, max(indices))) - indices) if indices and max(indices) < 100 else []
-    if gaps:
-        journal.note(
-            f"Echo {', '.join(map(str, gaps))} is missing beside {train[0].scan.path.name}; the others are "
-            "used."
-        )
+    trains: list[Train]
 
 
 def find_sets(scans: Sequence[Scan], journal: Journal) -> list[ContrastSet]:
@@ -141,8 +41,12 @@ def find_sets(scans: Sequence[Scan], journal: Journal) -> list[ContrastSet]:
         journal.faults.append(
             BadDataError(f"{weighted[0].relative} has no magnitude image. Add the part-mag images.")
         )
-    groups = journal.each(group_by(magnitudes, _set_name), lambda members: _read_group(members, journal))
-    groups = _join_lone_contrasts(_join_echoes_numbered_as_runs(groups, journal), journal)
+    groups = journal.each(
+        group_by(magnitudes, _set_name),
+        lambda own: _Group(_set_entities(own[0]), own[0].suffix, read_trains(own, journal)),
+    )
+    groups, rescans = _set_rescans_aside(_join_echoes_numbered_as_runs(groups, journal))
+    groups = _join_lone_contrasts(groups, journal)
     journal.warn(
         unjoined_contrasts([g.trains[0][0] for g in groups if len(g.trains) == 1 and g.suffix != "MEGRE"])
     )
@@ -153,7 +57,7 @@ def find_sets(scans: Sequence[Scan], journal: Journal) -> list[ContrastSet]:
         if sum(other.entities == group.entities for other in groups) > 1:
             entities["acq"] = entities.get("acq", "") + group.suffix
         with journal.collecting():
-            sets.append(ContrastSet(entities, _name_contrasts(group.trains, phases, journal)))
+            sets.append(ContrastSet(entities, _name_contrasts(group.trains, rescans, phases, journal)))
     return sets
 
 
@@ -180,7 +84,7 @@ def _join_echoes_numbered_as_runs(groups: list[_Group], journal: Journal) -> lis
     joined = []
     for family in _families(groups, "run"):
         own = [train for group in family for train in group.trains]
-        trains = _by_contrast([echo for train in own for echo in train])
+        trains = by_contrast([echo for train in own for echo in train])
         steps = [[later.time - earlier.time > 1e-6 for earlier, later in pairwise(t)] for t in trains]
         if max(map(len, own)) > 1 or max(map(sum, steps)) + 1 < _FEWEST_ECHOES_AS_RUNS:
             joined += family
@@ -190,7 +94,7 @@ def _join_echoes_numbered_as_runs(groups: list[_Group], journal: Journal) -> lis
         else:
             with journal.collecting():
                 for train in trains:
-                    _check_train(train, journal)
+                    check_train(train, journal)
                 entities = without(family[0].entities, "run")
                 joined.append(_Group(entities, family[0].suffix, trains))
                 journal.note(
@@ -198,6 +102,40 @@ def _join_echoes_numbered_as_runs(groups: list[_Group], journal: Journal) -> lis
                     "are taken as the echoes of one set."
                 )
     return joined
+
+
+def _set_rescans_aside(groups: list[_Group]) -> tuple[list[_Group], dict[Scan, list[Train]]]:
+    """A run that gives no R1, and repeats contrasts of a set that does, was made to replace them.
+
+    Its trains are returned by the first scan of the train that they repeat.
+    """
+    kept: list[_Group] = []
+    rescans: dict[Scan, list[Train]] = {}
+    for family in _families(groups, "run"):
+        family.sort(key=lambda group: natural_key(group.entities.get("run", "")))
+        whole = [group for group in family if sum(not train[0].mt for train in group.trains) > 1]
+        scanned = by_contrast([train[0] for group in family for train in group.trains])
+        is_one_set = len(scanned) > 1 and min(map(len, scanned)) == 1
+        for n, group in enumerate(family):
+            hosts = [host for host in family[:n][::-1] if host in whole] + whole + family[:n] * is_one_set
+            trains = [train for host in hosts for train in host.trains]
+            for train in list(group.trains) if group not in whole and group.suffix != "MEGRE" else ():
+                repeated = next((other for other in trains if _repeats(train, other)), None)
+                if repeated:
+                    rescans.setdefault(repeated[0].scan, []).append(train)
+                    group.trains.remove(train)
+        kept += [group for group in family if group.trains]
+    return kept, rescans
+
+
+def _repeats(train: Train, other: Train) -> bool:
+    times = [[echo.time for echo in own] for own in (train, other)]
+    return (
+        train[0].shares_contrast(other[0])
+        and len(train) == len(other)
+        and bool(np.allclose(times[0], times[1], rtol=0.01))
+        and _image_alike(train[0].scan, other[0].scan)
+    )
 
 
 def _join_lone_contrasts(groups: list[_Group], journal: Journal) -> list[_Group]:
@@ -240,9 +178,9 @@ def _image_alike(first: Scan, second: Scan) -> bool:
 
 
 def _name_contrasts(
-    trains: list[list[Echo]], phases: Sequence[Scan], journal: Journal
+    trains: list[Train], rescans: Mapping[Scan, list[Train]], phases: Sequence[Scan], journal: Journal
 ) -> tuple[EchoTrain, ...]:
-    acquisitions = [Acquisition(t[0].angle, t[0].tr, tuple(echo.time for echo in t), t[0].mt) for t in trains]
+    acquisitions = list(map(_acquisition, trains))
     saturated = [train[0].scan.relative for train in trains if train[0].mt]
     if len(saturated) > 1:
         raise BadDataError(
@@ -255,15 +193,23 @@ def _name_contrasts(
     roles = assign_roles(acquisitions)
     lone = sum(not a.mt for a in acquisitions) == 1
     contrasts = []
-    for role, acquisition, train in zip(roles, acquisitions, trains, strict=True):
+    for role, train in zip(roles, trains, strict=True):
         hint = split_hint(train[0].scan.entities.get("acq", ""))[0]
-        if lone and not acquisition.mt and hint in ("PDw", "T1w"):
+        if lone and not train[0].mt and hint in ("PDw", "T1w"):
             role = hint
-        journal.warn(label_contradicts_metadata(train[0].scan, hint, role))
-        echoes = tuple(echo.scan for echo in train)
-        contrasts.append(EchoTrain(role, acquisition, echoes, _phases_of(echoes, phases)))
+        first, *again = (_as_contrast(role, own, phases) for own in (train, *rescans.get(train[0].scan, ())))
+        contrasts.append(replace(first, rivals=tuple(again)))
     order = {"PDw": 0, "T1w": 1, "MTw": 2}
     return tuple(sorted(contrasts, key=lambda contrast: (order.get(contrast.name, 3), contrast.name)))
+
+
+def _acquisition(train: Train) -> Acquisition:
+    return Acquisition(train[0].angle, train[0].tr, tuple(echo.time for echo in train), train[0].mt)
+
+
+def _as_contrast(role: str, train: Train, phases: Sequence[Scan]) -> EchoTrain:
+    echoes = tuple(echo.scan for echo in train)
+    return EchoTrain(role, _acquisition(train), echoes, _phases_of(echoes, phases))
 
 
 def _phases_of(echoes: Sequence[Scan], phases: Sequence[Scan]) -> tuple[Scan, ...]:
@@ -306,16 +252,3 @@ def echoes_as_runs(scan: Scan, runs: int) -> Messages:
         f"{scan.relative} is one of {runs} runs that differ in EchoTime. They are processed one by one, so "
         "there is no R2*."
     )
-
-
-@check(
-    "label-contradicts-metadata",
-    limit="A file's `acq` label names one contrast, but the MT state, flip angle and TR in its sidecar "
-    "describe another.",
-    reason="Either the label or the sidecar is wrong. The maps are computed from the sidecar's values, so "
-    "an error there makes them wrong.",
-    remedy="The metadata were followed; check them against the protocol.",
-)
-def label_contradicts_metadata(scan: Scan, label: str | None, role: str) -> Messages:
-    if label not in (None, role) and not role.startswith("flip"):
-        yield f"{scan.path.name} is labelled {label}, but its MT state, angle and TR make it the {role}."

@@ -17,8 +17,9 @@ from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, natural_key, parse_name, same_value
 from bids_hmri.core.text import read_json
 from bids_hmri.dataset.decisions import Decisions
-from bids_hmri.dataset.reconstruction import NOISE_FIELDS, PHILIPS_FIELDS, philips_rescale
 from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, require_one_grid, without
+from bids_hmri.dataset.sidecars.reconstruction import philips_rescale
+from bids_hmri.dataset.sidecars.vocabulary import FIELDS, PLANNED, SHARED
 from bids_hmri.settings.schema import InputSettings
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
@@ -27,6 +28,8 @@ TRANSMIT = (*TRANSMIT_METHODS, *UNSUPPORTED_TRANSMIT)
 OFF_RESONANCE = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
 CALIBRATION = (*TRANSMIT, *OFF_RESONANCE, "RB1COR", "RB1map")
 SUFFIXES = (*WEIGHTED, *CALIBRATION)
+UNREAD = ""
+_ANY_IMAGE = re.compile(r"[^.].*\.(nii|img|mg[hz]|mnc|nrrd|dcm)(\.\w+)?", re.I)
 _FOLDERS = ("anat", "fmap")
 _LONG_NAMES = {
     "subject": "sub",
@@ -49,15 +52,8 @@ _FILTER_KEYS = (*_LONG_NAMES, *_PATTERNS)
 _NOT_UNICODE = "[\ud800-\udfff]"  # stands for a byte of another encoding, which pybids' database cannot hold
 # pybids would look for this file in every folder, and fail at one that is closed to the user.
 _NO_CONFIG = str(Path(os.devnull, "none"))
-FIELDS = (
-    *("EchoTime", "EchoTime1", "EchoTime2", TR, "RepetitionTime", "FlipAngle", "MTState", "MixingTime"),
-    *("Units", "TotalReadoutTime", "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor"),
-    *("PulseSequenceType", "SpoilingRFPhaseIncrement", "SpoilingGradientDuration", "SpoilingGradientMoment"),
-    *("ImageType", "ImageTypeText", "ComplexImageComponent", "NonlinearGradientCorrection", "TxRefAmp"),
-    *("Manufacturer", "ReceiveCoilName", "B0FieldIdentifier", "B0FieldSource"),
-    *PHILIPS_FIELDS,
-    *NOISE_FIELDS,
-)
+_TRS = (TR, "RepetitionTime")  # they must not contradict each other
+_DECISIVE = {*PLANNED, *SHARED}
 
 Filters = Mapping[str, Mapping[str, list[str | None]]]
 
@@ -95,8 +91,6 @@ def _read_overrides(settings: InputSettings) -> list[tuple[str, str, Any]]:
     for entry in settings.metadata:
         text, _, assignment = entry.partition(":")
         key, _, raw = assignment.partition("=")
-        if key not in FIELDS:
-            raise UsageError(f"--metadata {entry}: the field '{key}' is never read. {suggest(key, FIELDS)}")
         try:
             overrides.append((text, key, json.loads(raw)))
         except (ValueError, RecursionError):
@@ -112,10 +106,13 @@ def find_scans(
     decisions: Decisions,
     journal: Journal,
 ) -> list[Scan]:
-    """List a participant's chosen scans, as magnitudes and phases on their true scale."""
+    """List a participant's chosen scans, as magnitudes and phases on their true scale.
+
+    Last come the images that may be calibration scans and that we cannot read. Their suffix is `UNREAD`.
+    """
     filters, overrides = read_filters(settings), _read_overrides(settings)
     passes = _list_files(root / f"sub-{participant}", filters)
-    names = {path: parse_name(path.name) for path in passes}
+    names = {path: name for path in passes if (name := parse_name(path.name)).suffix in SUFFIXES}
     images = {path: name for path, name in names.items() if _is_scan(path)}
     sidecars = {path: name for path, name in names.items() if name.extension == ".json"}
     wanted = {
@@ -124,7 +121,7 @@ def find_scans(
     journal.warn(missing_image(wanted, images))
     at_top = {path: parse_name(path.name) for path in sorted(root.glob("*.json"))}
     sidecars |= {path: name for path, name in at_top.items() if name.extension == ".json"}
-    scans = []
+    scans, stated = [], set(FIELDS)
     for path, name in images.items():
         of_other_session = sessions and name.entities.get("ses") not in sessions
         # Another session's field map may be intended for this one.
@@ -142,17 +139,33 @@ def find_scans(
                     f"{relative}: its name and its folders disagree on participant or session. Rename it."
                 )
             metadata = _inherited_by(path, name, sidecars)
+            stated.update(metadata)
             for text, key, value in overrides:
                 if text in path.name:
-                    metadata[TR if key == "RepetitionTime" else key] = value  # that one would win
+                    metadata |= dict.fromkeys(_TRS if key in _TRS and value else [key], value)
                     journal.note(f"{key} is {value} for the files whose name holds '{text}' (--metadata).")
             scans.append(
                 _on_true_scale(Scan(path, relative.as_posix(), name.entities, name.suffix, metadata))
             )
     for text, key, _ in overrides:
         journal.warn(unused_metadata(text, key, scans))
+        if key not in stated and any(text in scan.path.name for scan in scans):
+            raise UsageError(
+                f"--metadata {text}:{key}: the field '{key}' is never read, and no sidecar of "
+                f"sub-{participant} has it. {suggest(key, FIELDS)}"
+            )
     parts = group_by(scans, lambda scan: (scan.suffix, *sorted(without(scan.entities, "part").items())))
-    return [scan for joined in journal.each(parts, _magnitude_and_phase) for scan in joined]
+    unread = [path.relative_to(root) for path in passes if passes[path] and _is_unread(path)]
+    return [scan for joined in journal.each(parts, _magnitude_and_phase) for scan in joined] + [
+        Scan(root / path, path.as_posix(), parse_name("_".join(path.parts[:-1]) + ".").entities, UNREAD, {})
+        for path in unread
+        if not decisions.excluding(path.as_posix())
+    ]
+
+
+def _is_unread(path: Path) -> bool:
+    is_placed = path.parent.name == "fmap" or "B1" in parse_name(path.name).suffix
+    return is_placed and bool(_ANY_IMAGE.fullmatch(path.name)) and not _is_scan(path)
 
 
 def _is_scan(path: Path) -> bool:
@@ -162,7 +175,7 @@ def _is_scan(path: Path) -> bool:
 
 
 def _list_files(folder: Path, filters: Filters) -> dict[Path, bool]:
-    """The files with a suffix that we read, and whether each passes the `filters`."""
+    """The files, and whether each passes the `filters`."""
     for path in (*folder.glob(f"*/*{_NOT_UNICODE}*"), *folder.glob(f"ses-*/*/*{_NOT_UNICODE}*")):
         if _is_scan(path):
             raise BadDataError(f"{path.parent} holds {path.name!a}, whose name is not UTF-8. Rename it.")
@@ -179,7 +192,7 @@ def _list_files(folder: Path, filters: Filters) -> dict[Path, bool]:
         concerned = having("datatype" if target in _FOLDERS else "suffix", target)
         for key, values in query.items():
             excluded |= concerned.difference(*(having(key, value) for value in values))
-    files = sorted(layout.get(return_type="filename", suffix=list(SUFFIXES)), key=natural_key)
+    files = sorted(layout.get(return_type="filename"), key=natural_key)
     return {folder / Path(file).relative_to(layout.root): file not in excluded for file in files}
 
 
@@ -213,7 +226,7 @@ def _inherited_by(image: Path, name: Name, sidecars: Mapping[Path, Name]) -> dic
     for path in sorted(ranks, key=lambda path: (ranks[path], path), reverse=True):
         for key, value in read_json(path).items():
             winner, best = given.setdefault(key, (path, value))
-            if key in FIELDS and winner != path and ranks[winner] == ranks[path] and best != value:
+            if key in _DECISIVE and winner != path and ranks[winner] == ranks[path] and best != value:
                 raise BadDataError(
                     f"{winner} and {path} apply equally to {image.name}, and give {key} as {best!r} and "
                     f"{value!r}. Keep the field in one of them."

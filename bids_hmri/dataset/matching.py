@@ -10,8 +10,9 @@ from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import natural_key, parse_name, same_value, split_hint
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.layout import CALIBRATION, OFF_RESONANCE
-from bids_hmri.dataset.reconstruction import stated_kind
+from bids_hmri.dataset.plan import EchoTrain
 from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, without
+from bids_hmri.dataset.sidecars.reconstruction import stated_kind
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 # The part of `acq` that tells the images of one scan apart.
@@ -71,7 +72,7 @@ def find_calibrations(root: Path, scans: Sequence[Scan], journal: Journal) -> li
         named = _intended_for(scan)
         calibration.targets |= named.keys() & existing
         if kind != "B0" and len(calibration.scans) == 1:
-            journal.warn(dangling_target(scan, [named[stem] for stem in named if stem not in existing]))
+            journal.warn(dangling_target(scan, "IntendedFor", [named[s] for s in named if s not in existing]))
     # A B0 map that names only other calibration scans still belongs to this protocol.
     unwarped = [suffix for suffix, files in TRANSMIT_METHODS.items() if files.uses_b0_map]
     other_calibrations = {
@@ -161,7 +162,7 @@ def choose_b0_map(
         return [c for c in found if in_session(c, distorted.entities)]
 
     intended = [c for c in b0_maps if c.targets & stems]
-    journal.warn(dangling_b0_source(distorted.scans[0], [] if named(own) else sorted(own)))
+    journal.warn(dangling_target(distorted.scans[0], "B0FieldSource", [] if named(own) else sorted(own)))
     identified = named(own) or ([] if intended else named(_labels(served, "B0FieldSource")))
     if len(identified) == 1:
         return identified[0]
@@ -216,15 +217,29 @@ def choose_by_contrast(
     candidates: Sequence[Calibration], owner: ContrastSet, others: Sequence[ContrastSet]
 ) -> dict[str, Calibration]:
     """Return each contrast's own scan. One that serves all is listed once, under the first."""
+
+    def entities_of(contrast: EchoTrain) -> dict[str, str]:
+        run = contrast.echoes[0].entities.get("run")
+        is_own = contrast.rivals and any(
+            c.hint == contrast.name and c.entities.get("run") == run for c in candidates
+        )
+        return owner.entities | {"run": run} if run and is_own else owner.entities
+
     foreign = {s.entities.get("acq") for s in others} | {label for c in candidates for label in c.protocols}
     foreign -= {None, "", owner.entities.get("acq")}
     eligible = [c for c in candidates if c.targets or c.entities.get("acq") not in foreign]
-    stems = {echo.stem for contrast in owner.contrasts for echo in contrast.echoes}
+    trains = [train for contrast in owner.contrasts for train in (contrast, *contrast.rivals)]
+    stems = {echo.stem for train in trains for echo in train.echoes}
     if any(c.targets & stems for c in eligible):  # naming one image of a set claims the set
         eligible = [c for c in eligible if c.targets or c.hint]
     chosen = {}
     for contrast in owner.contrasts:
-        match = choose(eligible, {echo.stem for echo in contrast.echoes}, owner.entities, contrast.name)
+        # A contrast that was scanned again may have a new calibration scan, or else keeps the old one.
+        matches = (
+            choose(eligible, {echo.stem for echo in train.echoes}, entities_of(contrast), contrast.name)
+            for train in (contrast, *contrast.rivals)
+        )
+        match = next(filter(None, matches), None)
         if match:
             chosen[contrast.name] = match
     return dict(list(chosen.items())[:1]) if len(set(chosen.values())) == 1 else chosen
@@ -232,25 +247,28 @@ def choose_by_contrast(
 
 @check(
     "dangling-target",
-    limit="`IntendedFor` of a calibration scan names a file that is not there.",
-    reason="The calibration scan is then matched by its file name, and may be used to correct the wrong "
-    "images.",
-    remedy="Mend the sidecar, and check in the plan that the scan serves the right images. --dry-run "
+    limit="`IntendedFor` of a calibration scan names a file that is not there, or `B0FieldSource` matches "
+    "the `B0FieldIdentifier` of no B0 map in its session.",
+    reason="The scans are then matched by their file names, and the wrong one may be used.",
+    remedy="Mend the sidecar, and check in the plan that each scan serves the right images. --dry-run "
     "prints the plan.",
 )
-def dangling_target(scan: Scan, targets: Sequence[str]) -> Messages:
+def dangling_target(scan: Scan, key: str, targets: Sequence[str]) -> Messages:
     if targets:
         more = f" and {len(targets) - 1} more" if len(targets) > 1 else ""
-        yield f"IntendedFor of {scan.relative} names {targets[0]}{more}, which the dataset does not hold."
+        lack = "the dataset does not hold" if key == "IntendedFor" else "identifies no B0 map that we read"
+        yield f"{key} of {scan.relative} names {targets[0]}{more}, which {lack}."
 
 
 @check(
-    "dangling-b0-source",
-    limit="The `B0FieldSource` of an SE/STE transmit scan (`TB1EPI`) does not match the "
-    "`B0FieldIdentifier` of any B0 map in its session.",
-    reason="The B0 map is then matched by `IntendedFor` and by name, and may be the wrong one.",
-    remedy="Mend the sidecars, and check in the plan which B0 map is used. --dry-run prints the plan.",
+    "unused-scan",
+    limit="A file looks like a calibration scan and cannot be used, so the maps lack a correction. It has a "
+    "suffix that we do not read, is a ready-made `RB1map`, is a lone head-coil scan, or differs from its "
+    "contrast in prescan normalisation (the scanner's own removal of receive shading).",
+    reason="The scan was probably made for these maps. If its name suggests a transmit scan, and there is no "
+    "other, the run stops instead.",
+    remedy="Name it as the manual's page on datasets says, add what it lacks, or export it as its "
+    "contrast was. If it is not meant for these maps, leave it out with --bids-filter-file.",
 )
-def dangling_b0_source(scan: Scan, sources: Sequence[str]) -> Messages:
-    if sources:
-        yield f"B0FieldSource of {scan.relative} is {sources[0]!r}, which identifies no B0 map that we read."
+def unused_scan(scan: Scan, why: str) -> Messages:
+    yield f"{scan.relative} is not used: {why}."

@@ -83,6 +83,18 @@ def could_join(name: str, entities: Mapping[str, str], combines_runs: bool) -> b
     return is_alike and label in ("", entities.get("acq"))
 
 
+def rescans_among(names: Iterable[str], entities: Mapping[str, str]) -> list[str]:
+    """List the weighted files of the runs that lack contrasts. They may replace those of another run."""
+    own = {
+        n: parse_name(Path(n).name).entities for n in names if "/anat/" in n and could_join(n, entities, True)
+    }
+    contrasts: dict[str | None, set[tuple]] = {}
+    for named in (own[name] for name in own if is_image(name)):
+        contrasts.setdefault(named.get("run"), set()).add(tuple(map(named.get, ("acq", "flip", "mt"))))
+    most = max(map(len, contrasts.values()), default=0)
+    return [name for name in own if 0 < len(contrasts.get(own[name].get("run"), ())) < most]
+
+
 def stamp_files(source: Path, names: Iterable[str], earlier: Stamps) -> Stamps:
     """Stamp the files that are there. One that is out of reach, as in an annex, keeps its `earlier` stamp."""
     stamps = {}

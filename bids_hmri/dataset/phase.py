@@ -6,8 +6,8 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.dataset.reconstruction import units_of
 from bids_hmri.dataset.scans import Scan
+from bids_hmri.dataset.sidecars.reconstruction import units_of
 
 _TURNS = {"radians": 2 * np.pi, "degrees": 360.0, "milliradians": 2000 * np.pi, "4096": 8192.0}
 _LEAST_RADIANS = 0.05  # the range of an image; the phase of a head is never so even

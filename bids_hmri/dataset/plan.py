@@ -8,8 +8,8 @@ import numpy as np
 
 from bids_hmri.core.findings import Finding
 from bids_hmri.core.names import format_entities
-from bids_hmri.dataset.reconstruction import is_prescan_normalised
 from bids_hmri.dataset.scans import Scan
+from bids_hmri.dataset.sidecars.reconstruction import is_prescan_normalised
 from bids_hmri.derivatives.metrics import NONE, Provenance
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
@@ -25,6 +25,7 @@ class EchoTrain:
     echoes: tuple[Scan, ...]  # by echo time
     phases: tuple[Scan, ...] = ()  # one for each echo, or none
     transmit_gain: float = 1.0  # its transmit field over that of the contrast whose field it takes
+    rivals: tuple["EchoTrain", ...] = ()  # further scans of this contrast, of which one is used
 
     def without_echoes(self, indices: Collection[int]) -> "EchoTrain":
         """Return the train without the echoes of these `indices`, which count from 0."""

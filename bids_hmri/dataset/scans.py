@@ -14,6 +14,7 @@ from bids_hmri.core.findings import Journal
 from bids_hmri.core.names import parse_name
 from bids_hmri.core.nifti import Header, read_complex, read_header, read_volume
 from bids_hmri.core.text import parse_number
+from bids_hmri.numerics.likeness.lines import Rearrangement
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 Item = TypeVar("Item")
@@ -66,6 +67,7 @@ class Scan:
     index: int | None = None  # within a 4D file
     rescale: tuple[float, float] = (1.0, 0.0)  # a slope and an intercept that undo the scanner's own
     imaginary: "Scan | None" = None  # with it, `path` holds the real part, and `part` says what is read
+    order: Rearrangement | None = None  # mends the order of its slices
 
     @cached_property
     def header(self) -> Header:
@@ -91,6 +93,10 @@ class Scan:
 
     def read(self, compact: bool = False) -> Volume:
         """Read the image with its own scale undone. `compact` keeps unscaled 16-bit integers."""
+        image = self._as_stored(compact)
+        return image.like(self.order(image.data)) if self.order else image
+
+    def _as_stored(self, compact: bool) -> Volume:
         if not self.is_complex:
             return self._rescaled(read_volume(self.path, self.index, compact))
         if self.imaginary is None:

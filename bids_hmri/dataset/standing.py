@@ -22,6 +22,7 @@ from bids_hmri.dataset.origin import (
     is_image,
     main_scans,
     recorded_scans,
+    rescans_among,
     shared_sidecars,
     stamp_files,
     touched_since,
@@ -62,7 +63,7 @@ class Study:
         sidecars = {sidecar_of(Path(name)).as_posix() for name in used}
         listing = [*self._shared_sidecars, *files_of(self.source, f"sub-{entities['sub']}")]
         near = (name for name in listing if name in sidecars or could_join(name, entities, combines_runs))
-        names = dict.fromkeys([*near, *used])
+        names = dict.fromkeys([*near, *rescans_among(listing, entities), *used])
         return [name for name in names if not (name.startswith("sub-") and self.decisions.excluding(name))]
 
     def objection_to(self, member: Member) -> Objection | None:

@@ -41,7 +41,7 @@ from bids_hmri.settings.request import Request
 _TOPICS = {
     "The dataset and its sidecars": "dataset participant.planning participant.fit.planning "
     "participant.fit.spoiling",
-    "Intensity scales": "participant.read participant.fit.echoes participant.combine",
+    "The images": "participant.read participant.screen participant.fit.echoes participant.combine",
     "Alignment": "participant.align",
     "Transmit and receive fields": "participant.transmit participant.receive participant.fit.recovery "
     "participant.fit.feedback",
@@ -189,11 +189,16 @@ def troubleshooting_page() -> str:
     """Return the manual's page of general advice, and an entry for every check, as Markdown."""
     advice = Path(__file__).with_name("troubleshooting.md").read_text(encoding="utf-8")
     parts = [advice.format(outlier_limit=OUTLIER_LIMIT, fewest=FEWEST_FOR_OUTLIERS).rstrip()]
-    for topic, names in _TOPICS.items():
-        checks = [entry for name in names.split() for entry in checks_in(f"bids_hmri.{name}")]
+    topics = {
+        topic: [entry for name in names.split() for entry in checks_in(f"bids_hmri.{name}")]
+        for topic, names in _TOPICS.items()
+    }
+    by_code: dict[str, list[Check]] = {}  # several checks may share one, which stands under the first's topic
+    for entry in (entry for checks in topics.values() for entry in checks):
+        by_code.setdefault(entry.code, []).append(entry)
+    for topic, checks in topics.items():
         parts.append(f"## {topic}")
-        for code in dict.fromkeys(entry.code for entry in checks):  # several checks may share one
-            own = [entry for entry in checks if entry.code == code]
+        for code, own in ((e.code, by_code[e.code]) for e in checks if e is by_code[e.code][0]):
             parts += [f"### {code}", *(_describe(entry) for entry in own)]
             if code in VERDICT_BY_CODE:
                 parts.append(f"The [verdict](#verdict) is **{VERDICT_BY_CODE[code]}**.")

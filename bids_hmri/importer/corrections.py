@@ -8,15 +8,15 @@ from typing import Any
 
 from bids_hmri.core.errors import UsageError, suggest
 from bids_hmri.core.text import read_toml
-from bids_hmri.dataset.layout import FIELDS
 from bids_hmri.dataset.scans import TR, WEIGHTED
+from bids_hmri.dataset.sidecars.vocabulary import LISTS, TECHNICAL
+from bids_hmri.importer.archives import without_ending
 from bids_hmri.importer.series import COMPLEX_PARTS, Series
 
 TRANSMIT_KINDS = ("TB1EPI", "TB1AFI", "TB1DAM", "TB1TFL", "TB1RFM", "TB1map")
 KINDS = (*WEIGHTED, *TRANSMIT_KINDS, "B0", "head", "body", "ignore")
 _CHOICES = {"kind": KINDS, "part": (*COMPLEX_PARTS, "famp")}
 _SESSION_KEYS = ("participant", "session", "series")
-_WHOLE_LISTS = ("ImageType", "ImageTypeText", "IntendedFor", "B0FieldIdentifier", "B0FieldSource")
 
 Tables = dict[str, dict[str, Any]]  # by a series' number or name
 
@@ -25,11 +25,11 @@ Tables = dict[str, dict[str, Any]]  # by a series' number or name
 class Corrections:
     path: Path | None = None
     series: Tables = field(default_factory=dict)
-    sessions: dict[str, dict[str, Any]] = field(default_factory=dict)  # by the name of a folder or zip file
+    sessions: dict[str, dict[str, Any]] = field(default_factory=dict)  # by the name of a folder or archive
 
     def of_session(self, name: str) -> dict[str, Any]:
-        """Return the table of the session that a folder or zip file of this `name` holds."""
-        return self.sessions.get(name) or self.sessions.get(name.removesuffix(".zip"), {})
+        """Return the table of the session that a folder or archive of this `name` holds."""
+        return self.sessions.get(name) or self.sessions.get(without_ending(name), {})
 
     def as_text(self, session: str) -> str:
         """Return all that applies to the series of one session, which is empty if there is nothing."""
@@ -82,7 +82,7 @@ def _holds_tables(value: Any) -> bool:
 
 
 def _check(path: Path, key: str, value: Any) -> None:
-    known = (*_CHOICES, *FIELDS)
+    known = (*_CHOICES, *TECHNICAL)
     if key not in known:
         raise UsageError(f"{path}: '{key}' is no field that can be corrected. {suggest(key, known)}")
     for entry in value if isinstance(value, list) and key != "kind" else [value]:
@@ -129,7 +129,7 @@ def apply_corrections(series: Series) -> None:
     for key, value in series.corrections.items():
         if key == "kind" or not count:
             continue
-        values = value if isinstance(value, list) and key not in _WHOLE_LISTS else [value]
+        values = value if isinstance(value, list) and key not in LISTS else [value]
         if len(values) not in (1, count, count / len(echoes), count / len({time for time, _ in echoes})):
             raise UsageError(
                 f"In the corrections, {key} lists {len(values)} values for {series}. Give one, or one for "

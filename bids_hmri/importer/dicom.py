@@ -1,17 +1,21 @@
 """Sorting DICOM files into series by their headers, and converting one series at a time."""
 
+import gzip
 import shutil
 import subprocess
 import tempfile
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 import dcm2niix
 from pydicom.filereader import read_partial
 from pydicom.tag import BaseTag, Tag
 
+from bids_hmri.core.documents import writing
 from bids_hmri.core.errors import CannotWriteError, HmriError
 from bids_hmri.importer import converted
 from bids_hmri.importer.series import Picture, Series, UnreadableSeriesError, seconds_of, series_key
@@ -39,7 +43,7 @@ def find_dicom(files: Sequence[Path], scratch: Path) -> tuple[list[Series], list
         if fields.get("SeriesInstanceUID") and fields.get("Modality"):
             number = int(fields["SeriesNumber"]) if isinstance(fields["SeriesNumber"], int) else 0
             groups.setdefault(series_key(number, fields), {})[path] = fields
-        elif path.suffix.lower() in (".dcm", ".ima") or (fields and not is_index):
+        elif path.name.lower().removesuffix(".gz").endswith((".dcm", ".ima")) or (fields and not is_index):
             damaged.append(path)
     series = []
     for names, members in groups.items():
@@ -55,9 +59,17 @@ def find_dicom(files: Sequence[Path], scratch: Path) -> tuple[list[Series], list
     return series, remarks
 
 
+def _is_gzipped(path: Path) -> bool:
+    return path.suffix.lower() == ".gz"
+
+
+def _open(path: Path) -> BinaryIO:
+    return cast(BinaryIO, gzip.open(path) if _is_gzipped(path) else path.open("rb"))
+
+
 def _read_fields(path: Path, decoded: dict[tuple, dict[str, Any]]) -> dict[str, Any]:
     try:
-        with path.open("rb") as file:
+        with _open(path) as file:
             start = file.read(132)
             if start[128:] != b"DICM" and start[:2] != b"\x08\x00":  # old exports lack the preamble
                 return {}
@@ -85,15 +97,26 @@ def _unwanted(headers: Sequence[dict[str, Any]]) -> str:
     return next((f"it is a {what} scan." for word, what in _UNWANTED.items() if f"'{word}'" in words), "")
 
 
+def _offer(path: Path, link: Path) -> None:
+    """dcm2niix takes a folder of plain files. Some file systems have no links."""
+    if not _is_gzipped(path):
+        with suppress(OSError):
+            link.symlink_to(path.absolute())
+            return
+    with writing(link.parent), link.open("wb") as plain:
+        try:
+            with _open(path) as file:
+                shutil.copyfileobj(file, plain)
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise UnreadableSeriesError("one of its compressed files is damaged. Export it again.") from None
+
+
 def _convert(files: Sequence[Path], scratch: Path) -> list[Picture]:
     folder = Path(tempfile.mkdtemp(dir=scratch))
     inputs = folder / "dicom"
     inputs.mkdir()
     for n, path in enumerate(files):
-        try:
-            (inputs / f"{n}.dcm").symlink_to(path.absolute())
-        except OSError:  # some file systems have no links
-            shutil.copyfile(path, inputs / f"{n}.dcm")
+        _offer(path, inputs / f"{n}.dcm")
     command = [dcm2niix.bin, *_OPTIONS, "-o", ".", inputs.name]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
     shutil.rmtree(inputs)
@@ -108,7 +131,7 @@ def _convert(files: Sequence[Path], scratch: Path) -> list[Picture]:
     if any("_Eq" in path.name for path in images) or "Interslice distance varies" in done.stdout:
         raise UnreadableSeriesError(converted.UNEVEN_SLICES)
     # Siemens' protocol is plain text, under a private tag that differs between software versions.
-    with files[0].open("rb") as file:
+    with _open(files[0]) as file:
         entries = converted.parse_protocol(file.read(_LONGEST_HEADER).decode("latin-1"))
     protocol = converted.protocol_fields(entries)
     switch = {key: value for key, value in protocol.items() if key == "MTState"}

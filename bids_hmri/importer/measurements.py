@@ -194,12 +194,14 @@ def _owner(
     near = [
         old
         for old in open_ones
-        if min(abs(series.number - one.number) for series in old.series) <= _NEIGHBOURS
+        if min(abs(series.scan_number - one.scan_number) for series in old.series) <= _NEIGHBOURS
         and (old in twins or old.series[0].name == one.name)
     ]
     untimed = [old for old in twins if old.series[0].seconds is None]
     named = [old for old in untimed if one.name.startswith(old.series[0].name)]
-    return next(iter([old for old in twins if old in simultaneous] or near[::-1] or named), None)
+    is_split = one.scan_number != one.number
+    own = [old for old in open_ones if is_split and one.scan_number in (s.scan_number for s in old.series)]
+    return next(iter(own or [old for old in twins if old in simultaneous] or near[::-1] or named), None)
 
 
 def _adds_no_echo(old: Measurement, new: Measurement) -> bool:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.core.names import CONTRASTS, output_path
-from bids_hmri.dataset.layout import FIELDS
 from bids_hmri.dataset.scans import TR, WEIGHTED
+from bids_hmri.dataset.sidecars.vocabulary import TECHNICAL
 from bids_hmri.importer.corrections import TRANSMIT_KINDS
 from bids_hmri.importer.measurements import Measurement
 from bids_hmri.importer.protocols import ProtocolSet, acquisition_of
@@ -18,11 +18,7 @@ from bids_hmri.importer.series import COMPLEX_PARTS, Picture, Reconstruction
 from bids_hmri.numerics.physics.signal import assign_roles
 
 # Only these are copied, so that no name, date or identifier can follow the images.
-_KEPT = (
-    *(key for key in FIELDS if key not in ("IntendedFor", "RepetitionTime")),
-    *("ManufacturersModelName", "SoftwareVersions", "MRAcquisitionType", "ScanningSequence"),
-    *("SequenceVariant", "SequenceName", "SeriesNumber"),
-)
+_KEPT = tuple(key for key in TECHNICAL if key not in ("IntendedFor", "RepetitionTime"))
 _NEEDED = {
     "MPM": ("EchoTime", "FlipAngle", TR),
     **dict.fromkeys(("MTS", "VFA"), ("FlipAngle", TR)),

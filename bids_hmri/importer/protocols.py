@@ -238,7 +238,11 @@ def _settle(contrast_set: ProtocolSet, sets: Sequence[ProtocolSet]) -> None:
         first = firsts.setdefault(acquisition_of(m), m)
         if first is m:
             continue
-        m.remark(f'It repeats {first}. If it was meant as a replacement, give {first} kind = "ignore".')
+        m.remark(
+            f"It repeats {first}. Unless the whole set is repeated, the participant level takes the better "
+            "scan. "
+            'To choose yourself, give the other kind = "ignore".'
+        )
         darker, brighter = sorted((first, m), key=_level)
         if not m.mt and _level(darker) < _DARKER * _level(brighter):
             darker.remark(

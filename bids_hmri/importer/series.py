@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from bids_hmri.core.nifti import Header
 from bids_hmri.core.text import parse_number
-from bids_hmri.dataset import reconstruction
 from bids_hmri.dataset.scans import TR, Scan
+from bids_hmri.dataset.sidecars import reconstruction
 
 COMPLEX_PARTS = ("mag", "phase", "real", "imag")
 _PARTS = {
@@ -144,6 +144,14 @@ class Series:
     @property
     def first(self) -> Picture:
         return self.pictures[0]
+
+    @property
+    def scan_number(self) -> int:
+        """Siemens XA can export each echo as a series, and then numbers those of series 9 as 9001, 9002."""
+        is_siemens = self.first.text("Manufacturer")[:2] in ("si", "")
+        return (
+            self.number // 1000 if is_siemens and 0 < self.number % 1000 < 100 < self.number else self.number
+        )
 
     @property
     def given_kind(self) -> str:

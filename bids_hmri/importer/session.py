@@ -21,6 +21,10 @@ _FORMS = {
     "FlipAngle": "the nominal angle in degrees; for a series with several, a list in their order",
     "PhaseEncodingDirection": '"i", "i-", "j" or "j-"',
 }
+_SESTE_ANGLES = (
+    "a list of the nominal angles in degrees, in their order. Siemens' protocol shows the doubled angle, "
+    "such as 230: give the single one, 115"
+)
 
 
 @dataclass
@@ -62,6 +66,7 @@ class Session:
             if lost:
                 has_two_trs = len(items) > 1 and series.kind == "TB1AFI"
                 forms = _FORMS | {TR: "[TR1, TR2], in seconds"} if has_two_trs else _FORMS
+                forms = forms | {"FlipAngle": _SESTE_ANGLES} if series.kind == "TB1EPI" else forms
                 header = header_for(series, self.series, self.name_in_study)
                 tables[header] = [f"{header}  # {series.name}"]
                 tables[header] += [f"# {key} = {forms.get(key, 'seconds')}" for key in lost]

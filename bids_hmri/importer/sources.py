@@ -1,9 +1,6 @@
-"""Finding one session's series in a folder or a zip file, what their pictures show, and which are whole."""
+"""Finding one session's series in a folder or an archive, what their pictures show, and which are whole."""
 
 import os
-import shutil
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.documents import writing
-from bids_hmri.core.errors import BadDataError, CannotWriteError, MissingInputError
+from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.names import natural_key
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.scans import GRID_TOLERANCE
+from bids_hmri.importer.archives import is_archive, unpack
 from bids_hmri.importer.converted import TIMES, find_converted, is_image
 from bids_hmri.importer.corrections import apply_corrections
 from bids_hmri.importer.dicom import find_dicom
@@ -30,11 +27,6 @@ from bids_hmri.importer.series import (
 
 # The orders in which GE stores the parts of one echo, by their number.
 _STACKED_PARTS = {2: ("real", "imag"), 3: ("mag", "real", "imag"), 4: ("mag", "phase", "real", "imag")}
-
-
-def is_zip(source: Path) -> bool:
-    """Tell whether `source` is named as a zip file, and is no folder."""
-    return source.suffix.lower() == ".zip" and not source.is_dir()
 
 
 def is_hidden(name: str) -> bool:
@@ -59,29 +51,15 @@ def list_files(folder: Path) -> list[Path]:
 
 
 def open_source(source: Path, scratch: Path) -> Path:
-    """Return the folder that holds the session's files. A zip file is unpacked into `scratch`."""
+    """Return the folder that holds the session's files. An archive is unpacked into `scratch`."""
     if source.is_dir():
         return source
-    if not (is_zip(source) and source.is_file()):
+    if not (is_archive(source) and source.is_file()):
         raise MissingInputError(
-            f"{source} is neither a folder nor a zip file. Give the one that holds a session's files."
+            f"{source} is neither a folder nor a zip or tar file. Give the one that holds a session's files."
         )
-    folder = scratch / "unpacked"
-    try:
-        with writing(folder), zipfile.ZipFile(source) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-            if size > shutil.disk_usage(scratch).free:
-                raise CannotWriteError(
-                    f"{source} unpacks to {size / 1e9:.1f} GB, for which the temporary folder has no room. "
-                    "Set TMPDIR to a larger one."
-                )
-            folder.mkdir()
-            archive.extractall(folder)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, NotImplementedError) as error:
-        raise BadDataError(
-            f"{source} cannot be unpacked ({error}). Copy it again, or unpack it yourself."
-        ) from None
-    return folder
+    unpack(source, scratch / "unpacked")
+    return scratch / "unpacked"
 
 
 def find_series(folder: Path, source: Path, scratch: Path) -> tuple[list[Series], list[str]]:
@@ -93,8 +71,8 @@ def find_series(folder: Path, source: Path, scratch: Path) -> tuple[list[Series]
     if not (converted or dicom):
         hint = next(iter(strays + damaged), "Check the path.")
         message = f"{source} holds neither DICOM nor NIfTI images with sidecars. {hint}"
-        if any(map(is_zip, files)):
-            message += " For a folder with a zip file for each session, add --study."
+        if any(map(is_archive, files)):
+            message += " For a folder with a zip or tar file for each session, add --study."
         raise MissingInputError(message.replace(str(folder), str(source)))
     done = {one.number for one in converted}  # converters change the names; the user may have mended these
     series = converted + [one for one in dicom if one.number not in done]

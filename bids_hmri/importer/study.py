@@ -21,16 +21,17 @@ from bids_hmri.core.stamps import content_stamp, readable_stamp, status_stamp
 from bids_hmri.core.text import read_json
 from bids_hmri.core.version import BIDS_VERSION
 from bids_hmri.derivatives.store import read_record
+from bids_hmri.importer.archives import is_archive, without_ending
 from bids_hmri.importer.corrections import Corrections
 from bids_hmri.importer.naming import Item
-from bids_hmri.importer.sources import is_hidden, is_zip, list_files
+from bids_hmri.importer.sources import is_hidden, list_files
 
 _RECORDS = Path("code", "bids-hmri-imports")
 
 
 @dataclass(frozen=True)
 class Visit:
-    source: Path  # a folder or a zip file
+    source: Path  # a folder or an archive
     name: str  # by which the corrections know it
     participant: str
     session: str | None = None
@@ -60,18 +61,20 @@ class Visit:
 
 
 def find_visits(study: Path, corrections: Corrections, session: str | None) -> list[Visit]:
-    """Take each folder or zip file in `study` as a session, unless it holds `ses-` folders or zip files."""
+    """Take each folder or archive in `study` as a session, unless it holds `ses-` folders or archives."""
     if not study.is_dir():
         raise MissingInputError(
-            f"{study} is not a folder. Give the one that holds a folder or zip for each session."
+            f"{study} is not a folder. Give the one that holds a folder or archive for each session."
         )
     sources: list[Path] = []
     for entry in _entries(study):
         sources += [inner for inner in _entries(entry) if inner.name.startswith("ses-")] or [entry]
     if not sources:
-        raise MissingInputError(f"{study} holds no folder and no zip file. For one session, drop --study.")
+        raise MissingInputError(
+            f"{study} holds no folder and no zip or tar file. For one session, drop --study."
+        )
     names = [source.relative_to(study).as_posix() for source in sources]
-    for name in corrections.sessions.keys() - {*names, *(name.removesuffix(".zip") for name in names)}:
+    for name in corrections.sessions.keys() - {*names, *map(without_ending, names)}:
         raise UsageError(f"{corrections.path}: {study} has no session '{name}'. {suggest(name, names)}")
     visits: dict[str, Visit] = {}
     for source, name in zip(sources, names, strict=True):
@@ -90,13 +93,13 @@ def find_visits(study: Path, corrections: Corrections, session: str | None) -> l
 def _entries(folder: Path) -> list[Path]:
     entries = (path for path in folder.iterdir() if not is_hidden(path.name)) if folder.is_dir() else ()
     # A link to nowhere fails later, as a session of its own.
-    found = (path for path in entries if path.is_dir() or is_zip(path) or not path.exists())
+    found = (path for path in entries if path.is_dir() or is_archive(path) or not path.exists())
     return sorted(found, key=lambda path: natural_key(path.name))
 
 
 def _labels_in(name: str) -> dict[str, str]:
     """From `sub-01_ses-pre.zip`, `P01/ses-pre` or `P-01`."""
-    person, *visit = re.split(r"[/_ .-]ses-", re.sub(r"(?i)\.zip$", "", name), maxsplit=1)
+    person, *visit = re.split(r"[/_ .-]ses-", without_ending(name), maxsplit=1)
     labels = {"participant": as_label(person.removeprefix("sub-"))}
     return labels | ({"session": as_label(visit[0])} if visit else {})
 

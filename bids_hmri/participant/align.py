@@ -11,16 +11,19 @@ from bids_hmri.core.findings import Checklist, Finding, Messages
 from bids_hmri.core.parallel import in_parallel, slices
 from bids_hmri.dataset.phase import read_phase
 from bids_hmri.dataset.plan import EchoTrain, RunPlan
-from bids_hmri.dataset.reconstruction import NOISE_FIELDS, positive_field
+from bids_hmri.dataset.sidecars.reconstruction import positive_field
+from bids_hmri.dataset.sidecars.vocabulary import NOISE_FIELDS
 from bids_hmri.derivatives.metrics import NONE, Metrics, Motion
 from bids_hmri.derivatives.outputs import Outputs
 from bids_hmri.derivatives.transforms import End, stage_transforms
+from bids_hmri.numerics.likeness.lines import slice_gain
 from bids_hmri.numerics.physics.levels import Ratio, noise_ratio
 from bids_hmri.numerics.spatial.alignment import Mismatch, register_rigid
 from bids_hmri.numerics.spatial.filters import shrink, smooth
 from bids_hmri.numerics.spatial.masks import enlarge, is_masked
 from bids_hmri.numerics.spatial.resampling import sample_echoes, sample_nearest
-from bids_hmri.participant.read import ContrastImages, Intensities, phase_scale
+from bids_hmri.participant.read import ContrastImages, Saturation, phase_scale
+from bids_hmri.participant.screen.echoes import Intensities
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import AlignSettings, Settings
 
@@ -56,7 +59,9 @@ class AlignedContrast:
     picked: Volume  # the echoes at about 2 mm, never interpolated, for noise and motion
     motion: Motion
     unusable_samples: int
+    saturation: tuple[Saturation, ...]
     intensities: Intensities
+    slice_gain: float  # the largest, as a logarithm
     lacking: float  # the share of the reference's head in slices that it does not have
     empty_slices: int  # in the middle of the head
     phase_from_wraps: str = ""  # the name of a phase image whose unit its wraps gave
@@ -196,6 +201,7 @@ def _resampled(
         )
     echoes, from_wraps = Echoes(magnitude), ""
     if contrast.phases:
+        images.require_trusted_phase()
         echoes, from_wraps = _with_phase(echoes, images, placed, settings)
     coarse = _COARSE * reference.scale
     steps = image.grid.steps_for(coarse) if image.data.size > 1e6 else np.ones(3, int)
@@ -206,7 +212,9 @@ def _resampled(
         images.every(steps),
         _motion(placement.matrix, region),
         int(unusable),
+        images.saturation,
         images.intensities,
+        slice_gain(image, reference.scale),
         *_missing_slices(image, placement, reference),
         from_wraps,
     )
@@ -253,7 +261,7 @@ def _motion(matrix: Array, head: Region) -> Motion:
 def _noise_ratio(aligned: AlignedContrast, first: AlignedContrast) -> Ratio | None:
     """At the same places in the coil, unless something that is known of the scans explains a difference."""
     own, other = aligned.intensities.air, first.intensities.air
-    if aligned is first or own is None or other is None:
+    if aligned is first:
         return None
     scans = (aligned.contrast.echoes[0], first.contrast.echoes[0])
     pairs = [[positive_field(scan, key) for scan in scans] for key in NOISE_FIELDS]
@@ -262,7 +270,9 @@ def _noise_ratio(aligned: AlignedContrast, first: AlignedContrast) -> Ratio | No
     if not all(a is None or b is None or abs(a / b - 1) < 0.05 for a, b in pairs):
         return None
     cubes = sample_nearest(own, other.grid.points())
-    return noise_ratio(np.where(cubes > 0, cubes, np.nan), other.data.ravel())
+    ratio = noise_ratio(np.where(cubes > 0, cubes, np.nan), other.data.ravel())
+    less, more = sorted(a.intensities.certain_ghosts for a in (aligned, first))
+    return ratio and ratio.with_ghosts(more, less)
 
 
 def _with_phase(
@@ -336,35 +346,20 @@ review_contrast = Checklist[[AlignedContrast]]()
     "not-registered",
     limit=f"An image has under {FEWEST_SLICES} slices or no structure, or is a crop of under "
     f"{LEAST_EXTENT:g} mm and {FEWEST_VOXELS:,} voxels. Or only one of two images is masked, and aligning "
-    "by the mask's edge gives another position than aligning by the anatomy inside it.",
-    reason="With so little to go on, registration would mistake the differences between contrasts for "
-    "motion. Any real movement stays uncorrected, and gives false values at tissue borders.",
-    remedy="Make sure that nothing moved; --no-align accepts this.",
+    "by the mask's edge gives another position than aligning by the anatomy inside it. Or, after "
+    f"registration, one image typically explains under {LEAST_AGREEMENT:.0%} of the other's variance in "
+    f"small patches, or the position is uncertain by {MOST_UNCERTAINTY} voxels or more.",
+    reason="Such a registration may be further from the truth than the header is. Any real movement stays "
+    "uncorrected, and gives false values at tissue borders.",
+    remedy="Check the alignment in the report. If nothing moved, --no-align accepts the headers.",
     effect="The scan is placed by its header.",
 )
 def not_registered(placement: Placement) -> Messages:
-    if not placement.trusted and np.isnan(placement.agreement):
-        yield (
-            f"{placement.name} has too little extent or structure to be registered, so its header places it."
-        )
-
-
-@review_placement.add(
-    "registration-failed",
-    limit="After registration, two images still match poorly: in small patches, one typically explains "
-    f"under {LEAST_AGREEMENT:.0%} of the other's variance. Or the position that was found is uncertain by "
-    f"{MOST_UNCERTAINTY} voxels or more.",
-    reason="Such a position may be further from the truth than the one in the header. If the head did "
-    "move, the maps combine signals from different places.",
-    remedy="Check the alignment in the report, and that the scan is of the same head.",
-    effect="The scan is placed by its header.",
-)
-def registration_failed(placement: Placement) -> Messages:
-    if not placement.trusted and not np.isnan(placement.agreement):
-        yield (
-            f"{placement.name} could not be registered (local agreement {placement.agreement:.2f}), so its "
-            "header places it."
-        )
+    if not placement.trusted:
+        why = f"could not be registered (local agreement {placement.agreement:.2f})"
+        if np.isnan(placement.agreement):
+            why = "has too little extent or structure to be registered"
+        yield f"{placement.name} {why}, so its header places it."
 
 
 @review_placement.add(
@@ -380,7 +375,7 @@ def mirrored(placement: Placement) -> Messages:
     if placement.mismatch.mirror_gain > MOST_MIRROR_GAIN:
         yield (
             f"{placement.name} fits the reference far better when it is mirrored, so one of the two is "
-            "flipped, most likely between left and right."
+            "flipped, as between left and right."
         )
 
 

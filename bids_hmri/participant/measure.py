@@ -104,9 +104,7 @@ def _measure_run(run: RunResult, anatomy: Anatomy | None, white: Volume | None) 
         motion_degradation_index={name: index for name, (index, _) in spreads.items() if np.isfinite(index)},
         motion={name: a.motion for name, a in contrasts.items()},
         unusable_samples={name: a.unusable_samples for name, a in contrasts.items()},
-        saturated_samples={
-            name: sum(s.count for s in a.intensities.saturation) for name, a in contrasts.items()
-        },
+        saturated_samples={name: sum(s.count for s in a.saturation) for name, a in contrasts.items()},
         relative_noise={name: a.noise_ratio.value for name, a in contrasts.items() if a.noise_ratio},
         invalid_voxels=int((~run.maps.valid).sum()),
         transmit=transmit,

@@ -31,8 +31,11 @@ from bids_hmri.participant.normalise.warp import Normalisation
 from bids_hmri.participant.optional import Ingredients, make_optional_maps, optional_steps
 from bids_hmri.participant.receive import field as receive
 from bids_hmri.participant.regions import Structures
+from bids_hmri.participant.screen.contrasts import screen_contrasts
+from bids_hmri.participant.screen.transmit import screen_transmit
 from bids_hmri.participant.segment import tissues
 from bids_hmri.participant.transmit import field as transmit
+from bids_hmri.participant.transmit.review import map_transmit_alone, review_transmit
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.loading import settings_to_toml
 
@@ -111,12 +114,14 @@ def _map_head(work: Workspace) -> _Head:
 def _map_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> RunResult:
     aligned, fields, fitted = _fit_run(plan, done, work)
     fields, fitted = feedback.refine_fields(aligned, fields, fitted, work)
+    screen_transmit(aligned, fields, work)
     return maps.estimate_run(aligned, fields, fitted, work)
 
 
 def _fit_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> tuple[AlignedRun, Fields, Fitted]:
     """The echoes, which are the largest arrays of a job, live only here."""
     aligned, echoes, phases = _align_run(plan, done[0].reference if done else None, work)
+    screen_contrasts(aligned, work)
     fields = _estimate_fields(aligned, work)
     mended = mending.mend_echoes(echoes, aligned, work)
     receive.correct_receive(echoes, aligned, fields.receive)
@@ -158,7 +163,7 @@ def _estimate_fields(aligned: AlignedRun, work: Workspace) -> Fields:
                 lambda: receive.estimate_receive_fields(aligned, work.settings),
             )
         )
-    transmit.review_transmit(fields.transmit.values(), work)
+    review_transmit(fields.transmit.values(), work)
     receive.review_receive(fields.receive, aligned.plan, aligned.contrasts, work)
     return fields
 
@@ -171,7 +176,7 @@ def _map_fields_alone(work: Workspace) -> None:
         storage = Storage(work.storage.rounded)
         outputs = Outputs(work.staging, plan.entities, header, None, storage).of_origin(provenance_of([plan]))
         for scan in plan.transmit.values():
-            transmit.map_transmit_alone(scan, plan, outputs, work)
+            map_transmit_alone(scan, plan, outputs, work)
         if plan.receive:
             receive.map_receive_alone(plan, outputs, work)
 

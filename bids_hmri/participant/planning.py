@@ -9,13 +9,14 @@ import numpy as np
 from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import format_entities
-from bids_hmri.dataset.agreement import reconcile, review_sidecars
 from bids_hmri.dataset.contrasts import ContrastSet, find_sets
 from bids_hmri.dataset.decisions import Decisions
-from bids_hmri.dataset.layout import find_scans
+from bids_hmri.dataset.layout import UNREAD, find_scans
 from bids_hmri.dataset.matching import find_calibrations, in_session
 from bids_hmri.dataset.plan import Job, ParticipantPlan, RunPlan
 from bids_hmri.dataset.scans import WEIGHTED, raise_faults
+from bids_hmri.dataset.sidecars.agreement import reconcile, review_headers
+from bids_hmri.dataset.sidecars.comparison import compare_sidecars
 from bids_hmri.dataset.supplied import find_supplied
 from bids_hmri.dataset.validation import require_folders
 from bids_hmri.participant.fit import planning as fit
@@ -28,6 +29,8 @@ from bids_hmri.participant.receive.planning import (
     plan_receive,
     plan_receive_alone,
 )
+from bids_hmri.participant.screen.files import review_unread
+from bids_hmri.participant.screen.rescans import take_better_scans
 from bids_hmri.participant.transmit import planning as transmit
 from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.schema import Settings
@@ -47,9 +50,10 @@ def plan_participant(
     selected = [c for c in calibrations if not sessions or c.entities.get("ses") in (None, *sessions)]
     check_receive_names(selected, settings, journal)
     jobs = []
+    unread = [scan for scan in scans if scan.suffix == UNREAD]
     for repeats in _group_repeats(sets, settings):
         with journal.collecting():
-            jobs.append(_plan_job(repeats, Survey(sets, calibrations, settings, journal.branch())))
+            jobs.append(_plan_job(repeats, Survey(sets, calibrations, settings, journal.branch(), unread)))
     imaged = {scan.entities.get("ses") for scan in scans if scan.suffix in WEIGHTED}
     planned = {owner.entities.get("ses") for owner in sets}
     for session in dict.fromkeys(c.entities.get("ses") for c in selected):
@@ -94,6 +98,7 @@ def _plan_job(repeats: Sequence[ContrastSet], survey: Survey) -> Job:
 def _plan_run(owner: ContrastSet, survey: Survey) -> RunPlan:
     """Each step adds its part. A fault in one does not hide those in the others."""
     settings, journal = survey.settings, survey.journal
+    owner = take_better_scans(owner, journal)
     run = RunPlan(owner.entities, owner.contrasts)
     first = owner.contrasts[0].echoes[0]
     with journal.collecting():
@@ -107,6 +112,7 @@ def _plan_run(owner: ContrastSet, survey: Survey) -> RunPlan:
     if "R1map" in run.maps:
         with journal.collecting():
             run = transmit.plan_transmit(run, owner, survey)
+            review_unread(run, survey)
         with journal.collecting():
             run = replace(run, spoiling=choose_spoiling(run, settings, journal))
         run = replace(run, follows_motion=follows_motion(run, settings))
@@ -122,7 +128,8 @@ def _reviewed(run: RunPlan, settings: Settings, journal: Journal) -> RunPlan:
         run = reconcile(run, settings, journal)
         journal.note(*fit.note_assumptions(run, settings))
         journal.warn(transmit.no_transmit_field(run, settings) + transmit.unicort_high_field(run, settings))
-        journal.warn(fit.review_plan(run, settings) + review_sidecars(run))
+        journal.warn(fit.review_plan(run, settings) + review_headers(run))
+        compare_sidecars(run, journal)
     return run
 
 

@@ -1,32 +1,34 @@
-"""Reading a contrast, and screening it for saturation and for an echo on another scale."""
+"""Reading a contrast, without its saturated samples and the echoes that the screening rejects."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Grid, Region, Volume, translation
+from bids_hmri.core.arrays import Array, Grid, Region, Volume
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.findings import STOPS, Checklist, Messages, check
+from bids_hmri.core.findings import STOPS, Messages, check
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.plan import EchoTrain
 from bids_hmri.dataset.scans import Scan
-from bids_hmri.numerics.noise.floor import NoiseFloor, measure_floor
+from bids_hmri.numerics.noise.floor import measure_floor
 from bids_hmri.numerics.physics import levels
-from bids_hmri.numerics.physics.levels import Ratio, looks_like_phase, offsets_from_line
+from bids_hmri.numerics.physics.levels import looks_like_phase
 from bids_hmri.numerics.spatial.masks import head_mask, object_scale
 from bids_hmri.numerics.spatial.resampling import resample_nearest
+from bids_hmri.participant.screen.echoes import (
+    Intensities,
+    echo_checks,
+    measure_intensities,
+    put_in_order,
+    voxel_order,
+)
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import ScanSettings, Settings
 
-_CUBE = 6  # voxels along the edge of a cube of air
 _SUMMED = 4  # the first echoes, whose sum is registered
 _SAMPLES = 400_000  # voxels of an echo that are enough for its levels
 
-MOST_NOISE_CHANGE = 0.04
-MOST_ECHO_OFFSET, MOST_FIRST_ECHO_OFFSET, LEAST_PROMINENCE = 0.06, 0.1, 5
-FEWEST_ECHOES_BY_DECAY = 5
-MOST_RESIDUAL = 0.05
 MOST_SATURATED = 0.001
 
 
@@ -41,41 +43,47 @@ class Saturation:
 
 
 @dataclass(frozen=True)
-class Intensities:
-    """What a contrast's images show of their scale. All by echo follows the contrast as it was planned."""
-
-    contrast: EchoTrain
-    saturation: tuple[Saturation, ...]
-    air: Volume | None = None  # the typical echo's level in cubes of air, and NaN in other cubes
-    echo_noise: tuple[Ratio | None, ...] = ()  # over that level
-    residuals: Array | None = None  # of the log signal; medians over the head
-    floor: NoiseFloor | None = None  # None where no air shows it
-    left_out: dict[int, float] = field(default_factory=dict)  # the gains of echoes, by index
-
-
-@dataclass(frozen=True)
 class ContrastImages:
     """A contrast as it was scanned."""
 
     contrast: EchoTrain
     echoes: tuple[Volume, ...]  # without phase they may be 16-bit integers, which halves them
     summary: Volume  # the sum of the first echoes, to register
+    saturation: tuple[Saturation, ...]
     intensities: Intensities
     reference: Reference
+    is_rearranged: bool  # the voxels of some echoes lay in the wrong order
 
     def every(self, steps: Array) -> Volume:
         """Return every `steps`-th voxel along the three axes, with the echoes as channels."""
-        picked = np.stack([echo.every(steps).data for echo in self.echoes])
-        return Volume(picked, self.summary.grid.every(steps).affine)
+        return _every(self.echoes, steps)
+
+    def require_trusted_phase(self) -> None:
+        """Stop if nothing tells how the phase lies against the magnitude."""
+        if self.is_rearranged:
+            raise BadDataError(
+                f"The voxels of the {self.contrast.name} ({self.contrast.echoes[0].relative}) lay in the "
+                "wrong order, so its phase cannot be used. Convert the series again, or leave the phase out."
+            )
+
+
+def _every(echoes: Sequence[Volume], steps: Array) -> Volume:
+    return Volume(np.stack([echo.every(steps).data for echo in echoes]), echoes[0].grid.every(steps).affine)
 
 
 def read(train: EchoTrain, reference: Reference | None, work: Workspace) -> ContrastImages:
     """Read and screen a contrast. Without a `reference`, it becomes the job's."""
     with work.journal.stage("reading"):
-        images = _screened(_read_contrast(train, reference, work.settings))
-    work.journal.warn(saturated(images.intensities.saturation) + echo_checks(images.intensities))
-    work.journal.note(*note_scale(images.reference.scale))
-    return images
+        echoes, saturation = _read_echoes(train, work.settings.scans)
+        echoes, faults = put_in_order(train.echoes, echoes)
+        summary = _summed(echoes[:_SUMMED], saturation)
+        reference = reference or _make_reference(train, summary, echoes[:_SUMMED], work.settings)
+        found = _intensities(train, echoes, reference.outline)
+    work.journal.warn(voxel_order(faults) + saturated(saturation) + echo_checks(found))
+    work.journal.note(*note_scale(reference.scale))
+    kept = tuple(echo for index, echo in enumerate(echoes) if index not in found.left_out)
+    contrast = train.without_echoes(found.left_out)
+    return ContrastImages(contrast, kept, summary, saturation, found, reference, bool(faults))
 
 
 def read_magnitude(scan: Scan, settings: ScanSettings, compact: bool = False) -> tuple[Volume, Saturation]:
@@ -95,74 +103,37 @@ def read_magnitude(scan: Scan, settings: ScanSettings, compact: bool = False) ->
     return image.like(np.where(cut, np.float32(np.nan), image.data)), saturation
 
 
-def _read_contrast(contrast: EchoTrain, reference: Reference | None, settings: Settings) -> ContrastImages:
-    pairs = in_parallel(
-        lambda scan: read_magnitude(scan, settings.scans, not contrast.phases), contrast.echoes
-    )
+def _read_echoes(
+    contrast: EchoTrain, settings: ScanSettings
+) -> tuple[Sequence[Volume], tuple[Saturation, ...]]:
+    pairs = in_parallel(lambda scan: read_magnitude(scan, settings, not contrast.phases), contrast.echoes)
     echoes, saturation = zip(*pairs, strict=True)
     for scan, echo in zip(contrast.echoes, echoes, strict=True):
         if not (echo.data[::3, ::3] > 0).any() and not (echo.data > 0).any():
             raise BadDataError(f"{scan.relative} holds no positive value. Convert it again, or remove it.")
         shows_phase(scan, echo.data)
+    return echoes, saturation
+
+
+def _summed(echoes: Sequence[Volume], saturation: Sequence[Saturation]) -> Volume:
     total = np.zeros_like(echoes[0].data, np.float32)
-    for echo, cut in zip(echoes[:_SUMMED], saturation, strict=False):
+    for echo, cut in zip(echoes, saturation, strict=False):
         total += np.where(np.isnan(echo.data), np.float32(cut.ceiling), echo.data) if cut.count else echo.data
     total[~((total > 0) & (total < np.inf))] = 0
-    summary = echoes[0].like(total)
-    reference = reference or _make_reference(contrast, summary, echoes[:_SUMMED], settings)
-    return ContrastImages(contrast, echoes, summary, Intensities(contrast, saturation), reference)
+    return echoes[0].like(total)
 
 
-def _screened(images: ContrastImages) -> ContrastImages:
-    """The images with their levels measured, and without the echoes that lie on another scale."""
-    contrast, grid, reference = images.contrast, images.summary.grid, images.reference
-    steps = _sampling(grid)
-    picked = images.every(steps).as_float()
-    if grid.matches(reference.outline.grid):
-        inside = reference.outline.every(steps).data
-    else:
-        inside = resample_nearest(reference.outline, picked.grid)
-    air = _air_levels(picked, inside)
-    found = replace(images.intensities, air=air.like(np.median(air.data, axis=0)))
-    if len(contrast.echoes) > 1:
-        assert found.air is not None
-        signal = picked.data[:, inside][:, :: 1 + int(inside.sum()) // 10_000]
-        found = replace(
-            found,
-            residuals=levels.median_residuals(signal, contrast.acquisition.echo_times),
-            echo_noise=tuple(levels.noise_ratio(echo.ravel(), found.air.data.ravel()) for echo in air.data),
-        )
-    left_out = _odd_echoes(found)
-    floor = measure_floor(np.delete(picked.data, list(left_out), 0), inside)
-    found = replace(found, left_out=left_out, floor=floor)
-    echoes = tuple(echo for index, echo in enumerate(images.echoes) if index not in found.left_out)
-    return replace(images, contrast=contrast.without_echoes(found.left_out), echoes=echoes, intensities=found)
+def _intensities(contrast: EchoTrain, echoes: Sequence[Volume], outline: Volume) -> Intensities:
+    steps = _sampling(echoes[0].grid)
+    picked = _every(echoes, steps).as_float()
+    is_own = echoes[0].grid.matches(outline.grid)
+    inside = outline.every(steps).data if is_own else resample_nearest(outline, picked.grid)
+    return measure_intensities(contrast, picked, inside)
 
 
 def _sampling(grid: Grid) -> Array:
     step = round((np.prod(grid.shape) / _SAMPLES) ** (1 / 3))
     return np.clip(step, 1, np.maximum(np.array(grid.shape) // 8, 1))
-
-
-def _air_levels(echoes: Volume, inside: Array) -> Volume:
-    """Each echo's mean in small cubes; NaN unless the cube lies outside the head and holds noise."""
-    widths = np.minimum(_CUBE, echoes.grid.shape)
-
-    def in_cubes(data: Array) -> Array:
-        (nx, ny, nz), (wx, wy, wz) = np.array(echoes.grid.shape) // widths, widths
-        cubes = data[..., : nx * wx, : ny * wy, : nz * wz].reshape(-1, nx, wx, ny, wy, nz, wz)
-        return cubes.transpose(0, 1, 3, 5, 2, 4, 6).reshape(-1, nx, ny, nz, wx * wy * wz)
-
-    samples = in_cubes(echoes.data)
-    with np.errstate(invalid="ignore"):
-        means = samples.mean(-1)
-        # A coil of 128 channels, summed in squares, still leaves its noise a spread of 6%.
-        is_air = (samples[0].std(-1) > 0.05 * means[0]) & np.isfinite(means).all(0) & (means > 0).all(0)
-    is_air &= ~in_cubes(inside)[0].any(-1) & (np.mean(samples[[0, -1]] == 0, axis=-1).max(0) < 0.25)
-    if inside.any():
-        is_air &= means[0] < 0.3 * np.nanmedian(echoes.data[0][inside])
-    affine = echoes.affine @ translation((widths - 1) / 2) @ np.diag([*widths, 1])
-    return Volume(np.where(is_air, means, np.nan), affine)
 
 
 def _outline(image: Volume, echoes: Sequence[Volume]) -> Volume:
@@ -204,34 +175,6 @@ def note_scale(scale: float) -> Iterator[str]:
         )
 
 
-echo_checks = Checklist[[Intensities]]()
-
-
-def _odd_echoes(found: Intensities) -> dict[int, float]:
-    """The gains of the few echoes, by index, that lie off a decay which the others follow."""
-    times, residuals = found.contrast.acquisition.echo_times, found.residuals
-    if len(times) < 4 or residuals is None:
-        return {}
-    noisy = {e: np.log(r.value) for e, r in enumerate(found.echo_noise) if r and r.exceeds(MOST_NOISE_CHANGE)}
-    if 0 < len(noisy) <= len(times) / 3:
-        offsets = offsets_from_line(residuals, times, list(noisy))
-        if all(0.5 < offsets[e] / noise < 2 for e, noise in noisy.items()):
-            return {e: float(np.exp(offsets[e])) for e in noisy}
-    if len(times) < FEWEST_ECHOES_BY_DECAY:
-        return {}
-    trials = [offsets_from_line(residuals, times, [e]) for e in range(len(times))]
-    misfits = [np.sqrt(np.sum(np.delete(t, e) ** 2) / (len(times) - 3)) for e, t in enumerate(trials)]
-    worst = int(np.argmin(misfits))
-    offset = trials[worst][worst]
-    limit = MOST_ECHO_OFFSET if worst else MOST_FIRST_ECHO_OFFSET
-    odd = abs(offset) > max(np.log1p(limit), LEAST_PROMINENCE * misfits[worst])
-    return {worst: float(np.exp(offset))} if odd else {}
-
-
-def _echo_name(contrast: EchoTrain, index: int) -> str:
-    return f"Echo {index + 1} of the {contrast.name} ({contrast.echoes[index].relative})"
-
-
 @check(
     "no-magnitude",
     limit="An echo that should be a magnitude image has many negative values, or its values jump over much "
@@ -266,56 +209,6 @@ def saturated(images: Sequence[Saturation]) -> Messages:
             f"{f', and some in {others} more image(s)' if others else ''}. These "
             f"{sum(image.count for image in images):,} samples are left out."
         )
-
-
-@echo_checks.add(
-    "echo-scale",
-    limit="In a contrast with four or more echoes, one echo's noise in the air differs from the others' by "
-    f"over {MOST_NOISE_CHANGE:.0%}, and its signal differs likewise. Or, with {FEWEST_ECHOES_BY_DECAY} or "
-    f"more echoes, one misses the decay curve of the others by over {MOST_ECHO_OFFSET:.0%} "
-    f"({MOST_FIRST_ECHO_OFFSET:.0%} for the first echo), and by {LEAST_PROMINENCE} times as much as they "
-    "miss it themselves.",
-    reason="An echo that is too bright or too dark biases R2* and the other maps. Real echoes miss an "
-    "exponential decay by up to 3%, and without sudden jumps. The first echo has a wider limit, because "
-    "the water in myelin can brighten it.",
-    remedy="Check its EchoTime, and convert the series again: it probably has another intensity scale.",
-    effect="The echo is left out.",
-)
-def echo_scale(found: Intensities) -> Messages:
-    for index, gain in found.left_out.items():
-        yield (
-            f"{_echo_name(found.contrast, index)} is {gain:.2f} times as bright as the decay of the other "
-            "echoes predicts, and is left out."
-        )
-
-
-@echo_checks.add(
-    "echoes-disagree",
-    limit=f"An echo's noise in the air differs by over {MOST_NOISE_CHANGE:.0%} from the other echoes', or "
-    f"its signal typically misses the decay curve by over {MOST_RESIDUAL:.0%}. The fault cannot be traced "
-    "to a few echoes that could be left out.",
-    reason="The echoes of one scan pass through the same receiver, so they should have the same noise and "
-    "intensity scale. If they do not, the fitted decay is wrong.",
-    remedy="Do not trust R2*. Check the echo times, and that the echoes were exported on one intensity "
-    "scale.",
-)
-def echoes_disagree(found: Intensities) -> Messages:
-    if found.residuals is None:
-        return
-    kept = [e for e in range(len(found.residuals)) if e not in found.left_out]
-    noisy = {
-        e: r.value for e, r in enumerate(found.echo_noise) if e in kept and r and r.exceeds(MOST_NOISE_CHANGE)
-    }
-    offsets = offsets_from_line(found.residuals, found.contrast.acquisition.echo_times, list(found.left_out))
-    worst = max(kept, key=lambda e: abs(offsets[e]))
-    if noisy:
-        worst = max(noisy, key=lambda e: abs(np.log(noisy[e])))
-        yield (
-            f"{_echo_name(found.contrast, worst)} has {noisy[worst]:.2f} times the noise of the typical "
-            "echo, so the echoes appear to differ in gain."
-        )
-    elif abs(offsets[worst]) > np.log1p(MOST_RESIDUAL):
-        yield f"{_echo_name(found.contrast, worst)} misses the decay by {np.expm1(offsets[worst]):+.0%}."
 
 
 @check(

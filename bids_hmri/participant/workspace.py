@@ -14,6 +14,7 @@ from bids_hmri.core.version import __version__
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.matching import Calibration
 from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain, Job, RunPlan, provenance_of
+from bids_hmri.dataset.scans import Scan
 from bids_hmri.derivatives.defacing import Defacer
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, ContrastProtocol, Metrics
 from bids_hmri.derivatives.outputs import Outputs, Storage
@@ -32,6 +33,7 @@ class Survey:
     calibrations: Sequence[Calibration]
     settings: Settings
     journal: Journal
+    unread: Sequence[Scan] = ()
 
     def of_kind(self, *kinds: str) -> list[Calibration]:
         """Return the calibration scans of these `kinds`."""

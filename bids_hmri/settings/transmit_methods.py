@@ -19,5 +19,6 @@ TRANSMIT_METHODS = {
     "TB1AFI": TransmitFiles((10, 120), "tr1|tr2", compares_signals=True, paired=True),
     "TB1DAM": TransmitFiles((10, 240), compares_signals=True, paired=True, longest_tr=60),
     "TB1TFL": TransmitFiles((20, 180), "anat|famp", paired=True),
+    "TB1DREAM": TransmitFiles((20, 180), "anat|famp|refv", paired=True),
     "TB1RFM": TransmitFiles((10, 180), "anat|famp", paired=True),
 }

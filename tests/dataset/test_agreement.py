@@ -32,7 +32,7 @@ def test_an_old_converter_wrote_real_world_values_whatever_its_flag_says(tiny, c
 def test_siemens_xa_states_its_normalisation_in_another_field(tiny):
     tiny.standard().edit("*MPM", ImageType=[*PLAIN[:3], "NONE"], ImageTypeText=PLAIN)
     results = tiny.edit("*T1w*", ImageTypeText=[*PLAIN, "NORM"]).run()
-    assert "NORM) was applied to T1w only" in message(results, "prescan-normalisation")
+    assert "prescan normalisation, NORM (ImageTypeText" in message(results, "unlike-scans")
 
 
 def test_normalised_head_coil_scans_do_not_correct_plain_contrasts(tiny):
@@ -41,26 +41,7 @@ def test_normalised_head_coil_scans_do_not_correct_plain_contrasts(tiny):
         tiny.add(f"sub-01_acq-head{name}_RB1COR", M0 * (1 + n * X), ImageType=[*PLAIN, "NORM"])
     results = tiny.edit("*MPM", ImageType=PLAIN).run()
     assert_true_maps(results)
-    assert results.warnings == {"receive-scans-unlike-contrasts"}
-
-
-@pytest.mark.parametrize(
-    ("pattern", "usual", "odd", "code"),
-    [
-        ("*T1w*", {"ImageType": PLAIN}, {"ImageType": [*PLAIN[:3], "DIS3D"]}, "distortion-correction"),
-        ("*T1w*", {"ImageType": ["M", "DIS2D"]}, {"ImageType": ["M", "DIS3D"]}, "distortion-correction"),
-        (
-            "*TB1map",
-            {"NonlinearGradientCorrection": False},
-            {"NonlinearGradientCorrection": True},
-            "distortion-correction",
-        ),
-        ("*MTw*", {"ReceiveCoilName": "Head_32"}, {"ReceiveCoilName": "Body"}, "unlike-coil-or-scanner"),
-        ("*TB1map", {"MagneticFieldStrength": 3}, {"MagneticFieldStrength": 7}, "unlike-coil-or-scanner"),
-    ],
-)
-def test_scans_that_differ_in_their_making_are_warned_of(tiny, pattern, usual, odd, code):
-    assert tiny.standard().edit("*", **usual).edit(pattern, **odd).run().warnings == {code}
+    assert results.warnings == {"unused-scan"}
 
 
 @pytest.mark.parametrize(
@@ -108,7 +89,7 @@ def test_another_kind_of_image_named_as_magnitude_stops(tiny, stated, kind):
 
 def test_another_voxel_size_is_warned_of(tiny):
     results = tiny.standard().change("*T1w*", world=np.diag([1, 1, 1.2, 1])).run()
-    assert "18×16×16.8 mm" in message(results, "unlike-voxels")
+    assert "2×2×2.4 against 2×2×2 mm" in message(results, "unlike-sidecars")
 
 
 @pytest.mark.parametrize(("lost", "name"), [("*T1w*", "R1map"), ("*echo-[345]*", "R2starmap")])

@@ -42,7 +42,7 @@ def test_labels_that_were_swapped(tiny):
     results = (
         tiny.standard().rename("*mt-off*", "PDw|T1w", lambda old: {"PDw": "T1w", "T1w": "PDw"}[old[0]]).run()
     )
-    assert results.warnings == {"label-contradicts-metadata"}
+    assert results.warnings == {"unlike-sidecars"}
     assert_true_maps(results)
 
 
@@ -51,7 +51,7 @@ def test_a_b0_map_that_is_asked_for_by_another_name(tiny):
     tiny.add("sub-01_phasediff", 0 * B1, EchoTime1=0.01, EchoTime2=0.012, B0FieldIdentifier="b0")
     tiny.add("sub-01_magnitude1", M0)
     assert "Help:" not in tiny.plan()
-    assert "#dangling-b0-source" in tiny.edit("*phasediff", B0FieldIdentifier="gre").plan()
+    assert "#dangling-target" in tiny.edit("*phasediff", B0FieldIdentifier="gre").plan()
 
 
 def test_derivatives_of_someone_else(tiny, tmp_path):

@@ -1,5 +1,6 @@
 """The ways in which datasets name and arrange their scans."""
 
+import re
 import shutil
 
 import nibabel as nib
@@ -326,3 +327,19 @@ def test_official_examples_without_an_echo_time(layout, name, maps, transmit):
     assert maps in plan
     assert f"Transmit field: {transmit}" in plan
     assert "Warning" not in plan
+
+
+@pytest.mark.parametrize(
+    "name", ["qmri_mpm", "qmri_mtsat", "qmri_vfa", "ds006670", "ds004906", "spine-generic"]
+)
+def test_real_sidecars_raise_no_false_alarm(layout, name):
+    mended = {
+        "qmri_mpm": [
+            "TB1EPI:TotalReadoutTime=0.013",
+            "phasediff:EchoTime1=0.01",
+            "phasediff:EchoTime2=0.01246",
+        ],
+        "ds006670": ["acq-tr2:RepetitionTimeExcitation=0.1"],
+    }.get(name)
+    plan = layout(name).plan(*(["--metadata", *mended] if mended else []))
+    assert not re.findall("#(unlike-[a-z]+|other-sequence|unused-scan)", plan)

@@ -137,7 +137,7 @@ def test_an_oversized_sidecar_is_refused(tiny):
             {"Manufacturer": "Philips", "UsePhilipsFloatNotDisplayScaling": 0},
             "philips-display-values",
         ),
-        ("*T1w*", {"ImageType": ["ORIGINAL", "M", "NORM"]}, "prescan-normalisation"),
+        ("*T1w*", {"ImageType": ["ORIGINAL", "M", "NORM"]}, "unlike-scans"),
         ("*MPM", {"MagneticFieldStrength": 1.5}, "mtsat-constant"),
     ],
 )

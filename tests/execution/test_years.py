@@ -40,6 +40,14 @@ def test_new_maps_take_the_findings_off_the_group_page_at_once(lab):
     assert "general linear model" not in lab.methods
 
 
+def test_a_contrast_that_is_scanned_again_outdates_the_run_that_it_repeats(lab):
+    lab.rename("sub-02_*MPM", "_echo", "_run-1_echo").process()
+    for path in lab.files("sub-02_*T1w*"):
+        shutil.copy(path, path.with_name(path.name.replace("run-1", "run-2")))
+    assert "02" not in lab.fit().people_in()
+    assert "02" in lab.process().fit().people_in()
+
+
 def test_new_pixels_under_the_same_size_and_date_are_noticed(tiny):
     (path,) = tiny.standard().files("*TB1map.nii.gz")
     plain = path.with_suffix("")

@@ -2,17 +2,20 @@
 
 import gzip
 import json
+import re
+import shutil
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 
 from bids_hmri.cli import tools
 from bids_hmri.dataset.validation import run_validator
 from tests.harness import NATIVE_ONLY, process, simulate
-from tests.importer.converted import write
+from tests.importer.converted import PHASE, names, sidecar, write
 from tests.importer.dicom import BIRTH_DATE, PATIENT, write_series
-from tests.tiny import B1, M0, PROTOCOL, assert_true_maps, signal
+from tests.tiny import B1, M0, PROTOCOL, Tiny, assert_true_maps, signal
 
 CORRECTIONS = """
 [series."mfc_seste_b1map_v1e"]
@@ -223,3 +226,79 @@ def test_dcm2niix_output_with_phase_repeats_and_afi(tiny, run, tmp_path):
 def test_an_empty_folder_is_explained(run, tmp_path):
     (tmp_path / "empty").mkdir()
     assert "neither DICOM nor NIfTI" in run(tmp_path / "empty", code=66)
+
+
+@pytest.fixture
+def dicom(tiny, tmp_path):
+    """A PDw and a T1w, whose headers also hold what must not be copied."""
+    source = Tiny(tmp_path / "source").weighted()
+    fields = {"ImagingFrequency": "123.2567", "ScanOptions": "PFP", "DeviceSerialNumber": "167025"}
+    fields |= {"AcquisitionDate": BIRTH_DATE, "InstitutionName": PATIENT, "StudyDescription": PATIENT}
+    for number, name in enumerate(("PDw", "T1w"), 1):
+        write_series(tmp_path / "dicom", number, name, source.files(f"*{name}*.nii.gz"), **fields)
+    return tmp_path / "dicom"
+
+
+def test_technical_fields_are_kept(tiny, run, dicom):
+    run(dicom, "--participant-label", "01")
+    kept = sidecar(tiny, "*T1w_echo-2*")
+    assert kept["ImagingFrequency"] == pytest.approx(123.2567, abs=1e-3)
+    assert (kept["ScanOptions"], kept["DeviceSerialNumber"]) == ("PFP", "167025")
+    assert_anonymous(tiny.root)
+
+
+def test_the_shim_and_the_coils_elements_are_kept_and_free_text_is_not(tiny, run, converted):
+    technical = {"ShimSetting": [1, -2, 3], "ReceiveCoilActiveElements": "HC1-7", "DwellTime": 2e-6}
+    personal = {"PatientName": PATIENT, "AcquisitionDateTime": "1961-04-12T10:00:00", "NewField": PATIENT}
+    run(converted.contrasts(**technical, **personal), "--participant-label", "01")
+    assert technical.items() <= sidecar(tiny, "*MTw_echo-1*").items()
+    assert_anonymous(tiny.root)
+
+
+def compress_each(folder):
+    for path in list(folder.rglob("*.dcm")):
+        path.with_suffix(".dcm.gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
+    return folder
+
+
+@pytest.mark.parametrize("form", ["gzip", "tar", "gztar"])
+def test_compressed_files_and_tar_archives(tiny, run, dicom, form):
+    source = compress_each(dicom) if form == "gzip" else shutil.make_archive(dicom, form, dicom)
+    run(source, "--participant-label", "01")
+    for name in ("PDw", "T1w"):
+        stored = nib.as_closest_canonical(nib.load(tiny.files(f"*{name}_echo-5*.nii.gz")[0])).get_fdata()
+        np.testing.assert_allclose(stored, signal(*PROTOCOL[name], 0.009), atol=0.51)
+
+
+def test_damaged_compression_is_named(run, dicom):
+    path = next(compress_each(dicom).glob("2/*"))
+    path.write_bytes(path.read_bytes()[:-10])
+    assert re.search(
+        "compressed files is damaged|no readable DICOM header", run(dicom, "--participant-label", "01")
+    )
+    cut = Path(shutil.make_archive(dicom, "gztar", dicom))
+    cut.write_bytes(cut.read_bytes()[:-500])
+    assert "cannot be unpacked" in run(cut, "--participant-label", "02", code=65)
+
+
+@pytest.mark.parametrize("seconds_apart", [None, 0, 0.01])
+def test_siemens_xa_exports_each_echo_as_a_series(tiny, run, converted, seconds_apart):
+    def add(scan, echo, data, te, name, **fields):
+        clock = None if seconds_apart is None else f"10:{scan:02}:{echo * seconds_apart:06.3f}"
+        fields |= {"Manufacturer": "Siemens", "AcquisitionTime": clock, "SeriesDescription": name}
+        converted.add(1000 * (scan + ("ImageType" in fields)) + echo, data, te, **fields)
+
+    for scan, name in ((3, "PDw"), (5, "T1w")):
+        angle, tr, mt = PROTOCOL[name]
+        for echo in range(1, 6):
+            te = 0.002 * echo
+            add(scan, echo, signal(angle, tr, mt, te), te, "gre", angle=angle)
+            add(scan, echo, 0 * M0, te, "gre_Pha", angle=angle, ImageType=PHASE)
+    for echo, te in ((1, 0.00492), (2, 0.00738)):
+        add(9, echo, M0, te, "scan", tr=0.5, angle=60)
+    add(9, 1, 0 * M0, 0.00738, "scan", tr=0.5, angle=60, ImageType=PHASE)
+    assert "Left out" not in run(converted, "--participant-label", "01")
+    assert len(names(tiny, "*part-mag_MPM")) == len(names(tiny, "*part-phase_MPM")) == 10
+    assert names(tiny, "*[e1-2f]")[-3:] == ["magnitude1", "magnitude2", "phasediff"]
+    assert sidecar(tiny, "*phasediff")["EchoTime1"] == 0.00492

@@ -39,7 +39,7 @@ class TestTinyDataset:
 
     @pytest.mark.parametrize(
         ("name", "code"),
-        [("sub-01_RB1map", "unused-receive-map"), ("sub-01_acq-head_RB1COR", "unused-receive-scan")],
+        [("sub-01_RB1map", "unused-scan"), ("sub-01_acq-head_RB1COR", "unused-scan")],
     )
     def test_a_receive_image_that_is_of_no_use(self, tiny, name, code):
         tiny.standard().add(name, M0)
@@ -51,7 +51,7 @@ class TestTinyDataset:
 
     def test_echoes_that_are_mostly_noise(self, tiny, rng):
         scans = tiny.standard().change("*MTw*", lambda data: data * rng.rayleigh(0.8, data.shape))
-        assert "poor-fit" in scans.run().warnings
+        assert "echoes-disagree" in scans.run().warnings
 
     def test_a_myelin_calibration_that_is_ten_times_too_low(self, tiny):
         options = diffusion(tiny.standard(), icvf=0.6, isovf=0.1)
@@ -131,7 +131,7 @@ class TestWholeHead:
 
     def test_a_contrast_that_is_noise(self, head, rng):
         head.change("*T1w*", lambda data: rng.rayleigh(20, data.shape))
-        assert "registration-failed" in head.run().warnings
+        assert head.run().warnings == {"not-registered", "images-disagree"}
 
     def test_a_mirrored_contrast(self, head):
         assert "mirrored" in head.change("*T1w*", lambda data: data[::-1]).run().warnings

@@ -193,3 +193,9 @@ def test_a_b0_map_is_found_by_its_identifier(head):
     assert "run-2_phasediff" in plan
     assert "run-1" not in plan
     assert "identifies no B0 map" in scans.remove("*run-2*").plan()
+
+
+@pytest.mark.parametrize(("factor", "remedy"), [(2, "Halve each FlipAngle"), (0.5, "Double each FlipAngle")])
+def test_the_doubled_angle_of_siemens_protocol(head, factor, remedy):
+    scans = head("epi").edit("*TB1EPI", FlipAngle=lambda fields: factor * fields["FlipAngle"])
+    scans.stops("Siemens' protocol shows the doubled angle", remedy)

@@ -24,6 +24,10 @@ class Ratio:
         """Tell whether it differs from 1 by more than the fraction `limit`, beyond its doubt."""
         return bool(abs(np.log(self.value)) > np.log1p(limit) + self.doubt)
 
+    def with_ghosts(self, more: float, less: float) -> "Ratio":
+        """Return this ratio of two levels in the air, if ghosts have these shares of their powers."""
+        return Ratio(self.value, self.doubt + max(np.log((1 - less) / (1 - more)) / 2, 0))
+
 
 def saturation_level(image: Array, step: float = 1.0) -> float | None:
     """Return the value at which an (x, y, z) `image` is cut off, if it is; a stored integer is worth `step`.
@@ -68,17 +72,11 @@ def looks_like_phase(image: Array) -> bool:
     return bool(np.mean(zigzag & present[..., 2:] & present[..., 1:-1] & present[..., :-2]) > 0.04)
 
 
-def median_residuals(signal: Array, echo_times: Sequence[float]) -> Array:
-    """Return the (echoes,) typical log residuals of an (echoes, voxels) `signal` from an exponential.
-
-    Only the brighter half of the voxels counts. `echo_times` are in seconds.
-    """
-    signal = signal[:, ((signal > 0) & (signal < np.inf)).all(0)]
-    if not signal.size:
-        return np.zeros(len(signal))
-    logs = np.log(signal)
+def bright_logs(signal: Array) -> Array:
+    """Return the (echoes, voxels) logarithm of the brighter half of an (echoes, voxels) `signal`."""
+    logs = np.log(signal[:, ((signal > 0) & (signal < np.inf)).all(0)])
     level = logs.mean(0)
-    return np.median(offsets_from_line(logs[:, level >= np.median(level)], echo_times), axis=1)
+    return logs[:, level >= np.median(level)] if level.size else logs
 
 
 def offsets_from_line(values: Array, times: Sequence[float], without: Sequence[int] = ()) -> Array:

@@ -105,6 +105,17 @@ def follow_motion(
     return replace(fields, receive=receive), fitted
 
 
+def motion_left(aligned: AlignedRun, receive: ReceiveFields) -> float:
+    """Return by how many mm the head moved between its contrasts, or 0 if the receive fields allow for it."""
+    plan, reference = aligned.plan, aligned.reference
+    if receive.is_followed or plan.is_prescan_normalised or (plan.receive and len(plan.receive.head) > 1):
+        return 0.0
+    sphere = reference.image.grid.centre + 55 * reference.scale * np.vstack(
+        [np.eye(3), -np.eye(3)]
+    )  # a brain
+    return max(mean_displacement(motion, sphere) for motion in _motions(aligned))
+
+
 @check(
     "uncorrected-motion",
     limit=f"The head moved by over {MOST_UNCORRECTED_MOTION:g} mm between contrasts that have neither a "
@@ -116,14 +127,8 @@ def follow_motion(
     "each contrast removes these errors best.",
 )
 def uncorrected_motion(aligned: AlignedRun, receive: ReceiveFields) -> Messages:
-    plan, scale = aligned.plan, aligned.reference.scale
-    centre = aligned.reference.image.grid.centre
-    sphere = centre + 55 * scale * np.vstack([np.eye(3), -np.eye(3)])  # of a brain's size
-    moved = max(mean_displacement(motion, sphere) for motion in _motions(aligned))
-    corrected = (
-        receive.is_followed or plan.is_prescan_normalised or (plan.receive and len(plan.receive.head) > 1)
-    )
-    if moved > MOST_UNCORRECTED_MOTION * scale and not corrected:
+    plan, moved = aligned.plan, motion_left(aligned, receive)
+    if moved > MOST_UNCORRECTED_MOTION * aligned.reference.scale:
         yield (
             f"The head moved by {moved:.1f} mm between the contrasts of {plan.prefix}, and no receive field "
             "per contrast corrects for it."

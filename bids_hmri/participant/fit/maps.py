@@ -1,6 +1,5 @@
 """The maps of one run: R1, the amplitude, MTsat and MTR from its signals and its transmit field."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -29,7 +28,6 @@ from bids_hmri.settings.schema import MapSettings
 _DENOISING = {"spatial": "spatial shrinkage", "mppca": "MP-PCA"}
 AMPLITUDES = ("M0map", "PDmap")
 
-MOST_MISFIT = 0.25
 LEAST_VALID_SHARE = 0.6
 LEAST_MEDIANS = {"R2starmap": -1.0, "MTsat": -0.1}
 _SAMPLES = 50_000  # voxels that are enough for a median
@@ -120,7 +118,7 @@ def estimate_run(aligned: AlignedRun, fields: Fields, fitted: Fitted, work: Work
     steps = _steps_of(plan, fitted.signals, model, fields.dephasing, work)
     run = RunResult(aligned, fields, fitted, model, replace(maps, steps=steps))
     work.journal.warn(review_run(run))
-    count = sum(image.count for a in aligned.contrasts.values() for image in a.intensities.saturation)
+    count = sum(image.count for a in aligned.contrasts.values() for image in a.saturation)
     if count:
         work.journal.note(f"{count:,} saturated samples of {plan.prefix} get no weight.")
     return run if plan.unicort else write_run(run, work)
@@ -183,29 +181,6 @@ def name_mtsat_model(model: SignalModel) -> str:
 
 
 review_run = Checklist[[RunResult]]()
-
-
-@review_run.add(
-    "poor-fit",
-    limit=f"In a typical voxel, a contrast's echoes miss the fitted decay curve by over {MOST_MISFIT:.0%} "
-    "of its signal.",
-    reason="R2* and the other maps rest on this fit, so they are unreliable. Noise alone causes such a "
-    "misfit only below a signal-to-noise ratio (SNR) of about 4.",
-    remedy="Look for an echo with another scale or a wrong EchoTime, and at the SNR.",
-)
-def poor_fit(run: RunResult) -> Messages:
-    fit = run.fitted.signals.fit
-    if fit is None:
-        return
-    sampled = fit.select(slice(None, None, 1 + len(fit.r2star) // _SAMPLES))
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        misfits = np.nanmedian(sampled.rmse / sampled.intercepts, axis=1)
-    if misfits.max() > MOST_MISFIT:
-        contrast = run.plan.contrasts[misfits.argmax()].name
-        yield (
-            f"The echoes of the {contrast} of {run.plan.prefix} typically miss the fitted decay by "
-            f"{misfits.max():.0%} of their signal."
-        )
 
 
 @review_run.add(

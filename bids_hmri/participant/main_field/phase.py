@@ -92,6 +92,7 @@ def _measure(
     images: ContrastImages, placement: Placement, plan: MainFieldPlan, settings: Settings
 ) -> PhaseField:
     """Over the head; or, if only the report needs it, over the brain and from the first echoes."""
+    images.require_trusted_phase()
     contrast, planned, reference = images.contrast, images.intensities.contrast, images.reference
     scans = [plan.phases[contrast.name][planned.echoes.index(echo)] for echo in contrast.echoes]
     scans = scans if plan.is_needed else scans[:_ECHOES_FOR_REPORT]

@@ -6,12 +6,12 @@ from dataclasses import replace
 from bids_hmri.core.errors import BadDataError, HmriError, MissingInputError
 from bids_hmri.core.findings import AlreadyReportedError, Journal, Messages, check
 from bids_hmri.core.text import parse_number
-from bids_hmri.dataset.agreement import wrong_kind
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.matching import Calibration, choose_b0_map
 from bids_hmri.dataset.plan import EchoTrain, MainFieldPlan, OffResonanceScan, RunPlan
-from bids_hmri.dataset.reconstruction import positive_field
 from bids_hmri.dataset.scans import Scan, require_one_grid
+from bids_hmri.dataset.sidecars.agreement import wrong_kind
+from bids_hmri.dataset.sidecars.reconstruction import positive_field
 from bids_hmri.participant.main_field.phase import not_shown
 from bids_hmri.participant.transmit.b0_map import plan_b0_map
 from bids_hmri.participant.workspace import Survey

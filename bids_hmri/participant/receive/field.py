@@ -21,7 +21,8 @@ from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant import align, read
 from bids_hmri.participant.align import AlignedContrast, AlignedRun, Echoes, Locator, Placement
-from bids_hmri.participant.read import MOST_NOISE_CHANGE, Saturation
+from bids_hmri.participant.read import Saturation
+from bids_hmri.participant.screen.echoes import MOST_NOISE_CHANGE
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import ReceiveSettings, Settings
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.findings import Journal, Messages, check
+from bids_hmri.core.findings import Journal
 from bids_hmri.core.names import CONTRASTS, format_entities
 from bids_hmri.dataset.contrasts import ContrastSet
-from bids_hmri.dataset.matching import Calibration, choose_by_contrast, in_session
+from bids_hmri.dataset.matching import Calibration, choose_by_contrast, in_session, unused_scan
 from bids_hmri.dataset.plan import ReceivePlan, RunPlan
 from bids_hmri.dataset.scans import Scan, only_image
 from bids_hmri.participant.workspace import Survey
@@ -26,7 +26,7 @@ def check_receive_names(calibrations: Sequence[Calibration], settings: Settings,
                 )
             )
         if calibration.kind == "RB1map":
-            journal.warn(unused_receive_map(calibration.scans[0]))
+            journal.warn(unused_scan(calibration.scans[0], "receive fields are computed from RB1COR scans"))
 
 
 def plan_receive(owner: ContrastSet, survey: Survey) -> ReceivePlan | None:
@@ -85,7 +85,7 @@ def _choose_method(
     if method == "body" and body and (each or len(head) == 1):
         return ReceivePlan(method, head, body if set(body) == set(head) else reference)
     if survey.settings.receive.method == "auto" and len(head) == 1 and not body:
-        survey.journal.warn(unused_receive_scan(*head.values()))
+        survey.journal.warn(unused_scan(next(iter(head.values())), "alone it gives no receive field"))
         return None
     needs = "a head-coil image for each contrast"
     if method == "body":
@@ -95,24 +95,3 @@ def _choose_method(
         f"for {', '.join(head) or 'none'} and body-coil images for {', '.join(body) or 'none'}. Add the "
         "missing scans, mend their IntendedFor, or choose another --receive method, such as none."
     )
-
-
-@check(
-    "unused-receive-map",
-    limit="The dataset holds an `RB1map`, which is a ready-made map of the receive field.",
-    reason="Such a map cannot be registered to the head position of each contrast, so it is not used.",
-    remedy="Add the calibration scans, or pass --receive none.",
-)
-def unused_receive_map(scan: Scan) -> Messages:
-    yield f"{scan.relative} is not used: receive fields are computed from RB1COR scans."
-
-
-@check(
-    "unused-receive-scan",
-    limit="There is one head-coil scan, and no body-coil scan.",
-    reason="A receive field is found by dividing one calibration image by another. With only one image, no "
-    "receive correction is made.",
-    remedy="Add its body-coil image or a head-coil image for each contrast, or pass --receive none.",
-)
-def unused_receive_scan(scan: Scan) -> Messages:
-    yield f"{scan.relative} alone gives no receive field, and is not used."

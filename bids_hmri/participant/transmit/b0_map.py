@@ -8,10 +8,10 @@ import numpy as np
 from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Journal
-from bids_hmri.dataset.agreement import wrong_kind
 from bids_hmri.dataset.phase import read_phase
 from bids_hmri.dataset.plan import OffResonanceScan
 from bids_hmri.dataset.scans import Scan, only_image, require_one_grid
+from bids_hmri.dataset.sidecars.agreement import wrong_kind
 from bids_hmri.numerics.phase.b0_map import offset_from_phase, regularise_offset
 from bids_hmri.numerics.spatial.masks import head_mask
 from bids_hmri.numerics.spatial.resampling import sample

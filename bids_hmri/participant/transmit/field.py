@@ -1,41 +1,40 @@
 """From a transmit scan to a smooth field in the reference's world."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import dataclasses
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Region, Volume
-from bids_hmri.core.findings import STOPS, Checklist, Messages, check
+from bids_hmri.core.findings import STOPS, Messages, check
 from bids_hmri.core.names import MT_PULSE
 from bids_hmri.core.nifti import Header
 from bids_hmri.core.parallel import in_parallel
-from bids_hmri.dataset.plan import Job, RunPlan, TransmitScan, source_uris
+from bids_hmri.dataset.plan import RunPlan, TransmitScan, source_uris
 from bids_hmri.dataset.scans import Scan
-from bids_hmri.derivatives.metrics import NONE, Metrics, Steps, TransmitSummary
+from bids_hmri.derivatives.metrics import NONE, Metrics, TransmitSummary
 from bids_hmri.derivatives.outputs import Outputs
-from bids_hmri.derivatives.previews import Slicer
+from bids_hmri.numerics.likeness.fields import roughness, steepest_step
+from bids_hmri.numerics.likeness.lines import interleaved_slices
 from bids_hmri.numerics.noise.floor import measure_floor
 from bids_hmri.numerics.physics import transmit as physics
 from bids_hmri.numerics.physics.parameters import TransmitRatio
 from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant import read
-from bids_hmri.participant.align import AlignedContrast, AlignedRun, Locator, Placement, review_placements
+from bids_hmri.participant.align import AlignedContrast, AlignedRun, Locator, Placement
 from bids_hmri.participant.read import Saturation
 from bids_hmri.participant.transmit import METHODS
 from bids_hmri.participant.transmit.method import WAY_OUT
 from bids_hmri.participant.transmit.tb1map import nominal_value
 from bids_hmri.participant.workspace import Reference, Workspace
-from bids_hmri.settings.schema import Settings
+from bids_hmri.settings.schema import Settings, TransmitSettings
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 _DEFAULT_FWHM, _COARSE = 8.0, 4.0  # mm in a human head
 MOST_DISCARDED = 0.6
 LEAST_USABLE_COVERAGE = 0.05
-USUAL_MEDIAN, LEAST_MEDIAN_ABOVE_4T = (80, 120), 60  # percent
-LEAST_CENTRE_OVER_RIM = 0.97
-MOST_OVERHANG = 0.03
 
 
 @dataclass(frozen=True)
@@ -56,16 +55,21 @@ class TransmitField:
     reoriented: bool = False  # it follows its contrast from the qform to the sform
     rim_voxels: int = 0  # that were darkened by a mask's zeros, and are replaced
     overruled_units: str = ""  # what its sidecar says, against its values
+    is_registered: bool = False  # or else its header alone places it
+    step: float = 0.0  # the largest between slices, as a share of the field
+    roughness: float = np.nan  # of a ready-made map
+    rearranged: dict[Scan, str] = dataclasses.field(default_factory=dict)  # the fault of each such image
 
 
 def estimate_transmit_fields(aligned: AlignedRun, settings: Settings) -> dict[str, TransmitField]:
     """Estimate a run's fields by contrast, where one may serve all, and any field of the MT pulse."""
     plan, reference = aligned.plan, aligned.reference
     fields = {
-        n: _estimate(scan, settings, aligned.contrasts[n], reference) for n, scan in plan.transmit.items()
+        n: estimate_field(scan, settings, aligned.contrasts[n], reference)
+        for n, scan in plan.transmit.items()
     }
     if plan.mt_transmit:
-        fields[MT_PULSE] = _estimate(plan.mt_transmit, settings, aligned.contrasts["MTw"], reference)
+        fields[MT_PULSE] = estimate_field(plan.mt_transmit, settings, aligned.contrasts["MTw"], reference)
     return fields
 
 
@@ -81,27 +85,14 @@ def ratios_at(
     return ratios, pulse
 
 
-def map_transmit_alone(scan: TransmitScan, plan: RunPlan, outputs: Outputs, work: Workspace) -> None:
-    """Estimate and write the field of a scan that serves no contrast."""
-    with work.journal.stage("transmit field"):
-        transmit = _estimate(scan, work.settings)
-    review_transmit([transmit], work)
-    work.journal.note(*read.note_scale(transmit.scale))
-    outputs = outputs.stating(Steps=Steps(transmit_correction=scan.method), Field=transmit.summary)
-    outputs.image("TB1map", 100 * transmit.field.data)
-    work.previews.add(f"transmit/{plan.prefix}", Slicer.of_grid(outputs.header.grid), transmit.field)
-    work.record(transmit=work.metrics.transmit | {plan.prefix: transmit.summary})
-    work.steps["transmit_correction"] = scan.method
-
-
-def _estimate(
+def estimate_field(
     scan: TransmitScan,
     settings: Settings,
     contrast: AlignedContrast | None = None,
     reference: Reference | None = None,
 ) -> TransmitField:
     """In the scan's own world, or in the reference's once it is registered to its `contrast`."""
-    method = METHODS[scan.method]
+    method, scan = METHODS[scan.method], _with_slices_in_order(scan)
     scale = reference.scale if reference else read.own_scale(scan.anatomy or scan.images[0], settings)
     locate = Locator(settings.align, scale)
     measured, saturation = _measure(scan, settings, locate)
@@ -156,7 +147,20 @@ def _estimate(
         reoriented=reoriented,
         rim_voxels=rim_voxels,
         overruled_units=overruled,
+        is_registered=shows_head
+        and settings.align.enabled
+        and all(p.trusted for p in locate.placements[-1:]),
+        step=steepest_step(measured.field.like(np.where(measured.head, measured.field.data, np.nan)), scale),
+        roughness=roughness(measured.field, measured.head, scale) if method.ready_made else np.nan,
+        rearranged={image: image.order.fault for image in scan.scans if image.order},
     )
+
+
+def _with_slices_in_order(scan: TransmitScan) -> TransmitScan:
+    """The images of one scan share their order. A map can be too noisy in the air to show it."""
+    anatomy = scan.anatomy and replace(scan.anatomy, order=interleaved_slices(scan.anatomy.read().data))
+    move = interleaved_slices(scan.images[0].read().data) or (anatomy.order if anatomy else None)
+    return replace(scan, images=tuple(replace(image, order=move) for image in scan.images), anatomy=anatomy)
 
 
 def _measure(
@@ -217,9 +221,6 @@ def _lies_in_sform(
     return own.grid.matches(contrast.grid) or (turned and parallel)
 
 
-transmit_checks = Checklist[[TransmitField, Job]]()
-
-
 @check(
     "transmit-unsolved",
     limit="The transmit field cannot be computed from a transmit scan's images in over "
@@ -235,7 +236,8 @@ def transmit_unsolved(measured: MeasuredField, scan: TransmitScan, ready_made: b
 
 @check(
     "transmit-impossible",
-    limit="The transmit field's median lies outside the setting `transmit.median_limits`.",
+    limit="The transmit field's median lies outside the setting `transmit.median_limits`. Or, with the "
+    "default limits, an SE/STE scan gives about half of the nominal angle.",
     reason="No scanner is calibrated so badly, so a unit or a flip angle is wrong. Correcting with this "
     "field would make the maps wrong too.",
     remedy=f"Check its FlipAngle and scale, and whether its images are swapped. {WAY_OUT}",
@@ -243,11 +245,10 @@ def transmit_unsolved(measured: MeasuredField, scan: TransmitScan, ready_made: b
 )
 def transmit_impossible(measured: MeasuredField, scan: TransmitScan, limits: tuple[float, float]) -> Messages:
     median, (low, high) = 100 * measured.median, limits
-    if not low <= median <= high:
-        yield (
-            f"{scan.name} gives a median transmit field of {median:.0f}%, outside {low:g} to {high:g}% "
-            "(transmit.median_limits)."
-        )
+    cause = METHODS[scan.method].explain(measured.median)
+    if not low <= median <= high or (cause and limits == TransmitSettings().median_limits):
+        why = cause or f"That is outside {low:g} to {high:g}% (transmit.median_limits)."
+        yield f"{scan.name} gives a median transmit field of {median:.0f}%. {why}"
 
 
 @check(
@@ -260,102 +261,6 @@ def transmit_impossible(measured: MeasuredField, scan: TransmitScan, limits: tup
 def transmit_elsewhere(coverage: float, scan: TransmitScan) -> Messages:
     if coverage < LEAST_USABLE_COVERAGE:
         yield f"{scan.name} covers {coverage:.0%} of the head."
-
-
-@transmit_checks.add(
-    "transmit-scale",
-    limit=f"The transmit field's median lies outside {USUAL_MEDIAN[0]} to {USUAL_MEDIAN[1]}%. Above 4 T, or "
-    f"if there are only calibration scans, the lower limit is {LEAST_MEDIAN_ABOVE_4T}%.",
-    reason="Scanners calibrate the field to about 100%, so a median far from that suggests a wrong scale, "
-    "which would bias R1. At 7 T the median can be lower, because the field falls steeply away from the "
-    "head's centre.",
-    remedy="Check the scale and FlipAngle of {scan}: R1 changes with the square of this field.",
-)
-def transmit_scale(transmit: TransmitField, job: Job) -> Messages:
-    ultra_high = max(run.field_strength or 0 for run in job.runs) > 4 or job.fields_only
-    low = LEAST_MEDIAN_ABOVE_4T if ultra_high else USUAL_MEDIAN[0]
-    median = transmit.summary.median
-    if median is not None and not low <= median <= USUAL_MEDIAN[1]:
-        message = (
-            f"The transmit field's median is {median:.0f}%, far from the 100% that scanners calibrate to."
-        )
-        yield message, {"scan": transmit.name}
-
-
-@transmit_checks.add(
-    "transmit-inverted",
-    limit=f"In the middle of a human head, the transmit field is under {LEAST_CENTRE_OVER_RIM:.0%} of that "
-    "further out.",
-    reason="The usual transmit coil gives a field that is strongest in the middle, and an inverted field "
-    "adds bias to the maps instead of removing it. Swapped images, reversed flip angles or a map of one "
-    "over the field invert the pattern, but leave the median plausible.",
-    remedy="Check the order of its images and their FlipAngle. Only a local coil or RF shimming gives such "
-    "a field.",
-)
-def transmit_inverted(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.centre_over_rim < LEAST_CENTRE_OVER_RIM:
-        yield (
-            f"The field of {transmit.name} is weakest in the middle of the head, at "
-            f"{transmit.centre_over_rim:.0%} of that further out. It appears inverted, as by swapped images."
-        )
-
-
-@transmit_checks.add(
-    "transmit-reoriented",
-    limit="A contrast was reoriented after scanning (its sform differs from its qform), and nothing shows "
-    "that the transmit scan was reoriented too. This applies only to a transmit scan that is placed by its "
-    "header, and not by registration.",
-    reason="The transmit field would otherwise lie in the wrong place. Tools that reorient images change "
-    "the sform, and leave the scanner's position in the qform.",
-    remedy="Check the field's position in the report. Better, reorient all scans of a session together.",
-    effect="The scan is moved as the contrast was.",
-)
-def transmit_reoriented(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.reoriented:
-        yield f"The contrasts were reoriented without {transmit.name}, so it is placed by their qform."
-
-
-@transmit_checks.add(
-    "transmit-misplaced",
-    limit="A masked transmit map, placed by its header, is shifted against the head. Over "
-    f"{MOST_OVERHANG:.0%} of it lies in the air on one side, and as much of the head is uncovered on the "
-    "other.",
-    reason="A shifted field gives each voxel the wrong correction, which biases R1 and PD. The map shows "
-    "no anatomy to register, so only its outline can be checked.",
-    remedy="Register the map to the contrasts, or supply the scans that it was made from.",
-)
-def transmit_misplaced(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.overhang > MOST_OVERHANG:
-        yield (
-            f"{transmit.name} is shifted against the head: at least {transmit.overhang:.0%} of it lies "
-            "in the air on one side. Its position is wrong, and so are R1 and PD."
-        )
-
-
-@transmit_checks.add(
-    "transmit-units",
-    limit="The `Units` of a `TB1map` say percent but its median is near 1, or they say ratio but its "
-    "values look like percentages.",
-    reason="No transmit field is off a hundredfold, so the stated unit must be wrong.",
-    remedy="Mend Units in its sidecar.",
-    effect="The values decide.",
-)
-def transmit_units(transmit: TransmitField, job: Job) -> Messages:
-    if transmit.overruled_units:
-        yield f"The values of {transmit.name} contradict its Units, {transmit.overruled_units!r}."
-
-
-def review_transmit(fields: Iterable[TransmitField], work: Workspace) -> None:
-    """Run all checks of these fields, and note what was mended."""
-    for transmit in fields:
-        work.journal.warn(review_placements(transmit.placements) + read.saturated(transmit.saturation))
-        work.journal.warn(read.phase_scale(transmit.phase_from_wraps) + transmit_checks(transmit, work.job))
-        if transmit.rim_voxels:
-            work.journal.note(
-                f"{transmit.name} fades into the zeros around it, as if it was masked and then "
-                f"resampled. The {transmit.rim_voxels:,} voxels of that dark rim are replaced by the field's "
-                "continuation."
-            )
 
 
 def write_transmit(

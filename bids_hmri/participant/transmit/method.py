@@ -64,6 +64,9 @@ class Method(Generic[Planned]):
     ready_made: bool = False  # a finished map: its unit has to be found, and it is not smoothed by default
     # From the scan, the field that `measure` gave for a typical brain, and the head's R1, to better ratios.
     with_r1: Callable[[Planned, Volume, Volume], Array] | None = None
+    explain: Callable[[float], str] = lambda _: (
+        ""
+    )  # the usual cause of this median ratio, if it is a wrong one
 
 
 def within_signal(field: Array, anatomy: Volume) -> MeasuredField:

@@ -8,12 +8,12 @@ from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.findings import Messages, check
 from bids_hmri.core.names import MT_PULSE
 from bids_hmri.dataset import matching
-from bids_hmri.dataset.agreement import require_one_reconstruction
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.layout import TRANSMIT, UNSUPPORTED_TRANSMIT
 from bids_hmri.dataset.matching import Calibration, in_session
 from bids_hmri.dataset.plan import RunPlan, TransmitScan
 from bids_hmri.dataset.scans import Scan, require_one_grid
+from bids_hmri.dataset.sidecars.agreement import require_one_reconstruction
 from bids_hmri.participant.transmit import METHODS
 from bids_hmri.participant.transmit.method import WAY_OUT, Files
 from bids_hmri.participant.workspace import Survey
@@ -120,7 +120,7 @@ def _plan_scan(calibration: Calibration, served: Sequence[Scan], survey: Survey)
     images = [*scan.images, scan.anatomy] if scan.anatomy else scan.images
     require_one_grid(images, "The images of a transmit scan")
     if TRANSMIT_METHODS[scan.method].compares_signals:
-        require_one_reconstruction(scan.images, "a transmit scan", journal)
+        require_one_reconstruction(scan.images, journal)
     return scan
 
 

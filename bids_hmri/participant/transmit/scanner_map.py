@@ -7,8 +7,8 @@ import numpy as np
 from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.dataset.plan import TransmitScan
-from bids_hmri.dataset.reconstruction import image_type, positive_field
 from bids_hmri.dataset.scans import Scan, only_image
+from bids_hmri.dataset.sidecars.reconstruction import image_type, positive_field
 from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.numerics.spatial.filters import smooth_weighted
 from bids_hmri.numerics.spatial.masks import erode, head_mask, object_scale

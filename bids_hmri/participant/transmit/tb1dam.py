@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_hmri.core.arrays import Array, Grid, Volume
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.dataset.plan import TransmitScan
 from bids_hmri.dataset.scans import TR
 from bids_hmri.numerics.physics.signal import ernst
 from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.numerics.spatial.filters import extend, shrink
 from bids_hmri.numerics.spatial.resampling import resample
-from bids_hmri.participant.transmit.method import Files, Locate, Method, within_signal
+from bids_hmri.participant.transmit.method import WAY_OUT, Files, Locate, Method, within_signal
 from bids_hmri.settings.schema import TransmitSettings
 
 _TYPICAL_R1 = 0.84  # 1/s, of a brain at 3 T
@@ -75,6 +76,9 @@ def plan(files: Files) -> DamScan:
 def measure(scan: DamScan, images: Volume, settings: TransmitSettings, locate: Locate) -> MeasuredField:
     """Return the field, as ratios, of the (2, x, y, z) `images` of a typical brain."""
     single, double = images.data
+    if np.array_equal(single, double):  # which would pass for an even field
+        names = " and ".join(image.relative for image in scan.images)
+        raise BadDataError(f"{names} are the same image: one is a copy. Convert both again. {WAY_OUT}")
     return within_signal(double_angle(single, double, scan.angles[0], scan.times), images.like(single))
 
 

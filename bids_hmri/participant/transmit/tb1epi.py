@@ -20,6 +20,7 @@ from bids_hmri.participant.transmit.method import WAY_OUT, Files, Locate, Method
 from bids_hmri.settings.schema import TransmitSettings
 
 _BRAIN_T1 = {3: 1.192, 7: 1.633}  # seconds, by tesla
+_HALF, _TWICE = (0.3, 0.6), (1.5, 2.6)  # of the medians that scanners give
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,7 +168,18 @@ def measure(scan: EpiScan, images: Volume, settings: TransmitSettings, locate: L
     return replace(measured, phase_from_wraps=from_wraps)
 
 
-METHOD = Method("from spin and stimulated echoes (Lutti 2010)", plan, measure)
+def explain(median: float) -> str:
+    """Name the mix-up of angles that gives this `median` ratio, if one does."""
+    if not (_HALF[0] < median < _HALF[1] or _TWICE[0] < median < _TWICE[1]):
+        return ""
+    size, remedy = ("half", "Halve") if median < 1 else ("twice", "Double")
+    return (
+        f"That is about {size} what it should be. Siemens' protocol shows the doubled angle of SE/STE, such "
+        f"as 230 to 130°, and FlipAngle must be the single one, 115 to 65°. {remedy} each FlipAngle."
+    )
+
+
+METHOD = Method("from spin and stimulated echoes (Lutti 2010)", plan, measure, explain=explain)
 
 
 @check(

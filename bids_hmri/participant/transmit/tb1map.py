@@ -5,8 +5,8 @@ import numpy as np
 from bids_hmri.core.arrays import Volume
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.dataset.plan import TransmitScan
-from bids_hmri.dataset.reconstruction import units_of
 from bids_hmri.dataset.scans import Scan, only_image
+from bids_hmri.dataset.sidecars.reconstruction import units_of
 from bids_hmri.numerics.physics.transmit import MeasuredField
 from bids_hmri.participant.transmit.method import WAY_OUT, Files, Locate, Method
 from bids_hmri.settings.schema import TransmitSettings

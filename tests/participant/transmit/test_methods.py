@@ -120,3 +120,18 @@ def test_a_supplied_map_of_angles(tiny, nominal, sidecar, options):
 
 def test_a_supplied_map_in_an_absolute_unit_stops(tiny):
     tiny.standard().edit("*TB1map", Units="nT/V").stops("transmit.scale=NUMBER")
+
+
+def test_a_dream_map_beside_its_map_of_voltages(tiny):
+    tiny.weighted().add("sub-01_acq-famp_TB1DREAM", 500 * B1, FlipAngle=50)
+    tiny.add("sub-01_acq-refv_TB1DREAM", 250 / B1, FlipAngle=50)
+    results = tiny.run()
+    assert_true_maps(results)
+    assert results.metrics["Steps"]["TransmitCorrection"] == "TB1DREAM"
+
+
+def test_one_image_as_both_angles_is_no_even_field(tiny):
+    tiny.weighted()
+    for n in (1, 2):
+        tiny.add(f"sub-01_flip-{n}_TB1DAM", M0, FlipAngle=60 * n)
+    tiny.stops("are the same image")

@@ -9,15 +9,6 @@ from bids_hmri.core.errors import HmriError
 from bids_hmri.core.text import parse_number
 from bids_hmri.dataset.scans import Scan
 
-# They change the noise of an image and leave its signal's scale alone.
-NOISE_FIELDS = (
-    *("PixelBandwidth", "NumberOfAverages", "PartialFourier", "PercentSampling"),
-    *("ParallelReductionFactorInPlane", "ParallelReductionFactorOutOfPlane"),
-)
-PHILIPS_FIELDS = (
-    *("UsePhilipsFloatNotDisplayScaling", "PhilipsRescaleSlope", "PhilipsRescaleIntercept"),
-    *("PhilipsScaleSlope", "PhilipsRWVSlope", "PhilipsRWVIntercept", "ConversionSoftwareVersion"),
-)
 # Before this release, dcm2niix wrote real-world values where it found them, and still set its flag to 1.
 _FLOAT_VALUES_SINCE = "20210317"
 _KINDS = {  # the first that matches holds: converters append a word to the type that the series shares
@@ -50,11 +41,6 @@ def is_prescan_normalised(scan: Scan) -> bool:
     return "NORM" in image_type(scan)
 
 
-def normalisation(scan: Scan) -> str | None:
-    """Tell whether prescan normalisation was `on` or `off`."""
-    return ("on" if is_prescan_normalised(scan) else "off") if image_type(scan) else None
-
-
 def distortion_correction(scan: Scan) -> str | None:
     """Return `off`, `2D`, `3D`, or `on` where the dimension is not given."""
     words, flag = image_type(scan), _flag(scan, "NonlinearGradientCorrection")
@@ -83,11 +69,6 @@ def stated_kind(scan: Scan) -> tuple[str, str] | None:
 def reference_voltage(scan: Scan) -> float | None:
     """Return the transmitter's reference in volts. Siemens plays every pulse in proportion to it."""
     return positive_field(scan, "TxRefAmp")
-
-
-def receive_coil(scan: Scan) -> str | None:
-    """Return the name of the coil that received."""
-    return str(scan.metadata.get("ReceiveCoilName") or "").strip() or None
 
 
 def philips_rescale(scan: Scan) -> tuple[float, float] | None:

@@ -1,58 +1,28 @@
-"""Comparing the sidecars of one set: corrections that follow from them exactly, and checks of the rest."""
+"""What the sidecars and headers of one set allow to correct exactly, and what they say of single images."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bids_hmri.core import nifti
 from bids_hmri.core.arrays import Grid
 from bids_hmri.core.findings import STOPS, Checklist, Journal, Messages, check
-from bids_hmri.dataset import reconstruction
+from bids_hmri.dataset.matching import unused_scan
 from bids_hmri.dataset.plan import UNKNOWN_TIME, RunPlan, TransmitScan
 from bids_hmri.dataset.scans import Scan
+from bids_hmri.dataset.sidecars import reconstruction, traits
+from bids_hmri.dataset.sidecars.comparison import unlike_images
 from bids_hmri.settings.schema import Settings
 
-MOST_VOLTAGE_CHANGE = 0.01
-MOST_VOXEL_DIFFERENCE = 0.1
 _SAME_VOLTAGE = 1e-3  # sidecars round it
-_NORMALISATION, _DISTORTION = "prescan normalisation (ImageType NORM)", "distortion correction"
 
-review_sidecars = Checklist[[RunPlan]]()
+review_headers = Checklist[[RunPlan]]()
 
 
 def describe_grid(grid: Grid) -> str:
     """Put a grid's matrix and its field of view in mm into words."""
     return f"{'×'.join(map(str, grid.shape))} over {'×'.join(f'{side:.4g}' for side in grid.extent)} mm"
-
-
-def _first_difference(scans: Sequence[Scan], fact: Callable[[Scan], Any]) -> str | None:
-    """In words, among the scans whose sidecars give the fact."""
-    known = [(scan, fact(scan)) for scan in scans if fact(scan) is not None]
-    for scan, value in known[1:]:
-        first, expected = known[0]
-        numbers = isinstance(value, float) and isinstance(expected, float)
-        if not (np.isclose(value, expected, rtol=MOST_VOLTAGE_CHANGE) if numbers else value == expected):
-            return f"{value} for {scan.relative}, but {expected} for {first.relative}"
-    return None
-
-
-def _is_undistorted(scan: Scan) -> str | None:
-    state = reconstruction.distortion_correction(scan)
-    return state and ("off" if state == "off" else "on")
-
-
-def _distortion_difference(scans: Sequence[Scan]) -> str | None:
-    def dimensions(scan: Scan) -> str | None:
-        state = reconstruction.distortion_correction(scan)
-        return state if state in ("2D", "3D") else None
-
-    return _first_difference(scans, _is_undistorted) or _first_difference(scans, dimensions)
-
-
-def _firsts(run: RunPlan) -> list[Scan]:
-    return [contrast.echoes[0] for contrast in run.contrasts]
 
 
 @check(
@@ -75,86 +45,8 @@ def wrong_kind(scans: Sequence[Scan], expected: str) -> Messages:
 
 
 @check(
-    "unlike-images",
-    limit="The echoes of a contrast, or the images of a transmit scan, differ in prescan normalisation "
-    "(the scanner's own removal of receive shading), distortion correction or `TxRefAmp` (the "
-    "transmitter's reference voltage).",
-    reason="The images come from different scans or reconstructions. They are compared voxel by voxel, so "
-    "that difference would end up in the maps.",
-    remedy="Take all its images from one reconstruction of one scan.",
-    effect=STOPS,
-)
-def unlike_images(scans: Sequence[Scan], what: str) -> Messages:
-    differences = {
-        _NORMALISATION: _first_difference(scans, reconstruction.normalisation),
-        _DISTORTION: _distortion_difference(scans),
-        "reference voltage (TxRefAmp)": _first_difference(scans, reconstruction.reference_voltage),
-    }
-    for name, difference in differences.items():
-        if difference:
-            yield f"Within {what}, the {name} is {difference}."
-
-
-@review_sidecars.add(
-    "prescan-normalisation",
-    limit="Only some contrasts or echoes have `NORM` in `ImageType` or `ImageTypeText`, and no matching "
-    "head-coil scans make up for it. `NORM` marks prescan normalisation, the scanner's own removal of "
-    "receive shading. If there are only calibration scans, the head-coil scans are compared.",
-    reason="The maps come from ratios of images. Receive shading cancels in a ratio only if both images "
-    "have it, and otherwise biases the maps.",
-    remedy="Export all contrasts with prescan normalisation, or all without.",
-)
-def prescan_normalisation(run: RunPlan) -> Messages:
-    heads = run.receive.head if run.receive else {}
-    images = {c.name: c.echoes for c in run.contrasts} or {name: (scan,) for name, scan in heads.items()}
-    states = {name: set(map(reconstruction.is_prescan_normalised, scans)) for name, scans in images.items()}
-    mended = bool(run.contrasts) and len(heads) > 1 and all(len(own) == 1 for own in states.values())
-    if len(set().union(*states.values())) > 1 and not mended:
-        normalised = [
-            name if len(own) == 1 else f"some of {name}" for name, own in states.items() if any(own)
-        ]
-        yield (
-            f"Prescan normalisation (ImageType NORM) was applied to {' and '.join(normalised)} only, which "
-            "biases the maps."
-        )
-
-
-@check(
-    "receive-scans-unlike-contrasts",
-    limit="A contrast has prescan normalisation (the scanner's own removal of receive shading) and its "
-    "head-coil scan does not, or the reverse. If all contrasts have it, and `--receive` is `auto`, this is "
-    "only a note.",
-    reason="The head-coil scan does not show the shading that the contrast has. Dividing by it could "
-    "remove the shading twice, and so bias the maps.",
-    remedy="Export contrasts and RB1COR scans in the same way, best without prescan normalisation.",
-    effect="No receive correction is made.",
-)
-def receive_scans_unlike_contrasts(contrast: Scan, head_coil: Scan) -> Messages:
-    plain, normalised = sorted((contrast, head_coil), key=reconstruction.is_prescan_normalised)
-    yield (
-        f"{normalised.relative} has {_NORMALISATION} and {plain.relative} does not, so the RB1COR scans are "
-        "not used."
-    )
-
-
-@review_sidecars.add(
-    "distortion-correction",
-    limit="`ImageType`, `ImageTypeText` or `NonlinearGradientCorrection` shows a distortion correction on "
-    "some scans and none on others. A 2D correction on one contrast and a 3D one on another also count.",
-    reason="The correction moves the rim of the head by millimetres, which alignment cannot undo. The maps "
-    "then combine signals from different places.",
-    remedy="Export all scans with the same distortion correction. Siemens names the plain series _ND.",
-)
-def unlike_distortion_correction(run: RunPlan) -> Messages:
-    everything = [*_firsts(run), *run.scans()]
-    difference = _distortion_difference(_firsts(run)) or _first_difference(everything, _is_undistorted)
-    if difference:
-        yield f"The {_DISTORTION} is {difference}, so the two do not show the same place in each voxel."
-
-
-@check(
     "voltage-changed",
-    limit=f"`TxRefAmp`, the transmitter's reference voltage, differs by over {MOST_VOLTAGE_CHANGE:.0%} "
+    limit=f"`TxRefAmp`, the transmitter's reference voltage, differs by over {traits.SAME_NUMBER:.0%} "
     "between contrasts, or between a contrast and the transmit scan of the same session. Smaller changes "
     "are corrected with a note.",
     reason="Every flip angle grows with this voltage, so an uncorrected change would bias the maps. The "
@@ -164,35 +56,12 @@ def unlike_distortion_correction(run: RunPlan) -> Messages:
     effect="The transmit field is scaled by the ratio.",
 )
 def voltage_changed(scan: Scan, measured_with: Scan) -> Messages:
-    difference = _first_difference([measured_with, scan], reconstruction.reference_voltage)
+    difference = traits.VOLTAGE.difference([measured_with, scan])
     if difference:
-        yield f"The reference voltage (TxRefAmp) is {difference}. The flip angles are corrected for it."
+        yield f"{difference} The flip angles are corrected for it."
 
 
-@review_sidecars.add(
-    "unlike-coil-or-scanner",
-    limit="`ReceiveCoilName` differs between contrasts and head-coil scans, `MagneticFieldStrength` between "
-    "any scans, or `TxRefAmp` between RB1COR scans.",
-    reason="These images then have no common intensity scale, so the maps that combine them may be wrong.",
-    remedy="Check that these scans belong together, and that head and body are not swapped.",
-)
-def unlike_coil_or_scanner(run: RunPlan) -> Messages:
-    def tesla(scan: Scan) -> float | None:
-        value = reconstruction.positive_field(scan, "MagneticFieldStrength")
-        return value and round(2 * value) / 2  # a scanner of 3 T may say 2.89
-
-    heads, receive = (list(run.receive.head.values()), run.receive.scans) if run.receive else ([], ())
-    differences = {
-        "ReceiveCoilName": _first_difference([*_firsts(run), *heads], reconstruction.receive_coil),
-        "MagneticFieldStrength": _first_difference(list(run.scans()), tesla),
-        "TxRefAmp": _first_difference(receive, reconstruction.reference_voltage),
-    }
-    for key, difference in differences.items():
-        if difference:
-            yield f"{key} is {difference}."
-
-
-@review_sidecars.add(
+@review_headers.add(
     "philips-display-values",
     limit="Philips images from several series are combined, and a sidecar neither says that its image "
     "holds floating-point values nor gives the scale factors to compute them.",
@@ -202,7 +71,7 @@ def unlike_coil_or_scanner(run: RunPlan) -> Messages:
 )
 def philips_display_values(run: RunPlan) -> Messages:
     # Images at one flip angle are one series.
-    groups = [_firsts(run), run.receive.scans if run.receive else ()]
+    groups = [[c.echoes[0] for c in run.contrasts], run.receive.scans if run.receive else ()]
     groups += [
         s.images
         for s in run.transmit.values()
@@ -215,26 +84,7 @@ def philips_display_values(run: RunPlan) -> Messages:
         yield f"{unknown[0].relative} may hold Philips display values, whose scale differs between series."
 
 
-@review_sidecars.add(
-    "unlike-voxels",
-    limit="A contrast's voxel size differs from that of the first contrast (usually the PDw) by over "
-    f"{MOST_VOXEL_DIFFERENCE:.0%}.",
-    reason="Edges are then sharper in one contrast than in another, which gives false values at tissue "
-    "borders. Scanners may also scale such images differently.",
-    remedy="Distrust the maps at tissue borders, and check their values in white matter.",
-)
-def unlike_voxels(run: RunPlan) -> Messages:
-    grids = {contrast.name: contrast.echoes[0].header.grid for contrast in run.contrasts}
-    for name, grid in grids.items():
-        first, reference = next(iter(grids.items()))
-        if not np.allclose(grid.spacing, reference.spacing, rtol=MOST_VOXEL_DIFFERENCE, atol=0):
-            yield (
-                f"The {name} has another voxel size than the {first}: its matrix and field of view are "
-                f"{describe_grid(grid)}, against {describe_grid(reference)}."
-            )
-
-
-@review_sidecars.add(
+@review_headers.add(
     "length-unit",
     limit="In the unit of length that its header states, an image is longer than "
     f"{nifti.LONGEST_IMAGE / 1000:g} m, or shorter than {nifti.SMALLEST_IMAGE:g} mm with voxels under "
@@ -255,20 +105,20 @@ def length_unit(run: RunPlan) -> Messages:
         )
 
 
-def require_one_reconstruction(scans: Sequence[Scan], what: str, journal: Journal) -> None:
+def require_one_reconstruction(scans: Sequence[Scan], journal: Journal) -> None:
     """Stop unless magnitude images can be compared voxel by voxel as they are."""
     with journal.together():
         with journal.collecting():
             wrong_kind(scans, "magnitude")
         with journal.collecting():
-            unlike_images(scans, what)
+            unlike_images(scans)
 
 
 def reconcile(run: RunPlan, settings: Settings, journal: Journal) -> RunPlan:
-    """Return the plan with what its sidecars allow to correct. `review_sidecars` warns of the rest."""
+    """Return the plan with what its sidecars allow to correct."""
     for contrast in run.contrasts:
         with journal.collecting():
-            require_one_reconstruction(contrast.echoes, "a contrast", journal)
+            require_one_reconstruction(contrast.echoes, journal)
             wrong_kind(contrast.phases, "phase")
     if run.receive:
         with journal.collecting():
@@ -292,7 +142,12 @@ def _without_second_receive_correction(run: RunPlan, settings: Settings, journal
             "scans are not used."
         )
     else:
-        journal.warn(receive_scans_unlike_contrasts(*unlike[0]))
+        plain, normalised = sorted(unlike[0], key=reconstruction.is_prescan_normalised)
+        why = (
+            f"{normalised.path.name} has prescan normalisation (ImageType NORM) and {plain.path.name} does "
+            "not"
+        )
+        journal.warn(unused_scan(unlike[0][1], why))
     return replace(run, receive=None)
 
 
@@ -352,7 +207,7 @@ def _note_what_is_mended(run: RunPlan, journal: Journal) -> None:
             )
 
 
-@review_sidecars.add(
+@review_headers.add(
     "no-orientation",
     limit="A contrast's header has neither a qform nor an sform.",
     reason="Left and right may be swapped in the maps, and a mirrored brain looks too normal for you to "
