@@ -8,6 +8,7 @@ from pkgutil import resolve_name
 from unittest.mock import patch
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks.heads import simulate
 from benchmarks.runner import main, process
@@ -32,6 +33,7 @@ def sound_session(root, number):
         "offset": [(0, 0), (10, 10), (40, 25)][rng.integers(3)],
         "scan_motion": tuple(rng.choice([0, 0, 0, 0.25, 0.5, 1], 3).tolist()),
         "runs": 1 + (number % 8 == 3),
+        "lesions": (0, 10, 0, 40)[number % 4],
     }
     if options["transmit"] == "TB1EPI" and options["tesla"] == 1.5:
         options["tesla"] = 3.0  # SE/STE has no default T1 there
@@ -48,13 +50,13 @@ def sound_session(root, number):
 
 
 def sound(scratch):
-    """the warnings on 40 sound sessions that vary head, voxel size, SNR, motion, coil, field and readout"""
+    """the warnings on 40 sound sessions of other heads, voxels, SNR, motion, lesions, coil, field, readout"""
     counts = Counter()
     for number in range(40):
         source, options = sound_session(scratch / "bids", number)
         repeats = {"repeats.combine": "mean"} if options["runs"] > 1 else {}
         counts.update(warnings := process(source, scratch / "out", NATIVE_ONLY | repeats).warnings)
-        if warnings & {code for code, *_ in FAULTS}:
+        if warnings & {"copied-image", "voxel-order", "mirrored", *(code for code, *_ in FAULTS)}:
             print(number, warnings, options)
         for folder in ("bids", "out"):
             shutil.rmtree(scratch / folder)
@@ -106,6 +108,27 @@ def share_noise(scans, percent):
         )
 
 
+def stretch_times(scans, percent):
+    scans.edit("*T1w_echo*", EchoTime=lambda fields: fields["EchoTime"] * (1 + percent / 100))
+
+
+def alternate(pattern):
+    def spoil(scans, percent):
+        scans.change(pattern, lambda data: data * (1 + percent / 100 * (np.arange(data.shape[2]) % 2)))
+
+    return spoil
+
+
+def shift_unmasked(scans, millimetres):
+    field = ndimage.gaussian_filter(scans.field("TB1map"), 2)
+    scans.add("sub-01_TB1map", field, translation([0, millimetres, 0]) @ scans.affine)
+
+
+def scale_each_echo(scans, percent):
+    for echo in range(2, 9):
+        scans.scale(f"*_echo-{echo}*", (1 + percent / 100) ** ((echo - 1) / 7))
+
+
 GAINS = (3, 4, 5, 6, 7, 8, 10, 12, 15, 20)
 FAULTS = (
     ("contrast-scale", "gain of the T1w, %", gain("*T1w_echo*"), GAINS[1:]),
@@ -123,6 +146,11 @@ FAULTS = (
         (10, 20, 30, 50, 100),
     ),
     ("transmit-misplaced", "shift, mm", shift, (6, 8, 10, 12, 15, 20, 30)),
+    ("transmit-misplaced", "shift of an unmasked map, mm", shift_unmasked, (10, 12, 15, 20, 30)),
+    ("images-disagree", "stretch of the T1w's echo times, %", stretch_times, (20, 25, 30, 35, 40, 50)),
+    ("images-disagree", "gain of every second slice of the T1w, %", alternate("*T1w_echo*"), GAINS[1:]),
+    ("images-disagree", "the same in the transmit map", alternate("*TB1map"), GAINS),
+    ("echoes-disagree", "gain of the last echoes over the first, %", scale_each_echo, (10, 12, 15, 20, 25)),
     ("unlike-shape", "stretch, %", stretch, (1, 1.5, 2, 3)),
     ("unlike-shape", "slices lost in the middle", lose_slices, (1, 2, 3)),
     ("repeats-share-noise", "correlation, %", share_noise, (40, 50, 60, 70)),
@@ -150,17 +178,31 @@ SCREENS = (
     "numerics.physics.receive.field_presence",
     *(f"numerics.physics.transmit.{name}" for name in ("centre_over_rim", "without_dark_rim")),
     *(f"numerics.spatial.alignment.{name}" for name in ("_mismatch", "is_masked")),
-    *(f"participant.align.{name}" for name in ("is_masked", "_missing_slices", "_noise_ratio")),
-    *(f"participant.read.{name}" for name in ("looks_like_phase", "object_scale", "_screened")),
-    *(f"participant.read.{name}" for name in ("saturated", "echo_checks")),
+    *(f"participant.align.{name}" for name in ("is_masked", "_missing_slices", "_noise_ratio", "slice_gain")),
+    *(f"participant.read.{name}" for name in ("looks_like_phase", "object_scale", "_intensities")),
+    *(f"participant.read.{name}" for name in ("put_in_order", "saturated", "echo_checks")),
+    *(f"participant.pipeline.{name}" for name in ("screen_contrasts", "screen_transmit")),
+    *(
+        f"participant.transmit.field.{name}"
+        for name in ("_with_slices_in_order", "steepest_step", "roughness")
+    ),
     "participant.receive.field._gains",
-    *(f"participant.planning.{name}" for name in ("reconcile", "review_sidecars")),
+    *(
+        f"participant.planning.{name}"
+        for name in ("reconcile", "review_headers", "compare_sidecars", "review_unread")
+    ),
 )
 
 
 def cost(scratch):
     """the checks of sidecars, scales, fields and shapes, as a share of a default 1 mm run on one core"""
-    source, seconds = simulate(scratch / "bids", voxel_size=1, **SESSION), Counter()
+    for transmit in (SESSION["transmit"], "TB1map"):  # a map that only its header places has a further check
+        print(f"With {transmit}:")
+        cost_of(simulate(scratch / transmit, voxel_size=1, **SESSION | {"transmit": transmit}), scratch)
+
+
+def cost_of(source, scratch):
+    seconds = Counter()
 
     def timed(name):
         original = resolve_name(f"bids_hmri.{name}")

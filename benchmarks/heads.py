@@ -12,6 +12,6 @@ def head(number=3, spacing=2.0, lesions=0):
     return harness.lifelike_head(number and public_data(), number, spacing, lesions=lesions)
 
 
-def simulate(root, number=3, neck=False, **options):
-    scanned = head(number, 1.0 if options.get("voxel_size", 2) < 2 else 2.0)
+def simulate(root, number=3, neck=False, lesions=0, **options):
+    scanned = head(number, 1.0 if options.get("voxel_size", 2) < 2 else 2.0, lesions)
     return harness.simulate(root, harness.with_face_and_neck(scanned) if neck else scanned, **options)

@@ -12,6 +12,21 @@ UNRECORDED_SETTINGS = {
     "output.keep_face": True,
     "anatomy.find_lesions": None,  # such a segmentation has not found the deep nuclei either
 }
+# Each goes to the check that took its place.
+_RETIRED_CODES = {
+    "prescan-normalisation": "unlike-scans",
+    **dict.fromkeys(
+        ("distortion-correction", "unlike-coil-or-scanner", "unlike-voxels", "label-contradicts-metadata"),
+        "unlike-sidecars",
+    ),
+    **dict.fromkeys(
+        ("unused-receive-map", "unused-receive-scan", "receive-scans-unlike-contrasts"), "unused-scan"
+    ),
+    "dangling-b0-source": "dangling-target",
+    "poor-fit": "echoes-disagree",
+    "registration-failed": "not-registered",
+    "unjoined-contrasts": "map-not-made",
+}
 
 
 def migrate_settings(stored: dict[str, Any]) -> dict[str, Any]:
@@ -24,9 +39,16 @@ def migrate_settings(stored: dict[str, Any]) -> dict[str, Any]:
 
 def migrate_metrics(stored: dict[str, Any]) -> dict[str, Any]:
     """Return the content of a job's metrics file in today's form."""
+    if isinstance(stored.get("Warnings"), list):
+        stored = stored | {"Warnings": list(map(_with_todays_code, stored["Warnings"]))}
     if not isinstance(stored.get("Settings"), dict):
         return stored
     return stored | {"Settings": migrate_settings(stored["Settings"])}
+
+
+def _with_todays_code(warning: Any) -> Any:
+    code = str(warning.get("Code")) if isinstance(warning, dict) else ""
+    return warning | {"Code": _RETIRED_CODES[code]} if code in _RETIRED_CODES else warning
 
 
 def migrate_model(stored: dict[str, Any]) -> dict[str, Any]:

@@ -7,10 +7,10 @@ VERDICTS = USABLE, DOUBTFUL, UNUSABLE = "usable", "doubtful", "unusable"
 # These show that the maps are wrong throughout the brain. A fault that motion or an unusual but sound
 # protocol can mimic does not belong here: to drop the people who moved would bias a cohort.
 _CAUSES = (
+    "copied-image",
     "images-disagree",
     "mirrored",
     "other-sequence",
-    "prescan-normalisation",  # in results from before 0.8.0
     "transmit-inverted",
     "transmit-misplaced",
     "unicort-high-field",

@@ -11,7 +11,7 @@ from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import format_entities, natural_key, split_hint
 from bids_hmri.dataset.plan import EchoTrain
 from bids_hmri.dataset.scans import TR, WEIGHTED, Scan, group_by, require_numbers, without
-from bids_hmri.dataset.trains import Echo, Train, by_contrast, check_train, read_trains
+from bids_hmri.dataset.trains import Train, by_contrast, check_train, read_trains
 from bids_hmri.numerics.physics.signal import Acquisition, assign_roles
 
 _WITHIN_SET = ("echo", "flip", "mt", "part")
@@ -47,9 +47,6 @@ def find_sets(scans: Sequence[Scan], journal: Journal) -> list[ContrastSet]:
     )
     groups, rescans = _set_rescans_aside(_join_echoes_numbered_as_runs(groups, journal))
     groups = _join_lone_contrasts(groups, journal)
-    journal.warn(
-        unjoined_contrasts([g.trains[0][0] for g in groups if len(g.trains) == 1 and g.suffix != "MEGRE"])
-    )
 
     sets = []
     for group in groups:
@@ -220,23 +217,6 @@ def _phases_of(echoes: Sequence[Scan], phases: Sequence[Scan]) -> tuple[Scan, ..
         ]
         found += [replace(p, index=echo.index) for p in twins[:1]]
     return tuple(found) if len(found) == len(echoes) else ()
-
-
-@check(
-    "unjoined-contrasts",
-    limit="The contrasts of one session fall into separate sets, with one contrast in each. A set is the "
-    "scans that are processed together.",
-    reason="R1, PD and MTsat each need several contrasts in one set, so these maps are not made.",
-    remedy="Give those that belong together the same acq and run, or choose among them with "
-    "--bids-filter-file.",
-)
-def unjoined_contrasts(lone: Sequence[Echo]) -> Messages:
-    pairs = [(a, b) for a in lone for b in lone if a.scan.entities.get("ses") == b.scan.entities.get("ses")]
-    if any(not a.shares_contrast(b) for a, b in pairs):
-        yield (
-            "Different contrasts of one session stand in separate sets, so maps that need them together are "
-            "not made."
-        )
 
 
 @check(

@@ -147,9 +147,9 @@ def find_scans(
             scans.append(
                 _on_true_scale(Scan(path, relative.as_posix(), name.entities, name.suffix, metadata))
             )
-    for text, key, _ in overrides:
+    for text, key, value in overrides:
         journal.warn(unused_metadata(text, key, scans))
-        if key not in stated and any(text in scan.path.name for scan in scans):
+        if key not in stated and value is not None and any(text in scan.path.name for scan in scans):
             raise UsageError(
                 f"--metadata {text}:{key}: the field '{key}' is never read, and no sidecar of "
                 f"sub-{participant} has it. {suggest(key, FIELDS)}"

@@ -240,8 +240,7 @@ def _settle(contrast_set: ProtocolSet, sets: Sequence[ProtocolSet]) -> None:
             continue
         m.remark(
             f"It repeats {first}. Unless the whole set is repeated, the participant level takes the better "
-            "scan. "
-            'To choose yourself, give the other kind = "ignore".'
+            f'scan. To use this one in any case, give {first} kind = "ignore".'
         )
         darker, brighter = sorted((first, m), key=_level)
         if not m.mt and _level(darker) < _DARKER * _level(brighter):

@@ -21,6 +21,7 @@ from bids_hmri.participant.screen.echoes import (
     echo_checks,
     measure_intensities,
     put_in_order,
+    sides_in_doubt,
     voxel_order,
 )
 from bids_hmri.participant.workspace import Reference, Workspace
@@ -79,7 +80,9 @@ def read(train: EchoTrain, reference: Reference | None, work: Workspace) -> Cont
         summary = _summed(echoes[:_SUMMED], saturation)
         reference = reference or _make_reference(train, summary, echoes[:_SUMMED], work.settings)
         found = _intensities(train, echoes, reference.outline)
-    work.journal.warn(voxel_order(faults) + saturated(saturation) + echo_checks(found))
+    work.journal.warn(
+        voxel_order(faults) + sides_in_doubt(train, faults) + saturated(saturation) + echo_checks(found)
+    )
     work.journal.note(*note_scale(reference.scale))
     kept = tuple(echo for index, echo in enumerate(echoes) if index not in found.left_out)
     contrast = train.without_echoes(found.left_out)

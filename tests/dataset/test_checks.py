@@ -34,8 +34,8 @@ def test_headers_that_lost_their_orientation(tiny):
 
 def test_contrasts_that_are_named_as_different_reconstructions(tiny):
     tiny.standard().rename("*T1w*", "_echo", "_rec-offline_echo").remove("*MTw*")
-    assert "#unjoined-contrasts" in tiny.plan()
-    assert "#unjoined-contrasts" not in tiny.rename("*T1w*", "_rec-offline", "").plan()
+    assert "#map-not-made" in tiny.plan()
+    assert "#map-not-made" not in tiny.rename("*T1w*", "_rec-offline", "").plan()
 
 
 def test_labels_that_were_swapped(tiny):

@@ -66,8 +66,10 @@ def test_two_dimensional_slices_do_no_harm_to_the_decay(tiny):
 @pytest.mark.parametrize(
     ("pattern", "key", "usual", "odd", "stated"),
     [
-        ("*T1w*", "ReceiverGain", 12, 15, "ReceiverGain: 15 against 12"),
-        ("*MTw*", "BlackBlood", None, True, "BlackBlood: True against absent"),
+        ("*T1w*", "ReceiverGain", 12, 15, "(ReceiverGain)"),
+        ("*MTw*", "BlackBlood", None, True, "(BlackBlood)"),
+        ("*MTw*", "DeepLearning", None, True, "DeepLearning: True against absent"),
+        ("*T1w*", "ScanDate", 19200301, 20200301, "(ScanDate)"),
         ("*T1w_echo-3*", "Operator", "Doe", "Roe", "(Operator)"),
         ("*T1w*", "ScanOptions", "PFP", "PFP\\CG", "ScanOptions"),
         ("*T1w*", "ImageType", PLAIN, [*PLAIN, "FM3_1", "FIL"], "ImageType"),
@@ -94,6 +96,11 @@ def test_any_other_difference_is_named(tiny, pattern, key, usual, odd, stated):
         ({"AcquisitionDateTime": "1920-03-01T23:50:00"}, {"AcquisitionDateTime": "1920-03-02T00:20:00"}),
         ({"Gain": "12.0", "Mode": "Fast "}, {"Gain": 12, "Mode": "fast", "Flag": False, "InversionTime": 0}),
         ({}, {"SpatialReference": {"Reorientation": "RPI"}, "dcmmeta_shape": [1], "HeudiconvVersion": "1"}),
+        (
+            {"PulseSequenceName": "*fl3d8", "ImageType": ["M", "T1"]},
+            {"PulseSequenceName": "*fl3d6", "MTPulseAngle": 220},
+        ),
+        ({"AcquisitionDate": "1920-03-01"}, {"AcquisitionTime": "14:30:00"}),
         ({"MagneticFieldStrength": 3}, {"MagneticFieldStrength": 2.89, "MTOffsetFrequency": 2000}),
     ],
 )
@@ -124,9 +131,7 @@ def test_every_field_that_is_read_can_be_given(tiny):
 
 
 class TestUnreadFiles:
-    @pytest.mark.parametrize(
-        "name", ["sub-01_TB1Map", "sub-01_acq-b1_epi", "sub-01_B1plusmap", "sub-01_acq-famp_B1"]
-    )
+    @pytest.mark.parametrize("name", ["sub-01_TB1Map", "sub-01_B1plusmap", "sub-01_acq-famp_B1"])
     def test_no_estimate_steps_in_for_a_transmit_scan(self, tiny, name):
         tiny.weighted().add(name, M0)
         tiny.stops(f"{name}.nii.gz looks like a transmit scan", "--transmit unicort")
@@ -148,6 +153,12 @@ class TestUnreadFiles:
         assert "_epi" not in plan
         tiny.add("sub-01_acq-head_RB1", M0)
         assert "#unused-scan" in tiny.plan()
+
+    def test_a_name_that_may_be_a_persons_stays_in_the_dataset(self, tiny):
+        path = tiny.weighted().add("sub-01_gre", M0)
+        path.rename(path.with_name("DOE_19200301_gre.nii.gz"))
+        assert "An image in sub-01/fmap is not used" in tiny.plan()
+        assert "DOE" not in tiny.text
 
     def test_a_filter_and_another_session_leave_it_out(self, tiny, tmp_path):
         tiny.weighted("sub-01_ses-a_acq-{c}_echo-{e}_flip-{f}_mt-{mt}_MPM").add("sub-01_ses-b_B1map", M0)

@@ -29,6 +29,16 @@ def test_every_code_with_a_verdict_is_a_checks():
     assert set(VERDICT_BY_CODE) <= {entry.code for entry in checks_in("bids_hmri")}
 
 
+def test_a_stored_warning_of_a_retired_check_keeps_its_verdict(lab):
+    path = lab.process().output / "sub-03/anat/sub-03_desc-qc_metrics.json"
+    stored = {key: value for key, value in lab.metrics("03").items() if key != "Verdict"}
+    path.write_text(
+        json.dumps(stored | {"Warnings": [{"Code": "prescan-normalisation", "Message": "NORM."}]})
+    )
+    assert "03" not in lab.fit().people_in()
+    assert "unlike-scans" in lab.text
+
+
 def test_an_unusable_scan_enters_nothing_until_it_is_kept(lab):
     lab.spoil("03").remove("sub-04_TB1map").process().fit()
     assert [lab.metrics(label)["Verdict"] for label in ("01", "04", "03")] == [

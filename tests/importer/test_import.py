@@ -277,9 +277,16 @@ def test_damaged_compression_is_named(run, dicom):
     assert re.search(
         "compressed files is damaged|no readable DICOM header", run(dicom, "--participant-label", "01")
     )
-    cut = Path(shutil.make_archive(dicom, "gztar", dicom))
-    cut.write_bytes(cut.read_bytes()[:-500])
-    assert "cannot be unpacked" in run(cut, "--participant-label", "02", code=65)
+
+
+@pytest.mark.parametrize("form", ["tar", "gztar", "bztar"])
+def test_a_damaged_archive_is_refused(run, dicom, form):
+    path = Path(shutil.make_archive(dicom, form, dicom))
+    content = path.read_bytes()
+    middle = len(content) // 2048 * 1024
+    for damaged in (content[:middle], content[:middle] + b"x" * 8192 + content[middle + 8192 :]):
+        path.write_bytes(damaged)
+        assert "cannot be unpacked" in run(path, "--participant-label", "01", code=65)
 
 
 @pytest.mark.parametrize("seconds_apart", [None, 0, 0.01])

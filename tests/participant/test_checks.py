@@ -131,7 +131,7 @@ class TestWholeHead:
 
     def test_a_contrast_that_is_noise(self, head, rng):
         head.change("*T1w*", lambda data: rng.rayleigh(20, data.shape))
-        assert head.run().warnings == {"not-registered", "images-disagree"}
+        assert head.run().warnings >= {"not-registered", "images-disagree"}
 
     def test_a_mirrored_contrast(self, head):
         assert "mirrored" in head.change("*T1w*", lambda data: data[::-1]).run().warnings

@@ -7,9 +7,12 @@ import pytest
 from scipy import ndimage
 
 from bids_hmri.core.arrays import translation
+from bids_hmri.numerics.likeness.lines import interleaved_slices
+from bids_hmri.numerics.physics.signal import ernst
 from bids_hmri.simulation.head import individual
-from tests.harness import NO_SPACES, Results, phantom, process, real_head, simulate
+from tests.harness import NO_SPACES, Results, alignment_error, phantom, process, real_head, simulate
 from tests.spoiled import Head, message
+from tests.tiny import PROTOCOL
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +87,9 @@ def assert_same_maps(results, sound, prefix=""):
 SOUND = {
     "as scanned": lambda s: s,
     "masked": lambda s: s.change("*MPM", lambda data: data * s.brain),
+    "single echoes in a wide mask": lambda s: s.remove("*echo-[2-6]*").change(
+        "*MPM", lambda data: data * ndimage.binary_dilation(s.brain)
+    ),
     "single echoes": lambda s: s.remove("*echo-[2-6]*"),
     "an unmasked map": unmasked_map,
 }
@@ -92,6 +98,32 @@ SOUND = {
 @pytest.mark.parametrize("form", SOUND)
 def test_sound_scans_get_no_warning(head, form):
     assert not SOUND[form](head).run().warnings
+
+
+def test_slices_that_only_alternate_are_not_sorted(head):
+    image = head.data("*T1w_echo-1*")
+    image[:, :, ::2] = np.roll(image[:, :, ::2], 3, axis=1)
+    assert interleaved_slices(image) is None
+    image[:, :, ::2] = 0
+    assert interleaved_slices(image) is None
+
+
+@pytest.mark.parametrize(("r1", "r2star", "fat"), [(3.0, 6.0, 0.0), (0.3, 3.0, 0.0), (0.3, 150.0, 0.3)])
+def test_a_phantom_is_not_held_to_the_order_of_a_brain(tiny, rng, r1, r2star, fat):
+    """A ball of gel without MT, with vials of this `r1` and `r2star`."""
+    x, y, z = 4.0 * (np.indices((48, 48, 48)) - 24)
+    ball, vials = x**2 + y**2 + z**2 < 85**2, np.hypot(abs(x) - 20, abs(y) - 20) < 9
+    affine = np.diag([4.0, 4, 4, 1])
+    for flip, (name, (angle, tr, mt)) in enumerate(PROTOCOL.items(), 1):
+        for echo, te in enumerate(0.002 * np.arange(1, 7), 1):
+            decay = np.exp(-te * np.where(vials, r2star, 20)) * abs(
+                1 - fat + fat * np.exp(2j * np.pi * 420 * te)
+            )
+            level = 1e4 * ball * ernst(np.radians(angle), tr, np.where(vials, r1, 1.0)) * decay
+            image = np.abs(level + rng.normal(0, 10, ball.shape) + 1j * rng.normal(0, 10, ball.shape))
+            fields = {"EchoTime": te, "FlipAngle": angle, "RepetitionTimeExcitation": tr, "MTState": mt}
+            tiny.add(f"sub-01_acq-{name}_echo-{echo}_flip-{flip}_MPM", image, affine, **fields)
+    assert not tiny.run("--transmit", "none").warnings & {"images-disagree", "voxel-order"}
 
 
 @pytest.mark.parametrize(
@@ -111,7 +143,9 @@ def test_sound_scans_get_no_warning(head, form):
 )
 def test_voxels_in_the_wrong_order_are_mended_exactly(head, pattern, change, words):
     results = head.change(pattern, change).run()
-    assert (results.warnings, results.metrics["Verdict"]) == ({"voxel-order"}, "usable")
+    half_are_mirrored = words == "mirrored"
+    assert results.warnings == {"voxel-order", *["no-orientation"] * half_are_mirrored}
+    assert results.metrics["Verdict"] == ("doubtful" if half_are_mirrored else "usable")
     assert words in head.text
     assert_same_maps(results, head.sound)
 
@@ -136,8 +170,8 @@ def test_the_phase_of_mended_echoes_is_not_trusted(head):
         lambda s: overwrite(SOUND["masked"](s), "*PDw*", "*T1w*"),
     ],
 )
-def test_a_copied_file_stops(head, spoil):
-    spoil(head).stops("are the same image", "#copied-image")
+def test_a_copied_file(head, spoil):
+    assert_unusable(spoil(head).run(), "copied-image", "are the same image")
 
 
 def stretch(scans, pattern, factor):
@@ -259,7 +293,21 @@ class TestAContrastThatWasScannedAgain:
         assert "headT1w_run-2_RB1COR" in plan
         assert "T1w_run-1" not in plan
 
+    def test_a_repeat_that_is_damaged_or_made_otherwise_is_passed_over(self, twice):
+        assert "T1w_run-2" not in twice.edit("*run-2*", ContrastBolusAgent="Gadovist").plan()
+        path = twice.edit("*run-2*", drop=["ContrastBolusAgent"]).files("*run-2_echo-1*.gz")[0]
+        path.write_bytes(path.read_bytes()[:5000])
+        assert "that of sub-01/anat/sub-01_acq-T1w_run-1" in twice.plan()
+
     def test_only_the_repeated_contrast_is_numbered(self, twice):
         plan = twice.rename("*acq-[PM]*", "_run-1", "").change("*T1w_run-2*", self.blurred).plan()
         assert plan.count("Maps: R1map") == plan.count("Maps:") == 1
         assert "T1w_run-2" not in plan
+
+
+def test_one_mask_on_contrasts_that_moved_far(tmp_path, capsys):
+    """A descent from the headers ends 4 mm off here, at other sulci."""
+    options = {"voxel_size": 4, "echoes": 4, "snr": 80, "receive_contrast": 10, "motion": (8, 8), "seed": 9}
+    scans = Head(tmp_path, simulate(tmp_path / "source", transmit="uniform", **options), capsys)
+    results = scans.change("*MPM", lambda data: data * scans.brain).run("--transmit", "none")
+    assert max(alignment_error(results, scans.truth, name) for name in ("T1w", "MTw")) < 0.5

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bids_hmri.core.findings import STOPS, Checklist, Journal, Messages, check, listed
+from bids_hmri.core.findings import STOPS, Journal, Messages, check, listed
 from bids_hmri.core.names import CONTRASTS, split_hint
 from bids_hmri.dataset.plan import EchoTrain, RunPlan
 from bids_hmri.dataset.scans import Scan
@@ -21,12 +21,11 @@ _COMPARED_ELSEWHERE = {
     *(key for trait in (*traits.OF_SIGNAL, *traits.OF_EXAMINATION) for key in trait.fields),
 } - {"ScanOptions", "ImageType", "ImageTypeText"}  # these list further things
 
-_review = Checklist[[RunPlan]]()
-
 
 def compare_sidecars(run: RunPlan, journal: Journal) -> None:
     """Warn of what the sidecars of a `run` state and no step corrects. Harmless differences get a note."""
-    journal.warn(_review(run))
+    # One cause shows in several fields, so the unknown ones count only without it.
+    journal.warn(other_sequence(run) + unlike_scans(run) or unlike_sidecars(run))
     echoes = _echoes(run)
     sampled = [key for key in SAMPLING if traits.of_field(key).difference(echoes)]
     if sampled:
@@ -36,6 +35,11 @@ def compare_sidecars(run: RunPlan, journal: Journal) -> None:
             "All contrasts have a pulse that saturates fat or a region (ScanOptions). It acts as a weak MT "
             "pulse and raises R1, so compare these maps only with those of the same protocol."
         )
+
+
+def are_made_alike(scans: Sequence[Scan]) -> bool:
+    """Tell whether nothing in their sidecars forbids a ratio of these `scans`."""
+    return not _differences([NORMALISATION, coil_of(scans), *traits.OF_SIGNAL, *traits.OF_EXAMINATION], scans)
 
 
 def _echoes(run: RunPlan) -> list[Scan]:
@@ -65,7 +69,7 @@ def unlike_images(scans: Sequence[Scan]) -> Messages:
     yield from _differences([NORMALISATION, VOLTAGE, coil_of(scans), *traits.OF_SIGNAL], scans)
 
 
-@_review.add(
+@check(
     "other-sequence",
     limit="R1 is made, and a contrast's sidecar states 2D slices, an inversion pulse, or no spoiling.",
     reason="The formulas hold for a spoiled gradient echo that excites a whole volume evenly. Within a 2D "
@@ -100,7 +104,7 @@ def _departures(scan: Scan) -> Iterator[tuple[str, str]]:
         yield "no spoiling", "SequenceVariant"
 
 
-@_review.add(
+@check(
     "unlike-scans",
     limit="The contrasts differ in their signal: in the receive coil or its elements, in prescan "
     "normalisation (the scanner's own removal of receive shading), distortion correction, fat saturation, "
@@ -150,7 +154,7 @@ def _longest_scan(run: RunPlan) -> float:
     return max(hours)
 
 
-@_review.add(
+@check(
     "unlike-sidecars",
     limit="The contrasts differ in any other field of their sidecars, except in those that a sound protocol "
     "varies, such as the timing, the MT pulse and the series' name. Or they differ in voxel size by over "
@@ -159,12 +163,10 @@ def _longest_scan(run: RunPlan) -> float:
     "head-coil scan in its coil, or the RB1COR scans from each other in `TxRefAmp`.",
     reason="We cannot tell what this difference does to the signal. If it changes one image and not another, "
     "the maps are biased. The sidecars' values are followed, and not the labels.",
-    remedy="Check these values against the protocol. If the difference is harmless, give all scans one value "
-    "with --metadata.",
+    remedy="Check these values against the protocol. If the difference is harmless, remove the field with "
+    "--metadata sub:FIELD=null.",
 )
 def unlike_sidecars(run: RunPlan) -> Messages:
-    if unlike_scans(run) or other_sequence(run):
-        return  # one cause shows in several fields
     echoes, heads, scans = _echoes(run), _heads(run), list(run.scans())
     keys = dict.fromkeys(key for scan in echoes for key in scan.metadata)
     others = [traits.of_field(k) for k in keys if k not in _COMPARED_ELSEWHERE and not is_bookkeeping(k)]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, time
 from typing import Any
 
 import dateutil.parser
@@ -13,7 +13,7 @@ import numpy as np
 from bids_hmri.core.text import parse_number
 from bids_hmri.dataset.scans import Scan
 from bids_hmri.dataset.sidecars import reconstruction
-from bids_hmri.dataset.sidecars.vocabulary import DATES, PERSON, TECHNICAL
+from bids_hmri.dataset.sidecars.vocabulary import DATES, PERSON, SWITCHES, TECHNICAL
 
 SAME_NUMBER = 0.01  # relative; sidecars round
 _IMAGE_TYPE = ("ImageType", "ImageTypeText")
@@ -24,7 +24,8 @@ _HARMLESS = {
     "ScanOptions": rf"MTC?|PF[FP]|OTHER|NONE|GEMS|EDR|ACC|FAST|SEQ|VB|NPW|EPI|ZIP\d*|FC|PER|{_FAT}|{_BANDS}",
     "SequenceVariant": r"MTC|OSP|SK|SS|NONE|OTHER",
     **dict.fromkeys(
-        _IMAGE_TYPE, r"ORIGINAL|PRIMARY|OTHER|NONE|M|MAGNITUDE|FFE|T1|MTC?|TE\d+|NORM|ND|DIS[23]D"
+        _IMAGE_TYPE,
+        r"ORIGINAL|PRIMARY|OTHER|NONE|M|MAGNITUDE|FFE|T[12]|STAR|PROTON|DENSITY|MIXED|MTC?|TE\d+|NORM|ND|DIS[23]D",
     ),
     "ScanningSequence": "",
 }
@@ -49,9 +50,9 @@ class Trait:
 
 
 def _both(key: str, one: Scan, other: Scan) -> str:
-    """Messages go into the outputs, so they quote only what cannot name a person."""
+    """Messages go into the outputs, so they quote only what cannot name a person or a date."""
     values = [scan.metadata.get(key) for scan in (one, other)]
-    if key not in TECHNICAL and (key in PERSON or not all(isinstance(v, int | float | None) for v in values)):
+    if key not in TECHNICAL:
         return key[:60]
     shown = ("absent" if value is None else str(value)[:60] for value in values)
     return f"{key[:60]}: {' against '.join(shown)}"
@@ -134,7 +135,7 @@ def _has_agent(scan: Scan) -> bool:
 
 def _tesla(scan: Scan) -> float | None:
     value = reconstruction.positive_field(scan, "MagneticFieldStrength")
-    return value and round(2 * value) / 2  # a scanner of 3 T may say 2.89
+    return value and float(np.round(2 * min(value, 1e3)) / 2)  # a scanner of 3 T may say 2.89
 
 
 def _is_undistorted(scan: Scan) -> bool | None:
@@ -149,12 +150,6 @@ def _undistorted_axes(scan: Scan) -> str | None:
 
 def _vendor(scan: Scan) -> str | None:
     return str(scan.metadata.get("Manufacturer") or "").strip()[:2].upper() or None
-
-
-def _sequence(scan: Scan) -> str | None:
-    """The rest of a name such as `*fl3d6` counts the echoes."""
-    found = re.search("[a-z]+", str(scan.metadata.get("SequenceName") or "").lower())
-    return found and found[0]
 
 
 NORMALISATION = Trait("prescan normalisation, NORM", _IMAGE_TYPE, reconstruction.is_prescan_normalised)
@@ -188,15 +183,20 @@ def of_field(key: str) -> Trait:
         found = codes(scan, key)
         return frozenset(found - _matching(_HARMLESS[key], found)) if found or key == "ScanOptions" else None
 
+    def sequence(scan: Scan) -> str | None:
+        """The rest of a name such as `*fl3d6` counts the echoes."""
+        found = re.search("[a-z]+", str(scan.metadata.get(key) or "").lower())
+        return found and found[0]
+
     def value(scan: Scan) -> Any:
         stated = scan.metadata.get(key)
-        if isinstance(stated, dict):  # a tool's own record
+        # A dictionary is a tool's own record. And a sparse sidecar may be silent on what is always there.
+        if isinstance(stated, dict) or (stated is None and key in TECHNICAL and key not in SWITCHES):
             return None
-        # Converters leave out what is off. Of a field that we know, silence may also be a sparse sidecar.
-        return stated if is_set(stated) else None if stated is None and key in TECHNICAL else False
+        return stated if is_set(stated) else False
 
     return Trait(
-        "a field", (key,), words if key in _HARMLESS else _sequence if key == "SequenceName" else value
+        "a field", (key,), words if key in _HARMLESS else sequence if key.endswith("SequenceName") else value
     )
 
 
@@ -204,11 +204,14 @@ def moments_of(scans: Sequence[Scan]) -> tuple[str, list[tuple[datetime, Scan]]]
     """Return the field that dates most of the `scans`, and those scans in the order of their acquisition."""
 
     def moment(scan: Scan, key: str) -> datetime | None:
-        clock = scan.metadata.get("AcquisitionTime") if key == "AcquisitionDate" else None
-        with suppress(ValueError, OverflowError):
+        clock = scan.metadata.get("AcquisitionTime") if key in ("AcquisitionDate", "SeriesDate") else None
+        with suppress(ValueError, ArithmeticError):
             return dateutil.parser.parse(f"{scan.metadata.get(key)} {clock or ''}"[:60], ignoretz=True)
         return None
 
     dated = {key: [(m, s) for s in scans if s.metadata.get(key) and (m := moment(s, key))] for key in DATES}
     key = max(dated, key=lambda key: len(dated[key]))
-    return key, sorted(dated[key], key=lambda pair: pair[0])
+    moments = dated[key]
+    if any(when.time() == time.min for when, _ in moments):  # one has no clock, so only the days compare
+        moments = [(datetime.combine(when, time.min), scan) for when, scan in moments]
+    return key, sorted(moments, key=lambda pair: pair[0])

@@ -16,7 +16,7 @@ def _names(text: str) -> tuple[str, ...]:
 # The planning reads these, and checks or corrects for itself what they state.
 PLANNED = _names("""
     EchoTime EchoTime1 EchoTime2 RepetitionTimeExcitation RepetitionTime FlipAngle MTState MixingTime Units
-    TotalReadoutTime PhaseEncodingDirection ComplexImageComponent TxRefAmp ImagingFrequency IntendedFor
+    TotalReadoutTime PhaseEncodingDirection ComplexImageComponent TxRefAmp IntendedFor
     B0FieldIdentifier B0FieldSource SpoilingGradientDuration SpoilingGradientMoment ConversionSoftwareVersion
     UsePhilipsFloatNotDisplayScaling PhilipsRescaleSlope PhilipsRescaleIntercept PhilipsScaleSlope
     PhilipsRWVSlope PhilipsRWVIntercept
@@ -41,16 +41,18 @@ SAMPLING = NOISE_FIELDS + _names("""
     AveragesDouble Interpolation2D Interpolation3D NumberShots
 """)
 # The contrasts should agree in these, as in any field that we do not know.
-SHARED = _names("""
-    Manufacturer ManufacturersModelName DeviceSerialNumber StationName MagneticFieldStrength SoftwareVersions
-    ConsistencyInfo PatientPosition ResonantNucleus ReceiveCoilName ReceiveCoilActiveElements CoilString
-    TransmitCoilName CoilCombinationMethod MRAcquisitionType ScanningSequence SequenceVariant ScanOptions
-    SequenceName PulseSequenceName InternalPulseSequenceName PulseSequenceType ImageType ImageTypeText
-    NonlinearGradientCorrection SpoilingState SpoilingType SpoilingRFPhaseIncrement InversionTime
-    RepetitionTimeInversion RepetitionTimePreparation WaterSuppressed FatSaturation ContrastBolusAgent
-    ContrastBolusIngredient VariableFlipAngleFlag MultibandAccelerationFactor MultiEchoShots DeepLearning
-    DeepLearningDetails ReconstructionMethod ReconFilterType ReconFilterSize ConvolutionKernel
-    NumberOfKSpaceTrajectories NumberOfArms NumberOfPointsPerArm
+SWITCHES = _names("""
+    InversionTime RepetitionTimeInversion RepetitionTimePreparation WaterSuppressed FatSaturation
+    ContrastBolusAgent ContrastBolusIngredient VariableFlipAngleFlag MultibandAccelerationFactor
+    MultiEchoShots DeepLearning ReconFilterType ReconFilterSize NumberOfKSpaceTrajectories NumberOfArms
+""")  # converters leave them out when they are off
+SHARED = SWITCHES + _names("""
+    Manufacturer ManufacturersModelName DeviceSerialNumber StationName MagneticFieldStrength ImagingFrequency
+    SoftwareVersions ConsistencyInfo PatientPosition ResonantNucleus ReceiveCoilName ReceiveCoilActiveElements
+    CoilString TransmitCoilName CoilCombinationMethod MRAcquisitionType ScanningSequence SequenceVariant
+    ScanOptions SequenceName PulseSequenceName InternalPulseSequenceName PulseSequenceType ImageType
+    ImageTypeText NonlinearGradientCorrection SpoilingState SpoilingType SpoilingRFPhaseIncrement
+    DeepLearningDetails ReconstructionMethod ConvolutionKernel NumberOfPointsPerArm
 """)
 TECHNICAL = PLANNED + VARYING + SAMPLING + SHARED  # none of these names a person or a date
 
@@ -66,13 +68,14 @@ LISTS = _names("""
 """)
 
 # What people and tools note about a file. The tools' own fields start in lower case.
+# Whatever describes the MT pulse belongs to one contrast.
 _BOOKKEEPING = re.compile(
-    r"[^A-Z]|Patient|Institution|Deident|Deface|Bids|BIDS|Cog|Task|ProtocolName|SkullStripped|SpatialReference"
+    r"[^A-Z]|MT[A-Z]|Patient|Institution|Deident|Deface|Bids|BIDS|Cog|Task|ProtocolName|SkullStripped|SpatialReference"
     r"|(Acquisition|Series|Study|Content|InstanceCreation)(Date|Time)"
     r"|.*(Version|UID|ID|Description|Comments?|Notes?|Sources|GeneratedBy|History|Filename|InstanceNumber)$"
 )
 
 
 def is_bookkeeping(key: str) -> bool:
-    """Tell whether a field says nothing of how the image was made."""
+    """Tell whether a field is no reason to doubt that two images were made alike."""
     return key not in SHARED and bool(_BOOKKEEPING.match(key))

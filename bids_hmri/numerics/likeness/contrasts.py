@@ -15,8 +15,9 @@ SPACING, RESOLUTION = 4.0, 5.0  # mm in a human head, as are the next
 _EDGE, _REGIONAL, _TISSUE = 10.0, 12.0, 30.0  # the widths of three kinds of detail
 _SKULL, _CEREBRUM = 20.0, 80.0  # below the skin; and the height of what lies within
 _OPENING = 12.0  # the skull and the sinuses leave such gaps in a head's outline
-_BRAIN, _HEAD, _LARGEST = 35.0, 55.0, 95.0  # the least radius of a ball in each; a neck holds a brain's
+_BRAIN, _HEAD, _LARGEST = 35.0, 55.0, 110.0  # the least radius of a ball in each; a neck holds a brain's
 _DEEP, _DARK = 0.45, 1.0  # of that radius; and in the log of the median, below which lie bone and air
+_FOLDED, _THROUGHOUT = 0.015, 0.3  # the median detail, in the log; its lower quartile, over that median
 _STRONG_EDGE = 0.15  # in the log; a tenth of a head lies at such an edge, but little of a bare brain
 _FLUID = 2  # percent of the core, which even young ventricles fill
 _SLOWER, _DARKER, _LEAST_TAIL, _LONGER_TAIL = 0.3, 0.2, 0.2, 1.3
@@ -56,9 +57,17 @@ class CoarseHead:
         mask = mask & self.known
         return mask & (self.logs[0] > np.median(self.logs[0][mask]) - _DARK) if mask.any() else mask
 
+    @cached_property
+    def is_folded(self) -> bool:
+        """Whether most of its core lies near a border of tissues, as in a brain. A phantom is mostly even."""
+        if self.core.sum() < _FEWEST_FOR_TISSUES:
+            return False
+        lower, median = np.percentile(np.abs(self.details(self.logs, self.core, _EDGE)), [25, 50], axis=1)
+        return bool(median.max() > _FOLDED and lower[median.argmax()] > _THROUGHOUT * median.max())
+
     def could_be_brain(self, least: float = _BRAIN) -> bool:
-        """Tell whether it has the size of a head, or of a bare brain unless `least` rules that out."""
-        return self.core.sum() >= _FEWEST_FOR_TISSUES and least < self.depth.max() < _LARGEST
+        """Tell whether it is folded, and holds a ball whose radius is at `least` so many mm."""
+        return self.is_folded and least < self.depth.max() < _LARGEST
 
     def region(self, mask: Array) -> Region:
         """Return the voxels of an (x, y, z) `mask`."""
@@ -75,16 +84,14 @@ class CoarseHead:
 
 
 def edge_likeness(head: CoarseHead) -> Array:
-    """Return each contrast's best rank correlation with another in its edges, or NaN without strong ones."""
+    """Return each contrast's best rank correlation with another in its edges, or NaN without a skull."""
     found = np.full(len(head.logs), np.nan)
-    if head.known.sum() < _FEWEST_FOR_TISSUES:
+    if not head.could_be_brain(_HEAD):
         return found
     edges = head.details(head.logs, head.known, _EDGE)[:, :: 1 + head.known.sum() // 20_000]
-    strong = np.percentile(np.abs(edges), 90, axis=1) > _STRONG_EDGE
-    if strong.sum() > 1:
-        pairs = np.abs(np.corrcoef(stats.rankdata(edges[strong], axis=1)))
-        found[strong] = (pairs - np.eye(len(pairs))).max(1)
-    return found
+    if np.percentile(np.abs(edges), 90, axis=1).max() < _STRONG_EDGE:
+        return found
+    return (np.abs(np.corrcoef(stats.rankdata(edges, axis=1))) - np.eye(len(edges))).max(1)
 
 
 def decay_rates(head: CoarseHead) -> tuple[Array, Array]:
@@ -102,13 +109,13 @@ def decay_rates(head: CoarseHead) -> tuple[Array, Array]:
 
 
 def fluid_levels(head: CoarseHead, plain: Sequence[int]) -> Array | None:
-    """Return the (contrasts, voxels) log brightness of fluid over tissue, or None if no fluid stands out.
+    """Return the (contrasts, voxels) log brightness of fluid over tissue, or None if no brain shows any.
 
     Fluid decays slowly in every contrast. Without a decay, it is what makes the ratio of the two `plain`
     contrasts lopsided, provided that it is dark: fat and doped vials are bright.
     """
     core, timed = head.core, np.isfinite(head.rates[:, 0, 0, 0])
-    if core.sum() < _FEWEST_FOR_TISSUES:
+    if not head.could_be_brain():
         return None
     logs = head.details(head.logs, core, _TISSUE)
     if timed.any():

@@ -4,7 +4,7 @@ A few hundred lines along an axis are enough for that, and keep the full resolut
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +12,13 @@ from scipy import fft, ndimage
 
 from bids_hmri.core.arrays import Array, Volume
 
+MIRRORED = "mirrored"
 _LINES = 24  # along each of the two other axes
 _SHORTEST = 8  # voxels of a line
 _CLEARLY_BETTER = 1.5  # times the likeness that an echo has as it stands
 _LEAST_ERRORS = 8  # of a likeness; lines are not independent, and hundreds of shifts are tried
 _CLEARLY_SHORTER = 0.6  # of the path through the slices as they stand
+_FAR, _LEAST_HALF = 0.7, 0.1  # of the distance between far slices; of the other half's signal
 _FREE_GAIN = 1.5
 _LEAST_PATH = 1e-8  # of the image's energy; below it lies rounding
 _BRIGHT = 0.2  # of the 95th percentile
@@ -90,7 +92,7 @@ def _best_move(lines: Array, neighbour: Array, axis: int) -> Rearrangement | Non
     if likeness.max() < _CLEARLY_BETTER * abs(likeness[0, 0]) + _LEAST_ERRORS * np.sqrt(count + 1):
         return None
     order = np.roll(np.arange(size)[:: -1 if is_mirrored else 1], shift)
-    fault = "mirrored" if is_mirrored else f"shifted by {min(shift, size - shift)} voxel(s)"
+    fault = MIRRORED if is_mirrored else f"shifted by {min(shift, size - shift)} voxel(s)"
     return Rearrangement(axis, tuple(order.tolist()), fault)
 
 
@@ -113,17 +115,16 @@ def _best_order(images: Sequence[Array], axis: int) -> tuple[float, int, tuple[i
     def path(order: Array) -> float:
         return float(distances[order[1:], order[:-1]].sum() + rounding)
 
-    orders = list(_interleavings(len(lengths)))
+    # Slices that only alternate, as after motion between two passes, would be sorted into two copies.
+    stored, far = np.arange(len(lengths)), np.diagonal(distances, 2 * (len(lengths) // 4)).mean()
+    even, odd = lengths[::2].sum(), lengths[1::2].sum()
+    may_part = np.diagonal(distances, 1).mean() > _FAR * far and min(even, odd) > _LEAST_HALF * max(even, odd)
+    acquired = [np.r_[stored[start::2], stored[1 - start :: 2]] for start in (0, 1)]
+    orders = [*map(np.argsort, acquired), *acquired * bool(may_part)]
     near = [order for order in orders if path(order) < _CLEARLY_BETTER * min(map(path, orders))]
     # The two halves of a head join almost as well at their ends. But then the image would end in its middle.
     best = min(near, key=lambda order: path(order) + np.sum(lengths[order[[0, -1]]] ** 2))
-    return path(best) / path(np.arange(len(lengths))), axis, tuple(best.tolist())
-
-
-def _interleavings(count: int) -> Iterator[Array]:
-    for start in (0, 1):
-        acquired = np.r_[start:count:2, 1 - start : count : 2]
-        yield from (acquired, np.argsort(acquired))
+    return path(best) / path(stored), axis, tuple(best.tolist())
 
 
 def slice_gain(image: Volume, scale: float) -> float:

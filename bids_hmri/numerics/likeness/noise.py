@@ -9,7 +9,7 @@ from bids_hmri.core.arrays import Array
 _PLANES = 6  # pairs of slices
 _FEWEST_SAMPLES = 500
 _DARK = 0.5  # of the brighter voxels' level
-_ROUGH = 0.05  # of the air's level; 128 channels, summed in squares, still leave 0.11
+_ROUGH = 0.1  # of the air's level; 32 channels, summed in squares, still leave 0.12
 _ERRORS = 2  # standard errors of a correlation
 
 

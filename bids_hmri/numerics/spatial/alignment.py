@@ -10,6 +10,7 @@ from bids_hmri.core.arrays import Array, Volume, mean_displacement, rigid, trans
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.numerics.spatial.filters import divide_by_coverage, shrink, smooth_weighted
 from bids_hmri.numerics.spatial.masks import head_mask, is_masked
+from bids_hmri.numerics.spatial.pose_search import likely_poses
 from bids_hmri.numerics.spatial.registration import Cubes, Registration, choose_cubes, refine
 
 _LEAST_MOVEMENT = 0.12  # voxels; contrasts place their edges differently by up to 0.09
@@ -104,13 +105,17 @@ def _descend(levels: Sequence[_Level], start: Array | None = None) -> Registrati
 
 def _inside_masks(levels: Sequence[_Level], by_outline: Array) -> Registration:
     """Few coarse cubes fit into a mask, and they can lead anywhere, so every level gets its own try."""
-    step = float(np.median(levels[-1].target.grid.extent)) / 25
-    shifts = [translation(step * (corner - 1)) for corner in np.argwhere(np.ones((3, 3, 3)))]
     trials = [_descend(levels[n:], start) for n in range(len(levels)) for start in (np.eye(4), by_outline)]
-    middle = levels[-2:] if len(levels[-2:][0].cubes.points) >= 120 else levels[-1:]
-    rivals = [_descend(levels), _descend(middle, _most_promising(middle[0].cubes, middle[0].source, shifts))]
+    extent = float(np.median(levels[-1].target.grid.extent))
+    searched = next((level for level in levels if level.cubes.spacing < extent / 40), levels[-1])
+    starts = likely_poses(searched.target, searched.source)
+    finer = [level for level in levels if level.cubes.spacing <= searched.cubes.spacing]
+    rivals = [
+        _descend(levels),
+        _descend(finer, _most_promising(searched.cubes, searched.source, starts, 20, 600)),
+    ]
     best, rival = max(trials, key=_merit), max(rivals, key=_merit)
-    best = rival if 1 - _merit(rival) < 0.9 * (1 - _merit(best)) else best
+    best = rival if 1 - _merit(rival) < 0.97 * (1 - _merit(best)) else best
     if np.isnan(best.agreement):
         return best
     # Three tissues are all that is left to go by. The other contrasts rank them by R1, and so predict the
@@ -165,8 +170,10 @@ def _starts(fixed: Volume, moving: Volume) -> list[Array]:
     return [np.eye(4), *(rigid(shift, turn, centre) for turn in turns)]
 
 
-def _most_promising(cubes: Cubes, moving: Volume, starts: Sequence[Array], steps: int = 10) -> Array:
-    trials = [refine(cubes.thinned(120), moving, start, steps=steps) for start in starts]
+def _most_promising(
+    cubes: Cubes, moving: Volume, starts: Sequence[Array], steps: int = 10, count: int = 120
+) -> Array:
+    trials = [refine(cubes.thinned(count), moving, start, steps=steps) for start in starts]
     return max(trials, key=_merit).matrix
 
 

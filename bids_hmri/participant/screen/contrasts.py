@@ -6,13 +6,14 @@ from itertools import combinations
 import numpy as np
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.findings import STOPS, Checklist, Messages, check
+from bids_hmri.core.findings import Checklist, Messages, check
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.scans import group_by
 from bids_hmri.numerics.likeness import contrasts as likeness
 from bids_hmri.numerics.likeness.contrasts import CoarseHead
 from bids_hmri.numerics.likeness.noise import shared_signs
 from bids_hmri.numerics.spatial.filters import shrink
+from bids_hmri.numerics.spatial.masks import is_masked
 from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.align import AlignedContrast, AlignedRun
 from bids_hmri.participant.workspace import Workspace
@@ -35,9 +36,9 @@ _review = Checklist[[_Run]]()
 
 
 def screen_contrasts(aligned: AlignedRun, work: Workspace) -> None:
-    """Stop at a copied file, and warn of the first thing in which a run's contrasts contradict each other."""
+    """Warn of the first thing in which a run's contrasts contradict each other."""
     with work.journal.stage("screening"):
-        copied_image(aligned)
+        work.journal.warn(copied_image(aligned)[:1])
         if len(aligned.contrasts) > 1 and not work.journal.knows_cause:
             work.journal.warn(_review(_Run(list(aligned.contrasts.values()), coarse_head(aligned)))[:1])
 
@@ -75,7 +76,6 @@ def _named(contrast: AlignedContrast) -> str:
     reason="No two scans share their noise, so one file is a copy of the other, or another reconstruction of "
     "it. The scan that its name promises is missing.",
     remedy="Convert both series again, and check what renamed or copied the files.",
-    effect=STOPS,
 )
 def copied_image(aligned: AlignedRun) -> Messages:
     echoes = [
@@ -110,6 +110,8 @@ def other_head(run: _Run) -> Messages:
             )
     # Edges of opposite sign cancel over the whole image, but not in the registration's cubes.
     if all(contrast.placement.agreement > LEAST_AGREEMENT for contrast in run.contrasts[1:]):
+        return
+    if any(is_masked(contrast.image.data) for contrast in run.contrasts):  # a bare brain's edges do so
         return
     found = likeness.edge_likeness(run.head)
     odd = [n for n, value in enumerate(found) if value < LEAST_EDGE_LIKENESS]
@@ -167,7 +169,7 @@ def other_order(run: _Run) -> Messages:
             difference = float(np.percentile(sign * (levels[by_name[name]] - levels[by_name["PDw"]]), 75))
             if own.mt and not weighting < 1.1:  # a larger angle darkens the fluid again
                 continue
-            is_expected = run.head.could_be_brain() and (own.mt or weighting > LEAST_WEIGHTING_RATIO)
+            is_expected = own.mt or weighting > LEAST_WEIGHTING_RATIO
             if difference < (LEAST_FLUID_CONTRAST if is_expected else -2 * LEAST_FLUID_CONTRAST):
                 faults[name] = difference
     for name in sorted(faults, key=faults.__getitem__)[:1]:

@@ -12,7 +12,7 @@ from bids_hmri.dataset.scans import Scan
 from bids_hmri.dataset.sidecars import traits
 from bids_hmri.dataset.sidecars.vocabulary import NOISE_FIELDS
 from bids_hmri.numerics.likeness import decay
-from bids_hmri.numerics.likeness.lines import Rearrangement, displaced_echoes, interleaved_slices
+from bids_hmri.numerics.likeness.lines import MIRRORED, Rearrangement, displaced_echoes, interleaved_slices
 from bids_hmri.numerics.likeness.noise import ghost_shares
 from bids_hmri.numerics.noise.floor import NoiseFloor, measure_floor
 from bids_hmri.numerics.physics import levels
@@ -26,7 +26,7 @@ _MOST_VOXELS = 10_000  # that are enough for a median
 MOST_NOISE_CHANGE, MOST_NOISE_TREND = 0.04, 0.08
 MOST_ECHO_OFFSET, MOST_FIRST_ECHO_OFFSET, LEAST_PROMINENCE = 0.06, 0.1, 5
 FEWEST_ECHOES_BY_DECAY = 5
-MOST_RESIDUAL, MOST_ZIGZAG, MOST_MISFIT = 0.05, 0.025, 0.25
+MOST_RESIDUAL, MOST_MISFIT = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Intensities:
     misfit: float = 0.0  # of a typical voxel's log signal
     left_out: dict[int, str] = field(default_factory=dict)  # why, by the echo's index
     breaks: tuple[int, ...] = ()  # the echoes after which the others show something else
-    zigzag: dict[int, float] = field(default_factory=dict)  # log gains that were not left out
+    misplaced: tuple[int, ...] = ()  # the echoes that are out of their order
     floor: NoiseFloor | None = None  # None where no air shows it
 
     @property
@@ -151,8 +151,8 @@ def _with_patterns(found: Intensities, logs: Array) -> Intensities:
     if len(lone) == 1 and len(after) == 2 - (lone[0] in (kept[0], kept[-1])):
         found = replace(found, left_out=found.left_out | {lone[0]: "shows another image than its neighbours"})
         kept, after = [e for e in kept if e not in lone], []
-    gains = dict(zip(kept, decay.zigzag(logs[kept], times[kept]).tolist(), strict=True))
-    return replace(found, breaks=tuple(kept[n] for n in after), zigzag=gains)
+    misplaced = tuple(kept[n] for n in decay.misplaced(logs[kept], times[kept]))
+    return replace(found, breaks=tuple(kept[n] for n in after), misplaced=misplaced)
 
 
 def _echo_name(contrast: EchoTrain, index: int) -> str:
@@ -165,8 +165,7 @@ def _echo_name(contrast: EchoTrain, index: int) -> str:
     "slices of a contrast or a transmit scan follow each other far more smoothly when the odd and even ones "
     "are sorted anew.",
     reason="A reconstruction can forget to reverse every second echo, and a converter can stack slices in "
-    "the order of their acquisition. Both can be undone exactly. If half of the echoes are mirrored, the "
-    "first is taken to be right.",
+    "the order of their acquisition. Both can be undone exactly.",
     remedy="Convert or reconstruct the series again, so that other tools read it rightly too.",
     effect="The voxels are put in order. If the phase of such a contrast is needed, the run stops.",
 )
@@ -174,6 +173,18 @@ def voxel_order(faults: dict[Scan, str]) -> Messages:
     for fault in dict.fromkeys(faults.values()):
         names = [scan.relative for scan in faults if faults[scan] == fault]
         yield f"{listed(names, 1)} {'is' if len(names) == 1 else 'are'} {fault}. That is undone."
+
+
+@check(
+    "no-orientation",
+    limit="A third or more of a contrast's echoes were mirrored against the others.",
+    reason="The first echo is taken to be right, as it is after a bipolar readout. If it is not, the maps "
+    "are mirrored.",
+    remedy="Compare the maps with another image of this head if sides matter.",
+)
+def sides_in_doubt(contrast: EchoTrain, faults: dict[Scan, str]) -> Messages:
+    if 3 * list(faults.values()).count(MIRRORED) >= len(contrast.echoes):
+        yield "The echoes disagree on the head's sides, so the maps have those of the first echo."
 
 
 echo_checks = Checklist[[Intensities]]()
@@ -200,21 +211,20 @@ def echo_scale(found: Intensities) -> Messages:
 
 @echo_checks.add(
     "images-disagree",
-    limit=f"Between two of {decay.FEWEST_FOR_BREAKS} or more echoes, the image changes its pattern by over "
-    f"{decay.LEAST_BREAK:.0%}, and far more than between the others. Or, among {decay.FEWEST_FOR_ZIGZAG} or "
-    f"more, nine tenths of the head miss a smooth decay on one side, typically by over {MOST_ZIGZAG:.1%}.",
+    limit=f"Between two of {decay.FEWEST_ECHOES} or more echoes, the image changes its pattern by over "
+    f"{decay.LEAST_BREAK:.0%}, and far more than between the others. Or the echoes follow a decay far "
+    "better in another order.",
     reason="The echoes of one scan show the same head, a little darker each time. Motion, fat and dephasing "
-    "bend that decay, but not in one step or in all voxels alike.",
+    "bend that decay, but not in one step, and no other order mends what they do.",
     remedy="Check the echo times and their order, and that all echoes are of one scan and on one scale.",
 )
 def unlike_echoes(found: Intensities) -> Messages:
-    worst = max(found.zigzag, key=lambda e: abs(found.zigzag[e]), default=None)
     if found.breaks:
         yield f"{_echo_name(found.contrast, found.breaks[0])} and the next do not show the same scan."
-    elif worst is not None and abs(found.zigzag[worst]) > MOST_ZIGZAG:
+    elif found.misplaced:
         yield (
-            f"{_echo_name(found.contrast, worst)} misses the decay by {np.expm1(found.zigzag[worst]):+.0%} "
-            "throughout the head, so an EchoTime, the echoes' order or their gain is wrong."
+            f"{_echo_name(found.contrast, found.misplaced[0])} and {len(found.misplaced) - 1} more fit the "
+            "decay only in another order, so their files or their EchoTime values are exchanged."
         )
 
 

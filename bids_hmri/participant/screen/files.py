@@ -1,6 +1,8 @@
 """The files that look like calibration scans, and that we cannot read."""
 
 import re
+from dataclasses import replace
+from pathlib import Path
 
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.dataset.matching import unused_scan
@@ -10,7 +12,7 @@ from bids_hmri.participant.workspace import Survey
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 _TRANSMIT = re.compile(
-    r"(?<![a-z])(t?b1(?!\d)|afi|dam|tfl)|dream|famp|fa_?map|flipangle|seste|transmit", re.I
+    r"(?<![a-z])(t?b1(?![\dk])|afi|dam|tfl)|dream|famp|fa_?map|flipangle|seste|transmit", re.I
 )
 _RECEIVE = re.compile(r"rb1|b1minus|sens(?!e)|(?<![a-z])smap|receive", re.I)
 _OF_OTHER_SCANS = re.compile(r"_(epi|m0scan|sbref)\.")
@@ -28,13 +30,17 @@ def review_unread(run: RunPlan, survey: Survey) -> None:
         is_transmit = not is_receive and bool(_TRANSMIT.search(name))
         if scan.entities.get("ses") not in (None, run.entities.get("ses")):
             continue
-        if is_transmit and lacks_transmit:
+        is_for_others = bool(_OF_OTHER_SCANS.search(f"_{name}"))
+        if is_transmit and lacks_transmit and not is_for_others:
             raise BadDataError(
                 f"{scan.relative} looks like a transmit scan, but {_WHY}. Put it into fmap as NIfTI, with "
                 f"one of the suffixes {', '.join(TRANSMIT_METHODS)}. {WAY_OUT}"
             )
-        if is_transmit or not _OF_OTHER_SCANS.search(f"_{name}"):
+        # Any other name that is not BIDS's may be a person's, and messages go into the outputs.
+        is_told = is_transmit or is_receive or scan.path.name.startswith("sub-")
+        shown = scan if is_told else replace(scan, relative=f"An image in {Path(scan.relative).parent}")
+        if is_transmit or not is_for_others:
             if lacks_receive if is_receive else lacks_transmit:
-                journal.warn(unused_scan(scan, _WHY))
+                journal.warn(unused_scan(shown, _WHY))
             else:
-                journal.note(f"{scan.relative} is not used: {_WHY}.")
+                journal.note(f"{shown.relative} is not used: {_WHY}.")

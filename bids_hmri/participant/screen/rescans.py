@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from bids_hmri.core.arrays import Volume
+from bids_hmri.core.errors import HmriError
 from bids_hmri.core.findings import Journal
 from bids_hmri.core.names import natural_key
 from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.plan import EchoTrain
+from bids_hmri.dataset.sidecars.comparison import are_made_alike
 from bids_hmri.numerics.spatial.alignment import register_rigid
 
 _SUMMED = 4  # echoes
+_UNLIKE, _UNREADABLE = 2.0, 4.0
 _CLEARLY_WORSE = 1.1  # times the variance that the better scan leaves unexplained
 
 
@@ -30,7 +33,17 @@ def _best(contrast: EchoTrain, judge: EchoTrain, journal: Journal) -> EchoTrain:
     scans = [replace(contrast, rivals=()), *contrast.rivals]
     scans.sort(key=lambda train: natural_key(train.echoes[0].entities.get("run", "")))
     image = _early_sum(judge)
-    misfits = np.nan_to_num([1 - register_rigid(image, _early_sum(s)).agreement for s in scans], nan=1.0)
+
+    def misfit(train: EchoTrain) -> float:
+        """From 0 to 1 for a scan that can be used at all."""
+        try:
+            found = np.nan_to_num(1 - register_rigid(image, _early_sum(train)).agreement, nan=1.0)
+        except HmriError as error:
+            journal.note(str(error))
+            return _UNREADABLE
+        return found if are_made_alike([judge.echoes[0], train.echoes[0]]) else _UNLIKE + found
+
+    misfits = np.array([misfit(train) for train in scans])
     chosen = int(np.flatnonzero(misfits <= _CLEARLY_WORSE * misfits.min())[-1])
     best = scans.pop(chosen)
     why = "the latest, and as good as any"
