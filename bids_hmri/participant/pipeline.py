@@ -16,6 +16,7 @@ from bids_hmri.derivatives.metrics import NONE, Methods, Metrics, Steps
 from bids_hmri.derivatives.outputs import Outputs, Storage
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.store import metrics_path
+from bids_hmri.numerics.likeness.contrasts import CoarseHead
 from bids_hmri.participant import align, calibrate, combine, face, measure, read, regions, reliability
 from bids_hmri.participant.align import AlignedRun, Echoes
 from bids_hmri.participant.fit import decay, denoise, feedback, maps
@@ -112,16 +113,18 @@ def _map_head(work: Workspace) -> _Head:
 
 
 def _map_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> RunResult:
-    aligned, fields, fitted = _fit_run(plan, done, work)
+    aligned, coarse, fields, fitted = _fit_run(plan, done, work)
     fields, fitted = feedback.refine_fields(aligned, fields, fitted, work)
-    screen_transmit(aligned, fields, work)
+    screen_transmit(aligned, coarse, fields, work)
     return maps.estimate_run(aligned, fields, fitted, work)
 
 
-def _fit_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> tuple[AlignedRun, Fields, Fitted]:
+def _fit_run(
+    plan: RunPlan, done: list[RunResult], work: Workspace
+) -> tuple[AlignedRun, CoarseHead | None, Fields, Fitted]:
     """The echoes, which are the largest arrays of a job, live only here."""
     aligned, echoes, phases = _align_run(plan, done[0].reference if done else None, work)
-    screen_contrasts(aligned, work)
+    coarse = screen_contrasts(aligned, work)
     fields = _estimate_fields(aligned, work)
     mended = mending.mend_echoes(echoes, aligned, work)
     receive.correct_receive(echoes, aligned, fields.receive)
@@ -132,6 +135,7 @@ def _fit_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> tuple[Ali
     kept = phases if work.job.megahertz else ()
     return (
         aligned,
+        coarse,
         replace(fields, dephasing=dephased, phases=kept),
         replace(fitted.without_echoes(), mended=mended),
     )

@@ -13,12 +13,13 @@ from scipy import fft, ndimage
 from bids_hmri.core.arrays import Array, Volume
 
 MIRRORED = "mirrored"
-_LINES = 24  # along each of the two other axes
+_SAMPLES = 70_000  # voxels in all lines along one axis
 _SHORTEST = 8  # voxels of a line
 _CLEARLY_BETTER = 1.5  # times the likeness that an echo has as it stands
 _LEAST_ERRORS = 8  # of a likeness; lines are not independent, and hundreds of shifts are tried
 _CLEARLY_SHORTER = 0.6  # of the path through the slices as they stand
 _FAR, _LEAST_HALF = 0.7, 0.1  # of the distance between far slices; of the other half's signal
+_TIE = 1.03
 _FREE_GAIN = 1.5
 _LEAST_PATH = 1e-8  # of the image's energy; below it lies rounding
 _BRIGHT = 0.2  # of the 95th percentile
@@ -46,7 +47,8 @@ class Rearrangement:
 def lines_along(image: Array, axis: int) -> Array:
     """Return (lines, voxels) from all over an (x, y, z) `image`, with 0 for what is not finite."""
     turned = np.moveaxis(image, axis, -1)
-    first, second = (slice(n // (2 * _LINES), None, max(n // _LINES, 1)) for n in turned.shape[:2])
+    step = max(round(np.sqrt(image.size / _SAMPLES)), 1)
+    first, second = (slice(min(step, n) // 2, None, step) for n in turned.shape[:2])
     lines = turned[first, second].reshape(-1, image.shape[axis]).astype(np.float32)
     return np.nan_to_num(lines, copy=False, posinf=0, neginf=0)
 
@@ -82,12 +84,10 @@ def _best_move(lines: Array, neighbour: Array, axis: int) -> Rearrangement | Non
     bright = neighbour > _BRIGHT * np.percentile(neighbour, 95)
     slopes = np.sign(np.roll(neighbour, -1, 1) - neighbour) * bright
     count, wanted = np.count_nonzero(slopes), fft.rfft(slopes)
-    likeness = np.array(
-        [
-            fft.irfft((fft.rfft(np.sign(np.roll(own, -1, 1) - own)).conj() * wanted).sum(0), size)
-            for own in (lines, lines[:, ::-1])
-        ]
-    )
+    own = fft.rfft(np.sign(np.roll(lines, -1, 1) - lines))
+    # A mirror image has the conjugate spectrum, with its slopes reversed and two places further on.
+    mirrored = -np.roll(fft.irfft((own * wanted).sum(0), size), 2)
+    likeness = np.array([fft.irfft((own.conj() * wanted).sum(0), size), mirrored])
     is_mirrored, shift = np.unravel_index(np.argmax(likeness), likeness.shape)
     if likeness.max() < _CLEARLY_BETTER * abs(likeness[0, 0]) + _LEAST_ERRORS * np.sqrt(count + 1):
         return None
@@ -123,7 +123,8 @@ def _best_order(images: Sequence[Array], axis: int) -> tuple[float, int, tuple[i
     orders = [*map(np.argsort, acquired), *acquired * bool(may_part)]
     near = [order for order in orders if path(order) < _CLEARLY_BETTER * min(map(path, orders))]
     # The two halves of a head join almost as well at their ends. But then the image would end in its middle.
-    best = min(near, key=lambda order: path(order) + np.sum(lengths[order[[0, -1]]] ** 2))
+    costs = np.array([path(order) + np.sum(lengths[order[[0, -1]]] ** 2) for order in near])
+    best = near[int(np.argmax(costs <= _TIE * costs.min()))]  # orders can differ by an empty slice alone
     return path(best) / path(stored), axis, tuple(best.tolist())
 
 

@@ -35,15 +35,18 @@ class _Run:
 _review = Checklist[[_Run]]()
 
 
-def screen_contrasts(aligned: AlignedRun, work: Workspace) -> None:
-    """Warn of the first thing in which a run's contrasts contradict each other."""
+def screen_contrasts(aligned: AlignedRun, work: Workspace) -> CoarseHead | None:
+    """Warn of the first way in which a run's contrasts contradict each other. Return what was compared."""
     with work.journal.stage("screening"):
         work.journal.warn(copied_image(aligned)[:1])
-        if len(aligned.contrasts) > 1 and not work.journal.knows_cause:
-            work.journal.warn(_review(_Run(list(aligned.contrasts.values()), coarse_head(aligned)))[:1])
+        if len(aligned.contrasts) < 2 or work.journal.knows_cause:
+            return None
+        head = _coarse_head(aligned)
+        work.journal.warn(_review(_Run(list(aligned.contrasts.values()), head))[:1])
+    return head
 
 
-def coarse_head(aligned: AlignedRun) -> CoarseHead:
+def _coarse_head(aligned: AlignedRun) -> CoarseHead:
     """Reduce each contrast to its brightness and its rate of decay, on a coarse grid of the reference."""
     scale, outline = aligned.reference.scale, aligned.reference.outline
     outline = outline.every(outline.grid.steps_for(likeness.SPACING * scale))

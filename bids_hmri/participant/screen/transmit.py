@@ -4,13 +4,13 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.findings import Messages, check
+from bids_hmri.numerics.likeness.contrasts import CoarseHead
 from bids_hmri.numerics.likeness.fields import FieldFit, fit_to_contrasts
 from bids_hmri.numerics.physics.parameters import estimate_parameters
 from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.align import AlignedRun
 from bids_hmri.participant.fit.feedback import motion_left
 from bids_hmri.participant.fit.maps import Fields, signal_model
-from bids_hmri.participant.screen.contrasts import coarse_head
 from bids_hmri.participant.workspace import Workspace
 
 LEAST_BIAS, LEAST_SHIFT, MOST_LEFT = 0.03, 14.0, 0.55
@@ -18,17 +18,17 @@ MOST_BIAS = 0.1
 _BIAS_PER_MM = 0.012  # of R1, where a movement's change of the receive field stays uncorrected
 
 
-def screen_transmit(aligned: AlignedRun, fields: Fields, work: Workspace) -> None:
+def screen_transmit(aligned: AlignedRun, head: CoarseHead | None, fields: Fields, work: Workspace) -> None:
     """Warn if the run's field would fit its contrasts far better in another place."""
     plan = aligned.plan
     transmit = fields.transmit.get(next(iter(plan.transmit), ""))
-    if transmit is None or transmit.is_registered:
+    if head is None or transmit is None or transmit.is_registered:
         return
     moved = motion_left(aligned, fields.receive) / aligned.reference.scale
     if work.journal.knows_cause or (moved and not plan.follows_motion):  # any bias could pass for a shift
         return
     with work.journal.stage("screening"):
-        head, receive = coarse_head(aligned), fields.receive
+        receive = fields.receive
         logs = head.logs + np.nan_to_num(head.rates[0]) * _early_times(aligned)[:, None, None, None]
         if receive.fields:
             logs -= np.log([resample(receive.of(name), head.outline.grid).data for name in aligned.contrasts])
