@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -155,17 +155,20 @@ def find_scans(
                 f"sub-{participant} has it. {suggest(key, FIELDS)}"
             )
     parts = group_by(scans, lambda scan: (scan.suffix, *sorted(without(scan.entities, "part").items())))
-    unread = [path.relative_to(root) for path in passes if passes[path] and _is_unread(path)]
-    return [scan for joined in journal.each(parts, _magnitude_and_phase) for scan in joined] + [
-        Scan(root / path, path.as_posix(), parse_name("_".join(path.parts[:-1]) + ".").entities, UNREAD, {})
-        for path in unread
-        if not decisions.excluding(path.as_posix())
-    ]
+    scans = [scan for joined in journal.each(parts, _magnitude_and_phase) for scan in joined]
+    unread = _unread(root, [path for path in passes if passes[path]])
+    return scans + [scan for scan in unread if not decisions.excluding(scan.relative)]
 
 
-def _is_unread(path: Path) -> bool:
-    is_placed = path.parent.name == "fmap" or "B1" in parse_name(path.name).suffix
-    return is_placed and bool(_ANY_IMAGE.fullmatch(path.name)) and not _is_scan(path)
+def _unread(root: Path, paths: Sequence[Path]) -> Iterator[Scan]:
+    """Their names may say anything, so their folders tell whose they are."""
+    for path in paths:
+        is_placed = path.parent.name == "fmap" or "B1" in parse_name(path.name).suffix
+        if is_placed and _ANY_IMAGE.fullmatch(path.name) and not _is_scan(path):
+            relative = path.relative_to(root)
+            yield Scan(
+                path, relative.as_posix(), parse_name("_".join(relative.parent.parts)).entities, UNREAD, {}
+            )
 
 
 def _is_scan(path: Path) -> bool:

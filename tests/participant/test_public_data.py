@@ -1,5 +1,7 @@
 """Other people's data, and their results."""
 
+import shutil
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -7,7 +9,18 @@ import pytest
 
 import bids_hmri
 from tests.anatomy_scores import fluid_in_grey, near, structures
-from tests.harness import MNI, NO_SPACES, dice, process, real_head, relative_error, simulate, truth_of
+from tests.harness import (
+    MNI,
+    NATIVE_ONLY,
+    NO_SPACES,
+    dice,
+    process,
+    real_head,
+    relative_error,
+    simulate,
+    truth_of,
+)
+from tests.spoiled import message
 
 
 def expected(data, name):
@@ -119,3 +132,14 @@ def test_a_small_object_keeps_its_transmit_field(public_data, tmp_path):
     ours, theirs = results["TB1map"].reshape(image.shape)[inside], 100 * theirs.reshape(image.shape)[inside]
     np.testing.assert_allclose(np.percentile(ours, [5, 50, 95]), np.percentile(theirs, [5, 50, 95]), atol=0.5)
     assert np.corrcoef(ours, theirs)[0, 1] > 0.95
+
+
+def test_real_contrasts_that_were_exchanged(public_data, tmp_path):
+    source = shutil.copytree(public_data / "real-mts", tmp_path / "bids", copy_function=shutil.copyfile)
+    first, second = source.glob("sub-01/anat/*mt-off*.nii*")
+    kept = first.read_bytes()
+    shutil.copyfile(second, first)
+    second.write_bytes(kept)
+    results = process(source, tmp_path / "out", NATIVE_ONLY)
+    assert results.metrics["Verdict"] == "unusable"
+    assert "exchanged" in message(results, "images-disagree")

@@ -1,5 +1,6 @@
 """Screening the contrasts of a run against each other, once they are aligned."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -24,6 +25,8 @@ LEAST_SHARED, MOST_TRANSLATION = 0.7, 40.0  # of the head; mm
 MOST_RATE_CHANGE, LEAST_EFFECT = 0.2, 0.03  # of the faster rate; of the signal, over the train
 LEAST_FLUID_CONTRAST, LEAST_WEIGHTING_RATIO = 0.04, 3.0
 MOST_SLICE_GAIN = 0.05
+_SAME_WEIGHTING = 1.1
+_KNOWN = 0.7  # the share of a coarse voxel that must have a signal
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,13 @@ def _coarse_head(aligned: AlignedRun) -> CoarseHead:
         sums = contrast.picked.like(np.array([*np.where(known, means, 0), known], np.float32))
         coarse = shrink(sums, likeness.SPACING * scale, likeness.RESOLUTION * scale)
         *levels, share = resample(coarse.moved(contrast.to_contrast), outline.grid, 0.0).data
-        means, floor = np.where(share > 0.7, levels / np.maximum(share, 0.7), 1), contrast.intensities.floor
+        means, floor = (
+            np.where(share > _KNOWN, levels / np.maximum(share, _KNOWN), 1),
+            contrast.intensities.floor,
+        )
         early, late = np.log(floor.removed_from(means) if floor and floor.is_raised else means)
         first, second = (np.mean(contrast.times[half]) for half in halves)
-        return early, (early - late) / (second - first if count > 1 else np.nan), share > 0.7
+        return early, (early - late) / (second - first if count > 1 else np.nan), share > _KNOWN
 
     logs, rates, known = map(np.array, zip(*in_parallel(reduce, aligned.contrasts.values()), strict=True))
     return CoarseHead(outline, outline.data & known.all(0), logs, rates, scale)
@@ -158,34 +164,37 @@ def other_decay(run: _Run) -> Messages:
     remedy="Check which series each file came from, and its FlipAngle, TR and MTState.",
 )
 def other_order(run: _Run) -> Messages:
-    by_name = {contrast.contrast.name: n for n, contrast in enumerate(run.contrasts)}
-    plain = [by_name[name] for name in ("PDw", "T1w") if name in by_name]
-    levels = likeness.fluid_levels(run.head, plain) if "PDw" in by_name else None
+    by_name = {contrast.contrast.name: contrast for contrast in run.contrasts}
+    faults = dict(_wrong_fluid(run)) if "PDw" in by_name else {}
+    if not faults:
+        return
+    worst = min(faults, key=faults.__getitem__)
+    pair, cause = (
+        ["PDw", worst],
+        f"both appear to have the same {'MT state' if worst == 'MTw' else 'flip angle'}",
+    )
+    if faults[worst] < -LEAST_FLUID_CONTRAST:
+        pair = list(faults) if len(faults) == 2 else pair
+        cause = "they appear to be exchanged (swapped), or their sidecars are"
+    named = " and the ".join(_named(by_name[name]) for name in pair)
+    yield f"Fluid and tissue do not have the order of brightness that the {named} should give them: {cause}."
+
+
+def _wrong_fluid(run: _Run) -> Iterator[tuple[str, float]]:
+    """The contrasts whose fluid differs too little from the PDw's, with that log difference."""
+    trains = [contrast.contrast for contrast in run.contrasts]
+    levels = likeness.fluid_levels(run.head, [n for n, t in enumerate(trains) if t.name in ("PDw", "T1w")])
     if levels is None:
         return
-    pdw, faults = run.contrasts[by_name["PDw"]], {}
-    for name, sign in (("T1w", -1), ("MTw", 1)):
-        if name in by_name:
-            own = run.contrasts[by_name[name]].contrast.acquisition
-            weighting = own.t1_weighting / pdw.contrast.acquisition.t1_weighting
-            # Where ghosts pass for fluid, its voxels scatter widely. So three quarters of them must agree.
-            difference = float(np.percentile(sign * (levels[by_name[name]] - levels[by_name["PDw"]]), 75))
-            if own.mt and not weighting < 1.1:  # a larger angle darkens the fluid again
-                continue
-            is_expected = own.mt or weighting > LEAST_WEIGHTING_RATIO
-            if difference < (LEAST_FLUID_CONTRAST if is_expected else -2 * LEAST_FLUID_CONTRAST):
-                faults[name] = difference
-    for name in sorted(faults, key=faults.__getitem__)[:1]:
-        other, is_reversed = run.contrasts[by_name[name]], faults[name] < -LEAST_FLUID_CONTRAST
-        if len(faults) == 2 and is_reversed:
-            pdw, other = (run.contrasts[by_name[name]] for name in faults)
-        cause = "they appear to be exchanged (swapped), or their sidecars are"
-        if not is_reversed:
-            cause = "both appear to have the same " + ("MT state" if name == "MTw" else "flip angle")
-        yield (
-            f"Fluid and tissue do not have the order of brightness that the {_named(pdw)} and the "
-            f"{_named(other)} should give them: {cause}."
-        )
+    for own, train in zip(levels, trains, strict=True):
+        weighting = train.acquisition.t1_weighting / trains[0].acquisition.t1_weighting  # the PDw leads
+        # Beside an MT pulse, a larger angle would darken the fluid again.
+        sign = -1 if train.name == "T1w" else int(train.name == "MTw" and weighting < _SAME_WEIGHTING)
+        # Where ghosts pass for fluid, its voxels scatter widely. So three quarters of them must agree.
+        difference = float(np.percentile(sign * (own - levels[0]), 75))
+        is_clear = sign > 0 or weighting > LEAST_WEIGHTING_RATIO
+        if sign and difference < (LEAST_FLUID_CONTRAST if is_clear else -2 * LEAST_FLUID_CONTRAST):
+            yield train.name, difference
 
 
 @_review.add(

@@ -219,13 +219,13 @@ def echo_scale(found: Intensities) -> Messages:
     remedy="Check the echo times and their order, and that all echoes are of one scan and on one scale.",
 )
 def unlike_echoes(found: Intensities) -> Messages:
-    if found.breaks:
-        yield f"{_echo_name(found.contrast, found.breaks[0])} and the next do not show the same scan."
-    elif found.misplaced:
+    if found.misplaced:
         yield (
             f"{_echo_name(found.contrast, found.misplaced[0])} and {len(found.misplaced) - 1} more fit the "
             "decay only in another order, so their files or their EchoTime values are exchanged."
         )
+    elif found.breaks:
+        yield f"{_echo_name(found.contrast, found.breaks[0])} and the next do not show the same scan."
 
 
 @echo_checks.add(
