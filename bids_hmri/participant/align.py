@@ -21,7 +21,7 @@ from bids_hmri.numerics.physics.levels import Ratio, noise_ratio
 from bids_hmri.numerics.spatial.alignment import Mismatch, register_rigid
 from bids_hmri.numerics.spatial.filters import shrink, smooth
 from bids_hmri.numerics.spatial.masks import enlarge, is_masked
-from bids_hmri.numerics.spatial.resampling import sample_echoes, sample_nearest
+from bids_hmri.numerics.spatial.resampling import sample, sample_echoes, sample_nearest
 from bids_hmri.participant.read import ContrastImages, Saturation, phase_scale
 from bids_hmri.participant.screen.echoes import Intensities
 from bids_hmri.participant.workspace import Reference, Workspace
@@ -29,6 +29,7 @@ from bids_hmri.settings.schema import AlignSettings, Settings
 
 _COARSE = 2.0  # mm in a human head
 _BACKGROUND_SPACING = 2.0  # mm in a human head
+_LEAST_MEASURED = 0.7  # of a value that is interpolated at a mask's edge; the rest is a guess
 
 LEAST_AGREEMENT = 0.3  # the median R² of one image regressed on the other in small cubes
 MOST_UNCERTAINTY = 0.25  # voxels
@@ -191,6 +192,9 @@ def _resampled(
     contrast, image, region = images.contrast, images.summary, reference.region
     placed = image.moved(placement.matrix)
     magnitude = sample_echoes([echo.data for echo in images.echoes], placed.affine, region)
+    has_mask = is_masked(image.data)
+    if has_mask and not placed.grid.matches(region.grid):
+        magnitude[:, sample(placed.like(image.data > 0), region) < _LEAST_MEASURED] = np.nan
     unusable = sum(
         in_parallel(lambda row: len(row) - np.count_nonzero((row > 0) & (row < np.inf)), magnitude)
     )
@@ -208,7 +212,7 @@ def _resampled(
     aligned = AlignedContrast(
         contrast,
         placement,
-        _shrunk(image, coarse),
+        _shrunk_within_mask(image, coarse) if has_mask else shrink(image, coarse),
         images.every(steps),
         _motion(placement.matrix, region),
         int(unusable),
@@ -221,10 +225,8 @@ def _resampled(
     return aligned, echoes
 
 
-def _shrunk(image: Volume, spacing: float) -> Volume:
+def _shrunk_within_mask(image: Volume, spacing: float) -> Volume:
     """A mask's zeros stay zeros, and darken nothing beside them."""
-    if not is_masked(image.data):
-        return shrink(image, spacing)
     both = shrink(image.like(np.stack([image.data, image.data > 0])), spacing)
     return both.like(np.where(both.data[1] > 0.5, both.data[0] / np.maximum(both.data[1], 0.5), 0))
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import ndimage
 
 from bids_hmri.core.arrays import rigid, translation
-from tests.harness import alignment_error, real_head, simulate
+from tests.harness import alignment_error, real_head, relative_error, simulate
 from tests.spoiled import PLAIN, PROTOCOLS, Head, message
 
 TISSUE_EDGES = {"names": ["R1map"], "percentile": 99}
@@ -136,6 +136,16 @@ class TestAlignment:
         results = scans.change("*MPM", lambda data: data * scans.brain).gives_sound_maps()
         assert max(alignment_error(results, scans.truth, name) for name in ("T1w", "MTw")) < 0.5
         assert results.warnings <= {"not-registered"}
+
+    def test_the_edge_of_that_mask_invents_no_values(self, head):
+        scans = head("moved")
+        results = scans.change("*MPM", lambda data: data * scans.brain).run()
+        tissue = scans.truth.pure(0)
+        valid = tissue & (results["desc-valid_mask"] > 0)
+        assert valid.sum() > 0.9 * tissue.sum()  # the rest moved out of the mask
+        for name in ("R1map", "MTsat"):
+            own, usual = (relative_error(r[name], scans.truth[name], valid) for r in (results, scans.sound))
+            assert np.percentile(own, 99) < 1.2 * np.percentile(usual, 99)
 
     @pytest.mark.parametrize(("pattern", "name"), [("*acq-T1w*", "T1w"), ("*TB1TFL", "TB1TFL")])
     def test_mirrored(self, head, pattern, name):
