@@ -29,7 +29,7 @@ from bids_hmri.settings.schema import AlignSettings, Settings
 
 _COARSE = 2.0  # mm in a human head
 _BACKGROUND_SPACING = 2.0  # mm in a human head
-_LEAST_MEASURED = 0.7  # of a value that is interpolated at a mask's edge; the rest is a guess
+_LEAST_MEASURED = 0.8  # of a value that is interpolated at a mask's edge; the rest is a guess
 
 LEAST_AGREEMENT = 0.3  # the median R² of one image regressed on the other in small cubes
 MOST_UNCERTAINTY = 0.25  # voxels
