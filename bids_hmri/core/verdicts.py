@@ -19,23 +19,24 @@ _CAUSES = (
 _UNUSABLE = (*_CAUSES, "negative-map", "implausible-values")
 # These show only that something is wrong. Beside a known cause, they would send the user the wrong way.
 _SYMPTOMS = (
-    *(
-        "contrast-scale",
-        "echoes-disagree",
-        "few-valid-voxels",
-        "implausible-values",
-        "many-lesions",
-        "motion",
-    ),
-    *("negative-map", "normalisation-failed", "not-registered", "nothing-reliable", "partial-brain"),
-    *(
-        "pd-variation",
-        "receive-field-absent",
-        "receive-scan-moved",
-        "segmentation-failed",
-        "uncorrected-motion",
-    ),
-    *("unlike-shape", "weak-excitation"),
+    "contrast-scale",
+    "echoes-disagree",
+    "few-valid-voxels",
+    "implausible-values",
+    "many-lesions",
+    "motion",
+    "negative-map",
+    "normalisation-failed",
+    "not-registered",
+    "nothing-reliable",
+    "partial-brain",
+    "pd-variation",
+    "receive-field-absent",
+    "receive-scan-moved",
+    "segmentation-failed",
+    "uncorrected-motion",
+    "unlike-shape",
+    "weak-excitation",
 )
 # These tell of something that was mended or not made, and leave the maps as good as any.
 _USABLE = (

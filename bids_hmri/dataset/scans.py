@@ -1,5 +1,6 @@
 """An input image with its metadata, and the one place for units and plausible ranges."""
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -170,6 +171,11 @@ class Scan:
         raw = self.metadata.get(key) or []
         parts = raw if isinstance(raw, list) else str(raw).split("\\")
         return {str(part).strip().upper() for part in parts}
+
+    def codes(self, *keys: str) -> set[str]:
+        """Return the single words of DICOM's coded fields, which converters part in several ways."""
+        text = " ".join(str(self.metadata.get(key) or "") for key in keys)
+        return set(re.findall(r"[A-Z0-9]+", text.upper()))
 
     def volumes(self, listed: str) -> list["Scan"]:
         """Return a scan for each volume, with its entry of each list. A 4D file must list `listed`."""

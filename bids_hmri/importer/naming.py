@@ -17,7 +17,7 @@ from bids_hmri.importer.protocols import ProtocolSet, acquisition_of
 from bids_hmri.importer.series import COMPLEX_PARTS, Picture, Reconstruction
 from bids_hmri.numerics.physics.signal import assign_roles
 
-# Only these are copied, so that no name, date or identifier can follow the images.
+# Only these are copied, so that no person's name and no date can follow the images.
 _KEPT = tuple(key for key in TECHNICAL if key not in ("IntendedFor", "RepetitionTime"))
 _NEEDED = {
     "MPM": ("EchoTime", "FlipAngle", TR),

@@ -71,7 +71,7 @@ class Picture:
 
     def words(self, *keys: str) -> set[str]:
         """Return the entries of DICOM's coded fields. Older converters part them with underscores."""
-        return set(re.findall(r"[A-Z0-9]+", self.text(*keys).upper()))
+        return self._scan.codes(*keys)
 
     @property
     def echo_time(self) -> float:

@@ -8,8 +8,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array, Region, Volume, mean_displacement, rotation_degrees, transform_points
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Checklist, Finding, Messages
-from bids_hmri.core.parallel import in_parallel, slices
-from bids_hmri.dataset.phase import read_phase
+from bids_hmri.core.parallel import in_parallel
 from bids_hmri.dataset.plan import EchoTrain, RunPlan
 from bids_hmri.dataset.sidecars.reconstruction import positive_field
 from bids_hmri.dataset.sidecars.vocabulary import NOISE_FIELDS
@@ -19,16 +18,16 @@ from bids_hmri.derivatives.transforms import End, stage_transforms
 from bids_hmri.numerics.likeness.lines import slice_gain
 from bids_hmri.numerics.physics.levels import Ratio, noise_ratio
 from bids_hmri.numerics.spatial.alignment import Mismatch, register_rigid
-from bids_hmri.numerics.spatial.filters import shrink, smooth
-from bids_hmri.numerics.spatial.masks import enlarge, is_masked
+from bids_hmri.numerics.spatial.filters import divide_by_coverage, shrink
+from bids_hmri.numerics.spatial.masks import is_masked
 from bids_hmri.numerics.spatial.resampling import sample, sample_echoes, sample_nearest
+from bids_hmri.participant.fit.fine_phase import with_fine_phase
 from bids_hmri.participant.read import ContrastImages, Saturation, phase_scale
 from bids_hmri.participant.screen.echoes import Intensities
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import AlignSettings, Settings
 
 _COARSE = 2.0  # mm in a human head
-_BACKGROUND_SPACING = 2.0  # mm in a human head
 _LEAST_MEASURED = 0.8  # of a value that is interpolated at a mask's edge; the rest is a guess
 
 LEAST_AGREEMENT = 0.3  # the median R² of one image regressed on the other in small cubes
@@ -205,8 +204,8 @@ def _resampled(
         )
     echoes, from_wraps = Echoes(magnitude), ""
     if contrast.phases:
-        images.require_trusted_phase()
-        echoes, from_wraps = _with_phase(echoes, images, placed, settings)
+        signal, in_phase, from_wraps = with_fine_phase(magnitude, images, placed, settings)
+        echoes = Echoes(magnitude, complex_signal=signal, in_phase=in_phase)
     coarse = _COARSE * reference.scale
     steps = image.grid.steps_for(coarse) if image.data.size > 1e6 else np.ones(3, int)
     aligned = AlignedContrast(
@@ -228,7 +227,7 @@ def _resampled(
 def _shrunk_within_mask(image: Volume, spacing: float) -> Volume:
     """A mask's zeros stay zeros, and darken nothing beside them."""
     both = shrink(image.like(np.stack([image.data, image.data > 0])), spacing)
-    return both.like(np.where(both.data[1] > 0.5, both.data[0] / np.maximum(both.data[1], 0.5), 0))
+    return both.like(np.nan_to_num(divide_by_coverage(both).data))
 
 
 def _missing_slices(image: Volume, placement: Placement, reference: Reference) -> tuple[float, int]:
@@ -275,69 +274,6 @@ def _noise_ratio(aligned: AlignedContrast, first: AlignedContrast) -> Ratio | No
     ratio = noise_ratio(np.where(cubes > 0, cubes, np.nan), other.data.ravel())
     less, more = sorted(a.intensities.certain_ghosts for a in (aligned, first))
     return ratio and ratio.with_ghosts(more, less)
-
-
-def _with_phase(
-    echoes: Echoes, images: ContrastImages, placed: Volume, settings: Settings
-) -> tuple[Echoes, str]:
-    """`placed` is their summary in the reference's world. Also names a file whose wraps gave the unit."""
-    units, scans, reference = settings.transmit.phase_units, images.contrast.phases, images.reference
-    last, scale = read_phase(scans[-1], units)  # it has wrapped most often
-
-    def fine_phase(echo: int, voxels: Array | None = None) -> Array:
-        phase = last if scans[echo] is scans[-1] else read_phase(scans[echo], units, scale)[0]
-        parts = (phase.data, *_background(images.echoes[echo], phase, reference.scale))
-        angle, cosine, sine = parts if voxels is None else (part.ravel().take(voxels) for part in parts)
-        return np.subtract(angle, np.arctan2(sine, cosine, out=sine), out=sine)
-
-    if settings.denoise.method == "mppca":
-
-        def parts_of(echo: int) -> list[Array]:
-            with np.errstate(invalid="ignore"):
-                angle = fine_phase(echo)
-                return [wave(angle) * images.echoes[echo].data for wave in (np.cos, np.sin)]
-
-        parts = zip(*in_parallel(parts_of, range(len(scans))), strict=True)
-        real, imaginary = (sample_echoes(part, placed.affine, reference.region) for part in parts)
-        signal = real.astype(np.complex64)
-        np.copyto(signal.imag, imaginary, where=np.isfinite(imaginary))
-        return replace(echoes, complex_signal=signal), scale.from_wraps
-
-    # Only local means of what the magnitude loses are used, so the nearest voxel serves.
-    nearest = _nearest(placed, reference.region)
-    in_phase = echoes.magnitude.copy()
-
-    def subtract_floor(echo: int) -> None:
-        with np.errstate(invalid="ignore"):
-            in_phase[echo] -= images.echoes[echo].data.ravel().take(nearest) * (
-                1 - np.cos(fine_phase(echo, nearest))
-            )
-
-    in_parallel(subtract_floor, range(len(scans)))
-    return replace(echoes, in_phase=in_phase), scale.from_wraps
-
-
-def _nearest(image: Volume, region: Region) -> Array:
-    """For each voxel of the region, the flat index of the nearest in the `image`."""
-    matrix = np.linalg.inv(image.affine) @ region.grid.affine
-    voxels = region.voxels
-
-    def find(chunk: slice) -> Array:
-        nearest = np.rint(transform_points(matrix, voxels[chunk])).astype(int)
-        return np.ravel_multi_index(tuple(nearest.T), image.grid.shape, mode="clip")
-
-    return np.concatenate(in_parallel(find, slices(len(voxels), 1 << 16)))
-
-
-def _background(magnitude: Volume, phase: Volume, scale: float) -> Array:
-    """The real and imaginary parts of the smoothed signal."""
-    grid = magnitude.grid
-    steps = np.minimum(grid.steps_for(_BACKGROUND_SPACING * scale), 2 if magnitude.data.size > 2e6 else 1)
-    length, angle = (
-        np.nan_to_num(image.every(steps).data, posinf=0, neginf=0) for image in (magnitude, phase)
-    )
-    parts = Volume(np.stack([length * np.cos(angle), length * np.sin(angle)]), grid.every(steps).affine)
-    return enlarge(smooth(parts, (2 + 2 * steps) * grid.spacing).data, steps, grid)
 
 
 review_placement = Checklist[[Placement]]()

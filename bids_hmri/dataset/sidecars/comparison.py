@@ -89,18 +89,18 @@ def other_sequence(run: RunPlan) -> Messages:
 
 def _departures(scan: Scan) -> Iterator[tuple[str, str]]:
     """What the sequence has that the signal model has not, and the field that says so."""
-    if "2D" in traits.codes(scan, "MRAcquisitionType"):
+    if "2D" in scan.codes("MRAcquisitionType"):
         yield "2D slices, each with its slice profile", "MRAcquisitionType"
     if reconstruction.positive_field(scan, "InversionTime"):
         yield "an inversion pulse", "InversionTime"
     for key in ("ScanningSequence", "ScanOptions"):
-        if "IR" in traits.codes(scan, key):
+        if "IR" in scan.codes(key):
             yield "an inversion pulse", key
-    state, variant = scan.metadata.get("SpoilingState"), traits.codes(scan, "SequenceVariant")
+    state, variant = scan.metadata.get("SpoilingState"), scan.codes("SequenceVariant")
     if state is not None and not traits.is_set(state):
         yield "no spoiling", "SpoilingState"
     # GE and Philips call spoiled scans a steady state too.
-    if not state and "SIEMENS" in traits.codes(scan, "Manufacturer") and variant & {"SS", "SP"} == {"SS"}:
+    if not state and "SIEMENS" in scan.codes("Manufacturer") and variant & {"SS", "SP"} == {"SS"}:
         yield "no spoiling", "SequenceVariant"
 
 

@@ -70,11 +70,6 @@ def is_same(one: Any, other: Any) -> bool:
     return str(one).strip().casefold() == str(other).strip().casefold()
 
 
-def codes(scan: Scan, *keys: str) -> set[str]:
-    """Return the words of DICOM's coded fields, which converters part in several ways."""
-    return set(re.findall(r"[A-Z0-9]+", " ".join(str(scan.metadata.get(key) or "") for key in keys).upper()))
-
-
 def _matching(pattern: str, words: set[str]) -> frozenset[str]:
     return frozenset(word for word in words if re.fullmatch(pattern, word))
 
@@ -115,13 +110,13 @@ def coil_of(scans: Sequence[Scan]) -> Trait:
 
 
 def _fat_saturation(scan: Scan) -> tuple[bool, bool]:
-    words = _matching(_FAT, codes(scan, "ScanOptions"))
+    words = _matching(_FAT, scan.codes("ScanOptions"))
     is_flagged = any(is_set(scan.metadata.get(key)) for key in ("FatSaturation", "WaterSuppressed"))
     return is_flagged or bool(words - {"WE"}), "WE" in words
 
 
 def _has_bands(scan: Scan) -> bool:
-    return bool(_matching(_BANDS, codes(scan, "ScanOptions")))
+    return bool(_matching(_BANDS, scan.codes("ScanOptions")))
 
 
 def is_saturated(scan: Scan) -> bool:
@@ -164,12 +159,13 @@ OF_SIGNAL = (
     Trait("contrast agent", ("ContrastBolusAgent", "ContrastBolusIngredient"), _has_agent),
     Trait("the transmit coil", ("TransmitCoilName",), _name("TransmitCoilName")),
 )
+_SCANNER = "the scanner, so one is from another scanner"
 _OF_SCANNER = ("DeviceSerialNumber", "StationName", "ManufacturersModelName")
 # A calibration holds only for the examination in which it was made.
 OF_EXAMINATION = (
-    Trait("the scanner, so one is from another scanner", ("MagneticFieldStrength",), _tesla),
-    Trait("the scanner, so one is from another scanner", ("Manufacturer",), _vendor),
-    *(Trait("the scanner, so one is from another scanner", (key,), _name(key)) for key in _OF_SCANNER),
+    Trait(_SCANNER, ("MagneticFieldStrength",), _tesla),
+    Trait(_SCANNER, ("Manufacturer",), _vendor),
+    *(Trait(_SCANNER, (key,), _name(key)) for key in _OF_SCANNER),
     *(Trait("the person", (key,), _name(key)) for key in PERSON),
 )
 STUDY = Trait("the examination", ("StudyInstanceUID",), _name("StudyInstanceUID"))
@@ -180,7 +176,7 @@ def of_field(key: str) -> Trait:
     """Return the trait that one field stands for, less what other traits say of it."""
 
     def words(scan: Scan) -> frozenset[str] | None:
-        found = codes(scan, key)
+        found = scan.codes(key)
         return frozenset(found - _matching(_HARMLESS[key], found)) if found or key == "ScanOptions" else None
 
     def sequence(scan: Scan) -> str | None:

@@ -15,6 +15,7 @@ from bids_hmri.numerics.likeness import decay
 from bids_hmri.numerics.likeness.lines import MIRRORED, Rearrangement, displaced_echoes, interleaved_slices
 from bids_hmri.numerics.likeness.noise import ghost_shares
 from bids_hmri.numerics.noise.floor import NoiseFloor, measure_floor
+from bids_hmri.numerics.noise.model import cube_shape, tile
 from bids_hmri.numerics.physics import levels
 from bids_hmri.numerics.physics.levels import Ratio, offsets_from_line
 
@@ -88,24 +89,18 @@ def measure_intensities(contrast: EchoTrain, picked: Volume, inside: Array) -> I
 
 def _air_levels(echoes: Volume, inside: Array) -> tuple[Volume, Array]:
     """Each echo's mean in small cubes, or NaN unless they hold only air; and the darker ones' samples."""
-    widths = np.minimum(_CUBE, echoes.grid.shape)
-
-    def in_cubes(data: Array) -> Array:
-        (nx, ny, nz), (wx, wy, wz) = np.array(echoes.grid.shape) // widths, widths
-        cubes = data[..., : nx * wx, : ny * wy, : nz * wz].reshape(-1, nx, wx, ny, wy, nz, wz)
-        return cubes.transpose(0, 1, 3, 5, 2, 4, 6).reshape(-1, nx, ny, nz, wx * wy * wz)
-
-    samples = in_cubes(echoes.data)
+    widths = cube_shape(_CUBE, echoes.grid.shape)
+    samples = np.array([tile(echo, widths) for echo in echoes.data])
     with np.errstate(invalid="ignore"):
         means = samples.mean(-1)
         # A coil of 128 channels, summed in squares, still leaves its noise a spread of 6%.
         is_air = (samples[0].std(-1) > 0.05 * means[0]) & np.isfinite(means).all(0) & (means > 0).all(0)
-    is_air &= ~in_cubes(inside)[0].any(-1) & (np.mean(samples[[0, -1]] == 0, axis=-1).max(0) < 0.25)
+    is_air &= ~tile(inside, widths).any(-1) & (np.mean(samples[[0, -1]] == 0, axis=-1).max(0) < 0.25)
     if inside.any():
         is_air &= means[0] < 0.3 * np.nanmedian(echoes.data[0][inside])
     totals = means.sum(0)
     darker = is_air & (totals <= np.median(totals[is_air])) if is_air.any() else is_air
-    affine = echoes.affine @ translation((widths - 1) / 2) @ np.diag([*widths, 1])
+    affine = echoes.affine @ translation((np.array(widths) - 1) / 2) @ np.diag([*widths, 1])
     return Volume(np.where(is_air, means, np.nan), affine), samples[:, darker]
 
 
