@@ -117,6 +117,20 @@ def test_head_coil_scans_make_up_for_other_elements_only_if_they_share_them(tiny
     assert "Help:" not in tiny.edit("*headT1w*", **{ELEMENTS: "HC1-6"}).plan()
 
 
+def test_head_coil_scans_that_name_only_the_coil_do_not_make_up_for_its_elements(tiny):
+    tiny.standard().edit("*MPM", **{ELEMENTS: "HC1-7"}).edit("*T1w*", **{ELEMENTS: "HC1-6"})
+    for name in PROTOCOL:
+        tiny.add(f"sub-01_acq-head{name}_RB1COR", M0)
+    assert "#unlike-scans" in tiny.edit("*", ReceiveCoilName="HeadNeck_64").plan()
+
+
+def test_head_coil_scans_without_contrasts_are_compared_by_the_coils_name(tiny):
+    for name in PROTOCOL:
+        tiny.add(f"sub-01_acq-head{name}_RB1COR", M0, ReceiveCoilName="Head_32")
+    assert "Help:" not in tiny.plan()
+    assert "#unlike-scans" in tiny.edit("*headT1w*", ReceiveCoilName="Body").plan()
+
+
 def test_an_inherited_tr_does_not_hide_the_scanners(tiny):
     tiny.standard().edit("*T1w*", drop=[TR], RepetitionTime=0.025)
     (tiny.root / "acq-T1w_MPM.json").write_text(json.dumps({TR: 0.022}))

@@ -117,11 +117,10 @@ def _departures(scan: Scan) -> Iterator[tuple[str, str]]:
     "or use --metadata.",
 )
 def unlike_scans(run: RunPlan) -> Messages:
-    echoes, heads, scans = _echoes(run), _heads(run), list(run.scans())
-    shaded = [*echoes, *heads.values()]
-    for trait in (NORMALISATION, coil_of(shaded) if _is_matched(run, coil_of(shaded)) else coil_of(echoes)):
+    echoes, heads, scans = _echoes(run), list(_heads(run).values()), list(run.scans())
+    for trait in (NORMALISATION, coil_of(echoes or heads)):
         if not _is_matched(run, trait):
-            yield from _differences([trait], echoes) or _differences([trait], list(heads.values()))
+            yield from _differences([trait], echoes) or _differences([trait], heads)
     yield from _differences(traits.OF_SIGNAL, echoes) + _differences(traits.OF_EXAMINATION, scans)
     key, moments = traits.moments_of(scans)
     for (earlier, first), (later, second) in pairwise(moments):
