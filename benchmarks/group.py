@@ -14,7 +14,7 @@ from bids_hmri.derivatives.templates import default_template
 from bids_hmri.numerics.stats.analysis import NoiseOptions, diagnose, fit_noise
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.inference import ContrastTest
-from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.schemes import choose_scheme
 from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, motion_and_variance, smooth_noise, write_member
 from tests.small_studies import corrected_maps

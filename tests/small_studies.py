@@ -8,7 +8,7 @@ from bids_hmri.group.criteria import CRITERIA
 from bids_hmri.numerics.stats.analysis import NoiseOptions, fit_noise
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.inference import ContrastTest
-from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.schemes import choose_scheme
 from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, smooth_noise
 
@@ -52,7 +52,7 @@ class Study:
     variances: np.ndarray  # the true ones, but for the patients' spread
     local: np.ndarray
 
-    def test(self, weighting="quiqi", resamplings=199, relabel=False):
+    def test(self, weighting="quiqi", resamplings=199):
         """`weighting` is a method, or the people's variances."""
         people = len(self.values)
         cohort = InMemory(self.values.reshape(people, -1), self.local.reshape(people, -1))
@@ -64,13 +64,13 @@ class Study:
         else:
             weights = Weighting(weighting)
         return ContrastTest.prepare(
-            cohort, design, hypothesis, choose_scheme(design, hypothesis, resamplings, relabel), weights
+            cohort, design, hypothesis, choose_scheme(design, hypothesis, resamplings), weights
         )
 
-    def family_wise_p(self, weighting="quiqi", resamplings=199, seed=0, relabel=False):
+    def family_wise_p(self, weighting="quiqi", resamplings=199, seed=0):
         """The (2, x, y, z) p-values of voxels and of clusters."""
         mask = np.ones(self.values.shape[1:], bool)
-        found = self.test(weighting, resamplings, relabel).resample(mask, 0.001, seed)
+        found = self.test(weighting, resamplings).resample(mask, 0.001, seed)
         return np.round([found.family_wise(name).reshape(mask.shape) for name in ("voxel", "cluster")], 12)
 
 

@@ -9,7 +9,7 @@ from bids_hmri.numerics.stats.analysis import NoiseOptions, fit_noise, folds_of
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.visits import split_changing
 from bids_hmri.numerics.stats.inference import ContrastTest
-from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.schemes import choose_scheme
 from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import AFFINE, SHAPE, InMemory, motion_and_variance, smooth_noise, write_member
 

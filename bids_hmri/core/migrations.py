@@ -31,7 +31,7 @@ _RETIRED_CODES = {
 
 def migrate_settings(stored: dict[str, Any]) -> dict[str, Any]:
     """Return settings, which are by dotted key, without the retired ones that a saved file lists."""
-    settings = dict(stored)
+    settings = {key: value for key, value in stored.items() if key != "group.resampling"}
     if settings.pop("receive.auto", None) == "ratio" and settings.get("receive.method", "auto") == "auto":
         settings["receive.method"] = "ratio"
     return settings
@@ -62,7 +62,20 @@ def migrate_model(stored: dict[str, Any]) -> dict[str, Any]:
         {"PositiveCoefficients": stored["Settings"]["positive"]} | entry for entry in stored["Analyses"]
     ]
     earlier = {"Scans": analyses[0]["People"], "Criterion": "voxel", "Outdated": "Criterion" not in stored}
-    return earlier | with_selection(stored) | {"Analyses": analyses}
+    today = {
+        "Analyses": analyses,
+        "Settings": {key: value for key, value in stored["Settings"].items() if key != "resampling"},
+        "Contrasts": list(map(_with_ways, stored.get("Contrasts", []))),
+    }
+    return earlier | with_selection(stored) | today
+
+
+def _with_ways(contrast: Any) -> Any:
+    """Before 0.8.0, a contrast was resampled in one way."""
+    if not isinstance(contrast, dict) or "Resampling" not in contrast:
+        return contrast
+    way = {"Name": contrast["Resampling"]} | {key: contrast.get(key) for key in ("Resamplings", "Exhaustive")}
+    return contrast | {"Ways": [way]}
 
 
 def with_selection(stored: dict[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,14 @@ ROW_NAMES = ("participant_id", "scan_id", "block_id")  # the columns that say wh
 QUALITY_TEXTS = ("participant_id", "scan", "verdict", "warnings", "outlier", "outlier_in")  # and no numbers
 
 
+class WayRecord(Document):
+    """One way in which a contrast was resampled."""
+
+    name: str
+    resamplings: int
+    exhaustive: bool
+
+
 class ContrastRecord(Document):
     name: str
     test: str  # t or F
@@ -27,9 +35,7 @@ class ContrastRecord(Document):
     tail: str = "two"
     misleading: bool = False
     variance: str = ""  # on which the uncorrected p rests
-    resampling: str = ""
-    resamplings: int = 0
-    exhaustive: bool = False
+    ways: list[WayRecord] = Field(default_factory=list)  # of which the largest p-value counts
     least_p_across_maps: Number = None
     regressor: str | None = None  # against which the people's values are shown
     of_levels: bool = False

@@ -13,7 +13,7 @@ from bids_hmri.core.catalogue import kind_of
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.names import model_path
 from bids_hmri.core.tables import Records, format_table
-from bids_hmri.derivatives.models import ContrastRecord, ModelRecord
+from bids_hmri.derivatives.models import ContrastRecord, ModelRecord, WayRecord
 from bids_hmri.group.criteria import CRITERIA, criteria_of
 from bids_hmri.group.findings import CLUSTER_COLUMNS, PeakNamer, clusters_of, means_in_clusters, write_values
 from bids_hmri.group.questions import TAILS
@@ -21,19 +21,23 @@ from bids_hmri.group.sample import Question
 from bids_hmri.group.sources import People, Target
 from bids_hmri.group.workspace import ModelWorkspace
 from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, Resampled, corrected_across, share_name
+from bids_hmri.numerics.stats.schemes import Flips
 from bids_hmri.numerics.stats.weighting import Weighting
 from bids_hmri.settings.group import VOLUME
 
+_POOLED = "which resampling turns into family-wise p-values. It has no known distribution of its own"
 _MEANINGS = {
     "effect": "Estimate of the contrast",
-    "variance": "Variance of that estimate, if the weights are right",
-    "t": "Weighted least-squares t. Take p-values from the other maps, which allow for unequal variances",
-    "F": "Weighted least-squares F. Take p-values from the other maps, which allow for unequal variances",
+    "variance": "Variance of that estimate: the square of its standard error",
+    "t": "The estimate over its standard error",
+    "F": "F, which allows for unequal variances",
+    "tPooled": f"Weighted least-squares t, {_POOLED}",
+    "FPooled": f"Weighted least-squares F, {_POOLED}",
     "z": "The normal deviate of the uncorrected p",
     "p": "Uncorrected p that allows for unequal variances, for t in the tails that are tested; 1 outside "
     "the mask",
-    "stderr": "Standard error of the estimate, on which the uncorrected p rests",
-    "dof": "Degrees of freedom of the uncorrected p",
+    "stderr": "Standard error of the estimate, which allows for unequal variances",
+    "dof": "Degrees of freedom of t, or of F's denominator",
     "logpAcrossTissues": "-log10 p by the model's criterion, corrected across this map's tissues",
     "logpAcrossMaps": "-log10 p by the model's criterion, corrected across all maps and tissues",
     "share": "This map's share in the joint statistic. The shares of all maps add up to 1",
@@ -44,7 +48,6 @@ _MEANINGS = {
 _IN_BLOCKS = {
     "variance": "Sandwich variance of the estimate over the blocks, with the small-sample correction CR2",
     "varianceCR0": "Sandwich variance of the estimate over the blocks, without a small-sample correction",
-    "t": "The estimate over its sandwich standard error",
     "F": "F from the sandwich variance over the blocks",
 }
 _VARIANCES = {
@@ -115,6 +118,8 @@ def _statistics(
     scorers = {name: criterion.scorer for name, criterion in criteria.items() if criterion.scorer}
     mask = target.region.mask if target.region else None
     resampled = test.resample(mask, settings.cluster_p, settings.random_seed, scorers)
+    if question.scheme.blocks is None:
+        maps["tPooled" if "t" in maps else "FPooled"] = resampled.statistic
     maps |= {criteria[name].score: resampled.scores[name] for name in scorers}
     maps |= {criteria[name].statistic: -np.log10(resampled.family_wise(name)) for name in resampled.null}
     return maps, resampled
@@ -169,9 +174,10 @@ def _record_of(question: Question, least_p: float) -> ContrastRecord:
         **_in_words(question),
         misleading=question.meaning.misleads,
         variance=variance if scheme.blocks is None else "sandwich over blocks",
-        resampling="sign flips" if scheme.labels is None else "relabelling",
-        resamplings=scheme.count + scheme.exhaustive,
-        exhaustive=scheme.exhaustive,
+        ways=[
+            WayRecord(name=w.name, resamplings=w.count + w.exhaustive, exhaustive=w.exhaustive)
+            for w in scheme.ways
+        ],
         least_p_across_maps=least_p,
         regressor=regressor.name if regressor else None,
         of_levels=bool(regressor and regressor.values.dtype.kind != "f"),
@@ -238,7 +244,7 @@ def _regional_rows(result: ContrastResult, across_regions: Array, across_maps: A
         **({"stderr_cr0": np.sqrt(found.get("varianceCR0", nothing))} if in_blocks else {}),
         "ci_low": effect - reach,
         "ci_high": effect + reach,
-        **{name: found[name] for name in ("z", "dof", "p")},
+        **{name: found.get(name, nothing) for name in ("t", "F", "z", "dof", "p")},
         "q_fdr": 10 ** -found["logpFDR"],
         "p_fwe": across_regions + (nothing if result.evidence.null is None else gaps),
         "p_across_maps": across_maps + gaps,
@@ -263,7 +269,7 @@ def describe(record: ModelRecord) -> Iterator[str]:
     for contrast in record.contrasts:
         yield f"The contrast {contrast.name} tested {contrast.tested}."
         method = f"uncorrected p-values {_VARIANCES[contrast.variance]}"
-        if contrast.resamplings:
+        if any(way.resamplings for way in contrast.ways):
             method += f", and family-wise p-values from {_resampling_in_words(contrast)}"
         by_method.setdefault(method, []).append(contrast.name)
     for method, names in by_method.items():
@@ -291,9 +297,15 @@ def describe(record: ModelRecord) -> Iterator[str]:
 
 
 def _resampling_in_words(contrast: ContrastRecord) -> str:
-    count = f"all {contrast.resamplings}" if contrast.exhaustive else f"{contrast.resamplings} random"
-    if contrast.variance == "sandwich over blocks":
-        return f"{count} sign flips of each block's residuals under the reduced model (a wild bootstrap)"
-    if contrast.resampling == "sign flips":
-        return f"{count} sign flips of the reduced model's residuals"
-    return f"{count} relabellings of the participants, each scaled by the noise of their own map"
+    def of(way: WayRecord) -> str:
+        count = f"all {way.resamplings}" if way.exhaustive else f"{way.resamplings} random"
+        if contrast.variance == "sandwich over blocks":
+            return f"{count} sign flips of each block's residuals under the reduced model (a wild bootstrap)"
+        if way.name == Flips.name:
+            return f"{count} sign flips of the reduced model's residuals"
+        scaled = ", each scaled by the noise of their own map" if len(contrast.ways) == 1 else ""
+        return f"{count} relabellings of the participants{scaled}"
+
+    return " and ".join(map(of, contrast.ways)) + (
+        ", whichever gave the larger p" if contrast.ways[1:] else ""
+    )

@@ -14,8 +14,8 @@ from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, associat
 from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.meaning import Meaning, explain
 from bids_hmri.numerics.stats.designs.visits import Split, split_changing
-from bids_hmri.numerics.stats.permutation import Scheme, choose_scheme
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF_OVER_BLOCKS
+from bids_hmri.numerics.stats.schemes import Scheme, choose_scheme
 from bids_hmri.settings.group import GroupSettings
 
 TAILS = {"two": 0, "positive": 1, "negative": -1}
@@ -37,11 +37,10 @@ def pose_questions(sample: Sample, settings: GroupSettings) -> Sample:
     blocks = None if sample.blocks is None else np.unique(sample.blocks, return_inverse=True)[1]
     suspects = _unmodelled_quality(sample, settings)
     questions = []
-    relabel = settings.resampling == "relabel"
     tail = TAILS[settings.tail]
     for hypothesis in design.hypotheses:
         meaning = meanings[hypothesis.name]
-        scheme = choose_scheme(design, hypothesis, settings.permutations, relabel, blocks, tail)
+        scheme = choose_scheme(design, hypothesis, settings.permutations, blocks, tail)
         _check_evidence(design, hypothesis, scheme, len(sample.maps) if settings.joint_maps else 1)
         indices = {} if meaning.misleads else suspects
         confounds = {name: association_p(design, hypothesis, indices[name], blocks) for name in indices}

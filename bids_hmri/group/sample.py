@@ -22,7 +22,7 @@ from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.meaning import Meaning
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
-from bids_hmri.numerics.stats.permutation import Scheme
+from bids_hmri.numerics.stats.schemes import Scheme
 from bids_hmri.settings.group import JOINT, GroupSettings
 
 _ENTITIES = {"subject": "sub", "session": "ses", "acquisition": "acq", "run": "run"}

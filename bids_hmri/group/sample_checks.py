@@ -148,8 +148,7 @@ def motion_confound(sample: Sample) -> Messages:
     reason="The variance of so few people in one voxel is too uncertain, so small uncorrected p-values are "
     "not exact.",
     remedy="Trust the family-wise p-values, which come from resampling. Take the uncorrected p, z and FDR "
-    "maps only as a description. If the groups differ in size, also confirm a finding with "
-    "--set group.resampling=relabel.",
+    "maps only as a description.",
 )
 def small_groups(sample: Sample) -> Messages:
     small = _resting_on_few(sample, sample.people, FEWEST_FOR_PARAMETRIC - 1.001)
@@ -181,8 +180,7 @@ def _resting_on_few(sample: Sample, units: Array, least_dof: float) -> list[str]
     "one person's scans, or the people who share a value of `--blocks`.",
     reason="Scans within a block are not independent, so many scans may still give little evidence. Only "
     "people with several visits show a change, and those with the longest follow-up count most.",
-    remedy="Such a test finds only large effects. If the small group is also the more variable one, its "
-    "family-wise p-values are somewhat too small, so distrust those near the limit.",
+    remedy="Such a test finds only large effects, so do not read its silence as the absence of one.",
 )
 def few_blocks(sample: Sample) -> Messages:
     small = [] if sample.blocks is None else _resting_on_few(sample, sample.blocks, FEWEST_BLOCK_DOF)
@@ -227,10 +225,10 @@ def regions_cut_off(sample: Sample) -> Messages:
 )
 def cannot_be_significant(sample: Sample) -> Messages:
     for question in sample.questions:
-        scheme = question.scheme
-        if scheme.count and scheme.least_p >= SIGNIFICANCE:
-            lacking = "the number of people" if scheme.exhaustive else "--permutations"
+        way = question.scheme.coarsest
+        if way.count and way.least_p >= SIGNIFICANCE:
+            lacking = "the number of people" if way.exhaustive else "--permutations"
             yield (
-                f"The least possible family-wise p of '{question.hypothesis.name}' is {scheme.least_p:.3g}.",
+                f"The least possible family-wise p of '{question.hypothesis.name}' is {way.least_p:.3g}.",
                 {"number_of_people_or_permutations": lacking},
             )

@@ -133,12 +133,6 @@ class GroupSettings(Section):
         ge=0,
         le=1_000_000,
     )
-    resampling: Literal["auto", "relabel"] = setting(
-        "auto",
-        "`auto` usually flips the signs of people's residuals, and `relabel` shuffles the tested values "
-        "among people instead, unless a mean is tested. Relabelling stays valid for skewed values, but not "
-        "if a group is noisier in only a part of the mask.",
-    )
     criterion: Literal["voxel", "cluster", "tfce"] = setting(
         "voxel",
         "Whether the family-wise p of voxels, of clusters or of TFCE scores decides what is significant. "
@@ -206,8 +200,6 @@ class GroupSettings(Section):
             raise ValueError(
                 "give --longitudinal for any number of visits, or --session-change for two, not both"
             )
-        if self.resampling == "relabel" and (self.longitudinal or self.blocks):
-            raise ValueError("rows that come in blocks cannot be relabelled; leave `resampling` at `auto`")
         return self
 
     @model_validator(mode="after")

@@ -39,7 +39,7 @@ def takes_list(field: FieldInfo) -> bool:
 def load_settings(file: str | Path | None = None, values: Mapping[str, Any] | None = None) -> Settings:
     """Return the defaults, overruled by a TOML `file`, and then by `values` such as {"decay.fit": "nlls"}."""
     from_file = {} if file is None else _read_file(Path(file))
-    chosen, fields = from_file | dict(values or {}), dict(all_fields())
+    chosen, fields = migrate_settings(from_file | dict(values or {})), dict(all_fields())
     if len(chosen) > _MOST_KEYS:
         raise UsageError(
             f"{file or '--set'} gives {len(chosen)} settings; the limit is {_MOST_KEYS}. Check that it is "
@@ -94,7 +94,7 @@ def _read_file(path: Path) -> dict[str, Any]:
             flat |= {f"{section}.{key}": value for key, value in content.items()}
         else:
             flat[section] = content
-    return migrate_settings(flat)
+    return flat
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:

@@ -19,7 +19,7 @@ from bids_hmri.dataset.sidecars.vocabulary import FIELDS
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.meaning import explain
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
-from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.schemes import choose_scheme
 from bids_hmri.participant.planning import plan_participant
 from bids_hmri.settings.loading import all_fields, parse_assignment
 from tests.harness import UNROUNDED, assert_registered, relative_error, simulate

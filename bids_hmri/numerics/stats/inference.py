@@ -13,9 +13,10 @@ from bids_hmri.numerics.stats.clusters import Neighbourhood
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.glm import contrast_statistics, false_discovery, fit_glm, p_and_z
 from bids_hmri.numerics.stats.joint import hotelling
-from bids_hmri.numerics.stats.permutation import Scheme, Scorer, Search, Statistic, family_wise_p
+from bids_hmri.numerics.stats.permutation import Scorer, Search, Statistic, family_wise_p
 from bids_hmri.numerics.stats.resampled import LeastSquares, WildBootstrap
 from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, clustered, dof_correction, sandwich
+from bids_hmri.numerics.stats.schemes import Scheme
 from bids_hmri.numerics.stats.weighting import Weighting, own_variances
 
 Statistics = dict[str, Array]  # by statistic, each as (voxels,)
@@ -39,31 +40,28 @@ class UncorrectedTest:
         possible, plain_dof = robust.dof > 0.5, np.where(fit.usable, fit.dof, np.nan)
         dof = np.where(possible, np.minimum(dof_factor * robust.dof, fit.dof), plain_dof)
         f = np.where(possible, robust.f(tested, dof), _f(maps))
-        if self.test == "t":
-            ratio = np.divide(_f(maps), f, out=np.ones_like(f), where=f > 0)
-            maps["stderr"] = np.sqrt(maps["variance"] * ratio)
-        return maps | self._tail_areas(f, tested, dof, maps.get("t"))
+        if self.test == "F":
+            return {"F": f} | self._tail_areas(f, tested, dof, None)
+        ratio = np.divide(_f(maps), f, out=np.ones_like(f), where=f > 0)
+        return self._of_estimate(maps["effect"], maps["variance"] * ratio, dof)
 
     def with_own_noise(self, own: Array, chunk: Chunk) -> Statistics:
-        weighted = fit_glm(self.basis, chunk.values, self.weighting.weights(self.basis, chunk))
         fit = fit_glm(self.basis, chunk.values, 1 / own)
-        maps, tested = (contrast_statistics(each, self.rows, self.test) for each in (weighted, fit))
-        if self.test == "t":
-            maps["stderr"] = np.sqrt(tested["variance"])
-        dof = np.where(fit.usable, fit.dof, np.nan)
-        return maps | self._tail_areas(_f(tested), len(self.rows), dof, tested.get("t"))
+        maps, dof = contrast_statistics(fit, self.rows, self.test), np.where(fit.usable, fit.dof, np.nan)
+        if self.test == "F":
+            return maps | self._tail_areas(maps["F"], len(self.rows), dof, None)
+        return self._of_estimate(maps["effect"], maps["variance"], dof)
 
     def in_blocks(self, blocks: Array, chunk: Chunk) -> Statistics:
         weights, tested = self.weighting.weights(self.basis, chunk), len(self.rows)
         fits = [fit_glm(self.basis, values, weights) for values in chunk.maps]
         found = clustered(self.basis, tested, weights, fits, blocks)
-        maps = {"F": found.f} | _shares(found.shares)
-        if self.test == "t" and len(fits) == 1:
-            effect, scale = (self.rows @ fits[0].coefficients)[0] + 0 * found.f, self.rows[0, -1] ** 2
-            variance = scale * found.variance
-            maps = {"effect": effect, "variance": variance, "varianceCR0": scale * found.uncorrected}
-            maps |= {"stderr": np.sqrt(variance), "t": np.copysign(np.sqrt(found.f), effect)}
-        return maps | self._tail_areas(found.f, tested * len(fits), found.dof, maps.get("t"))
+        if self.test == "F" or len(fits) > 1:
+            areas = self._tail_areas(found.f, tested * len(fits), found.dof, None)
+            return {"F": found.f} | _shares(found.shares) | areas
+        effect, scale = (self.rows @ fits[0].coefficients)[0] + 0 * found.f, self.rows[0, -1] ** 2
+        maps = self._of_estimate(effect, scale * found.variance, found.dof)
+        return maps | {"varianceCR0": scale * found.uncorrected}
 
     def jointly(self, own: Array, chunk: Chunk) -> Statistics:
         """Of independent people. Where they are too few for a sandwich, their `own` noise serves."""
@@ -77,7 +75,13 @@ class UncorrectedTest:
             own_fits = [fit_glm(self.basis, values[:, few], 1 / own) for values in chunk.maps]
             other = hotelling(own_fits, self.rows)
             f[few], dof[few] = other.f, other.dof
-        return {"F": plain.f} | _shares(plain.shares) | self._tail_areas(f, tested * len(fits), dof, None)
+        return {"F": f} | _shares(plain.shares) | self._tail_areas(f, tested * len(fits), dof, None)
+
+    def _of_estimate(self, effect: Array, variance: Array, dof: Array) -> Statistics:
+        stderr = np.sqrt(variance)
+        t = effect / np.maximum(stderr, 1e-300)
+        maps = {"effect": effect, "variance": variance, "stderr": stderr, "t": t}
+        return maps | self._tail_areas(t**2, 1, dof, t)
 
     def _tail_areas(self, f: Array, tested: int, dof: Array, t: Array | None) -> Statistics:
         maps = p_and_z(f, tested, dof, None if t is None else np.sign(t)) | {"dof": dof}
@@ -104,8 +108,9 @@ class Resampled:
     """What was observed and what chance gives, by the name of a criterion."""
 
     scores: dict[str, Array]  # (voxels,), and 0 outside the tested tail; a scorer's have the sign of t
+    statistic: Array  # the t or F that the scores come from, whichever tail is tested
     clusters: Array  # each voxel's, from 1; 0 outside
-    null: dict[str, Array]  # the largest score of each resampling; empty if there were none
+    null: dict[str, list[Array]]  # for each way, the largest score of each resampling; empty without any
 
     def family_wise(self, criterion: str) -> Array:
         """Return the (voxels,) family-wise p-values by one criterion."""
@@ -140,7 +145,7 @@ class ContrastTest:
         return cls(cohort, design, hypothesis, scheme, weighting, own, maps)
 
     def parametric(self, far_tail: bool = True) -> dict[str, Array]:
-        """Return the estimate and its t or F, and the z, p and FDR of the sandwich test, each as (voxels,).
+        """Return the estimate, its error, its t or F, and their z, p and FDR, each as (voxels,).
 
         `far_tail` tunes the degrees of freedom for the very small p-values that matter among many voxels.
         """
@@ -175,7 +180,7 @@ class ContrastTest:
         signed = self.hypothesis.test == "t" and self.maps == 1
         tail = self.scheme.tail if signed else 0
         search = Search(tested * self.maps, signed, tail, None if mask is None else cluster_p)
-        f, heights, thresholds = np.hstack(list(self.cohort.map(partial(_observe, statistic, search))))
+        whole, f, heights, thresholds = np.hstack(list(self.cohort.map(partial(_observe, statistic, search))))
         neighbourhood, scorers, clusters, extents = None, {}, np.zeros(len(f), int), np.empty(0)
         if mask is not None:
             neighbourhood = Neighbourhood(mask)
@@ -183,27 +188,29 @@ class ContrastTest:
             scorers = {name: make(mask, thresholds) for name, make in (factories or {}).items()}
         scores = {"voxel": np.abs(f), "cluster": np.append(0, extents)[clusters]}
         scores |= {name: score(f) * np.sign(f) * (tail or 1) for name, score in scorers.items()}
-        if not self.scheme.count:
-            return Resampled(scores, clusters, {})
-        null = permutation.null_distribution(
-            self.cohort, statistic, search, self.scheme, seed, neighbourhood, scorers
-        )
-        return Resampled(scores, clusters, null)
+        nulls = [
+            permutation.null_distribution(self.cohort, statistic, search, way, seed, neighbourhood, scorers)
+            for way in self.scheme.ways
+            if way.count
+        ]
+        by_criterion = {name: [null[name] for null in nulls] for name in scores if nulls}
+        observed = np.sign(whole) * np.sqrt(np.abs(whole)) if signed else np.abs(whole)
+        return Resampled(scores, observed, clusters, by_criterion)
 
     def _statistic(self) -> tuple[Statistic, int]:
-        """And the number of tested columns. Relabelling needs people of equal noise."""
+        """And the number of tested columns. Where there can be no flips, people must be of equal noise."""
         basis, tested = self.design.partitioned(self.hypothesis)
         if self.scheme.blocks is not None:
             return WildBootstrap(basis, tested, self.weighting, self.scheme.blocks), tested
-        weighting = self.weighting if self.scheme.labels is None else Weighting(self.own)
-        return LeastSquares(basis, tested, weighting, self.own, self.scheme), tested
+        weighting = Weighting(self.own) if self.scheme.rests_on_few else self.weighting
+        return LeastSquares(basis, tested, weighting, self.own), tested
 
 
 def _observe(statistic: Statistic, search: Search, chunk: Chunk) -> Array:
-    """F, the heights that form clusters, and F's thresholds; 0 where there is no test."""
-    f, dof = statistic.observe(chunk)
-    f, thresholds = search.oriented(f), search.thresholds(dof)
-    return np.nan_to_num([f, f / thresholds, thresholds])
+    """F in both tails and as tested, the heights that form clusters, and F's thresholds; 0 without a test."""
+    whole, dof = statistic.observe(chunk)
+    f, thresholds = search.oriented(whole), search.thresholds(dof)
+    return np.nan_to_num([whole, f, f / thresholds, thresholds])
 
 
 @dataclass(frozen=True)
@@ -211,7 +218,7 @@ class Evidence:
     """What one map in one tissue holds against the null hypothesis, by the chosen criterion."""
 
     scores: Array  # (voxels,); without a null distribution, uncorrected p-values
-    null: Array | None  # the largest score in each resampling
+    null: Sequence[Array] | None  # for each way, the largest score in each resampling
     least_p: Array | float = 0.0  # below which no corrected p may lie
 
     @property
@@ -235,6 +242,7 @@ def corrected_across(family: Sequence[Evidence]) -> list[Array]:
     """
     nulls = [member.null for member in family if member.null is not None]
     if nulls:
-        return [np.maximum(family_wise_p(m.scores, np.max(nulls, axis=0)), m.least_p) for m in family]
+        largest = [np.max(of_one_way, axis=0) for of_one_way in zip(*nulls, strict=True)]
+        return [np.maximum(family_wise_p(m.scores, largest), m.least_p) for m in family]
     adjusted = np.nan_to_num(false_discovery(np.concatenate([member.scores for member in family])), nan=1)
     return np.split(adjusted, np.cumsum([len(member.scores) for member in family])[:-1])

@@ -1,8 +1,6 @@
-"""How a contrast is resampled, and the null distributions of the largest scores that this gives."""
+"""The null distributions of the largest scores that resampling gives."""
 
 import itertools
-import math
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,107 +11,12 @@ import scipy
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.compiled import kernel
-from bids_hmri.core.parallel import slices
 from bids_hmri.numerics.stats.chunks import Chunk, CohortValues
 from bids_hmri.numerics.stats.clusters import Neighbourhood
-from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
-from bids_hmri.numerics.stats.sandwich import FEWEST_DOF, design_dof, design_dof_over_blocks
+from bids_hmri.numerics.stats.schemes import Way
 
-_FEWEST_FOR_FLIPS = 11  # below, flipped residuals are too poor a stand-in for the errors
 WHOLE_IMAGE_BYTES = 200_000_000  # what a worker holds of resampled images, for a `Scorer`
 _TIE = 1e-5  # statistics that differ by less than this share are equal
-
-
-@dataclass(frozen=True)
-class Scheme:
-    """It depends on the design alone, so all maps and tissues share their resamplings."""
-
-    people: int  # or blocks, if there are any
-    dof: float  # of the sandwich variance
-    labels: Array | None  # (people, tested): the regressors that are dealt out anew; None flips signs
-    count: int  # of the resamplings, without the observed one
-    exhaustive: bool
-    least_p: float
-    blocks: Array | None = None  # each row's number, which the rows that are flipped together share
-    tail: int = 0  # the sign that a t test looks for; 0 for both
-
-    @property
-    def rests_on_few(self) -> bool:
-        """Whether the people who carry the contrast are too few to show their variance in one voxel."""
-        return self.dof < FEWEST_DOF
-
-    def batches(self, seed: int, size: int) -> Iterator[Array]:
-        """Signs, or the people whose labels each one gets, as (resamplings, people)."""
-        rng, every = np.random.default_rng(seed), self._every() if self.exhaustive else None
-        for part in slices(self.count, size):
-            shape = (part.stop - part.start, self.people)
-            if every is not None:
-                yield np.array(list(itertools.islice(every, shape[0])))
-            elif self.labels is None:
-                yield np.where(rng.random(shape) < 0.5, -1, 1).astype(np.int8)
-            else:
-                yield rng.permuted(np.broadcast_to(np.arange(self.people), shape), axis=1)
-
-    def _every(self) -> Iterator[Array]:
-        if self.labels is None:  # without a tail, the first half suffices: the second is its mirror image
-            signs = itertools.product((1, -1), repeat=self.people)
-            return (np.array(row, np.int8) for row in itertools.islice(signs, 1, None))
-        kinds = _kinds(self.labels)
-        examples = np.unique(kinds, return_index=True)[1]
-        dealt = _arrangements(list(np.bincount(kinds)))
-        return (examples[deal] for deal in dealt if not np.array_equal(deal, kinds))
-
-
-def choose_scheme(
-    design: Design,
-    hypothesis: Hypothesis,
-    wanted: int,
-    relabel: bool = False,
-    blocks: Array | None = None,
-    tail: int = 0,
-) -> Scheme:
-    """Choose how a contrast is resampled, at most `wanted` times. `blocks` is each row's number, as (rows,).
-
-    Flips need no equal variances, but cannot test one or two people and are inexact in tiny samples.
-    """
-    (basis, tested), tail = design.partitioned(hypothesis), tail * (hypothesis.test == "t")
-    if blocks is None:
-        people, dof = len(basis), design_dof(basis, tested)
-        relabel = relabel or dof < FEWEST_DOF or people < _FEWEST_FOR_FLIPS
-    else:
-        people, dof, relabel = int(blocks.max()) + 1, design_dof_over_blocks(basis, tested, blocks), False
-    labels, ways, ties = None, 2 ** (people - (not tail)), 1
-    if relabel and not design.tests_mean(hypothesis):
-        directions = np.linalg.svd(hypothesis.weights, full_matrices=False)[2][:tested]
-        labels = design.matrix @ directions.T
-        if tail:  # the statistic takes its sign from the labels
-            labels = labels * np.sign(labels[:, 0] @ basis[:, -1])
-        sizes = np.bincount(_kinds(labels)).tolist()
-        ways = math.factorial(people) // math.prod(map(math.factorial, sizes))
-        if len(sizes) == tested + 1 and not tail:  # groups of one size can trade places
-            ties = math.prod(map(math.factorial, Counter(sizes).values()))
-    exhaustive = ways <= wanted + 1 and wanted > 0
-    count = ways - 1 if exhaustive else wanted
-    return Scheme(people, dof, labels, count, exhaustive, max(ties / ways, 1 / (count + 1)), blocks, tail)
-
-
-def _kinds(labels: Array) -> Array:
-    """A number for each person, which those with the same labels share."""
-    rounded = np.round(labels / np.abs(labels).max(0), 9) + 0.0
-    return np.unique(rounded, axis=0, return_inverse=True)[1].ravel()
-
-
-def _arrangements(sizes: list[int]) -> Iterator[Array]:
-    """Every distinct sequence that holds the number k `sizes[k]` times."""
-    total, last = sum(sizes), len(sizes) - 1
-    if not last:
-        yield np.zeros(total, int)
-        return
-    for others in _arrangements(sizes[:-1]):
-        for places in itertools.combinations(range(total), len(others)):
-            sequence = np.full(total, last)
-            sequence[list(places)] = others
-            yield sequence
 
 
 Scorer = Callable[[Array], Array]  # from a whole image of F, with the sign of t, to each voxel's score
@@ -136,8 +39,8 @@ class Statistic(Protocol):
     def observe(self, chunk: Chunk) -> tuple[Array, Array]:
         """Return the (voxels,) F with its sign, which is NaN without a test, and its degrees of freedom."""
 
-    def resampler(self, draws: Array) -> Resampler:
-        """For the (resamplings, people) `draws` of a scheme."""
+    def resampler(self, way: Way, draws: Array) -> Resampler:
+        """Return what resamples a chunk by one batch of the `draws` of a `way`."""
 
 
 @dataclass(frozen=True)
@@ -163,19 +66,22 @@ class Search:
         return scipy.stats.f.isf(self.cluster_p * (1 + abs(self.tail)), self.tested, distinct)[places]
 
 
-def family_wise_p(observed: Array, null: Array) -> Array:
-    """Return the share of the (resamplings,) maxima `null` that reach each (voxels,) score `observed`.
+def family_wise_p(observed: Array, nulls: Sequence[Array]) -> Array:
+    """Return the share of the maxima that reach each (voxels,) score `observed`, in the strictest of `nulls`.
 
-    The observed one and all ties count.
+    Each null distribution is (resamplings,). The observed score and all ties count.
     """
-    return (1 + len(null) - np.searchsorted(np.sort(null), observed * (1 - _TIE))) / (1 + len(null))
+    reaching = (len(null) - np.searchsorted(np.sort(null), observed * (1 - _TIE)) for null in nulls)
+    return np.max(
+        [(1 + count) / (1 + len(null)) for count, null in zip(reaching, nulls, strict=True)], axis=0
+    )
 
 
 def null_distribution(
     cohort: CohortValues,
     statistic: Statistic,
     search: Search,
-    scheme: Scheme,
+    way: Way,
     seed: int,
     neighbourhood: Neighbourhood | None,
     scorers: Mapping[str, Scorer],
@@ -184,12 +90,12 @@ def null_distribution(
 
     Workers share the voxels among them; or the resamplings, because a scorer needs whole images.
     """
-    task, found = partial(_extremes, statistic, search, neighbourhood, list(scorers.values())), []
+    task, found = partial(_extremes, statistic, way, search, neighbourhood, list(scorers.values())), []
     if not scorers:
-        found = [task(cohort, draws) for draws in scheme.batches(seed, statistic.batch_size)]
+        found = [task(cohort, draws) for draws in way.batches(seed, statistic.batch_size)]
     else:
-        size = min(WHOLE_IMAGE_BYTES // (4 * cohort.size), statistic.batch_size, -(-scheme.count // 4))
-        batches = scheme.batches(seed, max(size, 1))
+        size = min(WHOLE_IMAGE_BYTES // (4 * cohort.size), statistic.batch_size, -(-way.count // 4))
+        batches = way.batches(seed, max(size, 1))
         for several in iter(lambda: list(itertools.islice(batches, 256)), []):
             found += cohort.share_out(task, several)
     return dict(zip(("voxel", "cluster", *scorers), np.hstack(found), strict=True))
@@ -197,6 +103,7 @@ def null_distribution(
 
 def _extremes(
     statistic: Statistic,
+    way: Way,
     search: Search,
     neighbourhood: Neighbourhood | None,
     scorers: Sequence[Scorer],
@@ -206,7 +113,7 @@ def _extremes(
     """Each kind of maximum in each resampling. That of clusters is 0 where none are formed."""
     count, clusters = len(draws), np.zeros(len(draws))
     images = np.zeros((count, cohort.size if scorers else 0), np.float32)
-    task = partial(_scan_chunk, statistic.resampler(draws), search, images if scorers else None, count)
+    task = partial(_scan_chunk, statistic.resampler(way, draws), search, images if scorers else None, count)
     maxima, hits, heights = zip(*cohort.map(task), strict=True)
     if neighbourhood:
         resamplings, voxels = np.hstack(hits)

@@ -1,8 +1,8 @@
 """The statistics of independent people and of rows in blocks are computed as observed and as resampled.
 
-For independent people, either the signs of the reduced model's residuals are flipped, which leaves each
-person's variance in each voxel where it is, or the tested regressors are dealt out anew among the people.
-Both come down to projecting the same residuals on many orthonormal bases.
+For independent people, the signs of the reduced model's residuals are flipped, which leaves each person's
+variance in each voxel where it is; and the tested regressors are dealt out anew among the people. Both come
+down to projecting the same residuals on many orthonormal bases.
 
 In blocks, the signs are flipped block by block, which keeps whatever a block's rows have in common. The model
 is then fitted again, and so is its sandwich variance (Guillaume 2014). A block's residuals are those of a fit
@@ -21,13 +21,16 @@ from bids_hmri.core.compiled import kernel
 from bids_hmri.core.parallel import slices
 from bids_hmri.numerics.stats.chunks import Chunk
 from bids_hmri.numerics.stats.glm import Fit, contrast_statistics, fit_glm, whitened_bases
-from bids_hmri.numerics.stats.joint import hotelling, hotelling_scale, orthonormal_maps
-from bids_hmri.numerics.stats.permutation import Resampler, Scheme, Tile
+from bids_hmri.numerics.stats.joint import hotelling, hotelling_scale
+from bids_hmri.numerics.stats.permutation import Resampler, Tile
+from bids_hmri.numerics.stats.reduction import Reduction
 from bids_hmri.numerics.stats.sandwich import Layout, as_f, clustered, inflated, layouts
+from bids_hmri.numerics.stats.schemes import Relabelling, Way
 from bids_hmri.numerics.stats.weighting import Weighting
 
 _LEAST_PIVOT = np.float32(1e-14)
 _AT_ONCE = 128  # resamplings whose sums stay in the cache
+_RARE_TIES = 1e7  # rearrangements; among fewer the observed one recurs, and single precision would hide that
 _TILE = 512  # voxels whose products stay in the cache
 
 
@@ -52,7 +55,6 @@ class LeastSquares(_Regression):
     """F, which is t² for a t test. For several maps, it comes from Hotelling's trace."""
 
     own: Array  # the people's own variances
-    scheme: Scheme
 
     @property
     def batch_size(self) -> int:
@@ -68,35 +70,41 @@ class LeastSquares(_Regression):
         f = contrast_statistics(fits[0], rows, "F")["F"]
         return np.copysign(f, fits[0].coefficients[-1]), fits[0].dof
 
-    def resampler(self, draws: Array) -> Resampler:
-        """Return what resamples a chunk by the (resamplings, people) `draws`."""
+    def resampler(self, way: Way, draws: Array) -> Resampler:
+        """Return what resamples a chunk by the (resamplings, people) `draws` of a `way`."""
         roots = 1 / np.sqrt(self.weighting.variances)
-        if self.scheme.labels is None:
-            bases = whitened_bases(self.basis, roots) * draws[..., None]
-        else:
+        if isinstance(way, Relabelling):
             nuisance = np.broadcast_to(self.nuisance, (len(draws), *self.nuisance.shape))
-            bases = whitened_bases(np.dstack([nuisance, self.scheme.labels[draws]]), roots)
-        # Ties are common in small samples, and single precision would break them.
-        dtype = np.float64 if self.scheme.exhaustive or self.scheme.labels is not None else np.float32
-        return partial(self._resample, draws, np.ascontiguousarray(bases.swapaxes(1, 2), dtype))
+            bases = whitened_bases(np.dstack([nuisance, way.labels[draws]]), roots)[..., -self.tested :]
+            reduced = Reduction(self.basis, self.tested)
+        else:
+            bases = whitened_bases(self.basis, roots) * draws[..., None]
+            reduced = Reduction.of_people(self.basis, self.tested, self.own / self.weighting.variances)
+        dtype = np.float64 if way.distinct < _RARE_TIES else np.float32
+        return partial(self._resample, way, draws, np.ascontiguousarray(bases.swapaxes(1, 2), dtype), reduced)
 
-    def _resample(self, draws: Array, complete: Array, chunk: Chunk) -> Iterator[Tile]:
+    def _resample(
+        self, way: Way, draws: Array, complete: Array, reduced: Reduction, chunk: Chunk
+    ) -> Iterator[Tile]:
         """The (resamplings, p, people) bases `complete` serve voxels with everyone and the usual weights."""
         weights, fits = self._fit(chunk)
-        # The nuisance is fitted with the people's own variances. Otherwise a small, noisy group would pass
-        # its noise on to everyone's residuals, where flips cancel it, and narrow the null distribution.
-        excess = self.own / self.weighting.variances
-        reduced = [fit_glm(self.nuisance, values, (weights.T / excess).T).residuals for values in chunk.maps]
-        residuals = orthonormal_maps(np.array(reduced) * np.sqrt(excess)[:, None]).astype(complete.dtype)
+        residuals = reduced.residuals(chunk, weights).astype(complete.dtype)
         scales, dof = hotelling_scale(fits, self.tested)
-        project = partial(self._project, draws, complete, weights, fits[0].present, dof > 0)
+        project = partial(self._project, way, draws, complete, weights, fits[0].present, dof > 0)
         for tiles in zip(*map(project, residuals), strict=True):
             voxels, projections = tiles[0][0], tuple(np.ascontiguousarray(tile[1]) for tile in tiles)
             f = f_of_projections(projections, self.tested, scales[voxels].astype(complete.dtype))
             yield Tile(voxels, f, dof[voxels])
 
     def _project(
-        self, draws: Array, complete: Array, weights: Array, present: Array, usable: Array, residuals: Array
+        self,
+        way: Way,
+        draws: Array,
+        complete: Array,
+        weights: Array,
+        present: Array,
+        usable: Array,
+        residuals: Array,
     ) -> Iterator[tuple[Array, Array]]:
         """Tiles of voxels, each with the (resamplings, p, voxels) projections of its residuals."""
         count, rank, people = complete.shape
@@ -107,11 +115,11 @@ class LeastSquares(_Regression):
             yield voxels, (complete.reshape(-1, people) @ residuals[:, voxels]).reshape(count, rank, -1)
         if not len(apart):
             return
-        if self.scheme.labels is None:
-            size, project = _TILE, partial(_flipped, draws.astype(complete.dtype), self.basis)
-        else:
-            dealt = np.ascontiguousarray(self.scheme.labels[draws].transpose(2, 0, 1))
+        if isinstance(way, Relabelling):
+            dealt = np.ascontiguousarray(way.labels[draws].transpose(2, 0, 1))
             size, project = max(_TILE // len(dealt) ** 2, 16), partial(_relabelled, dealt, self.nuisance)
+        else:
+            size, project = _TILE, partial(_flipped, draws.astype(complete.dtype), self.basis)
         for tile in slices(len(apart), size):
             voxels = apart[tile]
             roots = np.sqrt(weights[:, None] if weights.ndim == 1 else weights[:, voxels])
@@ -160,14 +168,14 @@ class WildBootstrap(_Regression):
         test = clustered(self.basis, self.tested, weights, fits, self.blocks)
         return np.copysign(test.f, fits[0].coefficients[-1]), test.dof
 
-    def resampler(self, draws: Array) -> Resampler:
+    def resampler(self, way: Way, draws: Array) -> Resampler:
         """Return what resamples a chunk by the (resamplings, blocks) signs `draws`."""
-        return partial(self._resample, draws.astype(np.float32))
+        reduced = Reduction.in_blocks(self.basis, self.tested, self.blocks)
+        return partial(self._resample, draws.astype(np.float32), reduced)
 
-    def _resample(self, signs: Array, chunk: Chunk) -> Iterator[Tile]:
+    def _resample(self, signs: Array, reduced: Reduction, chunk: Chunk) -> Iterator[Tile]:
         weights, fits = self._fit(chunk)
-        residuals = np.array([fit_glm(self.nuisance, values, weights).residuals for values in chunk.maps])
-        residuals = orthonormal_maps(residuals)
+        residuals = reduced.residuals(chunk, weights)
         for voxels, layout, dof in layouts(self.basis, self.tested, weights, fits, self.blocks):
             scores, parts = self._left_out_sums(layout, residuals[..., voxels].T)
             couplings = layout.couplings.reshape(len(layout.couplings), -1, self.basis.shape[1])

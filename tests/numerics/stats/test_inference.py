@@ -7,12 +7,15 @@ import pytest
 import statsmodels.api as sm
 from scipy import ndimage, stats
 
+from bids_hmri.numerics.stats.chunks import Chunk
 from bids_hmri.numerics.stats.clusters import Neighbourhood
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.glm import fit_glm
 from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, corrected_across
-from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.permutation import family_wise_p
+from bids_hmri.numerics.stats.reduction import Reduction
 from bids_hmri.numerics.stats.sandwich import dof_correction, sandwich
+from bids_hmri.numerics.stats.schemes import choose_scheme
 from bids_hmri.numerics.stats.weighting import Weighting, own_variances
 from tests.cohorts import InMemory, smooth_noise
 from tests.numerics.stats.test_estimators import make_design
@@ -80,6 +83,32 @@ def test_own_variances_ignore_offsets_lesions_and_gaps(rng):
     np.testing.assert_allclose(found, truth / truth.mean(), rtol=0.15)
 
 
+def test_a_small_group_loses_its_pull_on_the_residuals_only_where_it_scatters_more(rng):
+    design, values = two_groups(3, 9), rng.standard_normal((12, 3000))
+    values[:3, :1000] *= 4
+    values[:3, 2000:] += 20  # an effect is no scatter
+    basis, _ = design.partitioned(design.hypotheses[0])
+    (found,) = Reduction.of_people(basis, 1, np.ones(12)).residuals(
+        Chunk(slice(0, 3000), values), np.ones(12)
+    )
+    scaled = found * values.std(0) / found.std(0)
+    pull = ((values - scaled)[0] - values[3:].mean(0)) / (values[:3].mean(0) - values[3:].mean(0))
+    np.testing.assert_allclose(np.median(pull.reshape(3, -1), axis=1), [3 / 39, 3 / 12, 3 / 12], atol=0.01)
+
+
+@pytest.mark.parametrize("sizes", [(1, 20), (4, 12), (15, 15)])
+@pytest.mark.parametrize("tail", [0, -1])
+def test_effect_error_t_dof_and_p_agree(rng, sizes, tail):
+    design, people = two_groups(*sizes), sum(sizes)
+    (hypothesis,), (variances, own) = design.hypotheses, rng.uniform(0.5, 3, (2, people))
+    values, scheme = rng.standard_normal((people, 50)), choose_scheme(design, hypothesis, 0, tail=tail)
+    maps = ContrastTest(InMemory(values), design, hypothesis, scheme, Weighting(variances), own).parametric()
+    np.testing.assert_allclose(maps["t"], maps["effect"] / maps["stderr"])
+    np.testing.assert_allclose(maps["variance"], maps["stderr"] ** 2)
+    tails = stats.t.cdf(maps["t"], maps["dof"]) if tail else 2 * stats.t.sf(np.abs(maps["t"]), maps["dof"])
+    np.testing.assert_allclose(maps["p"], tails)
+
+
 def highest_score(heights):
     scores = [0]
     for sign in (1, -1):
@@ -98,10 +127,12 @@ def test_clusters_equal_scipy(rng):
     np.testing.assert_array_equal(scores.astype(int), np.bincount(labels)[1:])
 
 
-@pytest.mark.parametrize("people", [16, 9], ids=["flips", "relabelling"])
+@pytest.mark.parametrize("way", [0, 1], ids=["flips", "relabelling"])
 @pytest.mark.parametrize("which", [0, 1])
 @pytest.mark.parametrize("gaps", [False, True])
-def test_resampling_equals_plain_refits(rng, people, which, gaps):
+@pytest.mark.usefixtures("no_carriers")
+def test_resampling_equals_plain_refits(rng, way, which, gaps):
+    people = 16
     shape, design = (4, 4, 3), make_design(people, rng)
     (variances, own), hypothesis = rng.uniform(0.5, 3, (2, people)), design.hypotheses[which]
     values = smooth_noise(people, shape, rng).reshape(people, -1).astype(float)
@@ -109,12 +140,12 @@ def test_resampling_equals_plain_refits(rng, people, which, gaps):
     test, tested = contrast_test(design, values, 4, which, variances, own), hypothesis.weights.any(0)
     null = test.resample(np.ones(shape, bool), 0.2, 7).null
 
-    for n, draw in enumerate(next(test.scheme.batches(7, 4))):
+    for n, draw in enumerate(next(test.scheme.ways[way].batches(7, 4))):
         statistics, heights = [], []
         for column in values.T:
-            if people == 9:
+            if way:
                 matrix = np.where(tested, design.matrix[draw], design.matrix)
-                fit = sm.WLS(column, matrix, 1 / own, missing="drop").fit()
+                fit = sm.WLS(column, matrix, 1 / variances, missing="drop").fit()
             else:
                 nuisance = sm.WLS(column, design.matrix[:, ~tested], 1 / own, missing="drop").fit().params
                 flipped = draw * (column - design.matrix[:, ~tested] @ nuisance)
@@ -122,8 +153,8 @@ def test_resampling_equals_plain_refits(rng, people, which, gaps):
             statistics.append(fit.f_test(hypothesis.weights).fvalue)
             height = statistics[-1] / stats.f.isf(0.2, tested.sum(), fit.df_resid)
             heights.append(height * (np.sign(fit.params[1]) if which == 0 else 1))
-        assert null["voxel"][n] == pytest.approx(max(statistics), rel=1e-3)
-        assert null["cluster"][n] == pytest.approx(highest_score(np.reshape(heights, shape)), abs=1e-3)
+        assert null["voxel"][way][n] == pytest.approx(max(statistics), rel=1e-3)
+        assert null["cluster"][way][n] == pytest.approx(highest_score(np.reshape(heights, shape)), abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -149,13 +180,15 @@ def test_tiny_samples_equal_scipys_exact_test(rng, sizes, least):
             alternative="greater",
             vectorized=False,
         )
-        found = test.resample(np.ones((2, 2, 2), bool), 0.01, 0).family_wise("voxel").min()
-        assert found == pytest.approx(exact.pvalue)
-    assert [found, test.scheme.least_p] == pytest.approx([least, least])
+        resampled = test.resample(np.ones((2, 2, 2), bool), 0.01, 0)
+        by_way = [family_wise_p(resampled.scores["voxel"], [null]).min() for null in resampled.null["voxel"]]
+        assert by_way[-1] == pytest.approx(exact.pvalue)
+        assert resampled.family_wise("voxel").min() == max(by_way)
+    assert [max(by_way), test.scheme.coarsest.least_p] == pytest.approx([least, least])
 
 
 def test_a_family_pays_for_independent_members_but_not_for_copies(rng):
-    first, second = (Evidence(np.array([0.97]), null) for null in rng.random((2, 20_000)))
+    first, second = (Evidence(np.array([0.97]), [null]) for null in rng.random((2, 20_000)))
     assert corrected_across([first, second])[0] == pytest.approx(1 - 0.97**2, abs=0.005)
     assert corrected_across([first, first])[0] == corrected_across([first])[0]
     without_resampling = [Evidence(np.array([0.01, np.nan]), None), Evidence(np.array([0.5]), None)]

@@ -38,6 +38,7 @@ def plain_sandwich(matrix, values, rows, blocks):
 
 @pytest.mark.parametrize("maps", [1, 2])
 @pytest.mark.parametrize("contrast", ["time", "time, group"])
+@pytest.mark.usefixtures("no_carriers")
 def test_observed_and_flipped_statistics_equal_plain_refits(rng, maps, contrast):
     study = draw_visits(24, rng, SHAPE, maps=maps)
     study.noise[:, [3, 20], 0, 0] = np.nan
@@ -55,11 +56,11 @@ def test_observed_and_flipped_statistics_equal_plain_refits(rng, maps, contrast)
         left_out = np.empty_like(values)
         for own in (blocks == b for b in set(blocks)):
             left_out[own] = values[own] - nuisance[own] @ np.linalg.lstsq(nuisance[~own], values[~own])[0]
-        for n, signs in enumerate(next(test.scheme.batches(7, 3))):
+        for n, signs in enumerate(next(test.scheme.ways[0].batches(7, 3))):
             largest[n] = max(
                 largest[n], plain_sandwich(matrix, signs[blocks, None] * left_out, rows, blocks)[0]
             )
-    np.testing.assert_allclose(test.resample(None, 0.001, 7).null["voxel"], largest, rtol=1e-3)
+    np.testing.assert_allclose(test.resample(None, 0.001, 7).null["voxel"][0], largest, rtol=1e-3)
 
 
 @pytest.mark.parametrize("by_voxel", [False, True])

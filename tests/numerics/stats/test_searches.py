@@ -13,7 +13,8 @@ from statsmodels.multivariate.manova import MANOVA
 from bids_hmri.numerics.stats.chunks import within
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.inference import ContrastTest
-from bids_hmri.numerics.stats.permutation import choose_scheme
+from bids_hmri.numerics.stats.permutation import family_wise_p
+from bids_hmri.numerics.stats.schemes import choose_scheme
 from bids_hmri.numerics.stats.tfce import Enhancer
 from bids_hmri.numerics.stats.weighting import Weighting
 from tests.cohorts import InMemory, smooth_noise
@@ -52,6 +53,7 @@ def test_tfce_is_what_nilearns_steps_approach(rng):
 
 
 @pytest.mark.parametrize("tail", [0, 1, -1])
+@pytest.mark.usefixtures("no_carriers")
 def test_resampled_tfce_and_tails_equal_plain_refits(rng, tail):
     shape, design = (5, 4, 4), two_groups(7, 9)
     values = smooth_noise(16, shape, rng).reshape(16, -1).astype(float)
@@ -68,10 +70,10 @@ def test_resampled_tfce_and_tails_equal_plain_refits(rng, tail):
     )
     threshold = stats.t.isf(0.05 if tail else 0.025, 14)
     np.testing.assert_array_equal(found.clusters > 0, np.abs(t_of(values)).ravel() > threshold)
-    for n, signs in enumerate(next(test.scheme.batches(3, 6))):
+    for n, signs in enumerate(next(test.scheme.ways[0].batches(3, 6))):
         t = t_of(signs[:, None] * (values - values.mean(0)))
-        assert found.null["voxel"][n] == pytest.approx((t**2).max(), rel=1e-4)
-        assert found.null["tfce"][n] == pytest.approx(outside_tfce(t).max(), rel=1e-4)
+        assert found.null["voxel"][0][n] == pytest.approx((t**2).max(), rel=1e-4)
+        assert found.null["tfce"][0][n] == pytest.approx(outside_tfce(t).max(), rel=1e-4)
 
 
 @pytest.mark.parametrize("sizes", [(6,), (3, 3), (4, 5)])
@@ -88,8 +90,9 @@ def test_one_tail_equals_scipys_exact_test(rng, sizes, tail, weight):
         permutation_type="independent" if len(sizes) > 1 else "samples",
         alternative=side,
     )
-    assert test.resample(None, 0.001, 0).family_wise("voxel")[0] == pytest.approx(exact.pvalue)
-    assert test.scheme.least_p == pytest.approx(1 / len(exact.null_distribution))
+    found = test.resample(None, 0.001, 0)
+    assert family_wise_p(found.scores["voxel"], found.null["voxel"][-1:]) == pytest.approx([exact.pvalue])
+    assert test.scheme.ways[-1].least_p == pytest.approx(1 / len(exact.null_distribution))
     both, other = (contrast_test(design, values, 0, tail=each).parametric()["p"] for each in (0, -tail))
     np.testing.assert_allclose([test.parametric()["p"], other], [both / 2, 1 - both / 2])
 
@@ -107,22 +110,24 @@ def hotelling_f(values, matrix, rows, weights):
     return trace["F Value"] if tested == 1 else trace["Value"] * dof / (fewer * maps * tested)
 
 
-@pytest.mark.parametrize("people", [18, 10], ids=["flips", "relabelling"])
+@pytest.mark.parametrize("way", [0, 1], ids=["flips", "relabelling"])
 @pytest.mark.parametrize("which", [0, 1])
-def test_the_joint_test_equals_statsmodels_manova(rng, people, which):
+@pytest.mark.usefixtures("no_carriers")
+def test_the_joint_test_equals_statsmodels_manova(rng, way, which):
+    people = 18
     design, variances = make_design(people, rng), rng.uniform(0.5, 3, people)
     values = np.tensordot([[1, 0, 0], [30, 40, 0], [0, -1, 0.5]], rng.standard_normal((3, people, 4)), 1)
     values[:, 2, 1] = np.nan
     test = contrast_test(design, values, 3, which, variances=variances)
     rows, tested = test.hypothesis.weights, test.hypothesis.weights.any(0)
     expected = [hotelling_f(column, design.matrix, rows, 1 / variances) for column in values.T]
-    np.testing.assert_allclose(test.parametric()["F"], expected, 1e-8)
+    np.testing.assert_allclose(test.resample(None, 0.001, 7).statistic, expected, 1e-8)
     largest = []
-    for draw in next(test.scheme.batches(7, 3)):
+    for draw in next(test.scheme.ways[way].batches(7, 3)):
         found = []
         for column in values.T:
             matrix, nuisance = design.matrix, design.matrix[:, ~tested]
-            if people == 10:
+            if way:
                 matrix = np.where(tested, matrix[draw], matrix)
             else:
                 fits = [
@@ -131,7 +136,7 @@ def test_the_joint_test_equals_statsmodels_manova(rng, people, which):
                 column = draw[:, None] * (column - nuisance @ np.transpose(fits))
             found.append(hotelling_f(column, matrix, rows, 1 / variances))
         largest.append(max(found))
-    np.testing.assert_allclose(test.resample(None, 0.001, 7).null["voxel"], largest, 1e-3)
+    np.testing.assert_allclose(test.resample(None, 0.001, 7).null["voxel"][way], largest, 1e-3)
 
 
 def test_shares_do_not_depend_on_units_or_order_and_a_copy_is_not_tested(rng):

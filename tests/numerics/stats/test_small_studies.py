@@ -11,6 +11,8 @@ NULL_STUDIES = {
     "noisier patients": (KINDS["SD ratio 1.5"], 40, "none"),
     "three noisier patients": (KINDS["SD ratio 1.5"], 12, "quiqi"),
     "noisier in a part": (Kind(spread=2, part=0.25), 40, "none"),
+    "three, noisier in a part": (Kind(spread=3, part=0.25), 12, "none"),
+    "three, skewed": (Kind(skew=0.4), 12, "none"),
     "offsets": (KINDS["offsets 0.7"], 20, "quiqi"),
     "extreme mover": (KINDS["extreme mover"], 12, "none"),
     "session change": (KINDS["session change"], 12, "none"),
@@ -19,7 +21,7 @@ NULL_STUDIES = {
 
 
 def test_family_wise_error_is_nominal(rng):
-    """Over 3,500 independent studies, a true 9% fails over 99.99% of the time, and 5% passes 99.6%.
+    """Over 4,500 independent studies, a true 9% fails over 99.99% of the time, and 5% passes 99.6%.
 
     All kinds share the resampling, so their pooled rate has the tight limit. If only one kind is off, its 500
     studies fail 65% of the time at a true 9%, and 97% at 11%.
@@ -28,7 +30,7 @@ def test_family_wise_error_is_nominal(rng):
     for name, (kind, people, weighting) in NULL_STUDIES.items():
         studies = (draw_study(kind, people, rng, SHAPE) for _ in range(500))
         least = np.array([study.family_wise_p(weighting, 99, n)[0].min() for n, study in enumerate(studies)])
-        assert np.mean(least) == pytest.approx(0.5, abs=0.08), name
+        assert 0.42 < np.mean(least) < 0.65, name  # the larger of two p-values lies above a half
         rates[name] = np.mean(least <= 0.05)
     assert np.mean(list(rates.values())) < 0.065, rates
     assert all(0.015 < rate < 0.085 for rate in rates.values()), rates
