@@ -127,7 +127,9 @@ def tfce_speed(scratch):
         theirs += time.perf_counter() - start
     print(f"100 permutations: ours {few:.1f} s, nilearn {theirs:.0f} s: {theirs / few:.1f} times as fast")
 
-    t, ours = (nib.load(next(output.glob(f"group/*/*GM_*_stat-{s}_*.gz"))).get_fdata() for s in ("t", "TFCE"))
+    t, ours = (
+        nib.load(next(output.glob(f"group/*/*GM_*_stat-{s}_*.gz"))).get_fdata() for s in ("tPooled", "TFCE")
+    )
     outside = tfce.tfce(t, connectivity=6)
     print(f"largest difference from the tfce package: {np.abs(ours[t != 0] / outside[t != 0] - 1).max():.1e}")
 

@@ -1,6 +1,6 @@
 """The further analyses' errors and power, from the command: python -m benchmarks.error_rates [SECTION ...]
 
-Each study is written as files and given to the command's entry point. All sections take two hours of CPU.
+Each study is written as files and given to the command's entry point. All sections take an hour of CPU.
 """
 
 import contextlib
@@ -8,6 +8,7 @@ import io
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest.mock import DEFAULT, patch
 
 import nibabel as nib
 import numpy as np
@@ -16,10 +17,22 @@ import pandas as pd
 from benchmarks.analyses import SHAPE, passes, percent
 from benchmarks.runner import main
 from bids_hmri.cli import app
+from bids_hmri.execution import group_level
 from tests.visits import draw_visits
 
 BOX = (slice(3, 9), slice(3, 9), slice(2, 6))
 GROUPS = ("--formula", "age + group", "--contrast", "group")
+
+
+def fit(root, name, seed, *options, may_stop=None):
+    """Returns the model's folder. The pages, which would take as long as all else, are not drawn."""
+    words = [root / "bids", root / "out", "group", "-q", "--overwrite", "--nprocs", 1, "--permutations", 199]
+    words += ["--random-seed", seed, "--set", "group.tissues=GM", "--set", f"group.name={name}", *options]
+    no_pages = patch.multiple(group_level, report_group=DEFAULT, write_help=DEFAULT)
+    with contextlib.redirect_stderr(messages := io.StringIO()), no_pages:
+        code = app.main([*map(str, words)])
+    assert code == 0 or (may_stop and may_stop in messages.getvalue()), messages.getvalue()
+    return None if code else root / f"out/group/model-{name}"
 
 
 @contextlib.contextmanager
@@ -27,25 +40,7 @@ def written(study, seed):
     """Yields a function that runs a model on the study, and returns the model's folder."""
     with tempfile.TemporaryDirectory() as scratch:
         study.write(root := Path(scratch))
-
-        def run(name, *options):
-            words = [
-                root / "bids",
-                root / "out",
-                "group",
-                "-q",
-                "--overwrite",
-                "--nprocs",
-                1,
-                "--permutations",
-                199,
-            ]
-            words += ["--random-seed", seed, "--set", "group.tissues=GM", "--set", f"group.name={name}"]
-            with contextlib.redirect_stderr(messages := io.StringIO()):
-                assert app.main([*map(str, words), *options]) == 0, messages.getvalue()
-            return root / f"out/group/model-{name}"
-
-        yield run
+        yield lambda name, *options: fit(root, name, seed, *options)
 
 
 def significant(model, statistic, contrast="group", of="R1map"):

@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks.runner import main
 from bids_hmri.core.parallel import thread_count, use_threads
+from bids_hmri.numerics.stats.permutation import family_wise_p
 from tests.small_studies import KINDS, PARTLY_UNEQUAL, Kind, draw_study
 
 WEIGHTINGS = ("quiqi", "voxelwise", "none")
@@ -20,61 +21,62 @@ def run_alone(trial, seed):
         return trial(np.random.default_rng(seed), seed)
 
 
-def percent(trial, runs, first=0):
+def percent(trial, runs):
     """The mean outcome. Processes share the runs, which are so small that threads would only wait."""
     with ProcessPoolExecutor(thread_count()) as pool:
-        outcomes = pool.map(partial(run_alone, trial), range(first, first + runs), chunksize=25)
+        outcomes = pool.map(partial(run_alone, trial), range(runs), chunksize=25)
         return 100 * np.mean(list(outcomes), axis=0)
 
 
-def any_finding(kind, people, weighting, rng, seed):
+def any_finding(kind, people, rng, seed):
+    """The weightings take turns."""
+    weighting = WEIGHTINGS[seed % len(WEIGHTINGS)]
     return draw_study(kind, people, rng).family_wise_p(weighting, 199, seed).min((1, 2, 3)) <= 0.05
 
 
-def error_rates(kinds, sizes, lowest=3, highest=7):
+def error_rates(kinds, sizes):
     for (name, kind), people in itertools.product(kinds.items(), sizes):
-        cells = []
-        for weighting in WEIGHTINGS:
-            trial = partial(any_finding, kind, people, weighting)
-            rates, mark = percent(trial, 1000), ""
-            if rates.min() < lowest or rates.max() > highest:
-                rates, mark = percent(trial, 5000, first=1000), "*"
-            cells.append(f"{weighting} {rates[0]:.1f}, {rates[1]:.1f}{mark}")
-        print(f"{name}, {people} people: {'; '.join(cells)}")
+        voxels, clusters = percent(partial(any_finding, kind, people), 1000)
+        print(f"{name}, {people} people: {voxels:.1f}, {clusters:.1f}")
 
 
 def family_wise(_):
-    """voxel and cluster FWE at 0.05 in 1,000 null runs, percent; * marks a miss, rerun with 5,000 new ones"""
-    error_rates(KINDS, (12, 20, 40))
+    """voxel and cluster FWE at 0.05 in 1,000 null runs, percent"""
+    error_rates(KINDS | {"partly unequal": PARTLY_UNEQUAL}, (12, 20, 40))
 
 
-def partly_unequal(_):
-    """the same, when a quarter of the people have 1.5 times the SD in a quarter of the mask"""
-    error_rates({"partly unequal": PARTLY_UNEQUAL}, (12, 20, 40))
+def by_each_way(study, seed, resamplings=199):
+    """Where sign flips alone, relabelling alone and both together find something, as (3, x, y, z)."""
+    found = study.test("quiqi", resamplings).resample(None, 0.001, seed)
+    nulls = found.null["voxel"]
+    passed = [
+        family_wise_p(found.scores["voxel"], own) <= 0.05 + 1e-12 for own in (nulls[:1], nulls[1:], nulls)
+    ]
+    return np.reshape(passed, (3, *study.values.shape[1:]))
 
 
-def by_both_schemes(kind, people, rng, seed):
+def found_by_each_way(kind, people, effect, rng, seed):
     study = draw_study(kind, people, rng)
-    return [study.family_wise_p("quiqi", 199, seed, relabel)[0].min() <= 0.05 for relabel in (False, True)]
+    study.values[(slice(None), *BOX)] += effect * study.regressor[:, None, None, None]
+    return by_each_way(study, seed, 999)[(slice(None), *BOX)].mean((1, 2, 3))
 
 
-def limits(_):
-    """voxel FWE with quiqi in 1,000 null runs that break an assumption of sign flips or of relabelling"""
-    kinds = {
-        "skewness 1, equal groups": Kind("half", skew=0.3),
-        "skewness 1, one to three": Kind(skew=0.3),
-        "twice the SD in a quarter of the mask, one to three": Kind(spread=2, part=0.25),
-    }
-    for (name, kind), people in itertools.product(kinds.items(), (12, 40)):
-        flips, relabelling = percent(partial(by_both_schemes, kind, people), 1000)
-        print(f"{name}, {people} people: flips {flips:.1f}, relabelling {relabelling:.1f}")
+def cost_of_both(_):
+    """share of the affected voxels found at voxel FWE 0.05 in 300 runs of 999 resamplings, percent"""
+    for name, kind, effects in (
+        ("20 against 20", Kind("half"), (1.4, 1.7, 2.0)),
+        ("10 against 30", Kind(), (2.0,)),
+    ):
+        for effect in effects:
+            flips, _, both = percent(partial(found_by_each_way, kind, 40, effect), 300)
+            print(f"{name}, effect {effect}: flips alone {flips:.1f}, both ways {both:.1f}")
 
 
 def tiny_samples(_):
-    """the same for samples that are relabelled; few labellings make a test stricter than 5%"""
-    error_rates({"one restless patient": Kind("one", restless=2.7)}, (21,), 0, 8)
-    error_rates({"two patients, SD ratio 1.5": Kind("two", spread=1.5)}, (22,), 0, 8)
-    error_rates({"equal groups": Kind("half", spread=1.5), "age": Kind("age", offsets=0.5)}, (8,), 0, 8)
+    """the same for tiny samples; few labellings make a test stricter than 5%"""
+    error_rates({"one restless patient": Kind("one", restless=2.7)}, (21,))
+    error_rates({"two patients, SD ratio 1.5": Kind("two", spread=1.5)}, (22,))
+    error_rates({"equal groups": Kind("half", spread=1.5), "age": Kind("age", offsets=0.5)}, (8,))
 
 
 def small_p_share(kind, people, weighting, rng, seed):
@@ -125,4 +127,4 @@ def power(_):
 
 
 if __name__ == "__main__":
-    main(family_wise, partly_unequal, limits, tiny_samples, uncorrected, single_patient, power)
+    main(family_wise, cost_of_both, tiny_samples, uncorrected, single_patient, power)

@@ -160,6 +160,16 @@ def find_scans(
     return scans + [scan for scan in unread if not decisions.excluding(scan.relative)]
 
 
+def described_scans(root: Path, names: Sequence[str], sidecars: Sequence[str]) -> list[Scan]:
+    """Return the files of these `names` with what they inherit from the `sidecars`. No image is opened."""
+    parsed = {root / name: parse_name(Path(name).name) for name in (*names, *sidecars)}
+    inherited = {root / name: parsed[root / name] for name in sidecars}
+    own = {name: parsed[root / name] for name in names}
+    return [
+        Scan(root / n, n, o.entities, o.suffix, _inherited_by(root / n, o, inherited)) for n, o in own.items()
+    ]
+
+
 def _unread(root: Path, paths: Sequence[Path]) -> Iterator[Scan]:
     """Their names may say anything, so their folders tell whose they are."""
     for path in paths:

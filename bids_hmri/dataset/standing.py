@@ -4,7 +4,7 @@ import os
 import shlex
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from bids_hmri.core.names import natural_key, parse_name, sidecar_of
 from bids_hmri.core.tables import read_table
 from bids_hmri.core.verdicts import UNUSABLE, verdict_of
 from bids_hmri.dataset.decisions import DECISIONS_FILE, Decision, Decisions, read_decisions
+from bids_hmri.dataset.layout import described_scans
 from bids_hmri.dataset.origin import (
     Origin,
     changed_files,
@@ -27,6 +28,7 @@ from bids_hmri.dataset.origin import (
     stamp_files,
     touched_since,
 )
+from bids_hmri.dataset.sidecars.acquisition import acquisition_of
 from bids_hmri.derivatives.failures import read_failure
 from bids_hmri.derivatives.members import Member, metrics_files, read_member
 from bids_hmri.derivatives.objections import EXCLUDED, FAILED, LEFT, OUT_OF_DATE, Objection
@@ -65,6 +67,16 @@ class Study:
         near = (name for name in listing if name in sidecars or could_join(name, entities, combines_runs))
         names = dict.fromkeys([*near, *rescans_among(listing, entities), *used])
         return [name for name in names if not (name.startswith("sub-") and self.decisions.excluding(name))]
+
+    def with_acquisition(self, member: Member) -> Member:
+        """Return a job with what the dataset's sidecars say of its scans, if it has not recorded that."""
+        if member.metrics.acquisition is not None:
+            return member
+        files, used = files_of(self.source, member.person), _scans_of(member)
+        own = [name for name in files if (name in used if used else could_join(name, member.entities, True))]
+        sidecars = [*self._shared_sidecars, *(name for name in files if not is_image(name))]
+        scans = described_scans(self.source, list(filter(is_image, own)) or own, sidecars)
+        return replace(member, metrics=member.metrics.updated(acquisition=acquisition_of(scans)))
 
     def objection_to(self, member: Member) -> Objection | None:
         """Say why a job's results must stay out of the group's, or return None."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +38,7 @@ class NativeMaps:
     analysed: bool = True  # they are smoothed for the group level, and tabulated by region
     doubted: Array | None = None  # where the model does not hold
 
-    @property
+    @cached_property
     def reliable(self) -> Array:
         """The voxels that count in smoothed maps and tables."""
         return self.valid if self.doubted is None else self.valid & ~self.doubted

@@ -197,6 +197,7 @@ class Metrics(RunMetrics):
     pd_variation: Annotated[Number, Field(alias="PDVariationWM")] = None  # SD over mean, percent
     magnetic_field_strength: Number = None  # T
     protocol: dict[str, ContrastProtocol] | None = None  # empty for a session with field maps alone
+    acquisition: dict[str, Any] | None = None  # by sidecar field; not recorded before 0.8.0
     settings: dict[str, Any] = Field(default_factory=dict)  # by dotted key
     methods: Methods | None = None
 

@@ -41,6 +41,14 @@ class ContrastRecord(Document):
     of_levels: bool = False
 
 
+class Adjustment(Document):
+    """Columns that the program added to the model."""
+
+    what: str  # completes "to allow for ..."
+    details: str = ""  # it may name people, so it stays out of the methods text
+    columns: list[str]
+
+
 class AnalysisRecord(Document):
     """The noise model of one map in one tissue."""
 
@@ -103,6 +111,7 @@ class ModelRecord(Document):
     regions: str | None = None  # the atlas, for a model of regions
     settings: GroupSettings
     columns: list[str]  # of the design
+    adjustments: list[Adjustment] = Field(default_factory=list)
     contrasts: list[ContrastRecord] = Field(default_factory=list)
     criterion: str
     criterion_words: str = ""

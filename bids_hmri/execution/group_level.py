@@ -15,8 +15,8 @@ from bids_hmri.execution.reporting import report_group, troubleshooting_page
 from bids_hmri.execution.resources import group_threads
 from bids_hmri.group.admission import Roster, review_admission
 from bids_hmri.group.cohort import Cohort, find_cohort, find_space, review_cohort
+from bids_hmri.group.design.sample import read_model
 from bids_hmri.group.pipeline import Workers, analyse_cohort, prepare_model
-from bids_hmri.group.sample import read_model
 from bids_hmri.numerics.stats.designs.design import Model
 from bids_hmri.report.page import write_help
 from bids_hmri.settings.request import Request

@@ -29,7 +29,7 @@ from bids_hmri.group.currency.summaries import (
     summary_records,
 )
 from bids_hmri.group.pipeline import with_description
-from bids_hmri.group.summaries import FEWEST_FOR_OUTLIERS, OUTLIER_LIMIT, quality_table
+from bids_hmri.group.summaries.tables import FEWEST_FOR_OUTLIERS, OUTLIER_LIMIT, quality_table
 from bids_hmri.participant.pipeline import with_methods
 from bids_hmri.report.group import GroupContent, Outdated, write_group_report
 from bids_hmri.report.models import ModelSection, section_of
@@ -94,9 +94,7 @@ def report_group(roster: Roster) -> None:
         left_out=left_out,
         exclusions=describe_exclusions(roster, cohort.selection),
         warnings=cohort.warnings if Shelf().record("cohort") not in stale else [],
-        rsem_tables=[
-            path for path in tables if path.match("group/space-*_rsem.tsv") and (output / path).exists()
-        ],
+        tables=[path for path in tables if path.match("group/*.tsv") and (output / path).exists()],
         methods=[methods for methods in texts if methods],
         models=models,
         outdated=[*outdated, *stale.values()],

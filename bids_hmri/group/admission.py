@@ -38,6 +38,7 @@ class Roster:
         finished = (read_member(study.output, path) for path in metrics_files(study.output))
         members = tuple(member for member in finished if member.has_maps)
         judged = {member.prefix: study.objection_to(member) for member in members}
+        members = tuple(m if judged[m.prefix] else study.with_acquisition(m) for m in members)
         return cls(study, members, {prefix: why for prefix, why in judged.items() if why})
 
     def admitted(self, selection: Selection) -> list[Member]:

@@ -1,11 +1,8 @@
 """Finding the finished participants, and the space in which they are compared."""
 
-import json
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from bids_hmri.core.errors import MissingInputError, NothingMatchedError, UsageError
 from bids_hmri.core.findings import STOPS, Checklist, Messages, check, listed
@@ -16,12 +13,10 @@ from bids_hmri.derivatives.members import GroupSpace, Member, metrics_files
 from bids_hmri.derivatives.models import Selection
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.group.admission import Roster, selection_of
+from bids_hmri.group.conditions import find_conditions
 from bids_hmri.settings.group import VOLUME
 from bids_hmri.settings.request import Request
 from bids_hmri.settings.schema import ACPC, Settings, SpaceSettings
-
-_COMPARED = ("Version", "MagneticFieldStrength", "Protocol", "Steps", "Settings")
-_NOT_COMPARED = ("Settings.space.outputs", "Settings.anatomy.longitudinal", "Settings.output.keep_face")
 
 
 @dataclass(frozen=True)
@@ -140,36 +135,15 @@ def unfinished(cohort: Cohort) -> Messages:
         )
 
 
-def _flatten(value: Any, name: str) -> Iterator[tuple[str, str]]:
-    if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _flatten(item, f"{name}.{key}")
-    else:
-        yield name, json.dumps(value)
-
-
-def _conditions(member: Member) -> dict[str, str]:
-    stored = member.metrics.stored()
-    facts = dict(pair for key in _COMPARED if key in stored for pair in _flatten(stored[key], key))
-    facts |= {"Midpoint": "used" if member.metrics.midpoint else "not used"} if facts else {}
-    return {name: value for name, value in facts.items() if name not in _NOT_COMPARED}
-
-
 @review_cohort.add(
     "unlike-processing",
-    limit="Scans differ in field strength, protocol, steps, settings or this program's version.",
-    reason="Each of these can shift a map by more than the effect that you look for.",
-    remedy="Such maps can differ systematically: process them alike, or model the difference.",
+    limit="Scans differ in their scanner, coil, protocol, steps or settings, or in this program's version.",
+    reason="Each of these can shift a map by more than the effect that you look for. A model allows for "
+    "them, but the mean maps and the regional tables do not.",
+    remedy="The cohort's mean maps and tables mix these kinds. Process everyone alike where you can.",
 )
 def unlike_processing(cohort: Cohort) -> Messages:
-    conditions = {member.prefix: _conditions(member) for member in cohort.members}
-    scans = {prefix: facts for prefix, facts in conditions.items() if facts}
-    for name in dict.fromkeys(name for facts in scans.values() for name in facts):
-        values = {prefix: facts.get(name, "absent") for prefix, facts in scans.items()}
-        (usual, _), *rare = Counter(values.values()).most_common()
-        for value, _ in rare[:5]:
-            odd = listed([prefix for prefix, given in values.items() if given == value], 10)
-            yield f"{name} is {value} for {odd}, but {usual} for most."
+    yield from (str(condition) for condition in find_conditions(cohort.members) if condition.shifts_maps)
 
 
 @review_cohort.add(

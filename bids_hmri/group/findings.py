@@ -15,7 +15,8 @@ from bids_hmri.core.tables import Records, format_table
 from bids_hmri.derivatives.spaces import find_template
 from bids_hmri.derivatives.templates import default_landmarks, warp_to_default
 from bids_hmri.group.criteria import Criterion
-from bids_hmri.group.sample import Question
+from bids_hmri.group.design.sample import Question
+from bids_hmri.group.estimates import write_curves
 from bids_hmri.group.sources import People, Target
 from bids_hmri.group.workspace import ModelWorkspace
 from bids_hmri.numerics.anatomy.landmarks import name_places
@@ -146,6 +147,7 @@ def write_values(
     names = work.row_names
     display = question.display
     adjusted, fitted = np.stack([display.adjust(work.sample.design, each, weights) for each in measured], 1)
+    write_curves(numbers, fitted, target, question, work)
     axes = (display.regressor, display.levels)
     regressors, levels = ([None] * len(names) if axis is None else axis.values.tolist() for axis in axes)
 

@@ -9,21 +9,20 @@ import numpy as np
 import scipy
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.catalogue import kind_of
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.names import model_path
 from bids_hmri.core.tables import Records, format_table
 from bids_hmri.derivatives.models import ContrastRecord, ModelRecord, WayRecord
 from bids_hmri.group.criteria import CRITERIA, criteria_of
+from bids_hmri.group.design.questions import TAILS
+from bids_hmri.group.design.sample import Question
+from bids_hmri.group.estimates import units_of
 from bids_hmri.group.findings import CLUSTER_COLUMNS, PeakNamer, clusters_of, means_in_clusters, write_values
-from bids_hmri.group.questions import TAILS
-from bids_hmri.group.sample import Question
-from bids_hmri.group.sources import People, Target
+from bids_hmri.group.sources import People, Target, regional_units
 from bids_hmri.group.workspace import ModelWorkspace
 from bids_hmri.numerics.stats.inference import ContrastTest, Evidence, Resampled, corrected_across, share_name
 from bids_hmri.numerics.stats.schemes import Flips
 from bids_hmri.numerics.stats.weighting import Weighting
-from bids_hmri.settings.group import VOLUME
 
 _POOLED = "which resampling turns into family-wise p-values. It has no known distribution of its own"
 _MEANINGS = {
@@ -195,8 +194,9 @@ def _in_words(question: Question, joint: bool = False) -> dict[str, Any]:
 def _write_statistics(
     maps: Mapping[str, Array], target: Target, question: Question, work: ModelWorkspace
 ) -> None:
-    unit = "ml of tissue per ml of the template" if target.suffix == VOLUME else kind_of(target.suffix).units
-    effect = f"{unit} per unit of the contrast"
+    effect = f"{units_of(target.suffix)} per unit of the contrast" + (
+        f" ({question.per})" if question.per else ""
+    )
     units = {"effect": effect, "stderr": effect, "variance": f"({effect})^2", "varianceCR0": f"({effect})^2"}
     meanings = _MEANINGS if work.sample.blocks is None else _MEANINGS | _IN_BLOCKS
     words = _in_words(question, bool(target.joined))
@@ -250,7 +250,7 @@ def _regional_rows(result: ContrastResult, across_regions: Array, across_maps: A
         "p_across_maps": across_maps + gaps,
         **{f"share_{suffix}": found[f"share{suffix}"] for suffix in target.joined},
     }
-    units = "ml" if target.suffix == VOLUME else kind_of(target.suffix).units
+    units = regional_units(target.suffix)
     for n, (index, name) in enumerate(target.names.items()):
         yield {
             "contrast": question.hypothesis.name,

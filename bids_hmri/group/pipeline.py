@@ -26,19 +26,24 @@ from bids_hmri.derivatives.models import ModelRecord, model_record_path
 from bids_hmri.derivatives.objections import LEFT
 from bids_hmri.derivatives.spaces import parse_spaces
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.group import criteria, inference, sample, summaries, weights
+from bids_hmri.group import criteria, inference, weights
 from bids_hmri.group.cohort import Cohort, find_space, group_smoothing, mixed_tissue_weights
 from bids_hmri.group.criteria import criteria_of
 from bids_hmri.group.currency.basis import basis_of
 from bids_hmri.group.currency.models import files_named_by, holdings_for, label_for, noise_stamp
 from bids_hmri.group.currency.summaries import Shelf, claim_shelf
+from bids_hmri.group.design import sample
+from bids_hmri.group.design.checks import review_sample
+from bids_hmri.group.design.questions import pose_questions
+from bids_hmri.group.design.sample import Sample, choose_sample
+from bids_hmri.group.estimates import write_coefficients
 from bids_hmri.group.findings import PeakNamer
-from bids_hmri.group.questions import pose_questions
-from bids_hmri.group.sample import Sample, choose_sample
-from bids_hmri.group.sample_checks import review_sample
+from bids_hmri.group.lookalikes import counted_once, heads_of, require_distinct
 from bids_hmri.group.search_volume import SearchVolume, confirm_search, read_search_volume, review_search
-from bids_hmri.group.sources import Reader, RegionalTables, Target
+from bids_hmri.group.sources import Reader, RegionalTables, RegionReader, Target
 from bids_hmri.group.study import normalise_to_study
+from bids_hmri.group.summaries.images import write_masks_and_means
+from bids_hmri.group.summaries.tables import same_heads, write_tables
 from bids_hmri.group.voxels import VoxelReader
 from bids_hmri.group.workspace import ModelWorkspace
 from bids_hmri.numerics.stats.designs.design import Model
@@ -92,8 +97,13 @@ def analyse_cohort(
         outdate_pages(request.output)
         shelf = claim_shelf(cohort.roster, cohort.selection, settings.run.overwrite)
         with journal.stage(f"Summarising {len(members)} scan(s)"):
-            summaries.write_tables(request, cohort, space, shelf, journal)
-            masks = summaries.write_masks_and_means(request, cohort, space, mask_fwhm, shelf) if space else {}
+            alike = same_heads(request, cohort, shelf)
+            if prepared:  # equal warps come from copied files, and then the maps decide
+                require_distinct([pair for pair in alike if pair[2]], prepared.sample, "shape of the brain")
+            journal.warn(counted_once(alike))
+            write_tables(request, cohort, space, shelf, alike, journal)
+            heads = heads_of(members, alike)
+            masks = write_masks_and_means(request, cohort, heads, space, mask_fwhm, shelf) if space else {}
         if prepared:
             _run_model(request, prepared, space, masks, shelf, workers.cluster or map_in_threads)
 
@@ -108,7 +118,7 @@ def prepare_model(request: Request, model: Model, cohort: Cohort, space: GroupSp
         choose_sample(request.source, model, cohort.members, holdings, settings), settings
     )
     journal.note(*chosen.notes)
-    journal.warn(review_sample(chosen) + (review_search(search) if search else []))
+    journal.warn([*chosen.unadjusted, *review_sample(chosen)] + (review_search(search) if search else []))
     record = _new_record(request, cohort, chosen, None if settings.regions else space)
     name = label_for(record, cohort.roster, request.settings.run.overwrite)
     tables = holdings if isinstance(holdings, RegionalTables) else None
@@ -129,7 +139,7 @@ def _run_model(
     with Staging(request.output, "group") as staging:
         work = ModelWorkspace(chosen, prepared.record, staging, journal, space.header if space else None)
         if prepared.tables:
-            _fit_model(prepared.tables, None, work)
+            _fit_model(RegionReader(prepared.tables, settings.group), None, work)
         elif space:
             wanted = prepared.search
             search = confirm_search(wanted, masks, space, settings.group, journal) if wanted else None
@@ -179,6 +189,7 @@ def _fit_model(reader: Reader, namer: PeakNamer | None, work: ModelWorkspace) ->
         for question, found in zip(chosen.questions, results, strict=True):
             found.append(inference.infer(people, weighting, question, namer, work))
         if not target.joined:
+            write_coefficients(people, weighting, work)
             weights.write_analysis(analysis, found[-1].tested, work)
         logger.info("%s: done", target, extra={"advance": True})
     inference.judge(results, work)
@@ -193,6 +204,7 @@ def _new_record(request: Request, cohort: Cohort, chosen: Sample, space: GroupSp
         command=public_command(request.command),
         settings=GroupSettings.model_validate(settings.model_dump()),  # so that its defaults are stored too
         columns=list(chosen.design.columns),
+        adjustments=list(chosen.adjustments),
         criterion=settings.criterion if settings.permutations else "FDR",
         scans=len(chosen.rows),
         blocks=None if chosen.blocks is None else len(set(chosen.blocks)),

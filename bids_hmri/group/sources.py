@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from bids_hmri.core.arrays import Array, Region
+from bids_hmri.core.catalogue import kind_of
 from bids_hmri.core.errors import BadDataError, MissingInputError, suggest
 from bids_hmri.core.names import parse_name
 from bids_hmri.core.tables import read_table
 from bids_hmri.core.text import parse_number
 from bids_hmri.derivatives.members import Member
-from bids_hmri.group.covariates import Row
-from bids_hmri.group.sample import Sample
+from bids_hmri.group.design.covariates import Row
+from bids_hmri.group.design.sample import Sample
+from bids_hmri.group.lookalikes import Samples
 from bids_hmri.numerics.stats.chunks import CohortValues, Held, with_common_gaps
 from bids_hmri.settings.group import JOINT, VOLUME, GroupSettings
 
@@ -71,15 +73,18 @@ def least_rows(sample: Sample, settings: GroupSettings) -> int:
     return math.ceil(settings.min_coverage * len(sample.rows) - 1e-9)
 
 
-class RegionalTables:
-    """Each region's mean of a map, or its volume. It serves both as the holdings and as the reader."""
+def regional_units(suffix: str) -> str:
+    """Return the unit of a map's values in the regional tables."""
+    return "ml" if suffix == VOLUME else kind_of(suffix).units
 
-    def __init__(self, members: Sequence[Member], atlas: str, settings: GroupSettings) -> None:
+
+class RegionalTables:
+    """Each region's mean of a map, or its volume. It serves as a model's holdings."""
+
+    def __init__(self, members: Sequence[Member], atlas: str) -> None:
         self.atlas = atlas
-        self.settings = settings
-        self.tissues = [REGIONS]
         self._names: dict[int, tuple[str, Path]] = {}
-        paths = {member.prefix: member.path("regions", ".tsv", seg=atlas) for member in members}
+        paths = {member.prefix: self.path_of(member) for member in members}
         self._tables = {prefix: self._read(path) for prefix, path in paths.items() if path.exists()}
         if not self._names:
             tables = (path for m in members for path in m.folder.glob(f"{m.prefix}_seg-*_regions.tsv"))
@@ -89,17 +94,20 @@ class RegionalTables:
                 "participant level makes one for each atlas that you give it with --derivatives NAME=PATH."
             )
 
+    def path_of(self, member: Member) -> Path:
+        """Return where a member's table lies."""
+        return member.path("regions", ".tsv", seg=self.atlas)
+
     def _read(self, path: Path) -> pd.DataFrame:
         table = read_table(path, "index")
 
         def numbers(column: str) -> Array:
-            cells = [row[column] for row in table.rows]
-            for cell in filter(None, cells):
-                if parse_number(cell) is None:
-                    raise BadDataError(
-                        f"{path} has '{cell}' in the column {column}. Write a plain number, or n/a."
-                    )
-            return np.array([parse_number(cell) for cell in cells], float)
+            found = [(row[column], parse_number(row[column])) for row in table.rows]
+            for cell in (cell for cell, number in found if cell and number is None):
+                raise BadDataError(
+                    f"{path} has '{cell}' in the column {column}. Write a plain number, or n/a."
+                )
+            return np.array([number for _, number in found], float)
 
         indices = numbers("index").astype(int)
         if len(set(indices)) < len(indices):
@@ -127,11 +135,31 @@ class RegionalTables:
     def describe(self, suffix: str) -> str:
         return f"{suffix} in the regional table of {self.atlas}"
 
+    @property
+    def names(self) -> dict[int, str]:
+        return {index: self._names[index][0] for index in sorted(self._names)}
+
+    def values(self, member: Member, suffix: str) -> Array:
+        """Return a member's (regions,) values, with NaN for those that it lacks."""
+        return self._tables[member.prefix][suffix].reindex(sorted(self._names)).to_numpy()
+
+
+@dataclass(frozen=True)
+class RegionReader:
+    tables: RegionalTables
+    settings: GroupSettings
+
+    @property
+    def tissues(self) -> list[str]:
+        return [REGIONS]
+
     def read(self, target: Target, sample: Sample) -> People:
-        names = {index: self._names[index][0] for index in sorted(self._names)}
+        names = self.tables.names
+        if not target.joined:
+            self._compare_people(target.suffix, sample)
 
         def of_row(row: Row, suffix: str) -> Array:
-            scans = [self._tables[member.prefix][suffix].reindex(list(names)).to_numpy() for member in row]
+            scans = [self.tables.values(member, suffix) for member in row]
             return scans[1] - scans[0] if len(row) == 2 else scans[0]
 
         values = np.array([[of_row(row, suffix) for row in sample.rows] for suffix in target.maps])
@@ -140,3 +168,15 @@ class RegionalTables:
             spreads = np.nanstd(values, axis=-2, keepdims=True)
         scaled = values / np.where(spreads > 0, spreads, 1)
         return People(replace(target, names=names), Held(values), Held(scaled))
+
+    def _compare_people(self, suffix: str, sample: Sample) -> None:
+        """A few regions show a copy only in all maps together."""
+        own = Samples(self.tables.describe(suffix), self.tables.path_of)
+        whole = Samples(f"the regions of {self.tables.atlas}", self.tables.path_of)
+        for member in (member for row in sample.rows for member in row):
+            own.add(member, self.tables.values(member, suffix))
+            if suffix == sample.maps[0]:
+                whole.add(member, np.concatenate([self.tables.values(member, each) for each in sample.maps]))
+        own.check_units()
+        own.check_people(sample)
+        whole.check_people(sample, nearly=False)

@@ -14,8 +14,9 @@ from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.parallel import Mapper, map_in_threads
 from bids_hmri.derivatives.maps import warp_stored
 from bids_hmri.derivatives.members import GroupSpace, Member
-from bids_hmri.group.covariates import Row
-from bids_hmri.group.sample import Sample
+from bids_hmri.group.design.covariates import Row
+from bids_hmri.group.design.sample import Sample
+from bids_hmri.group.lookalikes import Samples
 from bids_hmri.group.sources import People, Target, least_rows
 from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
 from bids_hmri.numerics.stats.chunks import Chunk, Result, Task, voxel_chunks, with_common_gaps, within
@@ -109,9 +110,21 @@ class TissueMap:
     region: Region
     fwhm: float
 
+    @cached_property
+    def samples(self) -> Samples:
+        """It takes in each scan that is read."""
+        return Samples(f"{self.suffix} in {self.tissue}", self._file_of)
+
+    def _file_of(self, member: Member) -> Path:
+        smoothed = member.path(self.suffix, **self.space.entities, desc=f"smooth{self.tissue}")
+        modulated = member.path("probseg", **self.space.entities, label=self.tissue, desc="modulated")
+        return smoothed if smoothed.exists() else modulated
+
     def values(self, row: Row) -> Array:
         """Return a row's (voxels,) values, or their change between its two scans, with NaN in gaps."""
         images = [self._values(member) for member in row]
+        for member, image in zip(row, images, strict=True):
+            self.samples.add(member, image)
         return images[1] - images[0] if len(row) == 2 else images[0]
 
     def _values(self, member: Member) -> Array:
@@ -200,10 +213,14 @@ class VoxelReader:
                 "group.tissues."
             )
         sources = [TissueMap(self.space, suffix, tissue, region, self.fwhm) for suffix in maps]
+        samples = sources[0].samples  # made here, or each thread might make its own
         values = ScratchFile(self.scratch / "values", len(rows) * len(maps), size)
         local = None
         pairs = [(source, row) for row in rows for source in sources]
         values.write(map_in_threads(lambda pair: pair[0].values(pair[1]), pairs, 1))
+        if not target.joined:
+            samples.check_units()
+            samples.check_people(sample)
         if self.settings.weighting == "voxelwise" and len(maps) == 1 and maps[0] != VOLUME:
             local = ScratchFile(self.scratch / "local", len(rows), size)
             local.write(map_in_threads(sources[0].local_variance, rows, 1))

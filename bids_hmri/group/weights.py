@@ -11,7 +11,7 @@ from bids_hmri.core.arrays import Array
 from bids_hmri.core.documents import to_json
 from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.derivatives.models import AnalysisRecord, ModelRecord
-from bids_hmri.group.sample import Sample, indices_for
+from bids_hmri.group.design.sample import Sample, indices_for
 from bids_hmri.group.sources import People
 from bids_hmri.group.workspace import ModelWorkspace
 from bids_hmri.numerics.stats import analysis as stats

@@ -14,7 +14,7 @@ from bids_hmri.core.nifti import Header, encode_image
 from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.models import ModelRecord
 from bids_hmri.derivatives.store import Staging
-from bids_hmri.group.sample import Sample
+from bids_hmri.group.design.sample import Sample
 from bids_hmri.settings.group import GroupSettings
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -110,6 +110,7 @@ def tabulate(
                 native,
                 outputs,
                 counted=healthy,
+                volumes=dict(enumerate(anatomy.volumes.tolist(), 1)),
             )
         for name, atlas in work.job.supplied.atlases.items():
             if atlas.space is None or (atlas.space in warps and is_normalised(warps[atlas.space])):
@@ -172,39 +173,57 @@ def _write_table(
     outputs: Outputs,
     weights: Array | None = None,
     counted: Array | bool = True,
+    volumes: Mapping[int, float] | None = None,
 ) -> None:
-    """Only the `counted` voxels give values, and all give the volume."""
-    voxel_ml = native[0].region.grid.voxel_volume / 1000
-    maps = {
-        suffix: (m, each.reliable & counted)
-        for each in native
-        if each.analysed
-        for suffix, m in each.maps.items()
-    }
-    reliable = native[0].reliable
+    """Only the `counted` voxels give values. All give the volume, unless the `volumes` are known better.
+
+    Each of several combined runs gets a table too, from which the group level learns their reliability.
+    """
     labelled = np.flatnonzero(labels)
     labelled = labelled[np.argsort(labels[labelled], kind="stable")]
     ordered = labels[labelled].astype(np.int64)
+    regions = {i: labelled[slice(*np.searchsorted(ordered, [i, i + 1]))] for i in sorted(names)}
+    voxel_ml = native[0].region.grid.voxel_volume / 1000
+    volumes = volumes or {index: len(members) * voxel_ml for index, members in regions.items()}
+    runs = [each for each in native if each.entities != native[0].entities]
+    for entities, own in (
+        (outputs.entities, [e for e in native if e.analysed]),
+        *((r.entities, [r]) for r in runs),
+    ):
+        values = in_parallel(
+            partial(_measure, own, weights, counted, outputs.storage.standard_errors), regions.values()
+        )
+        # The runs share one anatomy, so their volumes could only agree.
+        sizes = volumes if own[0].analysed else {}
+        rows = [
+            {"index": index, "name": names[index], **({"volume_ml": sizes[index]} if sizes else {}), **found}
+            for index, found in zip(regions, values, strict=True)
+        ]
+        path = output_path(entities | {"seg": name}, "anat", "regions.tsv")
+        outputs.staging.add(path, format_table(rows, () if rows else ("index", "name", "volume_ml")))
 
-    def row_of(index: int) -> dict[str, Any]:
-        members = labelled[slice(*np.searchsorted(ordered, [index, index + 1]))]
-        row = {"index": index, "name": names[index], "volume_ml": len(members) * voxel_ml}
-        row["reliable_share"] = float(reliable[members].mean()) if len(members) else np.nan
-        for suffix, (m, valid) in maps.items():
-            inside = members[valid[members]]
+
+def _measure(
+    native: Sequence[NativeMaps],
+    weights: Array | None,
+    counted: Array | bool,
+    with_errors: bool,
+    members: Array,
+) -> dict[str, float]:
+    """Of one region, whose voxels are the `members`."""
+    row = {"reliable_share": float(native[0].reliable[members].mean()) if len(members) else np.nan}
+    for each in native:
+        inside = members[
+            each.reliable[members] & (counted if isinstance(counted, bool) else counted[members])
+        ]
+        for suffix, m in each.maps.items():
             if weights is None:
                 found = _plain(m.value[inside])
             else:
-                errors = (
-                    m.stderr[inside] if m.stderr is not None and outputs.storage.standard_errors else None
-                )
+                errors = m.stderr[inside] if m.stderr is not None and with_errors else None
                 found = _weighted(m.value[inside], weights[inside], errors)
             row |= {f"{suffix}_{key}": float(value) for key, value in found.items()}
-        return row
-
-    rows = in_parallel(row_of, sorted(names))
-    path = output_path(outputs.entities | {"seg": name}, "anat", "regions.tsv")
-    outputs.staging.add(path, format_table(rows, () if rows else ("index", "name", "volume_ml")))
+    return row
 
 
 def _plain(values: Array) -> dict[str, float]:

@@ -15,6 +15,7 @@ from bids_hmri.dataset.contrasts import ContrastSet
 from bids_hmri.dataset.matching import Calibration
 from bids_hmri.dataset.plan import UNKNOWN_TIME, EchoTrain, Job, RunPlan, provenance_of
 from bids_hmri.dataset.scans import Scan
+from bids_hmri.dataset.sidecars.acquisition import acquisition_of
 from bids_hmri.derivatives.defacing import Defacer
 from bids_hmri.derivatives.metrics import DERIVATIVES_FORMAT, ContrastProtocol, Metrics
 from bids_hmri.derivatives.outputs import Outputs, Storage
@@ -90,6 +91,7 @@ class Workspace:
             warnings=self.journal.warnings,
             notes=self.journal.notes,
             protocol={train.name: _protocol(train) for train in self.job.runs[0].contrasts},
+            acquisition=acquisition_of(self.job.runs[0].scans()),
         )
 
     def outputs(self, reference: Reference, plan: RunPlan | None = None) -> Outputs:

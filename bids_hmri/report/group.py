@@ -18,6 +18,7 @@ from bids_hmri.derivatives.objections import Objection
 from bids_hmri.report import charts
 from bids_hmri.report.models import ModelSection
 from bids_hmri.report.page import TITLES, write_page
+from bids_hmri.report.reliability import reliability_section
 
 _CHARTED = re.compile(
     r"mdi_(?!mean)|motion_mm|transmit|pd_variation|template_dice|brain_volume|(R1map|R2starmap|MTsat)_WM$"
@@ -72,7 +73,7 @@ class GroupContent:
     left_out: Mapping[str, Objection]  # by prefix
     exclusions: str  # for the methods text
     warnings: Sequence[str]
-    rsem_tables: Sequence[Path]
+    tables: Sequence[Path]  # of the cohort, as far as they still hold
     methods: Sequence[Methods]  # everyone's
     models: Sequence[ModelSection]
     outdated: Sequence[Outdated]
@@ -94,7 +95,14 @@ def write_group_report(output: Path, content: GroupContent) -> None:
     counts = Counter(part.text for part in content.methods)
     usual = sorted(content.methods, key=lambda part: -counts[part.text])[:1]
     of_models = [section.model.methods for section in content.models if section.model.methods]
-    rsem = [read_own_table(output / path, ("map", "estimate")) for path in content.rsem_tables]
+    rsem = [
+        read_own_table(output / path, ("map", "estimate"))
+        for path in content.tables
+        if path.match("*_rsem.tsv")
+    ]
+    reliability = [
+        reliability_section(output / path) for path in content.tables if path.match("*_reliability.tsv")
+    ]
     failed = {path.name.split("_")[0] for path in output.glob("sub-*/log/*_failure.json")}
     write_page(
         output,
@@ -113,5 +121,6 @@ def write_group_report(output: Path, content: GroupContent) -> None:
         failed=sorted(failed - {prefix.split("_")[0] for prefix in content.left_out}),
         distributions=distributions,
         rsem=[row for one in rsem for row in one.to_dict("records")],
+        reliability=reliability,
         models=content.models,
     )

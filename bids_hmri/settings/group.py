@@ -38,6 +38,13 @@ class GroupSettings(Section):
         "--reference-level",
         "COLUMN=LEVEL",
     )
+    adjust: bool = setting(
+        True,
+        "Add to the model what could pass for the tested effect: differences in the scanner, the protocol "
+        "and the processing, motion that goes with a contrast, and for volume the size of the head.",
+        "--no-adjustment",
+        flag_help="Fit the model exactly as it is typed, without adding the scanner, motion or head size.",
+    )
     name: str | None = setting(
         None,
         "The model's label in file names. Unset: from the model file or the formula.",

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from bids_hmri import HmriError, Settings, load_settings
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import read_table
-from bids_hmri.dataset.columns import typed_column
+from bids_hmri.dataset.columns.reading import typed_column
 from bids_hmri.dataset.sidecars.vocabulary import FIELDS
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.meaning import explain

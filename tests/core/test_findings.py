@@ -7,7 +7,7 @@ import pytest
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import STOPS, Checklist, Journal
 from bids_hmri.execution.reporting import checks_in, troubleshooting_page
-from bids_hmri.group.summaries import find_outliers
+from bids_hmri.group.summaries.tables import find_outliers
 
 ROOT = Path(__file__).parents[2]
 

@@ -4,7 +4,7 @@ import pytest
 
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.tables import format_table, read_table
-from bids_hmri.dataset.columns import typed_column
+from bids_hmri.dataset.columns.reading import typed_column
 
 
 def read(path, content):

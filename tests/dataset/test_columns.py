@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.dataset.columns import typed_column
+from bids_hmri.dataset.columns.reading import typed_column
 
 
 def column(name, cells):

@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from bids_hmri.group.summaries import find_outliers
+from bids_hmri.group.summaries.tables import find_outliers
 from tests.harness import MNI
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from bids_hmri.group import summaries
+from bids_hmri.group.summaries import images as summaries
 from tests.cohorts import AFFINE, EFFECT, SHAPE, save, write_member
 from tests.group.conftest import Cohort
 from tests.harness import MNI

@@ -89,8 +89,8 @@ def _name(key: str) -> Callable[[Scan], tuple[str] | None]:
     return of
 
 
-def _elements(scan: Scan) -> frozenset[str] | None:
-    """Siemens lists them as in `HC1-7;NC1,2`, in any order."""
+def elements_of(scan: Scan) -> frozenset[str] | None:
+    """Return the coil's active elements. Siemens lists them as in `HC1-7;NC1,2`, in any order."""
     found = set()
     for group in re.split(r"[;\s]+", str(scan.metadata.get("ReceiveCoilActiveElements") or "").upper()):
         name = ""
@@ -103,32 +103,35 @@ def _elements(scan: Scan) -> frozenset[str] | None:
 
 def coil_of(scans: Sequence[Scan]) -> Trait:
     """Return the best evidence on the receive coil that all `scans` give: one coil can have two names."""
-    if all(map(_elements, scans)):
-        return Trait("the receive coil's elements", ("ReceiveCoilActiveElements",), _elements)
+    if all(map(elements_of, scans)):
+        return Trait("the receive coil's elements", ("ReceiveCoilActiveElements",), elements_of)
     key = "CoilString" if all(map(_name("CoilString"), scans)) else "ReceiveCoilName"
     return Trait("the receive coil", (key,), _name(key))
 
 
-def _fat_saturation(scan: Scan) -> tuple[bool, bool]:
+def fat_saturation(scan: Scan) -> tuple[bool, bool]:
+    """Tell whether fat or water is saturated, and whether water alone is excited."""
     words = _matching(_FAT, scan.codes("ScanOptions"))
     is_flagged = any(is_set(scan.metadata.get(key)) for key in ("FatSaturation", "WaterSuppressed"))
     return is_flagged or bool(words - {"WE"}), "WE" in words
 
 
-def _has_bands(scan: Scan) -> bool:
+def has_bands(scan: Scan) -> bool:
+    """Tell whether a region is saturated."""
     return bool(_matching(_BANDS, scan.codes("ScanOptions")))
 
 
 def is_saturated(scan: Scan) -> bool:
     """Tell whether a pulse saturates fat or a region in each TR."""
-    return _fat_saturation(scan)[0] or _has_bands(scan)
+    return fat_saturation(scan)[0] or has_bands(scan)
 
 
 def _has_agent(scan: Scan) -> bool:
     return any(is_set(value) for key, value in scan.metadata.items() if key.startswith("ContrastBolus"))
 
 
-def _tesla(scan: Scan) -> float | None:
+def tesla_of(scan: Scan) -> float | None:
+    """Return the nominal field strength."""
     value = reconstruction.positive_field(scan, "MagneticFieldStrength")
     return value and float(np.round(2 * min(value, 1e3)) / 2)  # a scanner of 3 T may say 2.89
 
@@ -154,8 +157,8 @@ DISTORTION = Trait("distortion correction", (*_IMAGE_TYPE, "NonlinearGradientCor
 OF_SIGNAL = (
     DISTORTION,
     Trait(DISTORTION.name, _IMAGE_TYPE, _undistorted_axes),
-    Trait("fat saturation", ("ScanOptions", "FatSaturation", "WaterSuppressed"), _fat_saturation),
-    Trait("saturation bands", ("ScanOptions",), _has_bands),
+    Trait("fat saturation", ("ScanOptions", "FatSaturation", "WaterSuppressed"), fat_saturation),
+    Trait("saturation bands", ("ScanOptions",), has_bands),
     Trait("contrast agent", ("ContrastBolusAgent", "ContrastBolusIngredient"), _has_agent),
     Trait("the transmit coil", ("TransmitCoilName",), _name("TransmitCoilName")),
 )
@@ -163,7 +166,7 @@ _SCANNER = "the scanner, so one is from another scanner"
 _OF_SCANNER = ("DeviceSerialNumber", "StationName", "ManufacturersModelName")
 # A calibration holds only for the examination in which it was made.
 OF_EXAMINATION = (
-    Trait(_SCANNER, ("MagneticFieldStrength",), _tesla),
+    Trait(_SCANNER, ("MagneticFieldStrength",), tesla_of),
     Trait(_SCANNER, ("Manufacturer",), _vendor),
     *(Trait(_SCANNER, (key,), _name(key)) for key in _OF_SCANNER),
     *(Trait("the person", (key,), _name(key)) for key in PERSON),

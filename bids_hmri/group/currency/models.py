@@ -33,8 +33,8 @@ from bids_hmri.group.currency.basis import (
     remade_since,
     renewing_command,
 )
-from bids_hmri.group.questions import pose_questions
-from bids_hmri.group.sample import Holdings, Sample, choose_sample, read_model
+from bids_hmri.group.design.questions import pose_questions
+from bids_hmri.group.design.sample import Holdings, Sample, choose_sample, read_model
 from bids_hmri.group.sources import RegionalTables
 from bids_hmri.group.voxels import SmoothedMaps
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
@@ -123,6 +123,9 @@ def _other_design(record: ModelRecord, members: Sequence[Member], roster: Roster
     sample = pose_questions(choose_sample(roster.study.source, model, members, holdings, settings), settings)
     if list(stored["participant_id"]) != list(sample.people):
         return "it would hold other people now"
+    gained = [added.what for added in sample.adjustments if not set(added.columns) <= set(record.columns)]
+    if gained:
+        return f"it does not allow for {listed(gained, 3)}"
     design = stored.drop(columns=list(ROW_NAMES), errors="ignore").to_numpy()
     matrix = sample.design.matrix
     is_same = design.shape == matrix.shape and np.allclose(design, matrix, 1e-6, 1e-9 * np.abs(matrix).max(0))
@@ -153,7 +156,7 @@ def _lacks_its_question(record: ModelRecord) -> bool:
 def holdings_for(members: Sequence[Member], space: GroupSpace | None, settings: GroupSettings) -> Holdings:
     """Return who has which map, in the form that a model with these `settings` reads."""
     if settings.regions:
-        return RegionalTables(members, settings.regions, settings)
+        return RegionalTables(members, settings.regions)
     if space:
         return SmoothedMaps(space, settings.tissues)
     raise MissingInputError(

@@ -58,6 +58,11 @@ class Anatomy:
         return float(self.lesions.sum(dtype=float)) * self.tissues.grid.voxel_volume / 1000
 
     @property
+    def volumes(self) -> Array:
+        """Of GM, WM and CSF in ml: the sums of their shares."""
+        return self.probabilities.sum(1, dtype=float) * self.tissues.grid.voxel_volume / 1000
+
+    @property
     def pallidum(self) -> Array:
         if self.nuclei is None:
             return np.zeros_like(self.brain)
@@ -340,7 +345,7 @@ def _write(anatomy: Anatomy, reference: Reference, work: Workspace) -> None:
     for tissue, image, in_region in zip(TISSUES, tissues, anatomy.probabilities, strict=True):
         outputs.image("probseg", image, label=tissue)
         work.previews.add(f"tissue/{tissue}", reference.slicer, in_region)
-    volumes = anatomy.probabilities.sum(1, dtype=float) * anatomy.tissues.grid.voxel_volume / 1000
+    volumes = anatomy.volumes
     work.record(tissue_volumes=dict(zip(TISSUES, volumes, strict=True)), brain_volume=volumes[:2].sum())
     work.steps["segmentation"] = "supplied" if supplied.tissues else "mixture"
     if steps.lesions != NONE:

@@ -22,6 +22,9 @@ class Ingredient:
     variable: str
     level: str | None
     values: Array = field(compare=False, repr=False)
+    source: str = field(
+        default="", compare=False
+    )  # the one covariate of which it is a function, as log(age) is
 
 
 Recipe = tuple[Ingredient, ...]  # a column is the product of these; the intercept has none
@@ -83,6 +86,12 @@ class Design:
         """Orthonormal columns with the design's span. All fitting happens in these."""
         return self._decomposition[0]
 
+    @property
+    def to_columns(self) -> Array:
+        """The (columns, p) matrix from the coefficients of `basis` to those of the columns."""
+        _, values, right, norms = self._decomposition
+        return right.T / values / norms[:, None]
+
     def partitioned(self, hypothesis: Hypothesis) -> tuple[Array, int]:
         """Return the (people, p) basis with the nuisance columns first, and the number of tested ones.
 
@@ -113,6 +122,9 @@ class Model(Protocol):
 
     def variables(self, available: Sequence[str]) -> list[str]:
         """Return those of the `available` covariates that it needs."""
+
+    def computes_with(self, name: str) -> bool:
+        """Tell whether it applies a function to this covariate, and so says how it is to be read."""
 
     def design(self, covariates: Any) -> Design:
         """Build the design from a data frame of `covariates` without missing values."""

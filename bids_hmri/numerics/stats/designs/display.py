@@ -8,8 +8,9 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
+from bids_hmri.numerics.stats.designs.meaning import product
 from bids_hmri.numerics.stats.designs.visits import person_means
-from bids_hmri.numerics.stats.glm import column_norms, fit_glm
+from bids_hmri.numerics.stats.glm import fit_glm
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Display:
     def of(cls, design: Design, hypothesis: Hypothesis, covariates: Any) -> "Display":
         """Show one variable, or one and a factor, as they are. More are summed by their weights."""
         used = np.flatnonzero(hypothesis.weights.any(0)).tolist()
-        parts = {part.variable: part for column in used for part in design.recipes[column]}
+        parts = {part.source or part.variable: part for column in used for part in design.recipes[column]}
         axes = []
         for name, part in parts.items():
             if name in design.levels:
@@ -44,7 +45,11 @@ class Display:
             name = design.columns[used[0]] if len(used) == 1 else f"regressor of {hypothesis.name}"
             regressor = Axis(name, design.matrix @ row / (row @ row))
             return cls(regressor, None, frozenset(np.flatnonzero(row).tolist()))
-        kept = [n for n, recipe in enumerate(design.recipes) if all(p.variable in parts for p in recipe)]
+        kept = [
+            n
+            for n, recipe in enumerate(design.recipes)
+            if all((p.source or p.variable) in parts for p in recipe)
+        ]
         return cls(axes[0] if axes else None, axes[1] if len(axes) > 1 else None, frozenset(kept))
 
     def between(self, means: Mapping[int, int], people: Array) -> "Display":
@@ -55,17 +60,24 @@ class Display:
             return Display(regressor, self.levels, kept, people)
         return replace(self, kept=kept)
 
+    def is_curved(self, design: Design) -> bool:
+        """Tell whether the fit is more than a straight line in the regressor, as a polynomial is."""
+        axis = self.regressor
+        if axis is None or axis.values.dtype.kind != "f" or self.people is not None:
+            return False
+        parts = [[p for p in design.recipes[n] if (p.source or p.variable) == axis.name] for n in self.kept]
+        shapes = (product(tuple(own), len(axis.values)) for own in parts if own)
+        return any(np.corrcoef(shape, axis.values)[0, 1] ** 2 < 1 - 1e-9 for shape in shapes if np.ptp(shape))
+
     def adjust(self, design: Design, values: Array, weights: Array) -> tuple[Array, Array]:
         """Return (rows, n) `values` with the other columns held at their means, and the fit to those.
 
         The `weights` are (rows,) inverse variances.
         """
         fit = fit_glm(design.basis, values, weights)
-        norms = column_norms(design.matrix)
-        others = (design.matrix - design.matrix.mean(0)) / norms
+        others = design.matrix - design.matrix.mean(0)
         for n in self.kept:
             others[:, n] -= others[:, n] if self.people is None else person_means(others[:, n], self.people)
         fitted = design.basis @ np.where(fit.usable, fit.coefficients, np.nan)
-        to_columns = np.linalg.lstsq(design.matrix / norms, design.basis, rcond=1e-10)[0]
-        removed = others @ to_columns @ np.where(fit.usable, fit.coefficients, 0)
+        removed = others @ design.to_columns @ np.where(fit.usable, fit.coefficients, 0)
         return values - removed, fitted - removed

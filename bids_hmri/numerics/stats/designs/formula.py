@@ -71,10 +71,15 @@ class FormulaModel:
                 raise UsageError(f"The intercept is always in the design. {remedy}")
             if name not in available:
                 raise UsageError(
-                    f"The formula names '{name}', which is no column of participants.tsv or sessions.tsv, "
-                    f"and no metric. {suggest(name, available)}"
+                    f"The formula names '{name}', which is no column of participants.tsv, sessions.tsv or "
+                    f"phenotype/, and no metric. {suggest(name, available)}"
                 )
         return list(dict.fromkeys(self._names))
+
+    def computes_with(self, name: str) -> bool:
+        """Tell whether this covariate stands in a function, such as `I`, `C` or `log`."""
+        factors = (factor for term in self.formula for factor in term.factors)
+        return any(name in _names_in(factor) for factor in factors if factor.eval_method.value == "python")
 
     def design(self, covariates: Any) -> Design:
         """Build the design from a data frame of `covariates` without missing values."""
@@ -142,6 +147,8 @@ def with_ordered_levels(covariates: Any, references: Mapping[str, str], formula:
         if covariates[name].dtype.kind == "f" and name not in references:
             continue
         levels = sorted(set(covariates[name]), key=lambda v: (v.casefold(), v) if isinstance(v, str) else v)
+        if isinstance(covariates[name].dtype, pd.CategoricalDtype):  # codes keep the order of their numbers
+            levels = list(covariates[name].cat.categories)
         if name in references:
             texts = [level_text(level).casefold() for level in levels]
             if references[name].casefold() not in texts:
@@ -168,7 +175,8 @@ def recipes_and_levels(matrix: Any, covariates: Any) -> tuple[list[Recipe], dict
             for name in columns:
                 values = columns[name].to_numpy(float)
                 if specification.encoder_state[factor.expr][0].value != "categorical":
-                    named[name] = (Ingredient(_variable(name), None, values),)
+                    first, *others = dict.fromkeys(_names_in(factor) or [""])
+                    named[name] = (Ingredient(_variable(name), None, values, "" if others else first),)
                     continue
                 variable, stored = _variable(factor.expr), name[len(factor.expr) + 1 : -1]
                 level = re.sub(r"^(-?\d+)\.0$", r"\1", stored)
@@ -192,7 +200,7 @@ def _is_product(name: str) -> bool:
 
 def _as_product(whole: Ingredient, bases: list[Ingredient]) -> Recipe:
     """I(age**2) is age times age, so that it decides at which age the slope of `age` is taken."""
-    shifted = [Ingredient(base.variable, None, base.values - base.values.mean()) for base in bases]
+    shifted = [replace(base, values=base.values - base.values.mean()) for base in bases]
     powers = [(base,) * power for base in bases + shifted for power in range(2, 10)]
     for recipe in (*powers, *itertools.combinations(bases, 2)):
         if np.allclose(np.prod([part.values for part in recipe], axis=0), whole.values, 1e-9, 0):

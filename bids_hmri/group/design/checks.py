@@ -1,25 +1,21 @@
 """Checks of a model's sample, and of what its contrasts mean."""
 
 import itertools
-import re
 from collections.abc import Mapping
 
 import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.findings import Checklist, Messages, listed
-from bids_hmri.group.sample import Sample
-from bids_hmri.numerics.stats.designs.design import Design
+from bids_hmri.group.design.sample import Sample, has_head_size
 from bids_hmri.numerics.stats.designs.meaning import Meaning
 from bids_hmri.settings.group import VOLUME
 
 SIGNIFICANCE = 0.05
-CONFOUND_P = 0.05
 LEAST_IMAGED_BRAIN = 0.99
 FEWEST_IN_LEVEL = 3
 FEWEST_FOR_PARAMETRIC = 10
 FEWEST_BLOCK_DOF = 4
-_HEAD_SIZE = re.compile(r"(?i)cranial|(?<![a-z])(e?tiv|icv|tbv)(?![a-z])|(brain|head|gm|wm).?(vol|size)")
 
 review_sample = Checklist[[Sample]]()
 
@@ -41,22 +37,21 @@ def left_out(sample: Sample) -> Messages:
 
 @review_sample.add(
     "doubtful-cells",
-    limit="A column that the model uses seems to hold a mistake. A rare level (category) is spelt nearly "
-    "like a common one, dates or a few numbers are read as categories, or a number such as 999 lies far "
-    "from all others.",
-    reason="A typing error becomes a group of its own. A code for a missing value is taken as a real "
-    "number, and can decide the fitted slope.",
+    limit="A column that the model uses may hold a mistake, in more people than a slip would explain. A "
+    "level (category) is spelt nearly like a commoner one, is missing from the declared `Levels`, or looks "
+    "like a date.",
+    reason="If two levels mean the same, the model compares the wrong groups.",
     remedy="If that is not meant, mend the cells, and write n/a where a value is missing.",
 )
 def doubtful_cells(sample: Sample) -> Messages:
     yield from sample.doubts
 
 
-def _members_by_level(design: Design) -> Mapping[str, Mapping[str, Array]]:
+def _members_by_level(sample: Sample) -> Mapping[str, Mapping[str, Array]]:
     """Who has each level, also of a covariate with only two values."""
-    covariates = {
-        part.variable: part.values for recipe in design.recipes for part in recipe if part.level is None
-    }
+    design, added = sample.design, {name for each in sample.adjustments for name in each.columns}
+    parts = (part for recipe in design.recipes for part in recipe if part.variable not in added)
+    covariates = {part.variable: part.values for part in parts if part.level is None}
     return dict(design.levels) | {
         name: {f"{value:g}": values == value for value in np.unique(values)}
         for name, values in covariates.items()
@@ -74,7 +69,7 @@ def _members_by_level(design: Design) -> Mapping[str, Mapping[str, Array]]:
     "otherwise vary as the others do. Check the spelling, or merge levels.",
 )
 def tiny_level(sample: Sample) -> Messages:
-    for variable, levels in _members_by_level(sample.design).items():
+    for variable, levels in _members_by_level(sample).items():
         people = {level: dict.fromkeys(sample.people[members]) for level, members in levels.items()}
         tiny = [
             f"'{level}' ({', '.join(own)})" for level, own in people.items() if len(own) < FEWEST_IN_LEVEL
@@ -124,24 +119,6 @@ def raw_mean(sample: Sample) -> Messages:
 
 
 @review_sample.add(
-    "motion-confound",
-    limit="Motion goes with what you test, as when patients moved more, and the model holds no motion "
-    "index. To find this, the contrast is tested on people's mean motion index and on its ranks, and one "
-    f"of them gives p < {CONFOUND_P}.",
-    reason="An effect that you find may come from motion. Weighting allows for the noise that motion adds, "
-    "but not for a systematic shift of the values.",
-    remedy="Motion can bias the maps, and weighting does not remove that. Add {index} to the model as a "
-    "covariate, and see whether the result stays.",
-)
-def motion_confound(sample: Sample) -> Messages:
-    for question in sample.questions:
-        for name, p in question.confounds.items():
-            if p < CONFOUND_P:
-                text = f"Motion goes with the contrast '{question.hypothesis.name}' ({name}, p = {p:.2g})."
-                yield text, {"index": name}
-
-
-@review_sample.add(
     "small-groups",
     limit=f"A contrast of the model compares a group of fewer than {FEWEST_FOR_PARAMETRIC} people, or in "
     "effect depends on that few.",
@@ -160,7 +137,7 @@ def _resting_on_few(sample: Sample, units: Array, least_dof: float) -> list[str]
     """The contrasts' names. `units` gives each row's person or block."""
     sizes = {
         name: min(len(set(units[members])) for members in levels.values())
-        for name, levels in _members_by_level(sample.design).items()
+        for name, levels in _members_by_level(sample).items()
     }
     small = []
     for question in sample.questions:
@@ -191,15 +168,16 @@ def few_blocks(sample: Sample) -> Messages:
 @review_sample.add(
     "no-head-size",
     limit="Volume is compared between people, and the model holds no measure of the head's or the brain's "
-    "size.",
+    "size, because most people have none or because you gave `--no-adjustment`.",
     reason="A difference in head size would look like a local effect. Larger heads have more tissue "
     "everywhere, and men's are about a tenth larger than women's.",
-    remedy="Unless you mean absolute volumes, add intracranial_volume to the model.",
+    remedy="Unless you mean absolute volumes, give the people's intracranial_volume in participants.tsv if "
+    "the metrics lack it, and leave out --no-adjustment.",
 )
 def no_head_size(sample: Sample) -> Messages:
     between = [name not in sample.split for name in sample.design.columns]
     names = [f"'{h.name}'" for h in sample.design.hypotheses if h.weights[:, between].any()]
-    has_size = any(map(_HEAD_SIZE.search, sample.covariates))
+    has_size = has_head_size(sample.covariates) or sample.head_sizes is not None
     if names and VOLUME in sample.maps and len(sample.rows[0]) == 1 and not has_size:
         yield f"In volume, the test of {listed(names)} does not allow for the size of the head."
 

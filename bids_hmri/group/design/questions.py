@@ -1,16 +1,15 @@
-"""What a model asks: each contrast with its meaning, its resampling, and what could confound it."""
+"""What a model asks: each contrast with its meaning and its resampling."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import UsageError, suggest
 from bids_hmri.core.findings import listed
-from bids_hmri.group.covariates import MOTION_CHANGE
-from bids_hmri.group.sample import Question, Sample
-from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, association_p
+from bids_hmri.group.design.adjustment import adjust
+from bids_hmri.group.design.sample import Question, Sample
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis
 from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.meaning import Meaning, explain
 from bids_hmri.numerics.stats.designs.visits import Split, split_changing
@@ -24,7 +23,8 @@ TAILS = {"two": 0, "positive": 1, "negative": -1}
 def pose_questions(sample: Sample, settings: GroupSettings) -> Sample:
     """Return the `sample` with a question for each contrast, which holds its meaning and its resampling.
 
-    The design gains a sensible contrast beside each that misleads, and the people's means.
+    The design gains a sensible contrast beside each that misleads, the people's means, and what could pass
+    for the tested effects.
     """
     sessions = [f"ses-{label.removeprefix('ses-')}" for label in reversed(settings.session_change or ())]
     design, meanings = explain(sample.design, " minus ".join(sessions))
@@ -35,17 +35,23 @@ def pose_questions(sample: Sample, settings: GroupSettings) -> Sample:
         design = _by_kind_of_change(split, meanings, displays, settings.time_varying == "both")
         sample = replace(sample, split=tuple(design.columns[n] for n in split.changing))
     blocks = None if sample.blocks is None else np.unique(sample.blocks, return_inverse=True)[1]
-    suspects = _unmodelled_quality(sample, settings)
+    sensible = [name for name, meaning in meanings.items() if not meaning.misleads]
+    design, adjustments, unadjusted = adjust(sample, design, sensible, settings)
     questions = []
     tail = TAILS[settings.tail]
     for hypothesis in design.hypotheses:
         meaning = meanings[hypothesis.name]
         scheme = choose_scheme(design, hypothesis, settings.permutations, blocks, tail)
         _check_evidence(design, hypothesis, scheme, len(sample.maps) if settings.joint_maps else 1)
-        indices = {} if meaning.misleads else suspects
-        confounds = {name: association_p(design, hypothesis, indices[name], blocks) for name in indices}
-        questions.append(Question(hypothesis, meaning, scheme, confounds, displays[hypothesis.name]))
-    sample = replace(sample, design=design, questions=tuple(questions))
+        per = _unit_of_slope(design, hypothesis, sample.units)
+        questions.append(Question(hypothesis, meaning, scheme, displays[hypothesis.name], per))
+    sample = replace(
+        sample,
+        design=design,
+        questions=tuple(questions),
+        adjustments=tuple(adjustments),
+        unadjusted=tuple(unadjusted),
+    )
     return replace(sample, notes=(*sample.notes, *_notes(sample, settings)))
 
 
@@ -88,6 +94,11 @@ def _said_of(meaning: Meaning, scope: str) -> Meaning:
     return replace(meaning, words=replace(meaning.words, tested=f"{meaning.words.tested}, {scope}"))
 
 
+def _unit_of_slope(design: Design, hypothesis: Hypothesis, units: Mapping[str, str]) -> str:
+    (first, *others), weights = np.flatnonzero(hypothesis.weights.any(0)).tolist(), hypothesis.weights
+    return units.get(design.columns[first], "") if not others and weights.sum() == 1 else ""
+
+
 def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps: int) -> None:
     (rows, rank) = design.basis.shape
     tested = len(design.in_basis(hypothesis))
@@ -107,6 +118,12 @@ def _check_evidence(design: Design, hypothesis: Hypothesis, scheme: Scheme, maps
 
 
 def _notes(sample: Sample, settings: GroupSettings) -> Iterator[str]:
+    for added in sample.adjustments:
+        text = f"To allow for {added.what}, the program added {listed(added.columns, 10)} to the model."
+        yield f"{text} {added.details}".strip()
+    yield from (
+        f"The unit of {name} is {unit}, as its table declares." for name, unit in sample.units.items()
+    )
     if sample.split:
         yield (
             "These columns change between visits, and stand for the change within people: "
@@ -125,17 +142,3 @@ def _notes(sample: Sample, settings: GroupSettings) -> Iterator[str]:
         yield f"An F test has no direction, so --tail does not apply to {listed(undirected)}."
     if settings.tail != "two" and settings.joint_maps:
         yield "The joint test has no direction, so --tail applies only to the single maps."
-
-
-def _unmodelled_quality(sample: Sample, settings: GroupSettings) -> dict[str, Array]:
-    """The quality indices that the model leaves out, under the names by which it could take them in."""
-    if settings.quality_columns:
-        # One number for each person cannot tell which of two sessions was the worse.
-        names = [] if settings.session_change else list(sample.indices)
-        return {name: sample.indices[name].to_numpy(float) for name in names if name not in sample.covariates}
-    means = np.array([[member.measures().get("mdi_mean", np.nan) for member in row] for row in sample.rows])
-    if np.isnan(means).any() or any(name.startswith("mdi_") for name in sample.covariates):
-        return {}
-    if settings.session_change:
-        return {MOTION_CHANGE: means[:, 1] - means[:, 0]}
-    return {"mdi_mean": means[:, 0]}

@@ -1,7 +1,8 @@
 """Who enters a model, with which covariates and quality indices."""
 
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -12,21 +13,25 @@ import pandas as pd
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.catalogue import MAPS, kind_of
 from bids_hmri.core.errors import BadDataError, MissingInputError, NothingMatchedError, UsageError, suggest
+from bids_hmri.core.findings import Finding
 from bids_hmri.core.names import same_value
 from bids_hmri.core.text import read_json
+from bids_hmri.dataset.columns.cells import Column
 from bids_hmri.derivatives.members import Member, own_maps
-from bids_hmri.derivatives.models import ModelRecord
-from bids_hmri.group.covariates import Covariates, Row
-from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, Model, camel_label
+from bids_hmri.derivatives.models import Adjustment, ModelRecord
+from bids_hmri.group.design.covariates import HEAD_SIZE, Covariates, Row
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, Model, camel_label, level_text
 from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.meaning import Meaning
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
 from bids_hmri.numerics.stats.schemes import Scheme
-from bids_hmri.settings.group import JOINT, GroupSettings
+from bids_hmri.settings.group import JOINT, VOLUME, GroupSettings
 
 _ENTITIES = {"subject": "sub", "session": "ses", "acquisition": "acq", "run": "run"}
 FEWEST_BLOCKS = 12
+_OF_SKULL = re.compile(r"(?i)cranial|(?<![a-z])(e?tiv|icv)(?![a-z])")
+_OF_BRAIN = re.compile(r"(?i)(?<![a-z])tbv(?![a-z])|(brain|head|gm|wm).?(vol|size)")
 
 Columns = Mapping[str, Mapping[str, float | str | None]]  # by name, and then by prefix
 
@@ -38,8 +43,8 @@ class Question:
     hypothesis: Hypothesis
     meaning: Meaning
     scheme: Scheme
-    confounds: dict[str, float]  # by quality index, the p-value with which it goes with the contrast
     display: Display
+    per: str = ""  # the unit of its covariate, if it is a plain slope and the table declares one
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,11 @@ class Sample:
     doubts: tuple[str, ...]  # on cells that may be mistakes
     of_regions: bool
     blocks: Array | None  # each row's person or family, by name, if rows are not independent
-    questions: tuple[Question, ...] = ()  # `pose_questions` adds them, and the split
+    units: Mapping[str, str]  # of the covariates for which the tables declare them
+    head_sizes: pd.DataFrame | None  # one column, if the model should allow for it and does not
+    questions: tuple[Question, ...] = ()  # `pose_questions` adds them, and all that follows
+    adjustments: tuple[Adjustment, ...] = ()
+    unadjusted: tuple[Finding, ...] = ()  # on what the design does not allow for
     split: tuple[str, ...] = ()  # the columns that hold only the change within people
 
     @property
@@ -112,13 +121,21 @@ def choose_sample(
         people.keep(complete, f"the {holdings.describe(suffix)} is missing")
 
     covariates = Covariates(source, people.rows)
-    noise_columns = _noise_columns(settings, covariates.names)
-    variables = model.variables(covariates.names)
-    read = {name: covariates.column(name) for name in dict.fromkeys([*variables, *noise_columns])}
+    noise_columns = covariates.choose(lambda: _noise_columns(settings, covariates.names))
+    variables = covariates.choose(lambda: model.variables(covariates.names))
+    families = covariates.choose(lambda: _family_labels(covariates, settings.blocks))
+    sizes = (
+        _head_size(covariates, variables)
+        if VOLUME in maps and settings.adjust and not settings.session_change
+        else []
+    )
+    read = {
+        name: covariates.column(name, model.computes_with(name) or name not in variables)
+        for name in dict.fromkeys([*variables, *noise_columns, *sizes])
+    }
     columns = {name: column.values for name, column in read.items()}
-    families = _family_labels(covariates, settings.blocks)
     for name, values in (*columns.items(), *([(settings.blocks, families)] if settings.blocks else [])):
-        table = covariates.files.get(name, Path("the metrics")).name
+        table = covariates.file_of(name)
         people.keep([scan.prefix in values for scan in people.first_scans], f"{name} is missing in {table}")
 
     indices = _quality_indices(people, columns, maps, settings)
@@ -126,7 +143,7 @@ def choose_sample(
         indices = _keep_by_quality(people, indices, settings.exclude_worst)
     groups = _variance_groups(people, columns, settings.variance_groups)
     blocks = _blocks_of(people.rows, families, settings)
-    frame = people.frame(columns, variables)
+    frame, coded = _with_factors(people.frame(columns, variables), read, model)
     place = camel_label(f" In {settings.regions}") if settings.regions else ""
     return Sample(
         name=settings.name or model.name + place,
@@ -137,10 +154,16 @@ def choose_sample(
         indices=indices.dropna(axis=1),
         groups=groups,
         excluded=people.excluded,
-        notes=(*covariates.notes, *(note for column in read.values() for note in column.notes)),
+        notes=(
+            *covariates.tables.notes,
+            *(note for column in read.values() for note in column.notes),
+            *coded,
+        ),
         doubts=tuple(doubt for column in read.values() for doubt in column.doubts),
         of_regions=bool(settings.regions),
         blocks=blocks,
+        units={name: read[name].units for name in variables if read[name].units},
+        head_sizes=people.frame(columns, sizes) if sizes else None,
     )
 
 
@@ -181,6 +204,39 @@ def _selected(members: Sequence[Member], model: Model) -> Sequence[Member]:
             m for m in members if any(same_value(entity, m.entities.get(entity), str(v)) for v in allowed)
         ]
     return members
+
+
+def has_head_size(names: Iterable[str]) -> bool:
+    """Tell whether one of these covariates stands for the size of the head or the brain."""
+    return any(_OF_SKULL.search(name) or _OF_BRAIN.search(name) for name in names)
+
+
+def _head_size(covariates: Covariates, variables: Sequence[str]) -> list[str]:
+    """The covariate that volume needs beside the `variables`: ours or the user's, if most people have it."""
+    candidates = (
+        []
+        if has_head_size(variables)
+        else sorted(filter(_OF_SKULL.search, covariates.names), key=HEAD_SIZE.__ne__)
+    )
+    for name in candidates:
+        values = covariates.column(name).values
+        if 2 * sum(isinstance(value, float) for value in values.values()) > len(covariates.measures):
+            return [name]
+    return []
+
+
+def _with_factors(
+    frame: pd.DataFrame, read: Mapping[str, Column], model: Model
+) -> tuple[pd.DataFrame, list[str]]:
+    """Numbers that are declared as codes become levels, unless the model says itself what to do with them."""
+    factors, notes = {}, []
+    for name in (name for name in frame if read[name].legend):
+        codes = sorted(set(frame[name]))
+        # A model file names a column of two codes as it is, and gets the same test from it.
+        if not model.computes_with(name) and (len(codes) > 2 or isinstance(model, FormulaModel)):
+            factors[name] = pd.Categorical(frame[name].map(level_text), list(map(level_text, codes)))
+            notes.append(f"The numbers of {name} are levels, {read[name].legend}.")
+    return frame.assign(**factors), notes
 
 
 def _noise_columns(settings: GroupSettings, available: Sequence[str]) -> list[str]:
@@ -302,10 +358,10 @@ def _one_for_each_person(members: Sequence[Member], change: tuple[str, str] | No
 
 def _family_labels(covariates: Covariates, column: str | None) -> dict[str, str]:
     """By prefix."""
-    if column and column not in covariates.files:
+    if column and column not in covariates.tables.columns:
         raise UsageError(
-            f"--blocks names '{column}', which is no column of participants.tsv or sessions.tsv. "
-            f"{suggest(column, covariates.files)} Without --blocks, each person is a block."
+            f"--blocks names '{column}', which is no column of the dataset's tables. "
+            f"{suggest(column, covariates.tables.columns)} Without --blocks, each person is a block."
         )
     return covariates.labels(column) if column else {}
 
@@ -349,6 +405,10 @@ def describe(record: ModelRecord) -> Iterator[str]:
         f"For {record.size('participants')}, {subject} {'were' if len(record.maps) > 1 else 'was'} analysed "
         f"{how} with a general linear model ({', '.join(record.columns)})."
     )
+    for adjustment in record.adjustments:
+        yield (
+            f"To allow for {adjustment.what}, the program added {', '.join(adjustment.columns)} to the model."
+        )
     if record.volume_smoothing_fwhm is not None:
         yield (
             "Volume was the tissue's share times the warp's Jacobian determinant, smoothed by a Gaussian of "

@@ -1,0 +1,1 @@
+"""Who enters a model, with which covariates, and what the model asks."""

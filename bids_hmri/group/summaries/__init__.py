@@ -1,0 +1,1 @@
+"""What the group level writes of a cohort without any model."""
