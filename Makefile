@@ -35,7 +35,7 @@ pictures: $(VENV)/.test
 benchmarks: $(VENV)/.test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
 	for name in speed fields checks anatomy structures tissue_values normalisation noise corrections denoising group small_studies analyses \
-	error_rates sessions further_maps; \
+	error_rates cohorts sessions further_maps; \
 	do $(BIN)/python -m benchmarks.$$name || exit; done
 
 # Only the data of that package are read.

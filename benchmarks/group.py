@@ -148,11 +148,11 @@ def permutation_speed(_):
     )
 
 
-def write_whole_brains(source, output, people, rng, spacing=2.0, distinct=None):
-    """An R1 map of smooth noise for each person. After the `distinct` people, files are links to theirs."""
+def write_whole_brains(source, output, people, rng, spacing=2.0):
+    """An R1 map of smooth noise for each person. All share the files of their tissues."""
     tissues, (indices, variances) = (
         default_template().on(default_template().grid(spacing)),
-        motion_and_variance(distinct := distinct or people, rng),
+        motion_and_variance(people, rng),
     )
     source.mkdir()
     (source / "participants.tsv").write_text(
@@ -160,16 +160,14 @@ def write_whole_brains(source, output, people, rng, spacing=2.0, distinct=None):
         + "".join(f"sub-{n}\t{rng.integers(20, 80)}\t{'FM'[n % 2]}\n" for n in range(people))
     )
     shares = dict(zip(("GM", "WM"), tissues.data, strict=False))
-    for n in range(distinct):
+    for n in range(people):
         image = 1 + 0.02 * np.sqrt(variances[n]) * smooth_noise(1, tissues.grid.shape, rng)[0]
         images = {
             f"desc-smooth{t}_R1map": np.where(share > 0.05, image, np.nan) for t, share in shares.items()
         }
-        write_member(output, f"sub-{n}", images, shares, tissues.affine, indices[n])
-    for n in range(distinct, people):
-        (folder := output / f"sub-{n}/anat").mkdir(parents=True)
-        for path in (output / f"sub-{n % distinct}/anat").iterdir():
-            (folder / f"sub-{n}_{path.name.partition('_')[2]}").hardlink_to(path)
+        write_member(output, f"sub-{n}", images, {} if n else shares, tissues.affine, indices[n])
+        for path in (output / "sub-0/anat").glob("*probseg*") if n else ():
+            (output / f"sub-{n}/anat" / path.name.replace("sub-0", f"sub-{n}")).hardlink_to(path)
 
 
 def _costs(scratch, sizes, **options):
@@ -193,8 +191,8 @@ def scale(scratch):
 
 
 def biobank(scratch):
-    """the same at 4 mm, for 1,400 and 14,000 people, who share the images of 700"""
-    _costs(scratch, (1400, 14_000), spacing=4.0, distinct=700)
+    """the same at 4 mm, for 1,400 and 14,000 people"""
+    _costs(scratch, (1400, 14_000), spacing=4.0)
 
 
 if __name__ == "__main__":

@@ -3,8 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,9 @@ from bids_hmri.dataset.sidecars.acquisition import SCANNER, shifts_maps
 from bids_hmri.derivatives.members import Member
 
 UNSTATED = "not stated"
-_SAME_NUMBER = 0.02  # relative; a scanner adjusts the shortest TE and TR to the slab's angle
+_MOST_KINDS = 4  # of a number, or of a field that is not known to matter
+_FEWEST_IN_KIND = 4  # people, on average; a number with more values than that allows enters as a slope
+_SAME_NUMBER = 0.03  # relative; a scanner adjusts the shortest TE and TR to the slab's angle
 _RECORDED = ("MagneticFieldStrength", "Protocol", "Steps", "Settings")
 # These change no map of healthy tissue. A mask of lesions is supplied for the patients alone.
 _HARMLESS = re.compile(
@@ -33,6 +34,7 @@ class Condition:
     fields: tuple[str, ...]  # all that divide them so; the first names the kinds
     kinds: Mapping[str, str]  # by prefix, of the scans that state it
     shifts_maps: bool  # if not, it is only not known to be harmless
+    scale: Mapping[str, float] | None = None  # by prefix, if it is a number with too many values for kinds
 
     @property
     def name(self) -> str:
@@ -49,6 +51,8 @@ class Condition:
         return [kind for kind, _ in Counter(sorted(self.kinds.values())).most_common()]
 
     def __str__(self) -> str:
+        if self.scale:
+            return f"{self.fields[0]} runs from {min(self.scale.values()):g} to {max(self.scale.values()):g}."
         usual, *others = self.levels
         parts = [
             f"{kind} for {listed([p for p in self.kinds if self.kinds[p] == kind], 5)}" for kind in others
@@ -67,29 +71,30 @@ def find_conditions(members: Sequence[Member], maps: Sequence[str] = ()) -> list
                 stated.setdefault(field, {})[member.prefix] = value
     people = {member.prefix: member.person for member in members}
     known: list[Condition] = []
+    unstated: list[Condition] = []
     others: list[Condition] = []
     for field, values in stated.items():
         is_known = shifts_maps(field) or field.partition(".")[0] in (*_RECORDED, "Version", "Midpoint")
-        condition = Condition((field,), _kinds_of(values), is_known)
-        if not _is_personal(condition, people):
+        condition = _condition(field, values, is_known, people)
+        if condition:
             (known if is_known else others).append(condition)
             # A silent sidecar may hide a difference, or may only come from another converter.
-            others.append(
-                Condition((field,), {p: "stated" if p in values else UNSTATED for p in people}, False)
-            )
+            silent = {prefix: "stated" if prefix in values else UNSTATED for prefix in people}
+            (unstated if is_known else others).append(Condition((field,), silent, False))
     merged: dict[tuple, Condition] = {}
-    for condition in (c for c in (*known, *others) if len(set(c.kinds.values())) > 1):
+    for condition in (c for c in (*known, *unstated, *others) if len(set(c.kinds.values())) > 1):
         numbers: dict[str, int] = {}
         division = tuple((p, numbers.setdefault(kind, len(numbers))) for p, kind in condition.kinds.items())
         first = merged.setdefault(division, condition)
-        merged[division] = Condition(
-            tuple(dict.fromkeys(first.fields + condition.fields)), first.kinds, first.shifts_maps
-        )
+        merged[division] = replace(first, fields=tuple(dict.fromkeys(first.fields + condition.fields)))
     return list(merged.values())
 
 
 def scanners_of(members: Sequence[Member]) -> dict[str, str]:
-    """Name each scan's scanner, by prefix, with those of its fields that tell it from the others."""
+    """Name each scan's scanner, by prefix, with those of its fields that tell it from the others.
+
+    The name is empty if its sidecars lack one of those.
+    """
     facts = {member.prefix: dict(_facts(member)) for member in members}
     names: dict[str, tuple[str, ...]] = dict.fromkeys(facts, ())
     for field in SCANNER:
@@ -97,7 +102,7 @@ def scanners_of(members: Sequence[Member]) -> dict[str, str]:
         finer = {prefix: (*name, kinds.get(prefix, UNSTATED)) for prefix, name in names.items()}
         if len(set(kinds.values())) > 1 and len(set(finer.values())) > len(set(names.values())):
             names = finer
-    return {prefix: " ".join(name) for prefix, name in names.items()}
+    return {prefix: "" if UNSTATED in name else " ".join(name) for prefix, name in names.items()}
 
 
 def _facts(member: Member) -> Iterator[tuple[str, Any]]:
@@ -134,20 +139,27 @@ def _kinds_of(values: Mapping[str, Any]) -> dict[str, str]:
     keys = {prefix: re.sub(r"[\s_]", "", word).casefold() for prefix, word in words.items()}
     numbers = {keys[prefix]: own for prefix, own in parts.items() if all(map(_is_number, own))}
     joined: dict[str, str] = {}
-    for one, other in pairwise(sorted(numbers, key=lambda key: (len(numbers[key]), numbers[key]))):
-        if len(numbers[one]) == len(numbers[other]) and np.allclose(
-            numbers[one], numbers[other], _SAME_NUMBER, 0
-        ):
-            joined[other] = joined.get(one, one)
+    lowest = ""
+    for key in sorted(numbers, key=lambda key: (len(numbers[key]), numbers[key])):
+        own, first = numbers[key], numbers.get(lowest, ())
+        is_near = len(own) == len(first) and np.allclose(own, first, _SAME_NUMBER, 0)
+        joined[key] = lowest = lowest if is_near else key
     names: dict[str, str] = {}
     return {prefix: names.setdefault(joined.get(key, key), words[prefix]) for prefix, key in keys.items()}
 
 
-def _is_personal(condition: Condition, people: Mapping[str, str]) -> bool:
+def _condition(
+    field: str, values: Mapping[str, Any], is_known: bool, people: Mapping[str, str]
+) -> Condition | None:
     """A measure of each person, or a serial number that an anonymiser made up, marks no kinds."""
-    sizes = Counter(kind for kind, _ in {(kind, people[prefix]) for prefix, kind in condition.kinds.items()})
-    alone, count = (
-        sum(size == 1 for size in sizes.values()),
-        len({people[prefix] for prefix in condition.kinds}),
-    )
-    return len(sizes) > 3 and (2 * alone > count or (not condition.shifts_maps and 4 * len(sizes) > count))
+    kinds = _kinds_of(values)
+    sizes = Counter(kind for kind, _ in {(kind, people[prefix]) for prefix, kind in kinds.items()})
+    if len(sizes) > _MOST_KINDS and not is_known:
+        return None
+    is_sparse = len(sizes) > max(_MOST_KINDS, sizes.total() / _FEWEST_IN_KIND)
+    if is_sparse and all(map(_is_number, values.values())) and field not in SCANNER:
+        return Condition((field,), kinds, True, values)
+    alone = {kind for kind, size in sizes.items() if size == 1}
+    if len(alone) > 2:  # a column for each would take them all out of the test
+        kinds = {prefix: "various" if kind in alone else kind for prefix, kind in kinds.items()}
+    return Condition((field,), kinds, is_known)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from numpy.polynomial.chebyshev import chebvander
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.catalogue import kind_of
@@ -20,6 +20,7 @@ from bids_hmri.settings.group import VOLUME
 
 MOST_COEFFICIENT_MAPS = 50  # of one map in one tissue; further columns are mostly levels of a nuisance
 _CURVE_POINTS = 41
+_HIGHEST_POWER = 9
 
 
 def units_of(suffix: str) -> str:
@@ -76,7 +77,7 @@ def _coefficients(basis: Array, to_columns: Array, weighting: Weighting, chunk: 
 def write_curves(
     numbers: Array, fitted: Array, target: Target, question: Question, work: ModelWorkspace
 ) -> None:
-    """Write the (maps, rows, numbers) `fitted` values of clusters or regions at even steps."""
+    """Write the (maps, rows, numbers) `fitted` values of clusters or regions along the regressor."""
     display = question.display
     if display.regressor is None or not display.is_curved(work.sample.design):
         return
@@ -87,12 +88,7 @@ def write_curves(
     def rows() -> Iterator[dict[str, object]]:
         for level in np.unique(levels).tolist():
             known, firsts = np.unique(places[levels == level].round(9), return_index=True)
-            if len(known) < 2:
-                continue
-            grid = np.linspace(known[0], known[-1], _CURVE_POINTS)
-            # A spline through the fitted values is the fitted polynomial itself, up to the third degree.
-            own = fitted[:, levels == level][:, firsts]
-            curves = CubicSpline(known, np.nan_to_num(own), axis=1)(grid) + 0 * own[:, :1]
+            grid, curves = _as_curves(known, fitted[:, levels == level][:, firsts])
             for m, k in np.ndindex(len(target.maps), len(numbers)):
                 same = {key: numbers[k], "map": target.maps[m], "level": level}
                 for place, value in zip(grid.tolist(), curves[m, :, k].tolist(), strict=True):
@@ -100,3 +96,15 @@ def write_curves(
 
     path = work.record.path(target.suffix, target.tissue, "curves.tsv", contrast=question.hypothesis.name)
     work.staging.add(path, lambda: format_table(rows(), [key, "map", "level", "regressor", "fitted"]))
+
+
+def _as_curves(places: Array, fitted: Array) -> tuple[Array, Array]:
+    """A polynomial is known everywhere from its (maps, places, n) values. Any other curve stays as it is."""
+    values, steps = np.nan_to_num(fitted), np.linspace(-1, 1, _CURVE_POINTS)
+    for power in range(1, min(_HIGHEST_POWER, len(places) - 2) + 1):
+        basis = chebvander(np.interp(places, places[[0, -1]], [-1, 1]), power)
+        coefficients = np.linalg.pinv(basis) @ values
+        if np.allclose(basis @ coefficients, values, 0, 1e-8 * np.abs(values).max(initial=0)):
+            curves = chebvander(steps, power) @ coefficients + 0 * fitted[:, :1]
+            return np.linspace(places[0], places[-1], _CURVE_POINTS), curves
+    return places, fitted

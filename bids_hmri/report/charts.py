@@ -144,9 +144,9 @@ def scatter(title: str, x_label: str, y_label: str, positions: Array, series: Ma
     return chart
 
 
-def bland_altman(title: str, unit: str, means: Array, differences: Array) -> Chart:
+def bland_altman(title: str, unit: str, compared: str, means: Array, differences: Array) -> Chart:
     """Draw the (pairs,) `differences` of two scans against their `means`, with the limits of agreement."""
-    with _drawing(title, f"mean ({unit})", "second less first") as (chart, axes):
+    with _drawing(title, f"mean ({unit})", compared[:30]) as (chart, axes):
         _dots(axes, means, differences)
         for steps, dashes in ((0, "-"), (-1.96, "--"), (1.96, "--")) if len(means) > 1 else ():
             level = differences.mean() + steps * differences.std(ddof=1)

@@ -11,7 +11,7 @@ from bids_hmri.core.tables import Records, read_own_table
 from bids_hmri.report import charts
 from bids_hmri.report.page import TITLES
 
-_TEXTS = ("map", "units", "name", "participant_id", "scanner", "reference")
+_TEXTS = ("map", "units", "name", "participant_id", "scanner", "reference", "compared")
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ def reliability_section(path: Path) -> ReliabilitySection:
     )
     plots, dots = [], dict[Any, list]()
     for suffix, own in () if differences is None else differences.groupby("map", sort=False):
-        units, columns = by_map.loc[suffix].index[0], own[["mean", "difference"]].to_numpy().T
-        plots.append(charts.bland_altman(f"{TITLES.get(suffix, suffix)}, all regions", units, *columns))
+        row, columns = table[table["map"] == suffix].iloc[0], own[["mean", "difference"]].to_numpy().T
+        title = f"{TITLES.get(suffix, suffix)}, all regions"
+        plots.append(charts.bland_altman(title, row["units"], row["compared"], *columns))
         for index, rows in own.groupby("index"):
             dots[suffix, index] = rows[["mean", "difference", "participant_id"]].to_numpy().tolist()
     regions = [row | {"dots": dots.get((row["map"], row["index"]), [])} for row in table.to_dict("records")]

@@ -8,10 +8,11 @@ from bids_hmri.cli.app import main
 from tests.cohorts import write_cohort
 
 
-class Cohort:
-    def __init__(self, root, capsys, **options):
-        self.source, self.output, self.capsys = root / "bids", root / "out", capsys
-        self.table, self.maps, self.indices = write_cohort(root, **options)
+class Files:
+    """A study that the test writes itself."""
+
+    def __init__(self, root, capsys):
+        self.root, self.source, self.output, self.capsys = root, root / "bids", root / "out", capsys
 
     def run(self, *options, code=0):
         result = main(
@@ -42,6 +43,17 @@ class Cohort:
 
     def json(self, ending):
         return json.loads(self.file(ending).read_text())
+
+
+class Cohort(Files):
+    def __init__(self, root, capsys, **options):
+        super().__init__(root, capsys)
+        self.table, self.maps, self.indices = write_cohort(root, **options)
+
+
+@pytest.fixture
+def files(tmp_path, capsys):
+    return Files(tmp_path, capsys)
 
 
 @pytest.fixture

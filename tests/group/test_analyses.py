@@ -207,13 +207,15 @@ def test_volume_is_the_smoothed_tissue_and_what_was_not_imaged_is_missing(cohort
         write_member(
             cohort.output, f"sub-{n:02}", images, {"GM": image * cut}, AFFINE, cohort.indices[n], **metrics
         )
-    text = cohort.run("--formula", "age", "--maps", "volume", "--dry-run")
-    assert "size of the head" in text
-    assert "#no-head-size" in text
-    text = cohort.run(
-        "--formula", "age + intracranial_volume", "--contrast", "age", "--maps", "volume", "--smoothing", 7
+    assert "#no-head-size" in cohort.run(
+        "--formula", "age", "--maps", "volume", "--no-adjustment", "--dry-run"
     )
-    assert "size of the head" not in text
+    assert "size of the head" not in cohort.run(
+        "--formula", "age + intracranial_volume", "--maps", "volume", "--dry-run"
+    )
+    text = cohort.run("--formula", "age", "--maps", "volume", "--smoothing", 7)
+    assert "To allow for the size of the head, the program added intracranial_volume" in text
+    assert "#no-head-size" not in text
     effect, counts = (
         nib.load(cohort.file(f"stat-{name}_desc-volume_statmap.nii.gz")).get_fdata()
         for name in ("effect", "count")
@@ -256,7 +258,11 @@ def test_a_mask_confines_the_search_but_not_the_weights(cohort, tmp_path):
 
 def test_tfce_decides_and_a_tail_looks_one_way(cohort):
     cohort.run("--formula", "age", "--tfce", "--tail", "positive")
-    t, scores, passed = cohort.statistic("t"), cohort.statistic("TFCE"), cohort.statistic("logpTFCE") > 1.302
+    t, scores, passed = (
+        cohort.statistic("tPooled"),
+        cohort.statistic("TFCE"),
+        cohort.statistic("logpTFCE") > 1.302,
+    )
     np.testing.assert_allclose(scores, tfce.tfce(t.clip(0), connectivity=6), 1e-4, 1e-6)
     np.testing.assert_array_equal(cohort.statistic("logpAcrossTissues"), cohort.statistic("logpTFCE"))
     assert passed[EFFECT].all()
@@ -302,7 +308,6 @@ def test_the_joint_test_finds_what_no_single_map_does(tmp_path, capsys):
         ("--regions mine", "needs --formula"),
         ("--formula age --regions mine --tfce", "is for voxels"),
         ("--formula age --longitudinal --session-change 1 2", "not both"),
-        ("--formula age --longitudinal --set group.resampling=relabel", "cannot be relabelled"),
     ],
 )
 def test_options_that_do_not_go_together(tmp_path, capsys, options, words):

@@ -33,7 +33,7 @@ def test_a_person_whose_scan_was_a_slab(cohort):
     assert "#partial-coverage" in text
 
 
-def test_a_misspelt_level(cohort):
-    groups = ["contorl", *np.resize(["control", "patient"], 39)]
+def test_a_level_of_many_people_that_is_spelt_nearly_like_another(cohort):
+    groups = ["pat"] * 4 + [*np.resize(["control", "patient"], 36)]
     cohort.table.assign(group=groups).to_csv(cohort.source / "participants.tsv", sep="\t", index=False)
     assert "#doubtful-cells" in cohort.run("--formula", "group", "--dry-run")

@@ -142,14 +142,6 @@ def test_a_single_patient_is_named_and_found(study):
     assert "all 21 relabellings" in study.section("methods")
 
 
-def test_motion_that_goes_with_the_groups_is_named_with_its_remedy(study):
-    text = study.write(12, 12, restless=1.6).run("group", "--dry-run")
-    assert "Motion goes with the contrast 'group'" in text
-    assert "Add mdi_mean to the model" in text
-    assert "#motion-confound" in text
-    assert "Motion goes" not in study.run("group + mdi_mean", "--dry-run")
-
-
 def test_ids_without_zeros_and_dicom_ages_are_read(study):
     study.write(6, 6, participant_id=range(1, 13), age=[f"{n:03}Y" for n in range(30, 42)])
     text = study.run("age", "--dry-run")
@@ -160,7 +152,10 @@ def test_ids_without_zeros_and_dicom_ages_are_read(study):
     assert "age is missing in participants.tsv: sub-01." in study.run("age", "--dry-run")
 
 
-def test_relabelling_can_be_asked_for(study):
+def test_a_small_group_is_resampled_in_both_ways_whatever_an_earlier_setting_says(study):
     text = study.write(3, 9).run("group", "--maps", "R1map", "--set", "group.resampling=relabel")
-    assert "confirm a finding with --set group.resampling=relabel" in text
-    assert "all 220 relabellings" in study.section("methods")
+    assert "confirm" not in text
+    both = (
+        "400 random sign flips of the reduced model's residuals and all 220 relabellings of the participants"
+    )
+    assert f"{both}, whichever gave the larger p" in study.section("methods")

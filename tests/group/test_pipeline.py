@@ -8,7 +8,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 
 from bids_hmri.group.summaries import images as summaries
 from tests.cohorts import AFFINE, EFFECT, SHAPE, save, write_member
@@ -21,13 +23,24 @@ def test_a_model_equals_statsmodels_and_finds_the_effect(cohort):
     cohort.table.sample(frac=1, random_state=0).to_csv(
         cohort.source / "participants.tsv", sep="\t", index=False
     )
-    cohort.run("--formula", "age + site + brain_volume", "--contrast", "age", "site")
+    cohort.run("--formula", "age + site + brain_volume", "--contrast", "age", "site", "--no-adjustment")
     data = cohort.table.assign(
         y=cohort.maps[:, 3, 4, 5].astype(float), brain_volume=1100 + 5 * (np.arange(40) % 7)
     )
     fit = smf.wls("y ~ age + site + brain_volume", data, weights=cohort.tsv("weights.tsv")["weight"]).fit()
-    assert cohort.statistic("t")[3, 4, 5] == pytest.approx(fit.tvalues["age"], rel=1e-6)
-    assert cohort.statistic("F", "site")[3, 4, 5] == pytest.approx(
+    assert cohort.statistic("tPooled")[3, 4, 5] == pytest.approx(fit.tvalues["age"], rel=1e-6)
+    whitened = sm.OLS(fit.model.wendog, fit.model.wexog).fit(cov_type="HC2")
+    t, dof, p = (cohort.statistic(name)[3, 4, 5] for name in ("t", "dof", "p"))
+    assert t == pytest.approx(whitened.tvalues[fit.params.index.get_loc("age")], rel=1e-5)
+    assert p == pytest.approx(2 * stats.t.sf(abs(t), dof), rel=1e-4)
+    for label, column in (
+        ("Intercept", "Intercept"),
+        ("SiteB", "site[T.b]"),
+        ("BrainVolume", "brain_volume"),
+    ):
+        path = cohort.file(f"stat-beta{label}_desc-R1map_statmap.nii.gz")
+        assert nib.load(path).get_fdata()[3, 4, 5] == pytest.approx(fit.params[column], rel=1e-4)
+    assert cohort.statistic("FPooled", "site")[3, 4, 5] == pytest.approx(
         fit.f_test("site[T.b], site[T.c]").fvalue, rel=1e-5
     )
 
@@ -42,7 +55,7 @@ def test_a_model_equals_statsmodels_and_finds_the_effect(cohort):
         .round()
         .astype(int)
     )
-    assert cohort.statistic("t")[tuple(voxel)] == cohort.statistic("t").max()
+    assert cohort.statistic("tPooled")[tuple(voxel)] == cohort.statistic("tPooled").max()
     assert peak["p_cluster_fwe"] < 0.01
     diagnostics = cohort.json("diagnostics.json")
     assert diagnostics["Before"]["GlobalR2"] > 0.7 > 0.4 > diagnostics["After"]["GlobalR2"]
@@ -73,7 +86,7 @@ def test_without_a_model(cohort):
             )
         )
     text = cohort.run()
-    assert "Protocol.PDw.FlipAngle is 5 for sub-03, but 6 for most" in text
+    assert "Protocol.PDw.FlipAngle is 5 for sub-03, but 6 for the rest" in text
     assert "#unlike-processing" in text
     quality = pd.read_csv(cohort.output / "group/desc-qc_metrics.tsv", sep="\t", index_col=0)
     assert "mdi_PDw" in quality.loc["sub-03", "outlier_in"]
@@ -109,7 +122,7 @@ def test_people_are_dropped_by_name_and_gaps_are_counted(cohort):
         "y ~ age", cohort.table.assign(y=cohort.maps[:, 3, 4, 4].astype(float)).drop(index=[4, 9, 12])
     ).fit()
     assert (fit.nobs, cohort.json("diagnostics.json")["PeopleWithPartialCoverage"]) == (36, 1)
-    assert cohort.statistic("t")[3, 4, 4] == pytest.approx(fit.tvalues["age"], rel=1e-6)
+    assert cohort.statistic("tPooled")[3, 4, 4] == pytest.approx(fit.tvalues["age"], rel=1e-6)
 
 
 def test_exclusion_own_index_and_single_echo_data(cohort):

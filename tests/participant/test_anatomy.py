@@ -117,6 +117,7 @@ def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(source, res
         results.metrics["IntracranialVolume"], rel=0.003
     )
     table = pd.read_csv(marked.path("seg-tissue_regions.tsv"), sep="\t", index_col="name")
+    assert table["volume_ml"].to_dict() == pytest.approx(marked.metrics["TissueVolumes"])
     assert table.loc["WM", "R1map_mean"] == pytest.approx(
         marked["R1map"][(marked["dseg"] == 2) & ~ball].mean(), rel=1e-3
     )

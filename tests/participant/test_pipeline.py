@@ -7,6 +7,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 import SimpleITK as sitk
 
@@ -214,6 +215,8 @@ def test_robust_repeats(tmp_path):
     shutil.copytree(results.root / "sub-01/anat", results.root / "sub-02/anat")
     for path in results.root.glob("sub-02/anat/*"):
         target = path.rename(path.with_name(path.name.replace("sub-01", "sub-02")))
+        if target.name.endswith("_metrics.json"):
+            target.write_text(target.read_text().replace("sub-01", "sub-02"))
         if target.name.endswith("_R1map.nii.gz"):
             image = nib.load(target)
             nib.Nifti1Image(
@@ -223,6 +226,12 @@ def test_robust_repeats(tmp_path):
             ).to_filename(target)
     (source / "sub-02").mkdir()
     process(source, results.root, level="group")
+    agreement = pd.read_csv(
+        results.root / "group/seg-tissue_reliability.tsv", sep="\t", index_col=["map", "name"]
+    )
+    first, second = (results[f"run-{n}_R1map"][results["dseg"] == 2].mean() for n in (1, 2))
+    assert agreement.loc[("R1map", "WM"), "bias"] == pytest.approx(second - first, abs=1e-3)
+    assert (agreement["scans"] == 4).all()
     table = (results.root / f"group/space-{MNI}_rsem.tsv").read_text()
     assert (
         -55

@@ -24,7 +24,7 @@ from tests.releases import record
 
 HERE = Path(__file__).parent
 FIRST, LATEST = HERE / "0.1.0.tar.xz", HERE / "0.7.0.tar.xz"
-RETIRED = {"receive.auto": "joint"}  # which is what `--receive auto` now always does
+RETIRED = {"receive.auto": "joint", "group.resampling": "auto"}  # each is what is now always done
 
 
 @pytest.fixture(scope="module", params=[FIRST, LATEST], ids=lambda path: path.name)
@@ -102,7 +102,12 @@ def test_stored_models_open_whole(stored):
     assert [model.name for model in models] == ["age", "sex"]
     for path, model in zip(paths, models, strict=True):
         assert model.model_extra == {}, "every key has a typed field"
-        assert leaves(json.loads(path.read_text())).items() <= leaves(model.stored()).items()
+        content = json.loads(path.read_text())
+        assert content["Settings"].pop("resampling", "auto") == RETIRED["group.resampling"]
+        for contrast, read in zip(content["Contrasts"], model.contrasts, strict=True):
+            ways = [(contrast["Resampling"], contrast["Resamplings"])] if "Resampling" in contrast else []
+            assert [(way.name, way.resamplings) for way in read.ways] == ways
+        assert leaves(content).items() <= leaves(model.stored()).items()
 
 
 def test_a_stored_warp_opens(stored):

@@ -295,6 +295,18 @@ def test_a_regional_finding_is_plotted_and_fits_a_phone(tmp_path, visit):
         assert np.corrcoef(drawn, values[column])[0, 1] > 0.999
 
 
+def test_each_region_has_its_bland_altman_plot(tmp_path, visit, rng):
+    draw_visits(8, rng, (4, 4, 4)).write(tmp_path, regions=3)
+    process(tmp_path / "bids", tmp_path / "out", level="group")
+    page = visit(tmp_path / "out/group.html")
+    page.locator("#reliability summary").click()
+    page.locator(".agreement tbody tr").nth(2).click()
+    expect(page.locator(".agreement figcaption")).to_have_text("R1 in area 2")
+    dots = pd.read_csv(tmp_path / "out/group/seg-mine_differences.tsv", sep="\t").query("index == 12")
+    heights = [-float(dot.get_attribute("cy")) for dot in page.locator(".agreement circle").all()]
+    assert np.corrcoef(heights, dots["difference"])[0, 1] == pytest.approx(1)
+
+
 def test_the_viewer_shows_the_maps_values(tmp_path, visit):
     table = pd.DataFrame(
         {
@@ -315,7 +327,7 @@ def test_the_viewer_shows_the_maps_values(tmp_path, visit):
     assert "\t=" not in (folder / "model-ageSite_design.tsv").read_text()
     z, t = (
         sum(nib.load(path).get_fdata() for path in folder.glob(f"*contrast-age_stat-{name}_*.nii.gz"))
-        for name in "zt"
+        for name in ("z", "tPooled")
     )
 
     def readout():

@@ -10,14 +10,15 @@ from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.text import parse_number, read_json
 
 _YEARS = {
-    r"y|a|yrs?|years?( old)?": 1.0,
+    r"y|yrs?|years?": 1.0,
     r"m|mos?|months?": 1 / 12,
     r"w|wks?|weeks?": 7 / 365.25,
     r"d|days?": 1 / 365.25,
 }
 _NO_VALUE = re.compile(
     r"(?i)(missing|unknown|n/?a|refused|declined|no (data|answer|response)|do(n't| not) know"
-    r"|not (available|applicable|known|recorded|measured|assessed|reported|collected))( (value|data))?\.?"
+    r"|not (available|applicable|known|recorded|measured|assessed|reported|collected|tested|done|completed)"
+    r"|did not (complete|answer|attend|respond))( (value|data))?\.?"
 )
 
 
@@ -38,8 +39,9 @@ class Declared:
     @property
     def years(self) -> float | None:
         """The years in one unit, if that is a time."""
-        unit = self.units.strip("() ").lower().removeprefix("in ")
-        return next((years for pattern, years in _YEARS.items() if re.fullmatch(pattern, unit)), None)
+        words = re.findall(r"[a-z]+", self.units.lower())
+        found = {years for pattern, years in _YEARS.items() for word in words if re.fullmatch(pattern, word)}
+        return found.pop() if len(found) == 1 else None
 
     def means_no_value(self, text: str) -> bool:
         """Tell whether a cell is a number that is declared to stand for a missing value."""
@@ -62,6 +64,7 @@ def read_declared(paths: Sequence[Path], column: str) -> Declared:
         own = content.get(column, _in_lower_case(content).get(column.lower()))
         if isinstance(own, dict):
             entry, file = entry | _in_lower_case(own), path.name
+    entry = {key: value for key, value in entry.items() if str(value).lower() != "n/a"}
     levels = entry.get("levels") or {}
     if isinstance(levels, list):
         levels = dict.fromkeys(map(str, levels), "")
@@ -73,7 +76,7 @@ def read_declared(paths: Sequence[Path], column: str) -> Declared:
     meanings = {spelling_of(code): _meaning(value) for code, value in levels.items()}
     units = entry.get("units") or entry.get("unit")
     limits = (parse_number(entry.get(key)) for key in ("minimum", "maximum"))
-    return Declared(file, meanings, _meaning(units) if str(units).lower() != "n/a" else "", *limits)
+    return Declared(file, meanings, _meaning(units), *limits)
 
 
 def _in_lower_case(content: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ _SYNONYMS = {
     "hand(edness)?": {"l": "left", "r": "right", "a": "ambidextrous"},
     "": {"y": "yes", "true": "yes", "n": "no", "false": "no"},
 }
+_COUNTER = re.compile(r"[\d.]*\d|(?<![A-Za-z])[IVX]+$|(?<=[a-z_ ])[A-Z]$")  # as in site2, stage IV or centreB
 _RARE = 2  # people; a level of so few is more likely a slip than a group
 
 
@@ -32,21 +33,20 @@ def as_levels(cells: Cells, dates: list[str]) -> Column:
     counts = Counter(values.values())
     commonest = counts.most_common(50)
     vouch = f"Mend it, or list it among the column's Levels in {cells.declared.file}."
+    is_of_bids = any(re.fullmatch(columns, cells.name.lower()) for columns in _SYNONYMS)
     notes, doubts = [], cells.remarks(dates, "used as levels, though they look like dates.")
     for level, rows in members.items():
         notes += cells.remarks([row for row in rows if cells.texts[row] != level], f"read as '{level}'.")
         if meanings[level] in declared:
             continue
         is_rare = len({row.partition("_")[0] for row in rows}) <= _RARE
-        twin, is_certain = _commoner_twin(level, len(rows), commonest)
+        twin, is_slip = _commoner_twin(level, len(rows), is_rare, commonest)
         if twin:
-            cells.refuse(
-                rows * (is_rare or is_certain), f"may mean '{twin}', and would be a level of its own. {vouch}"
-            )
+            cells.refuse(rows * is_slip, f"may mean '{twin}', and would be a level of its own. {vouch}")
             doubts += cells.remarks(rows, f"may mean '{twin}', and is used as a level of its own.")
         elif declared:
             doubts += undeclared(cells, rows, is_rare)
-        elif is_rare and not dates and number_in(level, cells) is not None:
+        elif (is_rare or is_of_bids) and not dates and number_in(level, cells) is not None:
             cells.refuse(rows, f"is a number among words, and would be a level of its own. {vouch}")
     return Column(values, tuple(notes), tuple(doubts))
 
@@ -57,7 +57,8 @@ def as_codes(cells: Cells, numbers: Mapping[str, float]) -> Column | None:
     codes = {row: f"{number:.15g}" for row, number in numbers.items()}
     used = sorted(set(codes.values()), key=float)
     others = [code for code in used if code not in declared.levels]
-    if not used or (others and (declared.units or 2 * len(others) >= len(used))):
+    are_anchors = len(others) > 1 and not {used[0], used[-1]} & {*others}
+    if not used or (others and (declared.units or are_anchors or 2 * len(others) >= len(used))):
         return None
     doubts = []
     for other in others:
@@ -90,25 +91,25 @@ def _meanings(cells: Cells) -> dict[str, str]:
     }
 
 
-def _commoner_twin(level: str, count: int, commonest: list[tuple[str, int]]) -> tuple[str | None, bool]:
-    """And whether the two differ only as no one would name two groups."""
+def _commoner_twin(
+    level: str, count: int, is_rare: bool, commonest: list[tuple[str, int]]
+) -> tuple[str | None, bool]:
+    """And whether the level must be a slip, because nobody would name two groups so."""
     own = _letters(level)
     for other, others in commonest:
-        if (others, other) <= (count, level):
-            continue
-        if re.findall(r"[\d.]*\d", level) != re.findall(r"[\d.]*\d", other):
+        if (others, other) <= (count, level) or _COUNTER.findall(level) != _COUNTER.findall(other):
             continue
         plain = _letters(other)
-        if level[:-1] == other[:-1] and level[-1].isupper() and not level.isupper():
-            continue  # as in centreA and centreB
-        is_jumbled = sorted(own) == sorted(plain) and 2 * count <= others
-        is_garbled = len(own) > 4 and (is_jumbled or own.removesuffix("s") == plain.removesuffix("s"))
-        if own == plain or (is_garbled and SequenceMatcher(None, own, plain).ratio() > 0.75):
+        short, long = sorted((own, plain), key=len)
+        likeness, is_minor = SequenceMatcher(None, own, plain).ratio(), 2 * count <= others
+        is_jumbled = sorted(own) == sorted(plain) and is_minor and likeness > 0.75
+        if own == plain or (len(short) > 4 and (is_jumbled or long == short + "s")):
             return other, True
-        misspelt = len(own) > 3 and SequenceMatcher(None, own, plain).ratio() > 0.8
-        shortened = plain.startswith(own) or own.startswith(plain)
-        if (misspelt or shortened) and 2 * count <= others and len(commonest) > 2:
-            return other, False
+        # A syllable more, as in nonsmoker or atypical, makes another word.
+        is_misspelt = len(own) > 3 and likeness > 0.8
+        has_affix = short in long and (len(long) - len(short) > 1 or len(short) < 5 or long == "a" + short)
+        if (is_misspelt or long.startswith(short)) and is_minor and (len(commonest) > 2 or not has_affix):
+            return other, is_rare and is_misspelt and not has_affix
     return None, False
 
 

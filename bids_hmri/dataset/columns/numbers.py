@@ -8,9 +8,13 @@ from bids_hmri.dataset.columns.cells import Cells, Column
 
 DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 _ANY_AGE = re.compile(r"(?<![A-Za-z])(age|AGE)|Age")
-_OWN_AGE = re.compile(
-    r"(?i)(patient|subject|participant|scan)?_?age(_?(at_?)?(scan|mri|visit|baseline|(in_?)?y(ea)?rs))?"
+_OTHER_AGE = re.compile(  # than a person's own in years
+    r"(?i)gap|diff|delta|change|sq|age.?[2-9]|cent|[_ .][cz]$|onset|diag|gest|month|week|day"
+    r"|[_ .](mo?s?|wk?s?|d)$|group|bin"
 )
+_OF_BODY = re.compile(
+    r"(?i)bmi|height|weight|(?<![a-z])(e?tiv|icv)(?![a-z])|cranial"
+)  # none of these can be 0
 _DICOM_AGE, _CAPPED_AGE = re.compile(r"(\d{1,3}(?=Y)|\d{3})([DWMY])"), re.compile(r"(89|90)\+")
 _YEARS = {"D": 1 / 365.25, "W": 7 / 365.25, "M": 1 / 12, "Y": 1.0}
 _CODE = re.compile(r"-?(9{2,}|8{3,}|7{3,})|-9")
@@ -19,7 +23,8 @@ _INFANCY = 3  # years; an age of 0 is real only beside others below this
 _FAR = (
     20  # times the others' range; a wrong unit or a lost decimal point goes further, and real values do not
 )
-_FEWEST_FOR_RANGE = 5  # distinct values
+_FEWEST_FOR_RANGE = 3  # distinct values
+_NARROW = 5  # the highest over the lowest of positive values, beside which a tenfold one is in another unit
 _WRITE_MISSING = "Write n/a where a value is missing."
 
 Numbers = Mapping[str, float]  # by row
@@ -36,8 +41,8 @@ def number_in(text: str, cells: Cells) -> float | None:
     return parse_number(text.replace(",", ".") if DECIMAL_COMMA.fullmatch(text) else text)
 
 
-def as_numbers(cells: Cells, numbers: Numbers, is_transformed: bool) -> Column:
-    """Check the `numbers` of all `cells`. If the column `is_transformed`, a far one may be meant."""
+def as_numbers(cells: Cells, numbers: Numbers, is_tamed: bool) -> Column:
+    """Check the `numbers` of all `cells`. If the column `is_tamed`, a far one may be meant."""
     declared = cells.declared
     low, high = (-float("inf") if declared.minimum is None else declared.minimum), declared.maximum
     beyond = [row for row, n in numbers.items() if n < low or (high is not None and n > high)]
@@ -48,7 +53,7 @@ def as_numbers(cells: Cells, numbers: Numbers, is_transformed: bool) -> Column:
         cells.refuse([row for row in rows if not declared.vouches_for(numbers[row])], f"{statement} {vouch}")
 
     refuse(_missing_codes(numbers), f"cannot be a real value beside the others. {_WRITE_MISSING}")
-    if _OWN_AGE.fullmatch(cells.name) and numbers:
+    if _ANY_AGE.search(cells.name) and not _OTHER_AGE.search(cells.name) and numbers:
         years = {row: number * (declared.years or 1) for row, number in numbers.items()}
         refuse(_no_ages(years), f"cannot be a real age beside the others. {_WRITE_MISSING}")
         if declared.years or not declared.units:
@@ -58,8 +63,11 @@ def as_numbers(cells: Cells, numbers: Numbers, is_transformed: bool) -> Column:
                 f"cannot be an age in {declared.units or 'years'} like the others, and may be in another "
                 f"unit. Give all ages in one unit, and state it as the column's Units in {declared.file}.",
             )
-    if not is_transformed:
-        refuse(_far_off(numbers), "lies so far from the others that it would decide the fit. Check its unit.")
+    if not is_tamed:
+        refuse(
+            _far_off(numbers, bool(_OF_BODY.search(cells.name))),
+            "lies so far from the others that it would decide the fit. Check its unit.",
+        )
     return Column(numbers, tuple(_age_notes(cells)), units=declared.units)
 
 
@@ -75,9 +83,13 @@ def _missing_codes(numbers: Numbers) -> list[str]:
     """A code such as -999 gives itself away by lying far from all other values."""
     codes = {row: number for row, number in numbers.items() if _CODE.fullmatch(f"{number:.15g}")}
     rest = [number for row, number in numbers.items() if row not in codes]
+    if set(rest) in ({0, 1, 9}, {1, 2, 9}) and 4 * rest.count(9) < len(rest):  # an answer that was not given
+        return [*codes, *(row for row, number in numbers.items() if number == 9)]
     if not rest:
         return []
     low, high = min(rest), max(rest)
+    if low == high:  # a single value has no range
+        low, high = low - abs(low), high + abs(high)
     return [row for row, n in codes.items() if not 2 * low - high <= n <= 2 * high - low or n < 0 <= low]
 
 
@@ -94,24 +106,29 @@ def _no_ages(years: Numbers) -> list[str]:
 def _in_months(years: Numbers) -> list[str]:
     """A few ages that lie far above those of children, and among them once they are divided by 12."""
     ages = sorted(years.values())
-    for count in range(1, len(ages) // 4 + 1):
+    for count in range(1, (len(ages) + 1) // 2):
         low, high, apart = ages[0], ages[-count - 1], (ages[-count], ages[-1])
         if (
-            high < _OLDEST / 8
+            0 < low <= high < _OLDEST / 8
             and apart[0] > 2 * high
-            and low / 2 <= apart[0] / 12
+            and 0.8 * low <= apart[0] / 12
             and apart[-1] / 12 <= 1.25 * high
         ):
             return [row for row, age in years.items() if age > high]
     return []
 
 
-def _far_off(numbers: Numbers) -> list[str]:
-    """At most a tenth of the cells, on either side."""
+def _far_off(numbers: Numbers, is_positive: bool) -> list[str]:
+    """At most a tenth of the cells, on either side. A 0 can be real, unless the measure `is_positive`."""
     ordered = sorted(numbers.values())
     few = max(len(ordered) // 10, 1)
     inner = ordered[few:-few]
     if len(set(inner)) < _FEWEST_FOR_RANGE:
         return []
-    reach = _FAR * (inner[-1] - inner[0])
-    return [row for row, number in numbers.items() if not inner[0] - reach <= number <= inner[-1] + reach]
+    low, high = inner[0] - _FAR * (inner[-1] - inner[0]), inner[-1] + _FAR * (inner[-1] - inner[0])
+    if inner[0] > 0 and inner[-1] <= _NARROW * inner[0]:
+        high = min(high, 10 * inner[-1])
+        tiny = [row for row, n in numbers.items() if 0 < n < inner[0] / _FAR or (is_positive and n <= 0)]
+        if tiny:
+            return tiny
+    return [row for row, number in numbers.items() if not low <= number <= high]

@@ -27,15 +27,15 @@ def typed_column(
     name: str,
     given: Mapping[str, str | None],
     declared: Declared | None = None,
-    is_transformed: bool = False,
+    is_tamed: bool = False,
 ) -> Column:
     """Read the present cells of a column, all as numbers or all as levels.
 
-    It `is_transformed` if the model applies a function to it.
+    It `is_tamed` if the model takes its logarithm, its root or its levels.
     """
     texts = {row: text for row, text in given.items() if text is not None}
     cells, notes = _as_declared(Cells(path, name, texts, declared or Declared()))
-    column = _typed(cells, is_transformed)
+    column = _typed(cells, is_tamed)
     return replace(column, notes=(*notes, *column.notes))
 
 
@@ -61,7 +61,7 @@ def _as_declared(cells: Cells) -> tuple[Cells, list[str]]:
     return replace(cells, texts=texts, declared=replace(declared, levels=levels)), notes
 
 
-def _typed(cells: Cells, is_transformed: bool) -> Column:
+def _typed(cells: Cells, is_tamed: bool) -> Column:
     commas = cells.those(DECIMAL_COMMA.fullmatch)
     if commas == cells.those(_THOUSANDS.fullmatch):
         remedy = "Write the numbers with a decimal point and no separator."
@@ -69,7 +69,7 @@ def _typed(cells: Cells, is_transformed: bool) -> Column:
     numbers = {row: number_in(text, cells) for row, text in cells.texts.items()}
     known = {row: number for row, number in numbers.items() if number is not None}
     if len(known) == len(numbers):
-        return as_codes(cells, known) or as_numbers(cells, known, is_transformed)
+        return as_codes(cells, known) or as_numbers(cells, known, is_tamed)
     if all(spelling_of(text) in cells.declared.levels for text in cells.texts.values()):
         return as_levels(cells, [])
     signs = bool(cells.those("+".__eq__))  # as in a test that came out + or -

@@ -8,7 +8,14 @@ from bids_hmri.core.stamps import digest
 from bids_hmri.core.text import parse_number
 from bids_hmri.dataset.scans import TR, WEIGHTED, Scan
 from bids_hmri.dataset.sidecars import reconstruction, traits
-from bids_hmri.dataset.sidecars.vocabulary import PLANNED, SAMPLING, SHARED, SWITCHES, VARYING, is_bookkeeping
+from bids_hmri.dataset.sidecars.vocabulary import (
+    PLANNED,
+    SHARED,
+    SWITCHES,
+    TECHNICAL,
+    VARYING,
+    is_bookkeeping,
+)
 from bids_hmri.settings.transmit_methods import TRANSMIT_METHODS
 
 SCANNER = (
@@ -34,9 +41,12 @@ _PERSONAL = {
     "NonlinearGradientCorrection",
 }
 _PERSONAL -= {*_TIMING, "PulseSequenceDetails"}
+_OF_FIELD_OF_VIEW = re.compile(r"PercentPhaseFOV|AcquisitionMatrixPE|PhaseOversampling|PhaseEncodingSteps")
 _OF_PEOPLE = re.compile(
-    r"(?i).*(subject|participant|physician|operator|birth|diagnos|procedure|study|date)|age|sex"
+    r"(?i).*(subject|participant|physician|operator|birth|diagnos|procedure|study|date|accession|weight|handed)"
+    r"|age|sex|dob"
 )
+_ELEMENTS = re.compile(r"[A-Z]{2,3}[\d,-]*([; ]+[A-Z]{2,3}[\d,-]*)*")  # as Siemens lists them
 _BELOW_THE_HEAD = re.compile(r"N[CE]|SP")
 
 
@@ -48,7 +58,8 @@ def shifts_maps(field: str) -> bool:
 def acquisition_of(scans: Iterable[Scan]) -> dict[str, Any]:
     """Return each field's value, or the list of its values if the `scans` differ in it.
 
-    A transmit scan's fields start with its suffix. Text that could name someone is replaced by a digest.
+    A transmit scan's fields start with its suffix. The value of a field that we do not know could name
+    someone, and is replaced by a digest.
     """
     found: dict[str, dict[str, Any]] = {}
     for scan in scans:
@@ -71,12 +82,11 @@ def _stated(scan: Scan) -> Iterator[tuple[str, Any]]:
             iter(re.findall(r"[A-Z]+", str(metadata.get("Manufacturer") or "").upper())), None
         ),
         "MagneticFieldStrength": traits.tesla_of(scan),
-        "ReceiveCoilActiveElements": {
-            element.rstrip("0123456789")
-            for element in traits.elements_of(scan) or ()
-            if not _BELOW_THE_HEAD.match(element)
-        }
-        or None,
+        **{key: _coil(metadata.get(key)) for key in ("ReceiveCoilActiveElements", "CoilString")},
+        **{
+            key: traits.is_set(metadata.get(key)) for key in ("ContrastBolusAgent", "ContrastBolusIngredient")
+        },
+        "MultibandAccelerationFactor": (parse_number(metadata.get("MultibandAccelerationFactor")) or 1) > 1,
         TR: metadata.get(TR) or metadata.get("RepetitionTime"),
         _NORMALISATION: reconstruction.is_prescan_normalised(scan) if is_full else None,
         _DISTORTION: reconstruction.distortion_correction(scan),
@@ -86,13 +96,23 @@ def _stated(scan: Scan) -> Iterator[tuple[str, Any]]:
     for field in dict.fromkeys([*metadata, *special, *SWITCHES]):
         if field in special:
             value = special[field]
+        elif (field not in SHARED and _OF_PEOPLE.match(field)) or _OF_FIELD_OF_VIEW.match(field):
+            continue
         elif _MT_PULSE.match(field) or field == "InstitutionName":
             value = metadata[field]
-        elif field in _PERSONAL or is_bookkeeping(field) or (field not in SHARED and _OF_PEOPLE.match(field)):
+        elif field in _PERSONAL or is_bookkeeping(field):
             continue
         else:
             value = traits.of_field(field).of(scan)
         yield field, value
+
+
+def _coil(value: Any) -> set[str] | str | None:
+    """Which of a coil's elements are on depends on where the head lies."""
+    text = str(value or "").rpartition(":")[2].strip()[:100]
+    if not _ELEMENTS.fullmatch(text):
+        return text or None
+    return {name for name in re.findall("[A-Z]+", text) if not _BELOW_THE_HEAD.match(name)}
 
 
 def _plain(field: str, value: Any) -> list[float | str]:
@@ -102,8 +122,7 @@ def _plain(field: str, value: Any) -> list[float | str]:
         return [each for part in value[:100] for each in _plain(field, part)]
     if value is None or isinstance(value, bool):
         return [] if value is None else ["on" if value else "off"]
-    number = parse_number(value)
-    if number is not None and (field not in SCANNER[:-1] and field != "SoftwareVersions"):
-        return [number]
-    text = " ".join(str(value).split())[:60]
-    return [text if shifts_maps(field) or field in SAMPLING else f"#{digest(text.casefold())[:6]}"]
+    number = None if field in (*SCANNER[:-1], "SoftwareVersions") else parse_number(value)
+    text = "".join(filter(str.isprintable, " ".join(str(value).split())))[:60] if number is None else number
+    is_technical = field in (*TECHNICAL, _DISTORTION) or (_MT_PULSE.match(field) and number is not None)
+    return [text if is_technical else f"#{digest(str(text).casefold())[:6]}"]

@@ -89,8 +89,8 @@ def _name(key: str) -> Callable[[Scan], tuple[str] | None]:
     return of
 
 
-def elements_of(scan: Scan) -> frozenset[str] | None:
-    """Return the coil's active elements. Siemens lists them as in `HC1-7;NC1,2`, in any order."""
+def _elements(scan: Scan) -> frozenset[str] | None:
+    """Siemens lists them as in `HC1-7;NC1,2`, in any order."""
     found = set()
     for group in re.split(r"[;\s]+", str(scan.metadata.get("ReceiveCoilActiveElements") or "").upper()):
         name = ""
@@ -103,8 +103,8 @@ def elements_of(scan: Scan) -> frozenset[str] | None:
 
 def coil_of(scans: Sequence[Scan]) -> Trait:
     """Return the best evidence on the receive coil that all `scans` give: one coil can have two names."""
-    if all(map(elements_of, scans)):
-        return Trait("the receive coil's elements", ("ReceiveCoilActiveElements",), elements_of)
+    if all(map(_elements, scans)):
+        return Trait("the receive coil's elements", ("ReceiveCoilActiveElements",), _elements)
     key = "CoilString" if all(map(_name("CoilString"), scans)) else "ReceiveCoilName"
     return Trait("the receive coil", (key,), _name(key))
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
@@ -21,10 +22,13 @@ from bids_hmri.settings.group import GroupSettings
 CONFOUND_P = 0.05
 LEAST_LEFT = 0.02  # of what the data tell about a contrast; its standard error would grow sevenfold
 _LITTLE_LEFT = 0.25  # below, it must not rest on the one or two people who link the kinds
+_PEOPLE_PER_DOUBT = 10  # for each column that stands for a difference which may be harmless
 # A contrast of a covariate with such a name asks about the acquisition itself.
 _OF_ACQUISITION = re.compile(
-    r"(?i)site|scanner|cent(er|re)(?!\()|vendor|manufact|coil|protocol|sequence|tesla|field.?str|software|upgrade"
-    r"|pipeline|machine|device|station|pulse|acquisition"
+    r"(?i)((mri?|scan|scanning|study|imaging|head)[ _.]?)?(site|scanner|cent(er|re)|vendor|manufacturer"
+    r"|coil|protocol|sequence|tesla|field[ _.]?strength|software|upgrade|pipeline"
+    r"|acquisition|acq|mt[ _.]?pulse)"
+    r"([ _.]?(id|name|code|number|type|model|version))?"
 )
 
 
@@ -36,6 +40,7 @@ class _Growing:
     people: Array | None  # each row's number, if what changes between visits is split
     asked: Sequence[str]  # the contrasts that must stay testable
     added: list[Adjustment] = field(default_factory=list)
+    doubts: int = 0  # the columns that were added for differences which may be harmless
 
     @property
     def hypotheses(self) -> list[Hypothesis]:
@@ -47,7 +52,24 @@ class _Growing:
         changing = {name: values for name, values in columns.items() if changes(values, self.people)}
         return {**columns, **{f"mean({name})": person_means(v, self.people) for name, v in changing.items()}}
 
-    def lost_to(self, columns: Mapping[str, Array]) -> list[str]:
+    def with_rates(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """A scanner can scale a map, and so also a person's change in it."""
+        if self.people is None:
+            return dict(columns)
+        used = {
+            n for hypothesis in self.hypotheses for n in np.flatnonzero(hypothesis.weights.any(0)).tolist()
+        }
+        parts = dict.fromkeys(
+            p for n in sorted(used) for p in self.design.recipes[n] if changes(p.values, self.people)
+        )
+        constant = {name: values for name, values in columns.items() if not changes(values, self.people)}
+        rates = {}
+        for (name, values), part in product(constant.items(), parts):
+            label = f"{part.variable}[{part.level}]" if part.level else part.variable
+            rates[f"{name}:{label}"] = values * (part.values - person_means(part.values, self.people))
+        return {**columns, **rates}
+
+    def lost_to(self, columns: Mapping[str, Array], least: float) -> list[str]:
         """The contrasts that could not be told from these `columns`."""
         added = self.with_means(columns)
         others, grown, lost = np.column_stack([*added.values()]), extended(self.design, added), []
@@ -56,7 +78,7 @@ class _Growing:
             is_thin = (
                 left < _LITTLE_LEFT and design_dof(*(grown or self.design).partitioned(after)) < FEWEST_DOF
             )
-            lost += [f"'{before.name}'"] * (left < LEAST_LEFT or is_thin)
+            lost += [f"'{before.name}'"] * (left < least or is_thin)
         return lost
 
     def accept(self, grown: Design, what: str, details: str = "") -> None:
@@ -101,40 +123,55 @@ def _add_covariate(model: _Growing, name: str, values: Array, what: str) -> None
 
 def _add_condition(model: _Growing, condition: Condition, sample: Sample, may_add: bool) -> bool:
     """Returns whether the design now accounts for the `condition`."""
-    columns = dict(_indicators(condition, sample))
+    columns = model.with_rates(dict(_indicators(condition, sample)))
     if not columns:
         return True
     own = replace(
         model, asked=[h.name for h in model.hypotheses if not _is_about_acquisition(model.design, h)]
     )
-    lost = own.lost_to(columns)
+    lost = own.lost_to(columns, LEAST_LEFT if condition.shifts_maps else _LITTLE_LEFT)
     if not may_add:
         return not lost and all(is_spanned(model.design, values) for values in columns.values())
     grown = None if lost else extended(model.design, model.with_means(columns))
     if condition.shifts_maps:
         confounded_kinds(condition, lost)
         too_few_to_adjust(grown, f"The model needs a factor for the scans' kinds. {condition}")
+    elif grown:
+        doubts = model.doubts + len(grown.columns) - len(model.design.columns)
+        if doubts > max(len(set(sample.people)) // _PEOPLE_PER_DOUBT, 1):
+            return False
+        model.doubts = doubts
     if grown:
         model.accept(grown, f"differences in {listed(condition.fields, 3)}", str(condition))
     return grown is not None
 
 
 def _indicators(condition: Condition, sample: Sample) -> Iterator[tuple[str, Array]]:
-    """Of each kind but the commonest; of a change between sessions, by how much it changed."""
-    for kind in condition.levels[1:]:
-        marks = np.array(
-            [[condition.kinds.get(scan.prefix) == kind for scan in row] for row in sample.rows], float
-        )
+    """Of each kind but the commonest. A change between sessions takes the kind's change, if it has any."""
+    for name, by_scan in _marks(condition):
+        usual = np.mean([*by_scan.values()]) if condition.scale else 0
+        marks = np.array([[by_scan.get(scan.prefix, usual) for scan in row] for row in sample.rows], float)
         # A kind of one person takes them out of the test, which needs a strong reason.
         if condition.sets_one_apart or len(set(sample.people[marks.any(1)])) > 1:
-            values = marks[:, 1] - marks[:, 0] if marks.shape[1] == 2 else marks[:, 0] - marks.mean()
-            if values.any():
-                yield f"{condition.name}[{kind}]", values
+            change = marks[:, -1] - marks[:, 0]
+            values = change if change.any() else marks[:, 0] - marks.mean()
+            if np.ptp(marks):
+                yield name, values
+
+
+def _marks(condition: Condition) -> Iterator[tuple[str, Mapping[str, float]]]:
+    if condition.scale:
+        yield condition.name, condition.scale
+    for kind in [] if condition.scale else condition.levels[1:]:
+        yield (
+            f"{condition.name}[{kind}]",
+            {prefix: 1.0 for prefix, own in condition.kinds.items() if own == kind},
+        )
 
 
 def _is_about_acquisition(design: Design, hypothesis: Hypothesis) -> bool:
     used = (design.recipes[n] for n in np.flatnonzero(hypothesis.weights.any(0)).tolist())
-    return all(any(_OF_ACQUISITION.search(part.variable) for part in recipe) for recipe in used)
+    return all(any(_OF_ACQUISITION.fullmatch(part.variable) for part in recipe) for recipe in used)
 
 
 def _unmodelled_quality(sample: Sample, settings: GroupSettings) -> dict[str, Array]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.findings import Checklist, Messages, listed
-from bids_hmri.group.design.sample import Sample, has_head_size
+from bids_hmri.group.design.roles import has_head_size
+from bids_hmri.group.design.sample import Sample
 from bids_hmri.numerics.stats.designs.meaning import Meaning
 from bids_hmri.settings.group import VOLUME
 

@@ -1,8 +1,7 @@
 """Who enters a model, with which covariates and quality indices."""
 
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -16,11 +15,11 @@ from bids_hmri.core.errors import BadDataError, MissingInputError, NothingMatche
 from bids_hmri.core.findings import Finding
 from bids_hmri.core.names import same_value
 from bids_hmri.core.text import read_json
-from bids_hmri.dataset.columns.cells import Column
 from bids_hmri.derivatives.members import Member, own_maps
 from bids_hmri.derivatives.models import Adjustment, ModelRecord
-from bids_hmri.group.design.covariates import HEAD_SIZE, Covariates, Row
-from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, Model, camel_label, level_text
+from bids_hmri.group.design.covariates import Covariates, Row
+from bids_hmri.group.design.roles import head_size_for, is_tamed, with_factors
+from bids_hmri.numerics.stats.designs.design import Design, Hypothesis, Model, camel_label
 from bids_hmri.numerics.stats.designs.display import Display
 from bids_hmri.numerics.stats.designs.formula import FormulaModel
 from bids_hmri.numerics.stats.designs.meaning import Meaning
@@ -30,8 +29,6 @@ from bids_hmri.settings.group import JOINT, VOLUME, GroupSettings
 
 _ENTITIES = {"subject": "sub", "session": "ses", "acquisition": "acq", "run": "run"}
 FEWEST_BLOCKS = 12
-_OF_SKULL = re.compile(r"(?i)cranial|(?<![a-z])(e?tiv|icv)(?![a-z])")
-_OF_BRAIN = re.compile(r"(?i)(?<![a-z])tbv(?![a-z])|(brain|head|gm|wm).?(vol|size)")
 
 Columns = Mapping[str, Mapping[str, float | str | None]]  # by name, and then by prefix
 
@@ -124,15 +121,10 @@ def choose_sample(
     noise_columns = covariates.choose(lambda: _noise_columns(settings, covariates.names))
     variables = covariates.choose(lambda: model.variables(covariates.names))
     families = covariates.choose(lambda: _family_labels(covariates, settings.blocks))
-    sizes = (
-        _head_size(covariates, variables)
-        if VOLUME in maps and settings.adjust and not settings.session_change
-        else []
-    )
-    read = {
-        name: covariates.column(name, model.computes_with(name) or name not in variables)
-        for name in dict.fromkeys([*variables, *noise_columns, *sizes])
-    }
+    needs_size = VOLUME in maps and settings.adjust and not settings.session_change
+    sizes = head_size_for(covariates, variables) if needs_size else []
+    read = {name: covariates.column(name, is_tamed(model, name)) for name in variables}
+    read |= {name: covariates.column(name, True) for name in (*noise_columns, *sizes) if name not in read}
     columns = {name: column.values for name, column in read.items()}
     for name, values in (*columns.items(), *([(settings.blocks, families)] if settings.blocks else [])):
         table = covariates.file_of(name)
@@ -143,7 +135,7 @@ def choose_sample(
         indices = _keep_by_quality(people, indices, settings.exclude_worst)
     groups = _variance_groups(people, columns, settings.variance_groups)
     blocks = _blocks_of(people.rows, families, settings)
-    frame, coded = _with_factors(people.frame(columns, variables), read, model)
+    frame, coded = with_factors(people.frame(columns, variables), read, model)
     place = camel_label(f" In {settings.regions}") if settings.regions else ""
     return Sample(
         name=settings.name or model.name + place,
@@ -204,39 +196,6 @@ def _selected(members: Sequence[Member], model: Model) -> Sequence[Member]:
             m for m in members if any(same_value(entity, m.entities.get(entity), str(v)) for v in allowed)
         ]
     return members
-
-
-def has_head_size(names: Iterable[str]) -> bool:
-    """Tell whether one of these covariates stands for the size of the head or the brain."""
-    return any(_OF_SKULL.search(name) or _OF_BRAIN.search(name) for name in names)
-
-
-def _head_size(covariates: Covariates, variables: Sequence[str]) -> list[str]:
-    """The covariate that volume needs beside the `variables`: ours or the user's, if most people have it."""
-    candidates = (
-        []
-        if has_head_size(variables)
-        else sorted(filter(_OF_SKULL.search, covariates.names), key=HEAD_SIZE.__ne__)
-    )
-    for name in candidates:
-        values = covariates.column(name).values
-        if 2 * sum(isinstance(value, float) for value in values.values()) > len(covariates.measures):
-            return [name]
-    return []
-
-
-def _with_factors(
-    frame: pd.DataFrame, read: Mapping[str, Column], model: Model
-) -> tuple[pd.DataFrame, list[str]]:
-    """Numbers that are declared as codes become levels, unless the model says itself what to do with them."""
-    factors, notes = {}, []
-    for name in (name for name in frame if read[name].legend):
-        codes = sorted(set(frame[name]))
-        # A model file names a column of two codes as it is, and gets the same test from it.
-        if not model.computes_with(name) and (len(codes) > 2 or isinstance(model, FormulaModel)):
-            factors[name] = pd.Categorical(frame[name].map(level_text), list(map(level_text, codes)))
-            notes.append(f"The numbers of {name} are levels, {read[name].legend}.")
-    return frame.assign(**factors), notes
 
 
 def _noise_columns(settings: GroupSettings, available: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """The reliability of the regional values, where people have repeats or sessions."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -10,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.names import format_entities, parse_name
+from bids_hmri.core.errors import HmriError
+from bids_hmri.core.findings import logger
+from bids_hmri.core.names import format_entities, natural_key, parse_name
 from bids_hmri.core.tables import Records, format_table
+from bids_hmri.dataset.scans import group_by
 from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.group.conditions import scanners_of
@@ -21,6 +25,7 @@ from bids_hmri.numerics.stats.reliability import agreement, mean_difference
 
 _LIMITS = 1.96  # standard deviations, within which 95% of the differences lie
 _MOST_DIFFERENCES = 40_000  # of an atlas; beyond, only some people's are kept for the plots
+_EARLY = re.compile(r"(?i)pre|before|base|bl$|test|initial")
 _SCANNER_COLUMNS = ("scanner", "site")
 
 
@@ -53,7 +58,7 @@ def write_reliability(source: Path, members: Sequence[Member], staging: Staging)
             atlases.setdefault(atlas, {}).update(dict.fromkeys(runs if runs[1:] else [member], member))
     for atlas, jobs in atlases.items():
         counts = Counter(scan.person for scan in jobs)
-        scans = [scan for scan in jobs if counts[scan.person] > 1]
+        scans = sorted((scan for scan in jobs if counts[scan.person] > 1), key=_in_time)
         maps = list(_read(atlas, scans)) if scans else []
         if maps:
             scanners = _scanners(source, list(dict.fromkeys(jobs[scan] for scan in scans)))
@@ -66,6 +71,15 @@ def write_reliability(source: Path, members: Sequence[Member], staging: Staging)
             for name, rows in tables.items():
                 if rows:
                     staging.add(Path("group", f"seg-{atlas}_{name}.tsv"), format_table(rows))
+
+
+def _in_time(scan: Member) -> tuple:
+    """The alphabet would put post before pre, and retest before test."""
+    return natural_key(scan.person), not _EARLY.match(scan.entities.get("ses", "")), natural_key(scan.prefix)
+
+
+def _label(scan: Member) -> str:
+    return format_entities(scan.entities | {"sub": None})
 
 
 def _atlases_of(scan: Member) -> list[str]:
@@ -87,7 +101,11 @@ def _scanners(source: Path, members: Sequence[Member]) -> dict[str, str]:
     """By prefix. Where the sidecars tell no scanners apart, a column of the sessions' tables may."""
     found = scanners_of(members)
     if len(set(found.values())) == 1 and any(source.glob("sub-*/sub-*_sessions.tsv")):
-        columns = {name.lower(): column for name, column in Tables(source, members).columns.items()}
+        try:
+            columns = {name.lower(): column for name, column in Tables(source, members).columns.items()}
+        except HmriError as error:  # a run without a model has no other need of the tables
+            logger.info("The tables cannot say who was in which scanner. %s", error)
+            return found
         for column in [columns[name] for name in _SCANNER_COLUMNS if name in columns][:1]:
             return {prefix: (column.texts.get(prefix) or "").casefold() for prefix in found}
     return found
@@ -95,37 +113,39 @@ def _scanners(source: Path, members: Sequence[Member]) -> dict[str, str]:
 
 def _occasions(scans: Sequence[Member]) -> Array:
     """Their labels if people share them, and else, as when sessions are named by date, their order."""
-    labels = [format_entities(scan.entities | {"sub": None}) for scan in scans]
+    labels = list(map(_label, scans))
     order = pd.Series(labels).groupby([scan.person for scan in scans]).cumcount().to_numpy()
     return np.array(labels) if len(set(labels)) < 2 * (order.max() + 1) else order
 
 
-def _first_two(repeated: _Repeated) -> tuple[list[str], Array, Array]:
-    """The people, and the (people, regions) values of their first and of their second scan."""
-    rows = {
-        p: own[:2]
-        for p, own in pd.Series(repeated.people).groupby(repeated.people).indices.items()
-        if len(own) > 1
-    }
-    first, second = repeated.values[np.array([*rows.values()]).T]
-    return list(map(str, rows)), first, second
+def _first_two(repeated: _Repeated) -> tuple[list[list[Member]], Array, Array]:
+    """Each person's first two scans, and the (people, regions) values of the first and of the second."""
+    rows = [
+        own[:2] for own in group_by(range(len(repeated.scans)), lambda n: repeated.scans[n].person) if own[1:]
+    ]
+    first, second = repeated.values[np.array(rows).T]
+    return [[repeated.scans[n] for n in own] for own in rows], first, second
 
 
 def _reliability(repeated: _Repeated) -> Records:
     found = asdict(agreement(repeated.values, repeated.people, _occasions(repeated.scans)))
-    _, first, second = _first_two(repeated)
+    pairs, first, second = _first_two(repeated)
+    compared = {f"{_label(later)} less {_label(earlier)}" for earlier, later in pairs}
     _, bias, sd, _ = mean_difference(second - first)
     limits = {"bias": bias, "limit_low": bias - _LIMITS * sd, "limit_high": bias + _LIMITS * sd}
-    return [row for row in repeated.rows(found | limits) if row["people"]]
+    rows = repeated.rows(
+        found | limits, compared=compared.pop() if len(compared) == 1 else "second less first"
+    )
+    return [row for row in rows if row["people"]]
 
 
 def _differences(repeated: _Repeated, maps: int) -> Iterator[dict[str, object]]:
     """The dots of the Bland-Altman plots."""
-    people, first, second = _first_two(repeated)
-    for n in range(0, len(people), first.size * maps // _MOST_DIFFERENCES + 1):
+    pairs, first, second = _first_two(repeated)
+    for n in range(0, len(pairs), first.size * maps // _MOST_DIFFERENCES + 1):
         for index, one, other in zip(repeated.names, first[n].tolist(), second[n].tolist(), strict=True):
             if np.isfinite(one + other):
-                place = {"map": repeated.suffix, "index": index, "participant_id": people[n]}
+                place = {"map": repeated.suffix, "index": index, "participant_id": pairs[n][0].person}
                 yield place | {"mean": (one + other) / 2, "difference": other - one}
 
 

@@ -23,7 +23,7 @@ for (const part of document.querySelectorAll(".agreement")) {
     svg.replaceChildren();
     add("path", { d: "M85 5V208H370", fill: "none", stroke: "black" });
     add("text", { x: 228, y: 243, "text-anchor": "middle" }, `mean (${row.dataset.units})`);
-    add("text", { transform: "translate(12 105) rotate(-90)", "text-anchor": "middle" }, "second less first");
+    add("text", { transform: "translate(12 105) rotate(-90)", "text-anchor": "middle" }, row.dataset.compared);
     lines.forEach((level, n) => {
       add("path", { d: `M85 ${y(level)}H370`, stroke: "#d55e00", "stroke-dasharray": n ? "5 4" : "none" });
       add("text", { x: 80, y: y(level) + 4, "text-anchor": "end" }, short(level));

@@ -123,8 +123,8 @@ class Model(Protocol):
     def variables(self, available: Sequence[str]) -> list[str]:
         """Return those of the `available` covariates that it needs."""
 
-    def computes_with(self, name: str) -> bool:
-        """Tell whether it applies a function to this covariate, and so says how it is to be read."""
+    def functions_of(self, name: str) -> set[str]:
+        """Name the functions that it applies to a covariate. The empty name stands for its plain use."""
 
     def design(self, covariates: Any) -> Design:
         """Build the design from a data frame of `covariates` without missing values."""

@@ -76,6 +76,15 @@ class Display:
         """
         fit = fit_glm(design.basis, values, weights)
         others = design.matrix - design.matrix.mean(0)
+        for n, recipe in enumerate(design.recipes):  # in age:iq, only iq is held at its mean
+            shown = tuple(
+                p for p in recipe if self.regressor and (p.source or p.variable) == self.regressor.name
+            )
+            rest = tuple(p for p in recipe if p not in shown)
+            if shown and rest and n not in self.kept and all(p.level is None for p in rest):
+                held = product(rest, len(values))
+                scale = design.matrix[:, n].std() / max(product(recipe, len(values)).std(), 1e-300)
+                others[:, n] = scale * product(shown, len(values)) * (held - held.mean())
         for n in self.kept:
             others[:, n] -= others[:, n] if self.people is None else person_means(others[:, n], self.people)
         fitted = design.basis @ np.where(fit.usable, fit.coefficients, np.nan)

@@ -76,10 +76,14 @@ class FormulaModel:
                 )
         return list(dict.fromkeys(self._names))
 
-    def computes_with(self, name: str) -> bool:
-        """Tell whether this covariate stands in a function, such as `I`, `C` or `log`."""
-        factors = (factor for term in self.formula for factor in term.factors)
-        return any(name in _names_in(factor) for factor in factors if factor.eval_method.value == "python")
+    def functions_of(self, name: str) -> set[str]:
+        """Name the functions in which a covariate stands. The empty name stands for its plain use."""
+        factors = [f for term in self.formula for f in term.factors if name in _names_in(f)]
+        called = (
+            re.findall(r"(\w+)\(", f.expr) or ["I"] if f.eval_method.value == "python" else [""]
+            for f in factors
+        )
+        return set(itertools.chain(*called))
 
     def design(self, covariates: Any) -> Design:
         """Build the design from a data frame of `covariates` without missing values."""
@@ -280,16 +284,20 @@ def _symbol_at_start(text: str, symbols: Iterable[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
+def _bare(text: str) -> str:
+    return text.replace(" ", "").replace("`", "")
+
+
 def _hypothesis(text: str, symbols: dict[str, Array]) -> Hypothesis:
     """[NAME=]ROW[,ROW...], where a row is a term or a weighted sum of columns and levels."""
     named = re.fullmatch(r"\s*(\w+)\s*=(.+)", text)
     body = named[2] if named else text
-    known = {name.replace(" ", ""): symbols[name] for name in sorted(symbols, key=len, reverse=True)}
-    if any(not np.array_equal(known[name.replace(" ", "")], rows) for name, rows in symbols.items()):
+    known = {_bare(name): symbols[name] for name in sorted(symbols, key=len, reverse=True)}
+    if any(not np.array_equal(known[_bare(name)], rows) for name, rows in symbols.items()):
         raise UsageError(
             "Two columns or levels differ only in their spaces, so no contrast can name them. Rename one."
         )
-    rest, rows = body.replace(" ", "").replace("`", ""), []
+    rest, rows = _bare(body), []
     parts: list[Array] = []
     while True:
         match = _COEFFICIENT.match(rest)

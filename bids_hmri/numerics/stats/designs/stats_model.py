@@ -231,9 +231,10 @@ class StatsModel:
                 raise self._fault(f"'{name}' is no covariate and no transformation's output. {hint}")
         return [column for column in available if any(fnmatch.fnmatchcase(column, name) for name in named)]
 
-    def computes_with(self, name: str) -> bool:
-        """Tell whether a transformation takes this covariate."""
-        return any(fnmatch.fnmatchcase(name, given) for step in self.steps for given in step.Input)
+    def functions_of(self, name: str) -> set[str]:
+        """Name the transformations that take a covariate, or return the empty name if none does."""
+        steps = (step for step in self.steps if any(fnmatch.fnmatchcase(name, given) for given in step.Input))
+        return {step.Name for step in steps} or {""}
 
     def design(self, covariates: Any) -> Design:
         """Build the design from a data frame of `covariates` without missing values."""
