@@ -140,7 +140,7 @@ def unfinished(cohort: Cohort) -> Messages:
     limit="Scans differ in their scanner, coil, protocol, steps or settings, or in this program's version.",
     reason="Each of these can shift a map by more than the effect that you look for. A model allows for "
     "them, but the mean maps and the regional tables do not.",
-    remedy="The cohort's mean maps and tables mix these kinds. Process everyone alike where you can.",
+    remedy="A model allows for this, but the mean maps mix these kinds. Process everyone alike if you can.",
 )
 def unlike_processing(cohort: Cohort) -> Messages:
     yield from (str(condition) for condition in find_conditions(cohort.members) if condition.shifts_maps)
