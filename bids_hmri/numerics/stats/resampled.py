@@ -72,19 +72,31 @@ class LeastSquares(_Regression):
 
     def resampler(self, way: Way, draws: Array) -> Resampler:
         """Return what resamples a chunk by the (resamplings, people) `draws` of a `way`."""
-        roots = 1 / np.sqrt(self.weighting.variances)
+        roots, excess = 1 / np.sqrt(self.weighting.variances), self.own / self.weighting.variances
+        observed, gains = whitened_bases(self.basis, roots), None
         if isinstance(way, Relabelling):
             nuisance = np.broadcast_to(self.nuisance, (len(draws), *self.nuisance.shape))
-            bases = whitened_bases(np.dstack([nuisance, way.labels[draws]]), roots)[..., -self.tested :]
-            reduced = Reduction(self.basis, self.tested)
+            whole = whitened_bases(np.dstack([nuisance, way.labels[draws]]), roots)
+            bases, reduced = whole[..., -self.tested :], Reduction(self.basis, self.tested)
+            gains = self._inflation(observed, excess) / self._inflation(whole, excess)
         else:
-            bases = whitened_bases(self.basis, roots) * draws[..., None]
-            reduced = Reduction.of_people(self.basis, self.tested, self.own / self.weighting.variances)
+            bases, reduced = observed * draws[..., None], Reduction.of_people(self.basis, self.tested, excess)
         dtype = np.float64 if way.distinct < _RARE_TIES else np.float32
-        return partial(self._resample, way, draws, np.ascontiguousarray(bases.swapaxes(1, 2), dtype), reduced)
+        complete = np.ascontiguousarray(bases.swapaxes(1, 2), dtype)
+        return partial(self._resample, way, draws, complete, reduced, gains)
+
+    def _inflation(self, bases: Array, excess: Array) -> Array:
+        """The F that whitened (…, people, p) `bases` expect, if people's variances have an `excess`.
+
+        Each labelling's F is scaled to that of the observed one. The test stays exact, and a group that is
+        noisier or quieter than its weights say no longer makes it too lax or too strict.
+        """
+        shares = bases**2
+        explained, left = shares[..., -self.tested :].sum(-1) @ excess, (1 - shares.sum(-1)) @ excess
+        return np.where(explained > 0, explained / left, 1)
 
     def _resample(
-        self, way: Way, draws: Array, complete: Array, reduced: Reduction, chunk: Chunk
+        self, way: Way, draws: Array, complete: Array, reduced: Reduction, gains: Array | None, chunk: Chunk
     ) -> Iterator[Tile]:
         """The (resamplings, p, people) bases `complete` serve voxels with everyone and the usual weights."""
         weights, fits = self._fit(chunk)
@@ -94,6 +106,8 @@ class LeastSquares(_Regression):
         for tiles in zip(*map(project, residuals), strict=True):
             voxels, projections = tiles[0][0], tuple(np.ascontiguousarray(tile[1]) for tile in tiles)
             f = f_of_projections(projections, self.tested, scales[voxels].astype(complete.dtype))
+            if gains is not None:
+                f *= gains[:, None].astype(f.dtype)
             yield Tile(voxels, f, dof[voxels])
 
     def _project(

@@ -140,6 +140,11 @@ def test_resampling_equals_plain_refits(rng, way, which, gaps):
     test, tested = contrast_test(design, values, 4, which, variances, own), hypothesis.weights.any(0)
     null = test.resample(np.ones(shape, bool), 0.2, 7).null
 
+    def expected_f(matrix):
+        whitened = matrix / np.sqrt(variances)[:, None]
+        full, reduced = (np.diag(m @ np.linalg.pinv(m)) for m in (whitened, whitened[:, ~tested]))
+        return (full - reduced) @ (own / variances) / ((1 - full) @ (own / variances))
+
     for n, draw in enumerate(next(test.scheme.ways[way].batches(7, 4))):
         statistics, heights = [], []
         for column in values.T:
@@ -150,7 +155,8 @@ def test_resampling_equals_plain_refits(rng, way, which, gaps):
                 nuisance = sm.WLS(column, design.matrix[:, ~tested], 1 / own, missing="drop").fit().params
                 flipped = draw * (column - design.matrix[:, ~tested] @ nuisance)
                 fit = sm.WLS(flipped, design.matrix, 1 / variances, missing="drop").fit()
-            statistics.append(fit.f_test(hypothesis.weights).fvalue)
+            gain = expected_f(design.matrix) / expected_f(matrix) if way else 1
+            statistics.append(gain * fit.f_test(hypothesis.weights).fvalue)
             height = statistics[-1] / stats.f.isf(0.2, tested.sum(), fit.df_resid)
             heights.append(height * (np.sign(fit.params[1]) if which == 0 else 1))
         assert null["voxel"][way][n] == pytest.approx(max(statistics), rel=1e-3)

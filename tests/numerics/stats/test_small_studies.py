@@ -8,6 +8,7 @@ from tests.small_studies import KINDS, Kind, draw_study
 
 SHAPE = (8, 8, 6)
 NULL_STUDIES = {
+    "quieter patients": (KINDS["SD ratio 1/1.5"], 20, "none"),
     "three noisier patients": (KINDS["SD ratio 1.5"], 12, "quiqi"),
     "noisier in a part": (Kind(spread=2, part=0.25), 40, "none"),
     "three, noisier in a part": (Kind(spread=3, part=0.25), 12, "none"),
@@ -20,7 +21,7 @@ NULL_STUDIES = {
 
 
 def test_family_wise_error_is_nominal(rng):
-    """Over 4,000 independent studies, a true 9% fails over 99.99% of the time, and 5% passes 99.6%.
+    """Over 4,500 independent studies, a true 9% fails over 99.99% of the time, and 5% passes 99.6%.
 
     All kinds share the resampling, so their pooled rate has the tight limit. If only one kind is off, its 500
     studies fail 65% of the time at a true 9%, and 97% at 11%.
