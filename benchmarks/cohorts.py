@@ -15,7 +15,7 @@ from benchmarks.analyses import SHAPE, percent
 from benchmarks.error_rates import fit, significant
 from benchmarks.runner import main, public_data
 from bids_hmri.cli import app
-from tests import real_cohorts
+from tests.group import real_cohorts
 from tests.small_studies import Kind
 from tests.visits import draw_visits
 

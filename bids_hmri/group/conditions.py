@@ -69,6 +69,8 @@ def find_conditions(members: Sequence[Member], maps: Sequence[str] = ()) -> list
         for field, value in _facts(member):
             if not _HARMLESS.match(field) and (has_optional or not _OF_OPTIONAL_MAPS.match(field)):
                 stated.setdefault(field, {})[member.prefix] = value
+    if maps and not any(kind_of(suffix).uses_mtw for suffix in maps):
+        stated.pop("Steps.MTsatModel", None)  # or whoever lacks an MTw would add nothing to a test of R1
     people = {member.prefix: member.person for member in members}
     known: list[Condition] = []
     unstated: list[Condition] = []

@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 
 from bids_hmri.dataset.scans import Scan
 from bids_hmri.dataset.sidecars.acquisition import acquisition_of
-from tests import real_cohorts
 from tests.execution.studies import Lab, text_of
+from tests.group import real_cohorts
 from tests.small_studies import Kind, draw_study
 from tests.visits import draw_visits
 

@@ -8,8 +8,8 @@ from bids_hmri.core.arrays import Volume
 from bids_hmri.derivatives.transforms import encode_warp
 from bids_hmri.numerics.likeness.people import alike_pairs, in_other_unit
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
-from tests import real_cohorts
 from tests.cohorts import AFFINE, SHAPE, save, smooth_noise
+from tests.group import real_cohorts
 from tests.harness import MNI
 
 

@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from bids_hmri.numerics.stats.reliability import agreement
-from tests import real_cohorts
 from tests.execution.studies import text_of
+from tests.group import real_cohorts
 from tests.harness import MNI
 from tests.visits import draw_visits
 

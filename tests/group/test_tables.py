@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests import real_cohorts
+from tests.group import real_cohorts
 from tests.visits import draw_visits
 
 
