@@ -188,7 +188,8 @@ def test_the_command_outlives_a_job_that_expires_in_its_second_participant(tiny,
     wall_time = "mkdir first && (until [ -e out/sub-02/log ]; do sleep 0.01; done; kill -TERM 0) &"
     people(tiny, 3).run("--cluster", queue.described(f'job_script_prologue = ["{wall_time}"]'))
     assert queue.submitted == 2
-    assert "perhaps at their wall time" in tiny.text
+    # Which of the two is noticed depends on whether the job or its worker is seen to end first.
+    assert "perhaps at their wall time" in tiny.text or "in the middle of a task" in tiny.text
     for label in ("01", "02", "03"):
         assert_true_maps(Results(tiny.output, label))
 
