@@ -42,7 +42,7 @@ def error_rates(kinds, sizes):
 
 def family_wise(_):
     """voxel and cluster FWE at 0.05 in 1,000 null runs, percent"""
-    error_rates(KINDS | {"partly unequal": PARTLY_UNEQUAL}, (12, 20, 40))
+    error_rates(KINDS | {"partly unequal": PARTLY_UNEQUAL}, (20,))
 
 
 def by_each_way(study, seed, resamplings=199):
