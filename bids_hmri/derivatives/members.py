@@ -58,6 +58,12 @@ class Member:
         return read_record(self.root / record_path(self.entities))
 
     @property
+    def regional_tables(self) -> dict[str, Path]:
+        """By the name of their atlas."""
+        paths = sorted(self.folder.glob(f"{self.prefix}_seg-*_regions.tsv"))
+        return {parse_name(path.name).entities["seg"]: path for path in paths}
+
+    @property
     def supplied_maps(self) -> dict[str, Path]:
         """The paths of the user's own maps, by suffix. Only the log holds them in full."""
         paths = self.metrics.supplied_maps | self.record.get("SuppliedMaps", {})

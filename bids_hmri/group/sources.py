@@ -13,7 +13,6 @@ import pandas as pd
 from bids_hmri.core.arrays import Array, Region
 from bids_hmri.core.catalogue import kind_of
 from bids_hmri.core.errors import BadDataError, MissingInputError, suggest
-from bids_hmri.core.names import parse_name
 from bids_hmri.core.tables import read_table
 from bids_hmri.core.text import parse_number
 from bids_hmri.derivatives.members import Member
@@ -87,8 +86,7 @@ class RegionalTables:
         paths = {member.prefix: self.path_of(member) for member in members}
         self._tables = {prefix: self._read(path) for prefix, path in paths.items() if path.exists()}
         if not self._names:
-            tables = (path for m in members for path in m.folder.glob(f"{m.prefix}_seg-*_regions.tsv"))
-            known = sorted({parse_name(path.name).entities["seg"] for path in tables} - {atlas})
+            known = sorted({name for member in members for name in member.regional_tables} - {atlas})
             raise MissingInputError(
                 f"Nobody has a table with regions of '{atlas}'. {suggest(atlas, known) if known else ''} The "
                 "participant level makes one for each atlas that you give it with --derivatives NAME=PATH."

@@ -13,7 +13,7 @@ import pandas as pd
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import HmriError
 from bids_hmri.core.findings import logger
-from bids_hmri.core.names import format_entities, natural_key, parse_name
+from bids_hmri.core.names import format_entities, natural_key
 from bids_hmri.core.tables import Records, format_table
 from bids_hmri.dataset.scans import group_by
 from bids_hmri.derivatives.members import Member
@@ -53,8 +53,8 @@ def write_reliability(source: Path, members: Sequence[Member], staging: Staging)
     """Write the tables of each atlas that some people have twice. Combined repeats count one by one."""
     atlases: dict[str, dict[Member, Member]] = {}  # for each scan, its job
     for member in members:
-        for atlas in _atlases_of(member):
-            runs = [run for run in member.runs if atlas in _atlases_of(run)]
+        for atlas in member.regional_tables:
+            runs = [run for run in member.runs if atlas in run.regional_tables]
             atlases.setdefault(atlas, {}).update(dict.fromkeys(runs if runs[1:] else [member], member))
     for atlas, jobs in atlases.items():
         counts = Counter(scan.person for scan in jobs)
@@ -80,11 +80,6 @@ def _in_time(scan: Member) -> tuple:
 
 def _label(scan: Member) -> str:
     return format_entities(scan.entities | {"sub": None})
-
-
-def _atlases_of(scan: Member) -> list[str]:
-    paths = sorted(scan.folder.glob(f"{scan.prefix}_seg-*_regions.tsv"))
-    return [parse_name(path.name).entities["seg"] for path in paths]
 
 
 def _read(atlas: str, scans: Sequence[Member]) -> Iterator[_Repeated]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from bids_hmri.core.documents import to_json
 from bids_hmri.core.findings import Journal
-from bids_hmri.core.names import parse_name
 from bids_hmri.core.privacy import public_command
 from bids_hmri.core.tables import Records, format_table, read_table
 from bids_hmri.core.text import parse_number
@@ -114,8 +113,8 @@ def _regional_tables(members: Sequence[Member]) -> dict[str, Records]:
     """Everyone's rows, by atlas."""
     tables: dict[str, Records] = {}
     for member in members:
-        for path in sorted(member.folder.glob(f"{member.prefix}_seg-*_regions.tsv")):
-            rows = tables.setdefault(parse_name(path.name).entities["seg"], [])
+        for atlas, path in member.regional_tables.items():
+            rows = tables.setdefault(atlas, [])
             for row in read_table(path, "index").rows:
                 cells = {key: cell if key == "name" else parse_number(cell) for key, cell in row.items()}
                 rows.append({"participant_id": member.person, "scan": member.prefix, **cells})
