@@ -2,6 +2,8 @@
 
 import importlib.util
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -14,6 +16,7 @@ from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.tables import format_table
 from bids_hmri.derivatives.templates import (
     DEEP_FILE,
+    LOBES_FILE,
     NAMES_FILE,
     TERRITORIES_FILE,
     default_template,
@@ -26,17 +29,30 @@ from bids_hmri.numerics.anatomy.template import (
     CEREBRAL_WHITE,
     DEEP,
     DIENCEPHALON,
+    IRON_NUCLEI,
     LESIONS,
+    LOBES,
+    NUCLEI,
+    OTHER_DAMAGE,
     SIDES,
+    WHITE_PARTS,
     StructureAtlas,
     Template,
     tissues_from_t1w,
 )
 from bids_hmri.numerics.anatomy.warping import warp_between
 from bids_hmri.numerics.spatial import masks
-from bids_hmri.numerics.spatial.resampling import sample
+from bids_hmri.numerics.spatial.resampling import resample, resample_nearest, sample
 
 _CORTICAL = 96  # the source's first volumes
+_CALLOSUM = 14.0  # mm to each side of the midline
+_LOBES = {  # the first that matches a structure's name counts; the insula belongs to none
+    "frontal": "frontal (pole|gyrus|medial|orbital|operculum)|precentral|motor|"
+    "subcallosal|paracingulate|cingulate gyrus, anterior",
+    "temporal": "temporal|hippocamp|amygdala|planum|Heschl",
+    "parietal": "postcentral|parietal|supramarginal|angular|precuneus|cingulate gyrus, posterior",
+    "occipital": "occipital|calcarine|cuneal|lingual",
+}
 _SPELLINGS = {
     "Ventrical": "Ventricle",
     "Precuneous_Cortex": "Precuneus",
@@ -100,6 +116,47 @@ def _territories(chances: dict[str, Array], structures: StructureAtlas) -> Array
     return filled * (distance <= np.where(folded, 12, 1))
 
 
+def _lobes(structures: StructureAtlas) -> Array:
+    """White matter belongs to the nearest cortex, but on the midline and between the nuclei."""
+    template = default_template().tissues
+    grid, labels = template.grid, resample_nearest(structures.territories, template.grid)
+    (x, _, z), white = grid.points().T.reshape(3, *grid.shape), template.data[1] > 0.5
+    of_label = np.zeros(len(structures.names) + 1, np.uint8)
+    for index, name in structures.names.items():
+        of_label[index] = next(
+            (1 + LOBES.index(lobe) for lobe, words in _LOBES.items() if re.search(words, name)), 0
+        )
+    cortex = of_label[labels] * (template.data[0] > 0.5)
+    # The source's lateral occipital cortex reaches far up into the parietal lobe.
+    cortex[(cortex == 1 + LOBES.index("occipital")) & (z > 38)] = 1 + LOBES.index("parietal")
+    lobes = cortex[
+        tuple(ndimage.distance_transform_edt(cortex == 0, return_distances=False, return_indices=True))
+    ]
+    deep = resample(structures.deep, grid, 0.0).data / 100
+    for side in (x < 0, x > 0):
+        nuclei = side & (deep[: len(NUCLEI)].sum(0) > 0.5)
+        lobes[masks.close(nuclei, 15.0, grid.spacing) & side] = 1 + len(LOBES)
+    bridge = masks.largest_component(white & (np.abs(x) < 1) & (z > -5) & (lobes <= len(LOBES)))
+    bridge = masks.opened(np.broadcast_to(bridge.any(0), grid.shape).copy(), 2.0, grid.spacing)
+    # Its fibres spread out on their way from the midline.
+    distance = ndimage.distance_transform_edt(~bridge)
+    lobes[(distance <= 1.5 + np.abs(x) / 5) & (np.abs(x) <= _CALLOSUM) & (lobes <= len(LOBES))] = 2 + len(
+        LOBES
+    )
+    return lobes * masks.dilate(template.data.sum(0) > 0.5, 8.0, grid.spacing)
+
+
+def _names(cortical: Sequence[str]) -> dict[int, str]:
+    """A label keeps its number for good, so new ones come last."""
+
+    def paired(*names: str) -> list[str]:
+        return [f"{side} {name}" for name in names for side in SIDES]
+
+    first = paired(*DEEP, CEREBELLUM, CEREBELLAR_WHITE, CEREBRAL_WHITE, DIENCEPHALON)
+    single = [name.capitalize() for name in (BRAINSTEM, LESIONS, OTHER_DAMAGE)]
+    return dict(enumerate([*cortical, *first, *single, *paired(*IRON_NUCLEI, *WHITE_PARTS)], 1))
+
+
 def _save(volume: Volume, path: Path) -> None:
     """A fourth axis comes last in a file."""
     volume = volume.crop(bounding_box(volume.data.reshape(-1, *volume.grid.shape).max(0) > 0, 1))
@@ -108,18 +165,14 @@ def _save(volume: Volume, path: Path) -> None:
 
 
 def build() -> None:
-    """Write the atlas's territories, deep probabilities and names."""
+    """Write the atlas's territories, lobes, deep probabilities and names."""
     chances, like = _probabilities(), default_template().tissues.like
-    paired = (*DEEP, CEREBELLUM, CEREBELLAR_WHITE, CEREBRAL_WHITE, DIENCEPHALON)
-    names = [
-        *list(chances)[:_CORTICAL],
-        *(f"{side} {name}" for name in paired for side in SIDES),
-        *(name.capitalize() for name in (BRAINSTEM, LESIONS)),
-    ]
     both = np.array([sum(chances[f"{side} {name}"] / 2 for side in SIDES) for name in DEEP])
     deep = like((both + both[:, ::-1]).round().clip(0, 100))  # the template is symmetric
-    structures = StructureAtlas(dict(enumerate(names, 1)), deep, deep)
-    _save(like(_territories(chances, structures)), TERRITORIES_FILE)
+    structures = StructureAtlas(_names(list(chances)[:_CORTICAL]), deep, deep, deep)
+    structures = replace(structures, territories=like(_territories(chances, structures)))
+    _save(structures.territories, TERRITORIES_FILE)
+    _save(like(_lobes(structures)), LOBES_FILE)
     _save(deep, DEEP_FILE)
     NAMES_FILE.write_text(format_table({"index": n, "name": name} for n, name in structures.names.items()))
 

@@ -48,8 +48,11 @@ def real_head(data, number):
     )
 
 
-def lifelike_head(data=None, number=0, spacing=1.0, part=None, sharp=False, **traits):
-    """From a real T1-weighted image, or else from the template. `part` picks a box from the labels."""
+def lifelike_head(data=None, number=0, spacing=1.0, part=None, sharp=False, more_nuclei=None, **traits):
+    """From a real T1-weighted image, or else from the template. `part` picks a box from the labels.
+
+    `more_nuclei` takes the labels of the nuclei, and returns them with those that the source lacks.
+    """
     traits = Traits(**{"seed": number} | traits)
     if not number:
         return make_lifelike(head := phantom(spacing), template_nuclei(head.fractions.grid), traits)
@@ -64,7 +67,8 @@ def lifelike_head(data=None, number=0, spacing=1.0, part=None, sharp=False, **tr
             if row["name"].lower().startswith(name):
                 nuclei[regions.data == int(row["index"])] = label
     head = head_from_image(labels, image, spacing)
-    return make_lifelike(sharpened(head) if sharp else head, regions.like(nuclei), traits)
+    nuclei = more_nuclei(regions.like(nuclei)) if more_nuclei else regions.like(nuclei)
+    return make_lifelike(sharpened(head) if sharp else head, nuclei, traits)
 
 
 def sharpened(head):

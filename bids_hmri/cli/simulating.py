@@ -102,7 +102,14 @@ def _add_lifelike_options(parser: argparse.ArgumentParser) -> None:
         "--nuclei",
         type=Path,
         metavar="IMAGE",
-        help="1 caudate, 2 putamen, 3 pallidum, 4 thalamus. Only the default head has its own.",
+        help="1 caudate, 2 putamen, 3 pallidum, 4 thalamus, 5 substantia nigra, 6 red nucleus, 7 dentate. "
+        "Only the default head has its own.",
+    )
+    add(
+        "--damage",
+        type=Path,
+        metavar="IMAGE",
+        help="1 lesion and 2 oedema, in white matter; 3 infarct, 4 tumour and 5 cavity, in any tissue.",
     )
     add(
         "--lesions",
@@ -172,8 +179,10 @@ def run_simulation(arguments: argparse.Namespace) -> None:
 
     if arguments.head_image and not arguments.labels:
         raise UsageError("--head-image needs --labels.")
-    if not arguments.lifelike and (arguments.nuclei or arguments.lesions or arguments.thinning):
-        raise UsageError("--nuclei, --lesions and --thinning need --lifelike.")
+    if not arguments.lifelike and (
+        arguments.nuclei or arguments.damage or arguments.lesions or arguments.thinning
+    ):
+        raise UsageError("--nuclei, --damage, --lesions and --thinning need --lifelike.")
     given = {field.name: getattr(arguments, field.name) for field in fields(Scenario)}
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     chosen |= {name: tuple(value) for name, value in chosen.items() if isinstance(value, list)}
@@ -189,4 +198,5 @@ def run_simulation(arguments: argparse.Namespace) -> None:
             Traits(arguments.lesions, arguments.thinning, scenario.seed) if arguments.lifelike else None,
             arguments.nuclei,
             arguments.dicom,
+            arguments.damage,
         )

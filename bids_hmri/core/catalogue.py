@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 TISSUES = ("GM", "WM", "CSF")
 STRUCTURES = "structures"  # the name of the built-in atlas
+LESIONS = "lesions"  # the name of the image and the table of each person's own lesions
 Range = tuple[float, float]
 
 
@@ -64,7 +65,7 @@ MAPS = {
     ),
     "PDmap": MapKind(
         "PD",
-        "Proton density, calibrated on white matter",
+        "Proton density, relative to the tissue that calibrated it",
         "percent",
         bottom=40,
         tops=(110,),

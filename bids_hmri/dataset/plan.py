@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_hmri.core.arrays import Array, Volume
 from bids_hmri.core.findings import Finding
 from bids_hmri.core.names import format_entities
 from bids_hmri.dataset.scans import Scan
 from bids_hmri.dataset.sidecars.reconstruction import is_prescan_normalised
+from bids_hmri.derivatives.maps import read_placed
 from bids_hmri.derivatives.metrics import NONE, Provenance
 from bids_hmri.numerics.physics.signal import Acquisition
 from bids_hmri.numerics.physics.spoiling import SpoilingCoefficients, SpoilingProtocol
@@ -162,13 +164,21 @@ class Atlas:
 
 @dataclass(frozen=True)
 class UserInputs:
-    """What `--derivatives` supplies; images share the world of the reference contrast."""
+    """What `--derivatives` supplies; images share the reference's world, unless `drawn_on` another."""
 
     brain_mask: Path | None = None
     tissues: tuple[Path, ...] = ()  # GM, WM and perhaps CSF, or one label image
     maps: dict[str, Path] = field(default_factory=dict)
     atlases: dict[str, Atlas] = field(default_factory=dict)
     lesions: Path | None = None
+    drawn_on: dict[Path, Path] = field(default_factory=dict)  # the image in whose world a file lies
+    poses: dict[str, Array] = field(
+        default_factory=dict
+    )  # to that world, by the file's name; a job finds them
+
+    def read(self, path: Path) -> Volume:
+        """Read one of the files, placed in the world of the reference."""
+        return read_placed(path, self.poses)
 
     @property
     def atlas_spaces(self) -> list[str]:
@@ -182,7 +192,11 @@ class UserInputs:
         """List all supplied files."""
         atlases = [path for atlas in self.atlases.values() for path in (atlas.image, atlas.names)]
         masks = (self.brain_mask, self.lesions)
-        return [path for path in (*masks, *self.tissues, *self.maps.values(), *atlases) if path]
+        return [
+            path
+            for path in (*masks, *self.tissues, *self.maps.values(), *atlases, *self.drawn_on.values())
+            if path
+        ]
 
 
 @dataclass(frozen=True)
@@ -241,7 +255,7 @@ def describe_job(job: Job, settings: Settings) -> str:
     if job.anatomy:
         tissues = "supplied tissue maps" if job.supplied.tissues else "segmentation"
         lines.append(f"  Anatomy: {tissues}; spaces: {', '.join(settings.space.outputs)}")
-    lines += [f"  Supplied: {path}" for path in job.supplied.paths()]
+    lines += [f"  Supplied: {path}" for path in dict.fromkeys(job.supplied.paths())]
     lines += [f"  Note: {note}" for note in job.notes]
     lines += [f"  Warning: {warning}" for warning in job.warnings]
     return "\n".join(lines)

@@ -1,28 +1,39 @@
 """Finding the user's own masks, tissue maps, atlases and further maps (`--derivatives`)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NoReturn
 
-from bids_hmri.core.catalogue import MAIN_MAPS, STRUCTURES, TISSUES
+from bids_hmri.core.catalogue import LESIONS, MAIN_MAPS, STRUCTURES, TISSUES
 from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.findings import Journal, Messages, check
 from bids_hmri.core.names import IMAGE_EXTENSIONS, Name, as_label, parse_name, same_value, sidecar_of
 from bids_hmri.core.nifti import read_header
 from bids_hmri.core.tables import read_table
 from bids_hmri.core.text import parse_number
-from bids_hmri.dataset.plan import Atlas, UserInputs
+from bids_hmri.dataset.drawn_on import ANATOMICAL, image_behind
+from bids_hmri.dataset.plan import Atlas, RunPlan, UserInputs
 from bids_hmri.derivatives.folder import is_ours
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE
 
-_NATIVE = (None, "orig", "native", "individual", "scanner", "PDw", "T1w")
+_NATIVE = (None, "orig", "native", "individual", "scanner", "PDw")
 _LESIONS = ("lesions", "")
 _LESION_SUFFIXES = ("mask", "roi", "probseg")  # the first is preferred
 _NOT_MAPS = (*MAIN_MAPS, "S0map", "statmap", "xfm", "T1w", "T2w", "PDw", "FLAIR", "dwi", "dwiref")
 
 
-def find_supplied(entries: Sequence[str], entities: dict[str, str], journal: Journal) -> UserInputs:
-    """Find the files for the set of these `entities` in the `entries` of `--derivatives`."""
-    roles: dict[tuple[str, str], list[tuple[int, Path]]] = {}
+def find_supplied(entries: Sequence[str], dataset: Path, run: RunPlan, journal: Journal) -> UserInputs:
+    """Find the files for a `run` of the `dataset` in the `entries` of `--derivatives`."""
+    supplied = choose_supplied(entries, run.entities, journal)
+    own = (path for path in supplied.paths() if path.name.startswith("sub-") and path.suffix != ".tsv")
+    images = {path: image_behind(path, dataset, run) for path in own}
+    return replace(supplied, drawn_on={path: image for path, image in images.items() if image})
+
+
+def choose_supplied(entries: Sequence[str], entities: dict[str, str], journal: Journal) -> UserInputs:
+    """Choose the file for each purpose, for the set of these `entities`."""
+    roles: dict[tuple[str, str], list[tuple[tuple[int, int], Path]]] = {}
     spaces: dict[Path, str | None] = {}
     for entry in entries:
         label, _, location = entry.partition("=")
@@ -33,12 +44,14 @@ def find_supplied(entries: Sequence[str], entities: dict[str, str], journal: Jou
         journal.warn(no_derivatives(entry, found))
         for path, role in found:
             named = parse_name(path.name).entities
-            roles.setdefault(role, []).append((len(named.keys() & entities.keys()), path))
+            rank = (_reach(named), len(named.keys() & entities.keys()))
+            roles.setdefault(role, []).append((rank, path))
             spaces[path] = (
                 None if "sub" in named else named.get("space") or named.get("tpl") or DEFAULT_TEMPLATE
             )
     if _LESIONS in roles:
         marks = roles[_LESIONS]
+        marks = [mark for mark in marks if mark[0][0]] or _refuse_space(marks[0][1])
         best = min(_LESION_SUFFIXES.index(parse_name(path.name).suffix) for _, path in marks)
         roles[_LESIONS] = [
             mark for mark in marks if parse_name(mark[1].name).suffix == _LESION_SUFFIXES[best]
@@ -67,9 +80,9 @@ def _alone(path: Path, label: str, entities: dict[str, str]) -> list[tuple[Path,
     name = parse_name(path.name)
     lesions = "sub" in name.entities and _marks_lesions(name)
     roles = [_LESIONS] if lesions else []
-    if not lesions or name.suffix != "probseg":
+    if not lesions or (name.suffix != "probseg" and as_label(label) != LESIONS):
         roles.append(("atlas", as_label(label)))
-    return [(path, role) for role in roles if _belongs(name.entities, entities)]
+    return [(path, role) for role in roles if _belongs(name.entities, entities, role)]
 
 
 def _search(root: Path, entities: dict[str, str]) -> list[tuple[Path, tuple[str, str]]]:
@@ -79,16 +92,33 @@ def _search(root: Path, entities: dict[str, str]) -> list[tuple[Path, tuple[str,
         name = parse_name(path.name)
         is_image = name.extension in IMAGE_EXTENSIONS and not path.name.startswith(".")
         role = _role(name) if is_image and path.parent.name not in ("fmap", "func") else None
-        if role and _belongs(name.entities, entities):
+        if role and _belongs(name.entities, entities, role):
             found.append((path, role))
-    # Our own structures are found anew: as a plain atlas they would give another table under the same name.
-    return [(path, role) for path, role in found if role != ("atlas", STRUCTURES) or not is_ours(root)]
+    # Our own regions are found anew: as a plain atlas they would give another table under the same name.
+    ours = [("atlas", STRUCTURES), ("atlas", LESIONS)] if is_ours(root) else []
+    return [(path, role) for path, role in found if role not in ours]
 
 
-def _belongs(named: dict[str, str], entities: dict[str, str]) -> bool:
-    if "sub" in named and named.get("space") not in _NATIVE:
+def _reach(named: dict[str, str]) -> int:
+    """2 for a file that needs no registration, 1 for one that does, and 0 if its space is out of reach."""
+    if "sub" not in named or named.get("space") in _NATIVE:
+        return 2
+    return int(named["space"] in ANATOMICAL)
+
+
+def _belongs(named: dict[str, str], entities: dict[str, str], role: tuple[str, str]) -> bool:
+    """Other tools write many files in a template's space. But lesions must not be passed over in silence."""
+    if not _reach(named) and role != _LESIONS:
         return False
     return all(same_value(key, named[key], entities[key]) for key in named.keys() & entities.keys())
+
+
+def _refuse_space(path: Path) -> NoReturn:
+    raise BadDataError(
+        f"{path} lies in the space {parse_name(path.name).entities['space']}, from which a mask of lesions "
+        "cannot be carried to the scans. Supply it on the PDw, or on the person's own image with "
+        f"space-{', space-'.join(ANATOMICAL)}."
+    )
 
 
 def _marks_lesions(name: Name) -> bool:
@@ -113,7 +143,7 @@ def _role(name: Name) -> tuple[str, str] | None:
     )
 
 
-def _most_specific(candidates: list[tuple[int, Path]]) -> Path:
+def _most_specific(candidates: list[tuple[tuple[int, int], Path]]) -> Path:
     best = [path for rank, path in candidates if rank == max(candidates)[0]]
     if len(best) > 1:
         raise BadDataError(

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bids_hmri.core.arrays import Array, Region
+from bids_hmri.core.arrays import Array, Region, Volume
 from bids_hmri.core.catalogue import MAIN_MAPS
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.names import sidecar_of
@@ -82,12 +83,21 @@ def preview_maps(native: NativeMaps, slicer: Slicer, previews: Previews) -> None
         previews.add(f"{desc or 'map'}/{suffix}", slicer, values)
 
 
+def read_placed(path: Path, poses: Mapping[str, ArrayLike]) -> Volume:
+    """Read one of the user's images. `poses` are (4, 4) matrices from our world to a file's, by its name."""
+    return read_volume(path).moved(np.asarray(poses.get(path.name, np.eye(4))))
+
+
 def read_supplied_maps(
-    paths: Mapping[str, Path], entities: dict[str, str], provenance: Provenance, region: Region
+    paths: Mapping[str, Path],
+    poses: Mapping[str, ArrayLike],
+    entities: dict[str, str],
+    provenance: Provenance,
+    region: Region,
 ) -> Iterator[NativeMaps]:
     """Read the user's own maps, such as FA, whose `paths` are by suffix. 0 and NaN count as no value."""
     for suffix, path in paths.items():
-        image = read_volume(path)
+        image = read_placed(path, poses)
         known = np.isfinite(image.data) & (image.data != 0)
         total, share = sample(image.like(np.array([np.where(known, image.data, 0), known])), region, 0.0)
         valid = share >= 0.5
@@ -115,7 +125,9 @@ def read_native_maps(member: Member) -> Iterator[NativeMaps]:
         provenance = _read_provenance(member.path(suffix))
         yield replace(main, provenance=provenance, valid=values != 0, maps={suffix: Map(values)})
     supplied = {suffix: path for suffix, path in member.supplied_maps.items() if path.exists()}
-    yield from read_supplied_maps(supplied, member.entities, Provenance(), main.region)
+    yield from read_supplied_maps(
+        supplied, member.metrics.supplied_poses, member.entities, Provenance(), main.region
+    )
 
 
 def warp_stored(member: Member, suffix: str, desc: str, space: str, region: Region) -> Array:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.catalogue import MAIN_MAPS, MAPS, TISSUES
+from bids_hmri.core.catalogue import LESIONS, MAIN_MAPS, MAPS, TISSUES
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.migrations import UNRECORDED_SETTINGS, migrate_metrics
 from bids_hmri.core.names import format_entities, natural_key, output_path, parse_name, sidecar_of
@@ -59,9 +59,12 @@ class Member:
 
     @property
     def regional_tables(self) -> dict[str, Path]:
-        """By the name of their atlas."""
+        """By the name of their atlas. A table of lesions is none, since no two people share its rows."""
         paths = sorted(self.folder.glob(f"{self.prefix}_seg-*_regions.tsv"))
-        return {parse_name(path.name).entities["seg"]: path for path in paths}
+        tables = {parse_name(path.name).entities["seg"]: path for path in paths}
+        if self.path("dseg", seg=LESIONS).exists():
+            tables.pop(LESIONS, None)
+        return tables
 
     @property
     def supplied_maps(self) -> dict[str, Path]:

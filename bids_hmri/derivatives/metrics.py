@@ -17,6 +17,7 @@ from bids_hmri.settings.schema import Settings
 NONE: Final = "none"
 
 DERIVATIVES_FORMAT = 1  # of metrics and records
+_FALSE_LESIONS_ML = 0.5
 INFLATED = 2.0  # 1/s; where dephasing adds more to R2*, that is counted and shown
 FACE_REMOVED, FACE_KEPT = "removed", "kept"
 _DEFAULTS = Settings()
@@ -181,6 +182,9 @@ class Metrics(RunMetrics):
     steps: Steps = Field(default_factory=Steps)
     reference: str = "PDw"  # the contrast whose grid the maps have
     supplied_maps: dict[str, str] = Field(default_factory=dict)  # paths, by suffix
+    supplied_poses: dict[str, list[list[float]]] = Field(
+        default_factory=dict
+    )  # to a file's world, by its name
     runs: dict[str, RunMetrics] = Field(default_factory=dict)  # by prefix, of combined repeats
     raw_snr: Annotated[Number, Field(alias="RawSNR")] = None
     normalisation: dict[str, TemplateOverlap] = Field(default_factory=dict)  # by template
@@ -192,7 +196,8 @@ class Metrics(RunMetrics):
     brain_volume: Number = None  # ml
     intracranial_volume: Number = None  # ml
     reliable_share: Number = None  # of the valid voxels of the brain, or of the head without an anatomy
-    lesion_volume: Number = None  # ml, which are a part of WM's
+    lesion_volume: Number = None  # ml of all damaged tissue
+    lesion_count: int | None = None
     maps: dict[str, Annotated[dict[str, MapSummary], _OR_EMPTY]] = Field(default_factory=dict)
     pd_variation: Annotated[Number, Field(alias="PDVariationWM")] = None  # SD over mean, percent
     magnetic_field_strength: Number = None  # T
@@ -209,6 +214,11 @@ class Metrics(RunMetrics):
     def has_grey_nuclei(self) -> bool:
         """Whether the segmentation is our own, and has found the deep nuclei."""
         return self.steps.segmentation == "mixture" and self.setting("anatomy.find_lesions") is not None
+
+    @property
+    def is_damaged(self) -> bool:
+        """Whether it has more lesions than the search finds in a healthy head, or any in a user's mask."""
+        return (self.lesion_volume or 0) > (0 if self.steps.lesions == "supplied" else _FALSE_LESIONS_ML)
 
     def judged(self) -> "Metrics":
         """Return the metrics with the gravest of their own verdict and those of their warnings."""

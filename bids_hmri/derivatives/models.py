@@ -112,6 +112,7 @@ class ModelRecord(Document):
     settings: GroupSettings
     columns: list[str]  # of the design
     adjustments: list[Adjustment] = Field(default_factory=list)
+    scope: list[str] = Field(default_factory=list)  # sentences on the lesions and on the scale of PD
     contrasts: list[ContrastRecord] = Field(default_factory=list)
     criterion: str
     criterion_words: str = ""

@@ -9,13 +9,15 @@ import numpy as np
 from bids_hmri.core.arrays import Volume
 from bids_hmri.core.tables import read_table
 from bids_hmri.numerics.anatomy.landmarks import Landmarks
+from bids_hmri.numerics.anatomy.network import Network
 from bids_hmri.numerics.anatomy.template import StructureAtlas, Template, with_csf
 from bids_hmri.numerics.anatomy.warping import warp_between
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE, STUDY
 
-NAMES_FILE, TERRITORIES_FILE, DEEP_FILE = (
-    Path(__file__).parent / "atlas" / name for name in ("names.tsv", "territories.nii.gz", "deep.nii.gz")
+NAMES_FILE, TERRITORIES_FILE, DEEP_FILE, LOBES_FILE, DAMAGE_FILE = (
+    Path(__file__).parent / "atlas" / name
+    for name in ("names.tsv", "territories.nii.gz", "deep.nii.gz", "lobes.nii.gz", "damage.npz")
 )
 
 
@@ -68,10 +70,18 @@ def _painted(template: Template) -> Template:
 @cache
 def structure_atlas() -> StructureAtlas:
     """Read the built-in atlas."""
-    territories, deep = (nib.load(path) for path in (TERRITORIES_FILE, DEEP_FILE))
+    territories, deep, lobes = (nib.load(path) for path in (TERRITORIES_FILE, DEEP_FILE, LOBES_FILE))
     percent = np.ascontiguousarray(np.moveaxis(np.asarray(deep.dataobj), 3, 0), np.float32)
     return StructureAtlas(
         {int(str(row["index"])): str(row["name"]) for row in read_table(NAMES_FILE, "index").rows},
         Volume(np.ascontiguousarray(territories.dataobj), territories.affine),
         Volume(percent / 100, deep.affine),
+        Volume(np.ascontiguousarray(lobes.dataobj), lobes.affine),
     )
+
+
+@cache
+def damage_network() -> Network:
+    """Read the network that tells damage from healthy grey matter and fluid."""
+    with np.load(DAMAGE_FILE) as stored:
+        return Network({layer: weights.astype(np.float32) for layer, weights in stored.items()})

@@ -18,6 +18,7 @@ from bids_hmri.execution.resources import available_cpus
 from bids_hmri.settings.loading import load_settings
 from bids_hmri.settings.request import Request
 from bids_hmri.simulation.cohort import EFFECT_CENTRE, EFFECT_RADIUS, simulate_cohort
+from bids_hmri.simulation.damage import with_damage
 from bids_hmri.simulation.dicom import export_session, require_exportable
 from bids_hmri.simulation.head import Head, head_from_labels, template_head
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
@@ -43,6 +44,7 @@ def simulate(
     traits: Traits | None = None,
     nuclei: Path | None = None,
     dicom: bool = False,
+    damage: Path | None = None,
 ) -> None:
     """Write `size` participants, of whom `movers` move heavily. With `traits`, the head is lifelike."""
     if dicom:
@@ -53,6 +55,8 @@ def simulate(
         if traits:
             known = None if labels else template_nuclei(head.fractions.grid)
             head = make_lifelike(head, read_volume(nuclei) if nuclei else known, traits)
+            if damage:
+                head = with_damage(head, read_volume(damage), traits.seed)
         for label in simulate_cohort(root, head, scenario, size, movers):
             if dicom:
                 export_session(root, label)

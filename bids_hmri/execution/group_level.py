@@ -16,6 +16,7 @@ from bids_hmri.execution.resources import group_threads
 from bids_hmri.group.admission import Roster, review_admission
 from bids_hmri.group.cohort import Cohort, find_cohort, find_space, review_cohort
 from bids_hmri.group.design.sample import read_model
+from bids_hmri.group.deviation.pipeline import prepare_deviations
 from bids_hmri.group.pipeline import Workers, analyse_cohort, prepare_model
 from bids_hmri.numerics.stats.designs.design import Model
 from bids_hmri.report.page import write_help
@@ -88,5 +89,12 @@ def _plan(request: Request, model: Model | None, cohort: Cohort) -> str:
                 for h, q in zip(sample.design.hypotheses, sample.questions, strict=True)
             ),
             *(f"Left out: {prefix}, because {reason}" for prefix, reason in sample.excluded.items()),
+        ]
+    if settings.group.deviation:
+        people = prepare_deviations(request, cohort, space).people
+        lines += [
+            f"Deviations: {len(people.others)} people against {len(people.calibrating)} controls; columns "
+            f"{', '.join(people.columns)}",
+            f"Maps: {', '.join(people.sample.maps)}",
         ]
     return "\n".join(lines)

@@ -4,22 +4,25 @@ import pkgutil
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 
 from bids_hmri.core.errors import HmriError, NothingMatchedError, help_on
 from bids_hmri.core.findings import WARNS, Check, logger
+from bids_hmri.core.parallel import in_parallel
 from bids_hmri.core.stamps import digest
 from bids_hmri.core.verdicts import UNUSABLE, VERDICT_BY_CODE
 from bids_hmri.core.version import __version__
 from bids_hmri.dataset.standing import Study
+from bids_hmri.derivatives.deviations import FOLDER, DeviationRecord, read_deviations
 from bids_hmri.derivatives.failures import read_failure
 from bids_hmri.derivatives.members import Member, metrics_files, read_member
 from bids_hmri.derivatives.models import ModelRecord, Selection, model_files, read_model_record
 from bids_hmri.derivatives.objections import OUT_OF_DATE, Objection
 from bids_hmri.derivatives.store import read_record
 from bids_hmri.group.admission import Roster, describe_exclusions
+from bids_hmri.group.currency.basis import renewing_command
 from bids_hmri.group.currency.models import command_for, why_out_of_date
 from bids_hmri.group.currency.summaries import (
     COHORT_FILE,
@@ -28,9 +31,11 @@ from bids_hmri.group.currency.summaries import (
     read_cohort_record,
     summary_records,
 )
+from bids_hmri.group.deviation.currency import why_outdated
 from bids_hmri.group.pipeline import with_description
 from bids_hmri.group.summaries.tables import FEWEST_FOR_OUTLIERS, OUTLIER_LIMIT, quality_table
 from bids_hmri.participant.pipeline import with_methods
+from bids_hmri.report.deviation import write_deviation_page
 from bids_hmri.report.group import GroupContent, Outdated, write_group_report
 from bids_hmri.report.models import ModelSection, section_of
 from bids_hmri.report.page import outdate_pages, stamp_in, write_help
@@ -48,7 +53,8 @@ _TOPICS = {
     "The fit and the maps": "participant.fit.maps participant.reliability participant.measure",
     "Phase and dephasing": "participant.main_field",
     "Maps that are made on request": "participant.optional",
-    "Anatomy and template space": "participant.segment participant.normalise participant.regions",
+    "Anatomy and template space": "participant.segment participant.calibrate participant.normalise "
+    "participant.regions",
     "A person's sessions": "participant.longitudinal",
     "The group level": "group",
 }
@@ -86,6 +92,7 @@ def report_group(roster: Roster) -> None:
     }
     current = [record for record in summary_records(output) if record not in stale]
     models, outdated = _judge_models(roster, cohort.selection)
+    compared = _judge_deviations(roster, outdated)
     texts = (_with_words(member).metrics.methods for member in members)
     tables = (Path(name) for record in current for name in read_record(output / record).get("Files", []))
     content = GroupContent(
@@ -97,6 +104,7 @@ def report_group(roster: Roster) -> None:
         tables=[path for path in tables if path.match("group/*.tsv") and (output / path).exists()],
         methods=[methods for methods in texts if methods],
         models=models,
+        deviations=compared,
         outdated=[*outdated, *stale.values()],
     )
     write_group_report(output, content)
@@ -135,6 +143,26 @@ def _judge_models(roster: Roster, shown: Selection) -> tuple[list[ModelSection],
             logger.warning("%s is out of date, because %s. %s", title, reason, help_on("outdated-model"))
             outdated.append(Outdated(title, reason, command, f"group/{path.parent.name}"))
     return sections, outdated
+
+
+def _judge_deviations(roster: Roster, outdated: list[Outdated]) -> DeviationRecord | None:
+    """Writes the people's pages if the comparison holds, and otherwise adds it to what is `outdated`."""
+    output, command = roster.study.output, ""
+    try:
+        record = read_deviations(output)
+        if record is None:
+            return None
+        command = renewing_command(roster, record.selection, record.space, record.settings)
+        reason = why_outdated(record, roster)
+        if not reason:
+            in_parallel(partial(write_deviation_page, output, record), record.people)
+            return record
+    except HmriError as error:
+        reason = f"its files cannot be read. {error}".rstrip(".")
+    outdate_pages(output)
+    logger.warning("The comparison with controls is out of date, because %s.", reason)
+    outdated.append(Outdated("The comparison with controls", reason, command, FOLDER.as_posix()))
+    return None
 
 
 def _described(record: ModelRecord, roster: Roster, shown: Selection) -> ModelRecord:

@@ -19,7 +19,7 @@ from bids_hmri.group.design.sample import Question
 from bids_hmri.group.estimates import write_curves
 from bids_hmri.group.sources import People, Target
 from bids_hmri.group.workspace import ModelWorkspace
-from bids_hmri.numerics.anatomy.landmarks import name_places
+from bids_hmri.numerics.anatomy.structures import name_places
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.stats.chunks import Chunk, within
 from bids_hmri.numerics.stats.clusters import Neighbourhood

@@ -36,6 +36,8 @@ from bids_hmri.group.design import sample
 from bids_hmri.group.design.checks import review_sample
 from bids_hmri.group.design.questions import pose_questions
 from bids_hmri.group.design.sample import Sample, choose_sample
+from bids_hmri.group.design.scope import scope_of
+from bids_hmri.group.deviation.pipeline import find_deviations, prepare_deviations
 from bids_hmri.group.estimates import write_coefficients
 from bids_hmri.group.findings import PeakNamer
 from bids_hmri.group.lookalikes import counted_once, heads_of, require_distinct
@@ -89,6 +91,7 @@ def analyse_cohort(
     space = find_space(members, settings.space)
     journal.warn(mixed_tissue_weights(members, space) if space else [])
     prepared = prepare_model(request, model, cohort, space) if model else None
+    compared = prepare_deviations(request, cohort, space) if settings.group.deviation else None
     voxels = math.prod(space.header.grid.shape) if space else 0
     whole_images = WHOLE_IMAGE_BYTES if any(c.scorer for c in criteria_of(settings.group).values()) else 0
     with workers.threads(0.45e9 + 90 * voxels, 0.15e9 + 30 * voxels + whole_images):
@@ -98,14 +101,17 @@ def analyse_cohort(
         shelf = claim_shelf(cohort.roster, cohort.selection, settings.run.overwrite)
         with journal.stage(f"Summarising {len(members)} scan(s)"):
             alike = same_heads(request, cohort, shelf)
-            if prepared:  # equal warps come from copied files, and then the maps decide
-                require_distinct([pair for pair in alike if pair[2]], prepared.sample, "shape of the brain")
+            tested = prepared.sample if prepared else compared.people.sample if compared else None
+            if tested:  # equal warps come from copied files, and then the maps decide
+                require_distinct([pair for pair in alike if pair[2]], tested, "shape of the brain")
             journal.warn(counted_once(alike))
             write_tables(request, cohort, space, shelf, alike, journal)
             heads = heads_of(members, alike)
             masks = write_masks_and_means(request, cohort, heads, space, mask_fwhm, shelf) if space else {}
         if prepared:
             _run_model(request, prepared, space, masks, shelf, workers.cluster or map_in_threads)
+        if compared:
+            find_deviations(request, compared, cohort, space, masks)
 
 
 def prepare_model(request: Request, model: Model, cohort: Cohort, space: GroupSpace | None) -> Prepared:
@@ -204,6 +210,7 @@ def _new_record(request: Request, cohort: Cohort, chosen: Sample, space: GroupSp
         command=public_command(request.command),
         settings=GroupSettings.model_validate(settings.model_dump()),  # so that its defaults are stored too
         columns=list(chosen.design.columns),
+        scope=scope_of(chosen, settings),
         adjustments=list(chosen.adjustments),
         criterion=settings.criterion if settings.permutations else "FDR",
         scans=len(chosen.rows),

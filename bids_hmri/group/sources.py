@@ -77,14 +77,22 @@ def regional_units(suffix: str) -> str:
     return "ml" if suffix == VOLUME else kind_of(suffix).units
 
 
+@dataclass(frozen=True)
+class _Table:
+    """One scan's values, by region and map."""
+
+    healthy: pd.DataFrame
+    whole: pd.DataFrame  # with the damaged part
+
+
 class RegionalTables:
     """Each region's mean of a map, or its volume. It serves as a model's holdings."""
 
     def __init__(self, members: Sequence[Member], atlas: str) -> None:
         self.atlas = atlas
         self._names: dict[int, tuple[str, Path]] = {}
-        paths = {member.prefix: self.path_of(member) for member in members}
-        self._tables = {prefix: self._read(path) for prefix, path in paths.items() if path.exists()}
+        holders = (member for member in members if atlas in member.regional_tables)
+        self._tables = {member.prefix: self._read(self.path_of(member)) for member in holders}
         if not self._names:
             known = sorted({name for member in members for name in member.regional_tables} - {atlas})
             raise MissingInputError(
@@ -96,7 +104,7 @@ class RegionalTables:
         """Return where a member's table lies."""
         return member.path("regions", ".tsv", seg=self.atlas)
 
-    def _read(self, path: Path) -> pd.DataFrame:
+    def _read(self, path: Path) -> _Table:
         table = read_table(path, "index")
 
         def numbers(column: str) -> Array:
@@ -120,12 +128,22 @@ class RegionalTables:
                 )
         columns = {name.removesuffix("_mean"): name for name in table.columns if name.endswith("_mean")}
         values = pd.DataFrame({suffix: numbers(column) for suffix, column in columns.items()}, indices)
-        if "reliable_share" in table.columns:
-            values.loc[numbers("reliable_share") < _LEAST_RELIABLE] = np.nan
-        return values.assign(**{VOLUME: numbers("volume_ml")}) if "volume_ml" in table.columns else values
+
+        def optional(column: str, otherwise: float) -> Array:
+            return numbers(column) if column in table.columns else np.full(len(indices), otherwise)
+
+        reliable, lost = optional("reliable_share", 1), np.nan_to_num(optional("damaged_share", 0))[:, None]
+        damage = np.array([optional(f"{suffix}_damaged", np.nan) for suffix in columns]).T.reshape(
+            values.shape
+        )
+        whole = values.where(reliable[:, None] + np.zeros(values.shape) >= _LEAST_RELIABLE)
+        whole = whole.mask(np.isfinite(damage), (1 - lost) * np.where(lost < 1, whole, 0) + lost * damage)
+        values.loc[np.nan_to_num(reliable, nan=1) * (1 - lost[:, 0]) < _LEAST_RELIABLE] = np.nan
+        volume = {VOLUME: numbers("volume_ml")} if "volume_ml" in table.columns else {}
+        return _Table(values.assign(**volume), whole.assign(**volume))
 
     def maps_of(self, member: Member) -> list[str]:
-        return list(self._tables.get(member.prefix, ()))
+        return list(self._tables[member.prefix].healthy) if member.prefix in self._tables else []
 
     def has(self, member: Member, suffix: str) -> bool:
         return suffix in self.maps_of(member)
@@ -139,7 +157,11 @@ class RegionalTables:
 
     def values(self, member: Member, suffix: str) -> Array:
         """Return a member's (regions,) values, with NaN for those that it lacks."""
-        return self._tables[member.prefix][suffix].reindex(sorted(self._names)).to_numpy()
+        return self._tables[member.prefix].healthy[suffix].reindex(sorted(self._names)).to_numpy()
+
+    def values_with_damage(self, member: Member, suffix: str) -> Array:
+        """Return the same, but with each region's damaged part counted in."""
+        return self._tables[member.prefix].whole[suffix].reindex(sorted(self._names)).to_numpy()
 
 
 @dataclass(frozen=True)
@@ -154,7 +176,7 @@ class RegionReader:
     def read(self, target: Target, sample: Sample) -> People:
         names = self.tables.names
         if not target.joined:
-            self._compare_people(target.suffix, sample)
+            compare_people(self.tables, target.suffix, [scan for row in sample.rows for scan in row], sample)
 
         def of_row(row: Row, suffix: str) -> Array:
             scans = [self.tables.values(member, suffix) for member in row]
@@ -167,14 +189,16 @@ class RegionReader:
         scaled = values / np.where(spreads > 0, spreads, 1)
         return People(replace(target, names=names), Held(values), Held(scaled))
 
-    def _compare_people(self, suffix: str, sample: Sample) -> None:
-        """A few regions show a copy only in all maps together."""
-        own = Samples(self.tables.describe(suffix), self.tables.path_of)
-        whole = Samples(f"the regions of {self.tables.atlas}", self.tables.path_of)
-        for member in (member for row in sample.rows for member in row):
-            own.add(member, self.tables.values(member, suffix))
-            if suffix == sample.maps[0]:
-                whole.add(member, np.concatenate([self.tables.values(member, each) for each in sample.maps]))
-        own.check_units()
-        own.check_people(sample)
-        whole.check_people(sample, nearly=False)
+
+def compare_people(tables: RegionalTables, suffix: str, members: Sequence[Member], sample: Sample) -> None:
+    """Stop at a table in another unit, or at a copy. A few regions show that only in all maps together."""
+    own = Samples(tables.describe(suffix), tables.path_of)
+    whole = Samples(f"the regions of {tables.atlas}", tables.path_of)
+    for member in members:
+        own.add(member, tables.values(member, suffix))
+        if suffix == sample.maps[0]:
+            held = (each for each in sample.maps if tables.has(member, each))
+            whole.add(member, np.concatenate([tables.values(member, each) for each in held]))
+    own.check_units()
+    own.check_people(sample)
+    whole.check_people(sample, nearly=False)

@@ -5,13 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Volume
+from bids_hmri.core.arrays import Array, Region, Volume, transform_points
+from bids_hmri.core.findings import STOPS, Messages, check
 from bids_hmri.core.names import MT_PULSE
 from bids_hmri.derivatives.metrics import NONE, Metrics, TransmitSummary
+from bids_hmri.derivatives.templates import default_landmarks
 from bids_hmri.numerics.anatomy.bias import tissue_bias
 from bids_hmri.numerics.anatomy.unmixing import without_lesions
 from bids_hmri.numerics.physics.maps import Map
 from bids_hmri.numerics.physics.unicort import UNICORT_MAPS, slab_profile, unicort
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
+from bids_hmri.numerics.spatial.masks import erode
 from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant.fit import maps as fit
 from bids_hmri.participant.fit.feedback import follow_motion, review_motion
@@ -23,6 +27,11 @@ from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import AnatomySettings, Settings
 
 _RECEIVE_WAVELENGTH = 60.0  # mm
+_CLEAR_OF_WALL, _BESIDE_VENTRICLES = (
+    2.0,
+    3.0,
+)  # mm inside the head's fluid, and from the template's ventricles
+LEAST_FLUID_ML = 0.3
 
 
 def calibrate(run: RunResult, anatomy: Anatomy | None, work: Workspace) -> RunResult:
@@ -98,17 +107,56 @@ def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: AnatomySett
         known = region.volume(amplitude.value * run.maps.reliable)
         bias = tissue_bias(known, anatomy.tissues.data, _RECEIVE_WAVELENGTH, anatomy.lesions)
         factor /= sample(bias, region)
-    if settings.calibrate:
+    calibration = NONE
+    if settings.calibrate and settings.pd_reference == "ventricles":
+        fluid = _pure_fluid(anatomy)[region.mask] & run.maps.reliable
+        small_ventricles(run.plan.prefix, np.count_nonzero(fluid) * region.grid.voxel_volume / 1000)
+        # A median, since the choroid plexus and noise give outliers.
+        factor *= 100 / np.median(amplitude.value[fluid] * factor[fluid])
+        calibration = "the ventricles' fluid = 100%"
+    elif settings.calibrate:
         white = anatomy.white & run.maps.reliable
         factor *= settings.white_matter_pd / np.mean(amplitude.value[white] * factor[white], dtype=float)
+        calibration = f"white matter = {settings.white_matter_pd:g}%"
     names = {"M0map": "PDmap"} if settings.calibrate else {}
     scaled = run.maps.maps | {"M0map": amplitude.scaled(factor)}
     maps = {names.get(suffix, suffix): m for suffix, m in scaled.items()}
     steps = run.maps.steps.updated(
         receive_bias_removal=settings.remove_bias,
-        pd_calibration=f"white matter = {settings.white_matter_pd:g}%" if settings.calibrate else NONE,
+        pd_calibration=calibration,
     )
     return replace(run, maps=replace(run.maps, maps=maps, steps=steps))
+
+
+def _pure_fluid(anatomy: Anatomy) -> Array:
+    """The (x, y, z) voxels of the lateral ventricles that lie clear of their walls."""
+    grid, start = anatomy.tissues.grid, anatomy.start
+    fluid = (anatomy.tissues.data[2] > 0.5) & ~anatomy.damaged
+    fluid = Region(grid, erode(fluid, max(_CLEAR_OF_WALL, grid.spacing.min()), grid.spacing))
+    points = fluid.points()
+    places = (
+        start.to_template(points)
+        if isinstance(start, Warp)
+        else transform_points(np.linalg.inv(start), points)
+    )
+    return fluid.volume(sample(default_landmarks().from_ventricles, places) < _BESIDE_VENTRICLES).data
+
+
+@check(
+    "small-ventricles",
+    limit=f"With `--pd-reference ventricles`, under {LEAST_FLUID_ML} ml of the lateral ventricles are pure "
+    "fluid.",
+    reason="So few voxels cannot scale PD. Young people have narrow ventricles, which need small voxels.",
+    remedy="Use --pd-reference white-matter for the whole study. If you supply tissue maps, they must hold "
+    "CSF.",
+    effect=STOPS,
+)
+def small_ventricles(prefix: str, millilitres: float) -> Messages:
+    if millilitres < LEAST_FLUID_ML:
+        yield (
+            f"Only {millilitres:.1f} ml of the ventricles in {prefix} are pure fluid, which is too little "
+            "to scale PD."
+        )
 
 
 def describe(metrics: Metrics) -> Iterator[str]:

@@ -186,7 +186,9 @@ def gather_maps(runs: Sequence[RunResult], final: Combination, work: Workspace) 
     job, reference = work.job, runs[0].reference
     main = final.maps.native(reference, job)
     yield replace(main, maps={suffix: replace(m, dof=None) for suffix, m in main.maps.items()})
-    yield from read_supplied_maps(job.supplied.maps, job.entities, provenance_of(job.runs), reference.region)
+    yield from read_supplied_maps(
+        job.supplied.maps, job.supplied.poses, job.entities, provenance_of(job.runs), reference.region
+    )
     if len(runs) > 1:
         yield from (run.maps.native(reference, run.plan).without_errors() for run in runs)
     if final.mean:

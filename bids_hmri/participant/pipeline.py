@@ -17,7 +17,7 @@ from bids_hmri.derivatives.outputs import Outputs, Storage
 from bids_hmri.derivatives.previews import previews_path
 from bids_hmri.derivatives.store import metrics_path
 from bids_hmri.numerics.likeness.contrasts import CoarseHead
-from bids_hmri.participant import align, calibrate, combine, face, measure, read, regions, reliability
+from bids_hmri.participant import align, calibrate, combine, face, measure, read, reliability
 from bids_hmri.participant.align import AlignedRun, Echoes
 from bids_hmri.participant.fit import decay, denoise, feedback, maps
 from bids_hmri.participant.fit import echoes as mending
@@ -31,10 +31,11 @@ from bids_hmri.participant.normalise.spaces import TissueWeights
 from bids_hmri.participant.normalise.warp import Normalisation
 from bids_hmri.participant.optional import Ingredients, make_optional_maps, optional_steps
 from bids_hmri.participant.receive import field as receive
-from bids_hmri.participant.regions import Structures
+from bids_hmri.participant.regions import lesions, structures, tables
+from bids_hmri.participant.regions.structures import Structures
 from bids_hmri.participant.screen.contrasts import screen_contrasts
 from bids_hmri.participant.screen.transmit import screen_transmit
-from bids_hmri.participant.segment import tissues
+from bids_hmri.participant.segment import placing, tissues
 from bids_hmri.participant.transmit import field as transmit
 from bids_hmri.participant.transmit.review import map_transmit_alone, review_transmit
 from bids_hmri.participant.workspace import Reference, Workspace
@@ -73,7 +74,7 @@ def run_job(work: Workspace) -> None:
         if head.weights and head.structures:
             outputs = work.outputs(head.reference)
             with work.journal.stage("regions"):
-                regions.tabulate_structures(head.native, head.structures, head.weights, outputs)
+                structures.tabulate_structures(head.native, head.structures, head.weights, outputs)
         if head.weights:
             spaces.normalise(head.native, head.weights, head.warps, head.reference, work)
     work.complete_metrics()
@@ -90,6 +91,7 @@ def _map_head(work: Workspace) -> _Head:
     for plan in work.job.runs:
         runs.append(_map_run(plan, runs, work))
     reference, twins = runs[0].reference, combine.find_twins(runs)
+    placing.place_supplied(runs[0], work)
     found = tissues.segment_job(runs, twins, work)
     anatomy = found.anatomy
     in_face = face.remove_face(found, reference, work)
@@ -102,14 +104,15 @@ def _map_head(work: Workspace) -> _Head:
     runs = [replace(run, fields=replace(run.fields, phases=())) for run in runs]
     native = [*combine.gather_maps(runs, final, work), *optional]
     warps = tissues.find_warps(found, work)
-    structures = regions.name_structures(found, final.maps, reference, work)
-    regions.tabulate(native, anatomy, warps, reference, in_face, work)
+    named = structures.name_structures(found, final.maps, reference, work)
+    lesions.tabulate_lesions(found, named, native, reference, work)
+    tables.tabulate(native, anatomy, warps, reference, in_face, work)
     measure.measure(runs, final, [native[0], *optional], anatomy, work)
     if in_face is not None:  # the output spaces reach a little beyond the brain
         native = [maps.without(in_face) for maps in native]
     kind = work.settings.space.tissue_weights
     weights = TissueWeights(anatomy.tissues, anatomy.lesions, kind) if anatomy else None
-    return _Head(reference, native, weights, warps, structures)
+    return _Head(reference, native, weights, warps, named)
 
 
 def _map_run(plan: RunPlan, done: list[RunResult], work: Workspace) -> RunResult:

@@ -53,7 +53,9 @@ def plan_participant(
     unread = [scan for scan in scans if scan.suffix == UNREAD]
     for repeats in _group_repeats(sets, settings):
         with journal.collecting():
-            jobs.append(_plan_job(repeats, Survey(sets, calibrations, settings, journal.branch(), unread)))
+            jobs.append(
+                _plan_job(root, repeats, Survey(sets, calibrations, settings, journal.branch(), unread))
+            )
     imaged = {scan.entities.get("ses") for scan in scans if scan.suffix in WEIGHTED}
     planned = {owner.entities.get("ses") for owner in sets}
     for session in dict.fromkeys(c.entities.get("ses") for c in selected):
@@ -76,7 +78,7 @@ def _group_repeats(sets: Sequence[ContrastSet], settings: Settings) -> list[list
     return list(groups.values())
 
 
-def _plan_job(repeats: Sequence[ContrastSet], survey: Survey) -> Job:
+def _plan_job(root: Path, repeats: Sequence[ContrastSet], survey: Survey) -> Job:
     settings, journal = survey.settings, survey.journal
     runs = [_plan_run(owner, survey) for owner in repeats]
     entities = runs[0].entities
@@ -85,7 +87,7 @@ def _plan_job(repeats: Sequence[ContrastSet], survey: Survey) -> Job:
         entities = {key: value for key, value in entities.items() if key != "run"}
     elif settings.repeats.combine:
         journal.note(f"{runs[0].prefix} has no repeat to be combined with.")
-    supplied = find_supplied(settings.input.derivatives, runs[0].entities, journal)
+    supplied = find_supplied(settings.input.derivatives, root, runs[0], journal)
     anatomy = settings.anatomy.enabled and ("R1map" in runs[0].maps or bool(supplied.tissues))
     if not anatomy:
         why = "segmentation needs R1 or MTsat" if settings.anatomy.enabled else "--no-anatomy was given"

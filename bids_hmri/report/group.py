@@ -12,6 +12,7 @@ import pandas as pd
 
 from bids_hmri.core.catalogue import MAPS
 from bids_hmri.core.tables import Records, read_own_table
+from bids_hmri.derivatives.deviations import DeviationRecord
 from bids_hmri.derivatives.metrics import Methods
 from bids_hmri.derivatives.models import QUALITY_TEXTS
 from bids_hmri.derivatives.objections import Objection
@@ -76,6 +77,7 @@ class GroupContent:
     tables: Sequence[Path]  # of the cohort, as far as they still hold
     methods: Sequence[Methods]  # everyone's
     models: Sequence[ModelSection]
+    deviations: DeviationRecord | None
     outdated: Sequence[Outdated]
 
 
@@ -95,6 +97,7 @@ def write_group_report(output: Path, content: GroupContent) -> None:
     counts = Counter(part.text for part in content.methods)
     usual = sorted(content.methods, key=lambda part: -counts[part.text])[:1]
     of_models = [section.model.methods for section in content.models if section.model.methods]
+    of_models += [content.deviations.methods] if content.deviations and content.deviations.methods else []
     rsem = [
         read_own_table(output / path, ("map", "estimate"))
         for path in content.tables
@@ -123,4 +126,5 @@ def write_group_report(output: Path, content: GroupContent) -> None:
         rsem=[row for one in rsem for row in one.to_dict("records")],
         reliability=reliability,
         models=content.models,
+        deviations=content.deviations,
     )

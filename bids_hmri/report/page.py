@@ -16,6 +16,7 @@ from bids_hmri.core.documents import write_file
 from bids_hmri.core.errors import HELP_PAGE, help_on
 from bids_hmri.core.privacy import without_paths
 from bids_hmri.core.version import __version__
+from bids_hmri.derivatives import deviations
 from bids_hmri.derivatives.metrics import Methods
 from bids_hmri.derivatives.objections import OUT_OF_DATE
 from bids_hmri.derivatives.store import read_record
@@ -97,6 +98,8 @@ def outdate_pages(output: Path, label: str | None = None) -> None:
     """
     if label:
         _outdate(output / f"sub-{label}.html", f"participant --participant-label {label}")
+    for page in (output / deviations.FOLDER).glob("sub-*.html"):
+        _outdate(page, "group")
     if _outdate(output / "group.html", "group"):
         write_file(output / "logs" / "CITATION_group.md", "This text is out of date. See group.html.\n")
 
@@ -104,11 +107,14 @@ def outdate_pages(output: Path, label: str | None = None) -> None:
 def _outdate(page: Path, options: str) -> bool:
     is_due = page.exists() and stamp_in(page) != OUT_OF_DATE
     if is_due:
-        notice = _environment().get_template("outdated.html")
-        write_file(
-            page, notice.render(title=page.stem, options=f"{options} --reports-only", stamp=OUT_OF_DATE)
-        )
+        write_file(page, outdated_page(page.stem, options))
     return is_due
+
+
+def outdated_page(title: str, options: str) -> str:
+    """Return the notice that stands for a page until the command with these `options` renews it."""
+    notice = _environment().get_template("outdated.html")
+    return notice.render(title=title, options=f"{options} --reports-only", stamp=OUT_OF_DATE)
 
 
 def _bibtex(key: str, names: str, title: str, source: str) -> str:

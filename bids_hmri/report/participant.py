@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from bids_hmri.core.arrays import Array
-from bids_hmri.core.catalogue import MAPS
+from bids_hmri.core.catalogue import LESIONS, MAPS
 from bids_hmri.core.errors import HmriError
 from bids_hmri.core.names import output_path
 from bids_hmri.core.parallel import in_parallel
+from bids_hmri.core.tables import read_own_table
 from bids_hmri.core.text import read_json, read_text
 from bids_hmri.core.verdicts import gravest
 from bids_hmri.derivatives.failures import read_failure
@@ -28,6 +29,7 @@ from bids_hmri.report.viewer import viewer_data
 
 _LARGEST_PAGE = 7.6e6  # bytes
 _VIEWER_TEXT = 3e4  # a viewer's bytes beside its slices
+_LISTED_LESIONS = 10
 _LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "SimpleITK")
 _MSNR = Scale(0, 60, "viridis", "mSNR")
 _MAIN_FIELDS = {"total": ("Field", 40, "coolwarm"), "local": ("Local field", 2, "gray")}  # tops in Hz per T
@@ -103,9 +105,17 @@ def _job(member: Member, size: int) -> dict[str, Any]:
         "published": figures.is_at_3_tesla,
         "has_decay": bool(figures.names("decay")),
         "doubted": figures.doubted(),
+        "lesions": _largest_lesions(member),
         "rejected": figures.each("rejected", "Rejected {}", Scale(0, 6, "cividis", "echoes")),
         "weights": figures.each("weight", "Weight of {}", Scale(0, 1, "cividis", "weight")),
     }
+
+
+def _largest_lesions(member: Member) -> list[dict]:
+    path = member.path("regions", ".tsv", seg=LESIONS)
+    if not (member.metrics.is_damaged and path.exists()) or LESIONS in member.regional_tables:
+        return []
+    return read_own_table(path, ("name",)).head(_LISTED_LESIONS).to_dict("records")
 
 
 class _Figures:

@@ -31,6 +31,14 @@ class GroupSettings(Section):
         "--contrast",
         "CONTRAST",
     )
+    deviation: str | None = setting(
+        None,
+        "Compare each person outside this level, alone, with the people in it, as in group=control. The "
+        "comparison keeps the lesions, and allows for `--formula`.",
+        "--deviation",
+        "COLUMN=LEVEL",
+        pattern=r"^[^=]+=.*\S.*$",
+    )
     reference_levels: tuple[Annotated[str, Field(pattern=r"^[^=]+=.+$")], ...] = setting(
         (),
         "The category with which a column's other categories are compared, as in group=control. Unset: the "
@@ -198,7 +206,7 @@ class GroupSettings(Section):
         of_models = {"--regions": self.regions, "--joint-maps": self.joint_maps, "--blocks": self.blocks}
         of_models |= {"--mask": self.mask, "--tfce": "tfce" in self.criteria, "--tail": self.tail != "two"}
         for flag, given in of_models.items():
-            if given and not (self.formula or self.model):
+            if given and not (self.formula or self.model or self.deviation):
                 raise ValueError(f"{flag} needs --formula or --model")
         for flag, given in of_voxels.items():
             if given and self.regions:
@@ -207,6 +215,28 @@ class GroupSettings(Section):
             raise ValueError(
                 "give --longitudinal for any number of visits, or --session-change for two, not both"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _alone_against_controls(self) -> "GroupSettings":
+        of_models: dict[str, object] = {
+            "--model": self.model,
+            "--contrast": self.contrasts,
+            "--blocks": self.blocks,
+        }
+        of_models |= {
+            "--joint-maps": self.joint_maps,
+            "--tfce": self.tfce,
+            "--longitudinal": self.longitudinal,
+        }
+        of_models |= {"--session-change": self.session_change, "--criterion": self.criterion != "voxel"}
+        of_models |= {
+            "group.variance_groups": self.variance_groups,
+            "--weighting voxelwise": self.weighting == "voxelwise",
+        }
+        for flag, given in of_models.items():
+            if given and self.deviation:
+                raise ValueError(f"{flag} is for a model of the group, and cannot go with --deviation")
         return self
 
     @model_validator(mode="after")

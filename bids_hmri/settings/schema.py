@@ -394,9 +394,15 @@ class AnatomySettings(Section):
         True, "Remove the smooth shading that the receive field leaves in the amplitude (uncalibrated PD)."
     )
     calibrate: bool = setting(
-        True, "Turn the amplitude into PD, by scaling it so that white matter averages `white_matter_pd`."
+        True, "Turn the amplitude into PD, by scaling it with the tissue that `pd_reference` names."
     )
-    find_lesions: bool = setting(True, "Search white matter for lesions, unless you supply a mask of them.")
+    pd_reference: Literal["white-matter", "ventricles"] = setting(
+        "white-matter",
+        "What PD is relative to. `white-matter` is taken to hold `white_matter_pd`, which hides a change of "
+        "all white matter. The fluid of the `ventricles` is taken to hold 100%.",
+        "--pd-reference",
+    )
+    find_lesions: bool = setting(True, "Search the brain for damaged tissue, unless you supply a mask of it.")
     longitudinal: bool = setting(
         False,
         "Register a person's sessions to their average head position (the midpoint), and give them one "

@@ -28,6 +28,9 @@ NUCLEUS_VALUES = {
     "putamen": (80.0, 0.76, 26.0, 0.98),
     "pallidum": (76.0, 0.93, 40.0, 1.2),
     "thalamus": (77.0, 0.83, 21.0, 1.2),
+    "nigra": (75.0, 0.92, 38.0, 1.25),
+    "ruber": (72.0, 0.98, 34.0, 1.45),
+    "dentate": (75.0, 0.9, 31.0, 1.3),
 }
 LESION = (80.0, 0.66, 13.0, 0.95)
 VEIN_R2STAR = 15.0  # 1/s, over that of the tissue around it
@@ -41,6 +44,7 @@ class Head:
     factors: Volume | None = None  # local multiples of the PROPERTIES in GM and WM
     texture: Volume | None = None  # further such multiples, on a fine grid
     details: Volume | None = None  # one channel for each of DETAILS, as fractions of a voxel
+    lesion_sums: Volume | None = None  # the lesions' PROPERTIES times their fraction; unset, all are LESION
 
 
 def template_head(voxel_size: float = 1.0) -> Head:
@@ -108,4 +112,9 @@ def individual(head: Head, rng: np.random.Generator, deformation: float = 1.5) -
     def warped(volume: Volume) -> Volume:
         return head.fractions.like(sample(volume, points, 0.0).reshape(-1, *grid.shape))
 
-    return replace(head, fractions=warped(head.fractions), details=head.details and warped(head.details))
+    return replace(
+        head,
+        fractions=warped(head.fractions),
+        details=head.details and warped(head.details),
+        lesion_sums=head.lesion_sums and warped(head.lesion_sums),
+    )

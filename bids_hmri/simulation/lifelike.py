@@ -24,6 +24,9 @@ _TEMPLATE_NUCLEI = {
     "putamen": ((26, 2, 0), (5, 16, 11)),
     "pallidum": ((18, -4, -1), (4, 8, 5)),
     "thalamus": ((12, -18, 7), (9, 14, 9)),
+    "nigra": ((10.5, -17, -13), (3.5, 7, 4.5)),
+    "ruber": ((4.5, -20, -8), (3.5, 4, 4.5)),
+    "dentate": ((15, -58, -34), (6, 9, 5.5)),
 }
 
 
@@ -76,7 +79,7 @@ def _without_bias(image: Volume, masks: Array) -> Volume:
 
 
 def template_nuclei(grid: Grid) -> Volume:
-    """Return the (x, y, z) labels 1 to 4, in the order of `NUCLEUS_VALUES`, for the template's head."""
+    """Return the (x, y, z) labels 1 to 7, in the order of `NUCLEUS_VALUES`, for the template's head."""
     points, labels = grid.points(), np.zeros(grid.shape, np.uint8)
     points[:, 0] = np.abs(points[:, 0])
     for n, (centre, axes) in enumerate(_TEMPLATE_NUCLEI.values(), 1):
@@ -85,14 +88,14 @@ def template_nuclei(grid: Grid) -> Volume:
 
 
 def make_lifelike(head: Head, nuclei: Volume | None, traits: Traits) -> Head:
-    """Add texture, veins, the `traits`, and the `nuclei` that are labelled 1 to 4 as in `NUCLEUS_VALUES`."""
+    """Add texture, veins, the `traits`, and the `nuclei` that are labelled 1 to 7 as in `NUCLEUS_VALUES`."""
     grid, fractions = head.fractions.grid, head.fractions.data.copy()
     details = np.zeros((len(DETAILS), *grid.shape), np.float32)
     if nuclei is not None:
         labels = np.round(nuclei.data)
         if not np.isin(labels, range(len(NUCLEUS_VALUES) + 1)).all():
             raise BadDataError(
-                f"An image of nuclei holds 0, and 1 to 4 for {', '.join(NUCLEUS_VALUES)}. Relabel it."
+                f"An image of nuclei holds 0, and 1 to 7 for {', '.join(NUCLEUS_VALUES)}. Relabel it."
             )
         masks = nuclei.like(np.array([labels == n + 1 for n in range(len(NUCLEUS_VALUES))], np.float32))
         shares = resample(shrink(masks, float(grid.spacing.min())), grid, 0.0).data

@@ -34,6 +34,9 @@ SUSCEPTIBILITY = {
     "putamen": 0.05,
     "pallidum": 0.14,
     "thalamus": 0.01,
+    "nigra": 0.12,
+    "ruber": 0.1,
+    "dentate": 0.08,
     "vein": 0.3,
 }
 _SINUS_CENTRE, _SINUS_AXES = (0.0, 48.0, -42.0), (14.0, 20.0, 12.0)  # mm, from the centre of the brain
@@ -171,6 +174,9 @@ class View:
         self.details: dict[str, Array] = {}
         if details is not None:
             self.details = dict(zip(DETAILS, sample(self._placed(details), self.region, 0.0), strict=True))
+        self.lesion_sums = None
+        if self.head.lesion_sums is not None:
+            self.lesion_sums = sample(self._placed(self.head.lesion_sums), self.region, 0.0)
         if self.scanner.dipole_field:
             to_head = translation(-self.head.centre) @ np.linalg.inv(self.pose) @ self.grid.affine
             air = sinus(transform_points(to_head, self.region.voxels))
@@ -201,7 +207,9 @@ class View:
         """For each kind of tissue: its voxels, its fraction there, and its PROPERTIES there."""
         for name, fraction in self._fractions().items():
             voxels = np.flatnonzero(fraction)
-            values = np.array(_VALUES[name], np.float32)[:, None]
+            values: Array = np.array(_VALUES[name], np.float32)[:, None]
+            if name == "lesion" and self.lesion_sums is not None:
+                values = self.lesion_sums[:, voxels] / fraction[voxels]
             if self.scanner.tesla > 5:
                 values = values * np.array([1, 0.72, 1.8, 1], np.float32)[:, None]
             if name in ("GM", "WM", *DETAILS) and self.factors.shape[1] > 1:

@@ -1,6 +1,7 @@
 """Checks of a model's sample, and of what its contrasts mean."""
 
 import itertools
+import shlex
 from collections.abc import Mapping
 
 import numpy as np
@@ -77,6 +78,29 @@ def tiny_level(sample: Sample) -> Messages:
         ]
         if tiny:
             yield f"Only one or two people have these levels of {variable}: {listed(tiny, 10)}."
+
+
+@review_sample.add(
+    "one-person",
+    limit="A contrast of the model tests a level that holds one person.",
+    reason="A model looks at healthy tissue alone, and fills a lesion from its neighbours. So it can find "
+    "nothing in a patient whose lesions are plain.",
+    remedy="Compare that person with the controls by {option}, with the other terms as --formula.",
+)
+def one_person(sample: Sample) -> Messages:
+    used = (
+        itertools.compress(sample.design.recipes, np.abs(q.hypothesis.weights).sum(0))
+        for q in sample.questions
+    )
+    tested = {part.variable for recipes in used for recipe in recipes for part in recipe}
+    for variable, levels in _members_by_level(sample).items():
+        sizes = {level: len(set(sample.people[members])) for level, members in levels.items()}
+        if variable in tested and min(sizes.values()) == 1:
+            option = shlex.join(["--deviation", f"{variable}={max(sizes, key=sizes.__getitem__)}"])
+            yield (
+                f"A tested level of {variable} is one person, whose lesions a model cannot show.",
+                {"option": option},
+            )
 
 
 def _pointer(meaning: Meaning) -> dict[str, object]:

@@ -94,6 +94,8 @@ class Holdings(Protocol):
 
 def read_model(settings: GroupSettings) -> Model | None:
     """Return the model that the settings give as a file or as a formula, or None if they give none."""
+    if settings.deviation:
+        return None
     if settings.model:
         try:
             return StatsModel(read_json(Path(settings.model)), settings.model)
@@ -364,6 +366,7 @@ def describe(record: ModelRecord) -> Iterator[str]:
         f"For {record.size('participants')}, {subject} {'were' if len(record.maps) > 1 else 'was'} analysed "
         f"{how} with a general linear model ({', '.join(record.columns)})."
     )
+    yield from record.scope
     for adjustment in record.adjustments:
         yield (
             f"To allow for {adjustment.what}, the program added {', '.join(adjustment.columns)} to the model."

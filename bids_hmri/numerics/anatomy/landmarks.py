@@ -1,12 +1,11 @@
-"""The atlas knows each place in the default template's brain, and finds a head's nuclei and structures.
+"""The atlas knows each place in the default template's brain, and finds a head's deep nuclei.
 
 The deep nuclei's values lie between those of cortex and white matter, and are learned in each head, since
-people differ. For named structures, the atlas gives the place, and the head's own tissues give the borders.
+people differ.
 """
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -14,12 +13,7 @@ from scipy import ndimage
 from bids_hmri.core.arrays import Array, Volume, bounding_box, transform_points
 from bids_hmri.numerics.anatomy.mixture import SD_PER_MAD
 from bids_hmri.numerics.anatomy.template import (
-    CEREBELLAR_WHITE,
-    CEREBELLUM,
-    CEREBRAL_WHITE,
     DEEP,
-    LESIONS,
-    MIXED,
     NUCLEI,
     VENTRICLE,
     StructureAtlas,
@@ -28,13 +22,15 @@ from bids_hmri.numerics.anatomy.template import (
 from bids_hmri.numerics.spatial import masks
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.filters import shrink, smooth
-from bids_hmri.numerics.spatial.resampling import resample, resample_nearest, sample, sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample, resample_nearest, sample
 
 _NUCLEI_REACH = 55.0  # mm from the brain's centre, within which they all lie
 _PAINT_SLOPE, _PAINT_OFFSET = 2, 0.5  # WM turns grey between a nucleus's probabilities 0.25 and 0.75
 _WALL_CHANCE, _WALL = 0.2, 2.0  # a ventricle's probability, and mm around it; the template's walls are grey
 _DEEP_GREY = 0.3  # probability from which the other deep structures are GM; low, so no rim is a lesion
 _INSIDE_WHITE, _INSIDE_DEEP = 0.2, 0.05  # probabilities that lie under the surface; low, to leave no gap
+
+_AFFINE_SLACK = 10.0  # mm FWHM
 
 _NEAR_NUCLEI = 0.005  # probability of any of them, for a place to lie in their box; low, to cut none
 _BOX_STRIDE, _BOX_MARGIN = 7, 4.0  # every n-th place is warped to save time, and mm make up for the others
@@ -50,10 +46,6 @@ _LEAST_SPREAD = 0.05  # of the values of the WM around, since a nucleus is not u
 _TAIL = 4.0  # degrees of freedom; veins and calcium are far from any class's mean
 _POOLING = 2.5  # mm FWHM over which neighbours share their evidence; wider is steadier, but blurs borders
 
-_GREY, _WHITE, _FLUID = 1, 2, 3
-_LEAST_VENTRICLE = 0.05  # of the atlas's probability; low, since ventricles differ widely between people
-_NAME_REACH, _NAME_STEP = 10, 2  # mm along each axis in which a name is sought; further off, it would mislead
-
 
 @dataclass(frozen=True, eq=False)
 class Landmarks:
@@ -62,7 +54,7 @@ class Landmarks:
 
     def prepare(self) -> tuple[Volume, ...]:
         """Work out now, and return, what every head will need."""
-        return self.with_grey_nuclei.working, self.depth
+        return self.expectations, self.usual_white, self.from_ventricles
 
     def _deep(self, structures: int | slice) -> Volume:
         """The probability of any of these, on the working grid."""
@@ -97,6 +89,27 @@ class Landmarks:
         return self._deep(DEEP.index(VENTRICLE))
 
     @cached_property
+    def from_ventricles(self) -> Volume:
+        """The distance in mm from the lateral ventricles."""
+        chance = self.ventricles
+        return chance.like(ndimage.distance_transform_edt(chance.data < 0.5, chance.grid.spacing))
+
+    @cached_property
+    def usual_white(self) -> Volume:
+        """The share of WM around each place, which an affine transform is exact enough to tell."""
+        working = self.with_grey_nuclei.working
+        return smooth(working.like(working.data[1]), _AFFINE_SLACK)
+
+    @cached_property
+    def expectations(self) -> Volume:
+        """What belongs in each place: WM, its depth in cm up to 1, a ventricle, a nucleus, other deep GM."""
+        working = self.with_grey_nuclei.working
+        depth = np.minimum(self.depth.data / 10, 1)
+        deep = (self._deep(slice(len(NUCLEI))), self._deep(slice(len(NUCLEI), DEEP.index(VENTRICLE))))
+        rows = [working.data[1], depth, self.ventricles.data, *(chance.data for chance in deep)]
+        return working.like(np.array(rows, np.float32))
+
+    @cached_property
     def depth(self) -> Volume:
         """In mm, below all grey matter but the NUCLEI and below the brain's surface."""
         working = self.template.working
@@ -123,10 +136,12 @@ class Nuclei:
     chance: Array  # in that box, that a voxel's tissue belongs to any of them
 
 
-def locate_nuclei(features: Volume, shares: Array, warp: Warp, landmarks: Landmarks) -> Nuclei:
+def locate_nuclei(
+    features: Volume, shares: Array, damaged: Array, warp: Warp, landmarks: Landmarks
+) -> Nuclei:
     """Find the nuclei from (channels, x, y, z) `features`: a brightness, and perhaps R2*.
 
-    `shares` are GM, WM and CSF on the same grid, as (3, x, y, z).
+    `shares` are GM, WM and CSF on the same grid, as (3, x, y, z). What is `damaged` belongs to none.
     """
     grid, atlas = features.grid, landmarks.nuclei
     in_atlas = np.argwhere(atlas.data.sum(0) > _NEAR_NUCLEI)[::_BOX_STRIDE].astype(np.float32)
@@ -135,7 +150,7 @@ def locate_nuclei(features: Volume, shares: Array, warp: Warp, landmarks: Landma
     near, labels = np.zeros(grid.shape, bool), np.zeros(grid.shape, np.uint8)
     near[tuple(voxels.clip(0, np.array(grid.shape) - 1).T)] = True
     box = bounding_box(near, grid.steps_for(_BOX_MARGIN))
-    local, tissues = features.crop(box), shares[:, *box]
+    local, tissues = features.crop(box), shares[:, *box] * ~damaged[box]
     priors = sample(atlas, warp.to_template(local.grid.points()), 0.0)
     chances = _chances(local, priors.reshape(-1, *local.grid.shape), tissues)
     total = chances.sum(0)
@@ -170,61 +185,3 @@ def _chances(features: Volume, priors: Array, shares: Array) -> Array:
     chances[~np.array(seen)] = 0
     chances[seen] *= np.exp(evidence - evidence.max(0))
     return (chances / chances.sum(0))[: len(NUCLEI)].astype(np.float32)
-
-
-def label_structures(
-    places: Array, tissues: Array, nuclei: Array, lesions: Array, landmarks: Landmarks
-) -> Array:
-    """Return the (voxels,) indices of the atlas's names, and 0 for none.
-
-    `places` are the voxels' (voxels, 3) points in the default template, in mm. `tissues` and `nuclei` are
-    their (voxels,) labels, and `lesions` is a (voxels,) mask.
-    """
-    atlas, right = landmarks.atlas, places[:, 0] > 0
-    territory = sample_nearest(atlas.territories, places)
-    labels = territory * ((tissues == _GREY) & ~atlas.is_one_of(territory, *NUCLEI))
-
-    def paint(structure: str, where: Array) -> None:
-        labels[where] = atlas.index(structure) + right[where]
-
-    paint(CEREBRAL_WHITE, tissues == _WHITE)
-    paint(CEREBELLAR_WHITE, (tissues == _WHITE) & atlas.is_one_of(territory, CEREBELLUM))
-    mixed = np.isin(tissues, (_GREY, _WHITE)) & atlas.is_one_of(territory, *MIXED)
-    labels[mixed] = territory[mixed]
-    fluid = tissues == _FLUID
-    fluid[fluid] = sample(landmarks.ventricles, places[fluid], 0.0) > _LEAST_VENTRICLE
-    paint(VENTRICLE, fluid)
-    for number, nucleus in enumerate(NUCLEI, 1):
-        paint(nucleus, nuclei == number)
-    labels[lesions] = atlas.index(LESIONS)
-    return labels
-
-
-def name_places(places: Array, tissue: str, landmarks: Landmarks) -> list[str]:
-    """Name the structure of this `tissue`, GM or WM, at the default template's (n, 3) `places` in mm."""
-    atlas = landmarks.atlas
-    territory = _nearest_territory(atlas.territories, places)
-    if tissue == "GM":
-        return [atlas.names.get(int(label), "") for label in territory]
-    described = []
-    for label, place in zip(territory, places, strict=True):
-        name, side = atlas.names.get(int(label), ""), int(place[0] > 0)
-        if atlas.is_one_of(label, CEREBELLUM):
-            name = atlas.names[atlas.index(CEREBELLAR_WHITE) + side]
-        elif not atlas.is_one_of(label, *MIXED):
-            near = f" near the {name.split(' ', 1)[1]}" if name else ""
-            name = atlas.names[atlas.index(CEREBRAL_WHITE) + side] + near
-        described.append(name)
-    return described
-
-
-def _nearest_territory(territories: Volume, places: Array) -> Array:
-    """The label at each place, or else the nearest one within about a centimetre."""
-    labels = sample_nearest(territories, places)
-    along = np.arange(-_NAME_REACH, _NAME_REACH + 1, _NAME_STEP, dtype=float)
-    offsets = np.array(list(product(along, repeat=3)))
-    offsets = offsets[np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")]
-    for n in np.flatnonzero(labels == 0):
-        around = sample_nearest(territories, places[n] + offsets)
-        labels[n] = around[np.argmax(around > 0)]
-    return labels

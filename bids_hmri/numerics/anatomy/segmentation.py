@@ -14,8 +14,10 @@ from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.numerics.anatomy import mixture, warping
 from bids_hmri.numerics.anatomy.bias import BiasField
+from bids_hmri.numerics.anatomy.landmarks import Landmarks
 from bids_hmri.numerics.anatomy.mixture import CSF, GM, OTHER, WM
 from bids_hmri.numerics.anatomy.template import WORKING_SPACING, Template
+from bids_hmri.numerics.anatomy.voids import find_voids
 from bids_hmri.numerics.spatial import masks
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.filters import extend, shrink, smooth, smooth_weighted
@@ -56,6 +58,10 @@ _LARGEST_STEP = 0.5  # of a log gain in one round, since the step is linearised
 _STRAY_PRIOR, _STRAY_SIGNAL = 0.25, 0.15  # its highest prior of OTHER, and its least feature of the signal
 _STRAY_WEIGHT = 0.3  # over that of a classified voxel; more lets what is truly no brain bend the field
 
+_VOID_ROUNDS = (
+    2  # the bias fields take in a part of a void, which shows once they are fitted without the rest
+)
+
 _BRIDGE = 2.9  # mm, the radius of the thickest bridge to dura or muscle that is cut; more cuts thin gyri too
 _REGROWTH, _REGROWTH_STEPS = 2.0, 3  # mm, and how often; it restores the gyri, but little of the bridges
 _SULCUS = 5.9  # mm, the radius of the widest gap that is closed, so that the brain holds its sulci
@@ -80,20 +86,22 @@ class Classification:
     warp: Warp  # a first, coarse one
     agreement: float
     box: tuple[slice, ...]  # around the brain
-    flat_maps: Volume  # the maps in that box, free of bias and about 1 in the brain
     intracranial_volume: float  # ml, of what was imaged
+    flat_maps: Volume  # the maps in that box, free of bias and about 1 in the brain
+    voids: Array  # in that box; they had no say
 
 
 def segment(
-    maps: Sequence[Volume], signal: Volume, known: Array, template: Template, lesions: Array | None = None
+    maps: Sequence[Volume], signal: Volume, known: Array, landmarks: Landmarks, lesions: Array | None
 ) -> Classification:
     """Segment `maps` (MTsat or R1 first; 0 where invalid) together with a PD-weighted `signal`.
 
     All are (x, y, z), in any unit. `known` is False where nothing was measured, as opposed to where air was.
-    A mask of `lesions` counts as brain, and has no say in the classes, the bias fields and the warp.
+    A mask of `lesions` counts as brain, and has no say in the classes, the bias fields and the warp. Without
+    one, voids are sought and treated so.
     """
-    lesions = np.zeros_like(known) if lesions is None else lesions
-    work = _Working([*maps, signal], known, lesions)
+    template = landmarks.template
+    work = _Working([*maps, signal], known, np.zeros_like(known) if lesions is None else lesions)
     pose = warping.find_pose(work.pose_image(), work.known, template)
     if pose.agreement < LEAST_POSE_CORRELATION:
         raise SegmentationError(
@@ -101,17 +109,21 @@ def segment(
             f"under {LEAST_POSE_CORRELATION})"
         )
     work.crop_to(template, pose.matrix)
-    points = transform_points(np.linalg.inv(pose.matrix), work.volume.grid.points())
-    tissues = work.classify(template, points, *_BY_POSE)
-
-    affine = warping.fit_affine(tissues, template, pose.matrix)
+    tissues, affine = work.classify_and_place(template, pose.matrix)
+    for _ in range(_VOID_ROUNDS if lesions is None else 0):
+        if not work.set_voids_aside(tissues, affine, landmarks):
+            break
+        tissues, affine = work.classify_and_place(template, affine)
     moving = warping.tissues_for_warp(tissues, work.known, template, affine)
     warp = warping.fit_warp(moving, template, affine, warping.COARSE_ITERATIONS)
     del moving
     points = warp.to_template(work.volume.grid.points())
     tissues = work.classify(template, points, *_BY_WARP)
     chances, placed, brain = work.at_full_resolution([*maps, signal], tissues)
-    if lesions.any():
+    voids = np.zeros_like(brain)
+    if lesions is None and work.lesions.any():
+        voids = resample(work.volume.like(work.lesions), signal.grid, 0.0).data > 0.5
+    if lesions is not None and lesions.any():
         brain |= lesions & (resample(work.volume.like(work.expected), signal.grid, 0.0).data > 0.5)
     brain &= known
     box = bounding_box(brain, signal.grid.steps_for(_WIDEST_FLUID))
@@ -122,7 +134,9 @@ def segment(
     fluid = resample(work.volume.like(work.fluid), gains.grid, 0.0).data > 0.5
     volume = intracranial_volume(gains.like(brain[box]), fluid, flat[-1])
     classes = _moved(chances, placed, box)
-    return Classification(classes, brain, warp, pose.agreement, box, gains.like(flat[:-1]), volume)
+    return Classification(
+        classes, brain, warp, pose.agreement, box, volume, gains.like(flat[:-1]), (voids & brain)[box]
+    )
 
 
 def _moved(data: Array, source: tuple[slice, ...], target: tuple[slice, ...]) -> Array:
@@ -197,6 +211,24 @@ class _Working:
 
     def pose_image(self) -> Volume:
         return self.volume.like(np.clip(self.images[0] / self.gains[0], 0, _POSE_CEILING) * self.solid)
+
+    def classify_and_place(self, template: Template, pose: Array) -> tuple[Volume, Array]:
+        """Return the tissues under a (4, 4) `pose` of the template, and the affine that they give."""
+        points = transform_points(np.linalg.inv(pose), self.volume.grid.points())
+        tissues = self.classify(template, points, *_BY_POSE)
+        mended = warping.with_usual_tissues(tissues, self.lesions, template, pose)
+        return tissues, warping.fit_affine(mended, template, pose)
+
+    def set_voids_aside(self, tissues: Volume, affine: Array, landmarks: Landmarks) -> bool:
+        """Count the voids as lesions, and tell whether there are any."""
+        grid, template = self.volume.grid, landmarks.template.working
+        places = transform_points(np.linalg.inv(affine), grid.points())
+        inside = sample(template.like(template.data.sum(0)), places, 0.0).reshape(grid.shape) > 0.5
+        inside &= (self.known | self.lesions) & (self.images[-1] > _SOLID * self.gains[-1])
+        voids = find_voids(tissues.like(tissues.data[WM] > 0.5), self.fluid, inside, places, landmarks)
+        self.lesions |= voids
+        self.known &= ~voids
+        return bool(voids.any())
 
     def classify(self, template: Template, points: Array, fwhm: float, slack: float, rounds: int) -> Volume:
         """Return GM, WM and CSF, under the template's priors at the voxels' (voxels, 3) `points` in it."""

@@ -25,7 +25,18 @@ VENTRICLE = "lateral ventricle"
 DEEP = (*NUCLEI, "accumbens", "hippocampus", "amygdala", VENTRICLE)
 CEREBELLUM, CEREBELLAR_WHITE = "cerebellar cortex", "cerebellar white matter"
 CEREBRAL_WHITE, DIENCEPHALON = "cerebral white matter", "ventral diencephalon"
-BRAINSTEM, LESIONS = "brainstem", "white matter lesions"
+BRAINSTEM, LESIONS, OTHER_DAMAGE = "brainstem", "white matter lesions", "other damage"
+IRON_NUCLEI = ("substantia nigra", "red nucleus", "dentate nucleus")
+LOBES, CAPSULE, CALLOSUM = (
+    ("frontal", "parietal", "temporal", "occipital"),
+    "internal capsule",
+    "corpus callosum",
+)
+WHITE_IN_LOBES = [
+    [f"{lobe} white matter, {depth}" for depth in ("superficial", "deep", "periventricular")]
+    for lobe in LOBES
+]
+WHITE_PARTS = (*(name for names in WHITE_IN_LOBES for name in names), CAPSULE, CALLOSUM)  # of CEREBRAL_WHITE
 MIXED = (BRAINSTEM, DIENCEPHALON)  # their grey and white matter are interwoven
 SIDES = ("Left", "Right")
 
@@ -120,6 +131,7 @@ class StructureAtlas:
     names: dict[int, str]  # the right one of a pair follows the left one
     territories: Volume  # the structure to which grey matter in each place belongs; 0 for none
     deep: Volume  # one probability for each of DEEP, on both sides
+    lobes: Volume  # where white matter belongs, from 1: to one of LOBES, to the CAPSULE or to the CALLOSUM
 
     @cached_property
     def _indices(self) -> dict[str, int]:

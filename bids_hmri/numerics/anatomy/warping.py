@@ -156,6 +156,17 @@ def fit_affine(tissues: Volume, template: Template, start: Array) -> Array:
     return start
 
 
+def with_usual_tissues(tissues: Volume, damaged: Array, template: Template, affine: Array) -> Volume:
+    """Return (3, x, y, z) `tissues`, with the template's under the (4, 4) `affine` where `damaged`."""
+    if not damaged.any():
+        return tissues
+    mended = tissues.data.copy()
+    mended[:, damaged] = sample(
+        template.working.moved(np.linalg.inv(affine)), Region(tissues.grid, damaged), 0.0
+    )
+    return tissues.like(mended)
+
+
 def measured_voxels(region: Region, valid: Array) -> Array:
     """Return an (x, y, z) mask of all but the large gaps that a field of view leaves in (voxels,) `valid`."""
     steps = region.grid.steps_for(_GAP_SPACING)

@@ -65,10 +65,34 @@ def close(mask: Array, radius: float, spacing: Array) -> Array:
     return closed[tuple(slice(m, -m) for m in margin)]
 
 
+def opened(mask: Array, radius: float, spacing: Array) -> Array:
+    """Keep those parts of a `mask` into which a ball fits, with `radius` and `spacing` as in `dilate`."""
+    return dilate(erode(mask, radius, spacing), radius, spacing)
+
+
 def largest_component(mask: Array) -> Array:
     """Return the largest part of an (x, y, z) `mask` whose voxels touch by their faces."""
     labels, count = ndimage.label(mask)
     return labels == np.bincount(labels[mask]).argmax() if count else mask
+
+
+class Parts:
+    """The parts of an (x, y, z) `mask` whose voxels touch, even by a corner."""
+
+    def __init__(self, mask: Array, grid: Grid) -> None:
+        self.mask, self.members = mask, ndimage.label(mask, np.ones((3, 3, 3)))[0][mask] - 1
+        self.sizes = np.bincount(self.members)
+        self.volumes = self.sizes * grid.voxel_volume  # mm³
+
+    def mean(self, image: Array) -> Array:
+        """Return the (parts,) means of an (x, y, z) `image`."""
+        return np.bincount(self.members, image[self.mask]) / self.sizes
+
+    def select(self, chosen: Array) -> Array:
+        """Return the (x, y, z) mask of the (parts,) that are `chosen`."""
+        out = np.zeros_like(self.mask)
+        out[self.mask] = chosen[self.members]
+        return out
 
 
 def fill_holes(mask: Array) -> Array:

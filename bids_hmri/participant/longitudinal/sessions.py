@@ -28,11 +28,11 @@ from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.spatial.filters import shrink
 from bids_hmri.numerics.spatial.masks import dice
 from bids_hmri.numerics.spatial.resampling import resample
-from bids_hmri.participant import regions
 from bids_hmri.participant.longitudinal.stored import StoredHead, outputs_of, supplied_map_gone
 from bids_hmri.participant.normalise import warp
 from bids_hmri.participant.normalise.spaces import write_in_space
 from bids_hmri.participant.normalise.warp import Normalisation
+from bids_hmri.participant.regions import structures, tables
 from bids_hmri.participant.segment.tissues import SHARPEST
 from bids_hmri.settings.schema import DEFAULT_TEMPLATE, MIDPOINT
 
@@ -213,7 +213,7 @@ def _write_midpoint(person: Person) -> None:
         )
         for tissue, values in zip((*TISSUES, "L"), (*head.tissues.data, head.lesions), strict=True):
             outputs.image("probseg", values, label=tissue)
-        outputs = outputs.stating(Description="Where a session has data, and you marked no lesion")
+        outputs = outputs.stating(Description="Where a session has data, and none has a lesion")
         outputs.image("mask", head.known & ~head.marked, desc="valid")
         staging.publish(midpoint_record_path(label), {})
 
@@ -248,12 +248,12 @@ def _warp_session(
     staging.add(path, previews.encode(member.storage))
     for name, atlas in atlases.items():
         if member.path("regions", ".tsv", seg=name).exists():
-            regions.tabulate_atlas(name, atlas, head.native, warps, outputs)
+            tables.tabulate_atlas(name, atlas, head.native, warps, outputs)
     if member.path("dseg", seg=STRUCTURES).exists():
         to_default = warps[DEFAULT_TEMPLATE].warp
-        structures = regions.relabel_structures(member, stored.lesions, main.region, to_default)
-        regions.write_structures(structures, outputs)
-        regions.tabulate_structures(head.native, structures, head.weights, outputs)
+        named = structures.relabel_structures(member, head.weights, main.region, to_default)
+        structures.write_structures(named, outputs)
+        structures.tabulate_structures(head.native, named, head.weights, outputs)
     points = arrays.transform_points(main.region.grid.affine, main.region.voxels[::101].astype(float))
     return Motion(
         translation=arrays.mean_displacement(back, points.mean(0, keepdims=True)),

@@ -26,8 +26,8 @@ from bids_hmri.settings.schema import MIDPOINT
 class StoredHead:
     tissues: Volume
     known: Array
-    lesions: Array  # the part of WM that is lesion
-    marked: Array  # the user's lesions, which have no say in a warp
+    lesions: Array  # the share of damage
+    marked: Array  # what is damaged, and has no say in a warp
 
     @classmethod
     def read(cls, member: Member) -> "StoredHead":
@@ -39,7 +39,7 @@ class StoredHead:
         known = measured_voxels(Region.whole(tissues.grid), valid.ravel())
         path = member.path("probseg", label="L")
         lesions = read_volume(path).data if path.exists() else np.zeros(valid.shape, np.float32)
-        return cls(tissues, known, lesions, (lesions > 0.5) & (member.metrics.steps.lesions == "supplied"))
+        return cls(tissues, known, lesions, lesions >= 0.5)
 
     @cached_property
     def _pure(self) -> Volume:
@@ -69,7 +69,7 @@ class StoredHead:
 
 
 def read_midpoint(member: Member) -> StoredHead:
-    """Read the mean head of a member that has a midpoint. The user's lesions count as not known."""
+    """Read the mean head of a member that has a midpoint. Its lesions count as not known."""
     person = replace(member, entities={"sub": member.entities["sub"], "space": MIDPOINT})
     known = read_volume(person.path("mask", desc="valid")).data > 0
     return replace(StoredHead.read(person), known=known, marked=np.zeros_like(known))

@@ -40,18 +40,18 @@ class TissueWeights:
     """How much each voxel counts in an average of grey or of white matter."""
 
     tissues: Volume
-    lesions: Array | None = None  # the part of WM that is lesion, and so belongs to neither average
+    lesions: Array  # the share of damage, which belongs to neither average
     kind: str = PUBLISHED_WEIGHTS  # for smoothing
     shared: Volume | None = None  # the pure weights of the person's mean anatomy, placed in this session
 
     @property
     def has_lesions(self) -> bool:
-        return self.lesions is not None and bool(self.lesions.any())
+        return bool(self.lesions.any())
 
     @property
     def shares(self) -> Volume:
         """Of GM and of healthy WM."""
-        if self.lesions is None or not self.has_lesions:
+        if not self.has_lesions:
             return self.tissues.like(self.tissues.data[:2])
         return without_lesions(self.tissues, self.lesions)
 
@@ -59,7 +59,7 @@ class TissueWeights:
     def healthy_white(self) -> Volume:
         """The second of those alone."""
         white = self.tissues.like(self.tissues.data[1])
-        return white if self.lesions is None or not self.has_lesions else healthy_part(white, self.lesions)
+        return healthy_part(white, self.lesions) if self.has_lesions else white
 
     @cached_property
     def pure(self) -> Volume:

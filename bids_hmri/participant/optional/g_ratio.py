@@ -10,9 +10,8 @@ from bids_hmri.core.arrays import Array, Volume, mean_displacement, transform_po
 from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.findings import Checklist, Messages
 from bids_hmri.core.names import sidecar_of
-from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.text import read_json
-from bids_hmri.dataset.plan import Job, provenance_of
+from bids_hmri.dataset.plan import Job, UserInputs, provenance_of
 from bids_hmri.derivatives.maps import NativeMaps
 from bids_hmri.derivatives.metrics import NONE, Metrics
 from bids_hmri.numerics.physics.maps import Map
@@ -22,7 +21,6 @@ from bids_hmri.participant.align import Locator, Placement
 from bids_hmri.participant.fit.maps import MapSet
 from bids_hmri.participant.optional import Ingredients
 from bids_hmri.participant.workspace import Reference, Workspace
-from bids_hmri.settings.schema import Settings
 
 _AXONS, _INTRACELLULAR, _FREE_WATER = ("AWF",), ("ICVF", "FICVF", "NDI", "FINTRA"), ("ISOVF", "FISO", "FWF")
 PRODUCTS = ("MVFmap", "gratiomap")
@@ -83,7 +81,7 @@ def make(given: Ingredients, work: Workspace) -> Iterator[NativeMaps]:
     settings = work.settings.g_ratio
     diffusion = _find_diffusion(work.job)
     with work.journal.stage("g-ratio"):
-        myelin = _map_myelin(given.maps, diffusion, given.reference, work.settings)
+        myelin = _map_myelin(given.maps, diffusion, given.reference, work)
     work.journal.warn(review_myelin(myelin, given.anatomy.white if given.anatomy else None))
     calibration = f"MVF = {settings.alpha:g} · MTsat" + (f" {settings.offset:+g}" if settings.offset else "")
     work.steps["myelin_calibration"] = calibration
@@ -103,11 +101,12 @@ def g_ratio(myelin: Array, axonal_water: Array) -> Array:
     return np.sqrt(axons / (axons + myelin))
 
 
-def _map_myelin(maps: MapSet, diffusion: Sequence[Path], reference: Reference, settings: Settings) -> Myelin:
+def _map_myelin(maps: MapSet, diffusion: Sequence[Path], reference: Reference, work: Workspace) -> Myelin:
+    settings = work.settings
     region, mtsat, calibration = reference.region, maps.maps["MTsat"].value, settings.g_ratio
     assert calibration.alpha is not None
     fraction = (np.float32(calibration.alpha) * mtsat + np.float32(calibration.offset)) * maps.valid
-    water, known = _axonal_water(diffusion)
+    water, known = _axonal_water(diffusion, work.job.supplied)
     total, share = sample(water.like(np.array([water.data, known])), region, 0.0)
     axons = total / np.maximum(share, 0.5)
     valid = maps.valid & (share >= 0.5) & (axons > 0) & (fraction >= 0) & (fraction < 1)
@@ -129,18 +128,18 @@ def _map_myelin(maps: MapSet, diffusion: Sequence[Path], reference: Reference, s
     )
 
 
-def _axonal_water(diffusion: Sequence[Path]) -> tuple[Volume, Array]:
+def _axonal_water(diffusion: Sequence[Path], supplied: UserInputs) -> tuple[Volume, Array]:
     """And where it is known. Free water may well be 0 in tissue; axons are 0 only outside the user's mask."""
-    axons = _read_fraction(diffusion[0])
+    axons = _read_fraction(diffusion[0], supplied)
     water = axons.data
     if len(diffusion) > 1:
-        water = water * (1 - resample(_read_fraction(diffusion[1]), axons.grid, np.nan).data)
+        water = water * (1 - resample(_read_fraction(diffusion[1], supplied), axons.grid, np.nan).data)
     known = np.isfinite(water) & (axons.data > 0)
     return axons.like(np.where(known, water, 0)), known
 
 
-def _read_fraction(path: Path) -> Volume:
-    image, sidecar = read_volume(path), sidecar_of(path)
+def _read_fraction(path: Path, supplied: UserInputs) -> Volume:
+    image, sidecar = supplied.read(path), sidecar_of(path)
     units = str(read_json(sidecar).get("Units") if sidecar.exists() else "").strip().lower()
     percent = units in ("percent", "%")
     values = image.data / np.float32(100 if percent else 1)

@@ -185,7 +185,7 @@ def _map_susceptibility(
 def _brain_mask(reference: Reference, anatomy: Anatomy | None, supplied: UserInputs) -> tuple[Volume, str]:
     grid = reference.region.grid
     if supplied.brain_mask:
-        mask, origin = read_on_grid(supplied.brain_mask, grid).data > 0.5, "your brain mask"
+        mask, origin = read_on_grid(supplied.brain_mask, grid, supplied).data > 0.5, "your brain mask"
     elif anatomy:
         mask, origin = anatomy.brain, "the segmentation"
     else:

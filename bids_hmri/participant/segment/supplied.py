@@ -8,7 +8,7 @@ from bids_hmri.core.arrays import Array, Grid, Volume, mean_displacement, transf
 from bids_hmri.core.catalogue import TISSUES
 from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import STOPS, Messages, check
-from bids_hmri.core.nifti import read_volume
+from bids_hmri.dataset.plan import UserInputs
 from bids_hmri.numerics.anatomy.warping import tissue_image
 from bids_hmri.numerics.spatial.alignment import register_rigid
 from bids_hmri.numerics.spatial.resampling import resample, resample_nearest
@@ -28,9 +28,9 @@ def confirm_position(tissues: Volume, image: Volume, path: Path) -> float:
     return found.agreement
 
 
-def read_on_grid(path: Path, grid: Grid) -> Volume:
+def read_on_grid(path: Path, grid: Grid, supplied: UserInputs) -> Volume:
     """Read the user's mask or probabilities, and resample them to a `grid`."""
-    image = read_volume(path)
+    image = supplied.read(path)
     placed = resample(image.like(np.nan_to_num(image.data)), grid, 0.0)
     if not (placed.data > 0.5).any():
         raise BadDataError(
@@ -39,10 +39,11 @@ def read_on_grid(path: Path, grid: Grid) -> Volume:
     return placed
 
 
-def read_tissues(paths: tuple[Path, ...], grid: Grid) -> Volume:
+def read_tissues(supplied: UserInputs, grid: Grid) -> Volume:
     """Read the user's label image or probabilities as the shares of GM, WM and CSF on a `grid`."""
+    paths = supplied.tissues
     if len(paths) == 1:
-        labels = resample_nearest(read_volume(paths[0]), grid)
+        labels = resample_nearest(supplied.read(paths[0]), grid)
         if not np.isin(labels, range(4)).all():
             raise BadDataError(
                 f"{paths[0]} must hold 0, 1 (GM), 2 (WM) and 3 (CSF) only. Give an atlas a seg-<name> entity."
@@ -50,7 +51,7 @@ def read_tissues(paths: tuple[Path, ...], grid: Grid) -> Volume:
         return Volume(np.array([labels == n + 1 for n in range(len(TISSUES))], np.float32), grid.affine)
     tissues = np.zeros((len(TISSUES), *grid.shape), np.float32)
     for n, path in enumerate(paths):
-        tissues[n] = read_on_grid(path, grid).data
+        tissues[n] = read_on_grid(path, grid, supplied).data
         if tissues[n].max() > 1.01:
             raise BadDataError(
                 f"{path} reaches {tissues[n].max():g}. Scale probabilities to lie between 0 and 1."
@@ -58,9 +59,9 @@ def read_tissues(paths: tuple[Path, ...], grid: Grid) -> Volume:
     return Volume(tissues, grid.affine)
 
 
-def read_lesions(path: Path, grid: Grid) -> Array:
+def read_lesions(path: Path, grid: Grid, supplied: UserInputs) -> Array:
     """Read probabilities or whole numbers as an (x, y, z) mask of lesions, which may be empty."""
-    image = read_volume(path)
+    image = supplied.read(path)
     values = np.nan_to_num(image.data)
     if values.min() < 0 or (values.max() > 1.01 and np.abs(values - values.round()).max() > 1e-2):
         raise BadDataError(

@@ -12,10 +12,17 @@ from bids_hmri.dataset.plan import Job, UserInputs
 from bids_hmri.derivatives.metrics import NONE, Metrics, Steps
 from bids_hmri.derivatives.previews import Previews, Slicer
 from bids_hmri.derivatives.spaces import find_template, needed_templates
-from bids_hmri.derivatives.templates import default_landmarks, default_template, with_grey_nuclei
+from bids_hmri.derivatives.templates import (
+    damage_network,
+    default_landmarks,
+    default_template,
+    with_grey_nuclei,
+)
+from bids_hmri.numerics.anatomy.brightness import measure_brightness
+from bids_hmri.numerics.anatomy.damage import Signs, find_damage
 from bids_hmri.numerics.anatomy.segmentation import LEAST_POSE_CORRELATION, SegmentationError, segment
 from bids_hmri.numerics.anatomy.template import NUCLEI, Template, tissue_labels
-from bids_hmri.numerics.anatomy.unmixing import measure_brightness, unmix
+from bids_hmri.numerics.anatomy.unmixing import unmix
 from bids_hmri.numerics.anatomy.warping import find_pose, measured_voxels, tissue_image
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.masks import close, dice, enlarge, fill_holes
@@ -34,7 +41,6 @@ LEAST_WHITE_ML, LEAST_SUPPLIED_WHITE_ML = 30, 1
 LEAST_BRAIN_DICE, LEAST_BRAIN_COVERAGE, WHITE_OVER_GREY = 0.6, 0.5, (0.35, 1.5)
 LEAST_MASK_DICE = 0.85
 LEAST_WHOLE_COVERAGE, MOST_STRAY_LESIONS = 0.9, 0.2
-MOST_LESIONS_ML = 10
 
 
 @dataclass(frozen=True)
@@ -44,18 +50,21 @@ class Anatomy:
     tissues: Volume  # shares of GM, WM and CSF
     brain: Array
     known: Array  # False where nothing was measured
-    lesions: Array  # the part of WM that is lesion
+    lesions: Array  # the share of damage
     start: Array | Warp  # a rough mapping from the default template
     nuclei: Array | None  # labels, if they were found with the tissues
     intracranial_volume: float | None  # ml, of what was imaged
-    marked: Array | None = None  # the user's lesions, which have no say in a warp
     probabilities: Array = field(default_factory=lambda: np.empty((3, 0)))  # the tissues, over the region
     white: Array = field(default_factory=lambda: np.empty(0, bool))  # over it: what calibrates PD
 
     @property
+    def damaged(self) -> Array:
+        return self.lesions >= 0.5
+
+    @property
     def lesion_volume(self) -> float:
         """In ml."""
-        return float(self.lesions.sum(dtype=float)) * self.tissues.grid.voxel_volume / 1000
+        return np.count_nonzero(self.damaged) * self.tissues.grid.voxel_volume / 1000
 
     @property
     def volumes(self) -> Array:
@@ -71,7 +80,7 @@ class Anatomy:
     def warp_to(self, template: Template, start: Array | Warp) -> Normalisation:
         """Warp the tissues to a template, from a (4, 4) affine `start` in mm or from an earlier warp."""
         target = template if self.nuclei is None else with_grey_nuclei(template)
-        return warp_to_template(self.tissues, self.known, target, start, marked=self.marked)
+        return warp_to_template(self.tissues, self.known, target, start, marked=self.damaged)
 
 
 @dataclass(frozen=True)
@@ -134,11 +143,11 @@ def _segment(
     agreement = None
     mask_dice = np.nan
     stray = 0.0
-    marked = read_lesions(supplied.lesions, region.grid) if supplied.lesions else None
+    marked = read_lesions(supplied.lesions, region.grid, supplied) if supplied.lesions else None
     if supplied.tissues:
-        tissues = read_tissues(supplied.tissues, region.grid)
+        tissues = read_tissues(supplied, region.grid)
         agreement = confirm_position(
-            tissues, region.volume(maps.valid * _sharpest(maps)), supplied.tissues[0]
+            tissues, region.volume(maps.valid * sharpest_map(maps)), supplied.tissues[0]
         )
         head = _from_supplied(tissues, known, marked)
     else:
@@ -148,7 +157,7 @@ def _segment(
         except SegmentationError as failure:
             return Segmentation(failure=str(failure))
     if supplied.brain_mask:
-        mask = read_on_grid(supplied.brain_mask, region.grid).data > 0.5
+        mask = read_on_grid(supplied.brain_mask, region.grid, supplied).data > 0.5
         mask_dice = dice(head.brain, mask)
         head = replace(
             head, tissues=head.tissues.like(head.tissues.data * mask), brain=mask, lesions=head.lesions * mask
@@ -161,34 +170,41 @@ def _segment(
     millilitres = white.sum() * region.grid.voxel_volume / 1000
     if millilitres < (LEAST_SUPPLIED_WHITE_ML if supplied.tissues else LEAST_WHITE_ML):
         return replace(found, failure=f"only {millilitres:.0f} ml are certain to be white matter")
-    return replace(found, anatomy=replace(head, marked=marked, probabilities=probabilities, white=white))
+    return replace(found, anatomy=replace(head, probabilities=probabilities, white=white))
 
 
 def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Array | None) -> Anatomy:
     region = runs[0].reference.region
+    landmarks = default_landmarks()
     found = segment(
         [region.volume(maps.maps[suffix].value) for suffix in ("MTsat", "R1map") if suffix in maps.maps],
         region.volume(np.where(maps.valid, pd_weighted(runs), 0)),
         known,
-        default_template(),
+        landmarks,
         None if marked is None else marked & region.mask,
     )
     box, brain, warp, intracranial = found.box, found.brain, found.warp, found.intracranial_volume
-    inside = None if marked is None else (marked & region.mask & brain)[box]
-    classes = found.classes if inside is None else found.classes * ~inside
-    brightness = measure_brightness(found.flat_maps, classes)
-    del found, classes  # the unmixing needs the most memory
+    damaged = found.voids if marked is None else (marked & region.mask & brain)[box]
+    brightness = measure_brightness(found.flat_maps, found.classes, damaged)
+    del found  # the unmixing needs the most memory
+
+    def cropped(suffix: str) -> Array | None:
+        return region.volume(maps.maps[suffix].value).crop(box).data if suffix in maps.maps else None
 
     def whole(part: Array) -> Array:
         image = np.zeros((*part.shape[:-3], *region.grid.shape), part.dtype)
         image[..., box[0], box[1], box[2]] = part
         return image
 
-    r2star = region.volume(maps.maps["R2starmap"].value).crop(box).data if "R2starmap" in maps.maps else None
-    parts = unmix(brightness, r2star, warp, default_landmarks(), inside)
+    r2star, damage = cropped("R2starmap"), damaged.astype(np.float32)
+    if marked is None:
+        damage = find_damage(
+            Signs(brightness, r2star, cropped("M0map"), damaged), warp, landmarks, damage_network()
+        )
+    parts = unmix(brightness, r2star, warp, landmarks, damage)
     del brightness, r2star
     tissues = Volume(whole(parts.tissues), region.grid.affine)
-    return Anatomy(tissues, brain, known, whole(parts.lesions), parts.warp, whole(parts.nuclei), intracranial)
+    return Anatomy(tissues, brain, known, whole(damage), parts.warp, whole(parts.nuclei), intracranial)
 
 
 def _from_supplied(tissues: Volume, known: Array, marked: Array | None) -> Anatomy:
@@ -232,7 +248,8 @@ def _with_cavities(brain: Array, grid: Grid) -> Array:
     return brain | (enlarge(hull, steps, grid) > 0.5)
 
 
-def _sharpest(maps: MapSet) -> Array:
+def sharpest_map(maps: MapSet) -> Array:
+    """Return the (voxels,) map that shows the tissues best, without its outliers."""
     values = next(maps.maps[suffix].value for suffix in SHARPEST if suffix in maps.maps)
     return values.clip(0, 3 * np.median(values[maps.valid]))
 
@@ -280,21 +297,6 @@ def supplied_mask(found: Segmentation, job: Job) -> Messages:
 def supplied_lesions(found: Segmentation, job: Job) -> Messages:
     if found.stray_lesions > MOST_STRAY_LESIONS:
         yield f"{found.stray_lesions:.0%} of {job.supplied.lesions} lies outside the brain in these maps."
-
-
-@review_segmentation.add(
-    "many-lesions",
-    limit=f"The program's own search finds over {MOST_LESIONS_ML} ml of lesions.",
-    reason="The search misses up to half of a large lesion that reaches the cortex or a deep nucleus. The "
-    "missed part counts as GM, and distorts its volume and values.",
-    remedy="Look at the segmentation, and supply a mask of the lesions with --derivatives.",
-)
-def many_lesions(found: Segmentation, job: Job) -> Messages:
-    if found.anatomy and not job.supplied.lesions and found.anatomy.lesion_volume > MOST_LESIONS_ML:
-        yield (
-            f"{found.anatomy.lesion_volume:.0f} ml of the white matter look like lesions. More of them "
-            "probably count as grey matter."
-        )
 
 
 @review_segmentation.add(
@@ -349,7 +351,7 @@ def _write(anatomy: Anatomy, reference: Reference, work: Workspace) -> None:
     work.record(tissue_volumes=dict(zip(TISSUES, volumes, strict=True)), brain_volume=volumes[:2].sum())
     work.steps["segmentation"] = "supplied" if supplied.tissues else "mixture"
     if steps.lesions != NONE:
-        description = "Share of lesion, which is a part of WM. This is no clinical lesion segmentation"
+        description = "Share of damaged tissue. This is no clinical lesion segmentation"
         outputs.stating(Description=description).image("probseg", anatomy.lesions, label="L")
         work.record(lesion_volume=anatomy.lesion_volume)
         work.steps["lesions"] = steps.lesions
@@ -382,8 +384,10 @@ def describe(metrics: Metrics) -> Iterator[str]:
             "priors from the Harvard-Oxford atlas (Desikan 2006)."
         )
     if steps.lesions != NONE:
-        how = "were supplied as a mask" if steps.lesions == "supplied" else "were sought by a threshold"
-        yield f"Lesions of white matter {how}, and left out of the healthy tissues."
+        how = "was supplied as a mask"
+        if steps.lesions != "supplied":
+            how = "was found by a small convolutional network that had learned from simulated patients"
+        yield f"Damaged tissue {how}, and was left out of the healthy tissues, the calibration and the warp."
 
 
 PAPERS = {

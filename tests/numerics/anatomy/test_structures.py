@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bids_hmri.derivatives.templates import default_landmarks
-from bids_hmri.numerics.anatomy.landmarks import name_places
+from bids_hmri.numerics.anatomy.structures import name_places
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,174 @@
+"""Damage and small structures, on heads and masks that no tuning has seen: python -m benchmarks.patients"""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.measure import with_anatomy
+from benchmarks.runner import main, public_data
+from benchmarks.structures import print_scores
+from bids_hmri.core.nifti import read_volume
+from bids_hmri.numerics.spatial.resampling import resample_nearest
+from bids_hmri.simulation.damage import with_damage
+from bids_hmri.simulation.head import individual
+from bids_hmri.simulation.lifelike import with_texture
+from tests.anatomy_scores import structures
+from tests.harness import MAPS, dice, simulate, truth_of
+from tests.participant import patients
+
+MASKS = {2: (5, 14, 29), 4: (2, 11, 23), 6: (8, 20), 8: (17, 26)}  # by head
+WIDE = {
+    2: {
+        "old stroke": lambda: patients.stroke(seed=2),
+        "tumour": lambda: patients.tumour((-30, 18, 26), seed=2),
+    },
+    4: {
+        "fresh stroke": lambda: patients.stroke("front", cavity=False, seed=4),
+        "mass": lambda: patients.tumour((38, -45, 14), 100, 30, seed=4),
+    },
+    6: {"cavity": lambda: patients.stroke("back", -1, scar=0, seed=6)},
+    8: {"oedema": lambda: patients.tumour((32, -50, 30), 30, 100, seed=8)},
+}
+SMALL_NUCLEI = {"nigra": "substantia nigra", "ruber": "red nucleus", "dentate": "dentate nucleus"}
+MUSE = {
+    "hippocampus": (47, 48),
+    "amygdala": (31, 32),
+    "frontal white matter": (81, 82),
+    "parietal white matter": (85, 86),
+    "temporal white matter": (87, 88),
+    "occipital white matter": (83, 84),
+    "corpus callosum": (95,),
+}
+FREESURFER = {"hippocampus": (17, 53), "amygdala": (18, 54)}
+
+
+def _run(scratch, head, number, size):
+    shutil.rmtree(scratch / "head", ignore_errors=True)
+    source = simulate(scratch / "head/bids", head, voxel_size=size, seed=number)
+    return with_anatomy(source, "--output-spaces", "none"), truth_of(source)
+
+
+def _counts(results, truth):
+    """In ml: the true damage, what was found, their overlap, and the true damage that is called GM."""
+    true, found = truth["label-lesion_probseg"] > 0.5, results["label-L_probseg"] >= 0.5
+    voxel = np.prod(results.image("dseg").header.get_zooms()) / 1000
+    return voxel * np.array(
+        [mask.sum() for mask in (true, found, true & found, true & (results["dseg"] == 1))]
+    )
+
+
+def _structure_scores(results, truth, reference, indices):
+    table, labels = structures(results), results["seg-structures_dseg"]
+    placed = resample_nearest(reference, read_volume(results.path("dseg.nii.gz")).grid)
+    scores = {"lesions, ml": results.metrics["LesionVolume"]}
+    for name, own in indices.items():
+        rows = table[table.index.str.contains(f"t {name}")]
+        scores[f"Dice {name}"] = dice(np.isin(labels, rows["index"]), np.isin(placed, own))
+        if name in FREESURFER:
+            volume = np.isin(reference.data, own).sum() * reference.grid.voxel_volume / 1000
+            scores[f"{name}, % of volume"] = 100 * (rows["volume_ml"].sum() / volume - 1)
+    for label, name in SMALL_NUCLEI.items() if indices is MUSE else ():
+        true, rows = truth[f"label-{label}_probseg"] > 0.5, table[table.index.str.endswith(name)]
+        errors = rows["R2starmap_mean"].to_numpy() / np.median(truth["R2starmap"][true]) - 1
+        scores[f"{label}, % of R2*"] = 100 * max(errors, key=abs)
+        scores[f"Dice {label}"] = dice(np.isin(labels, rows["index"]), true)
+    return scores
+
+
+def _healthy(scratch, size):
+    data, heads = public_data(), []
+    for number in range(1, 9):
+        muse = read_volume(data / f"heads/head-{number}_seg-muse_dseg.nii.gz")
+        heads.append(
+            _structure_scores(*_run(scratch, patients.real_head(data, number, 1.0), number, size), muse, MUSE)
+        )
+    print_scores(heads)
+    head, regions = patients.freesurfer_head(data)
+    print_scores([_structure_scores(*_run(scratch, head, patients.FREESURFER, size), regions, FREESURFER)])
+
+
+def _lesions(scratch, size):
+    data, total = public_data(), 0
+    for number, masks in MASKS.items():
+        head = patients.real_head(data, number, 1.0)
+        for mask in masks:
+            ill = patients.damaged(head, patients.experts_lesions(data, mask), data, number, mask)
+            total = total + (counts := _counts(*_run(scratch, ill, number, size)))
+            print(f"head {number}, mask {mask}:", _in_words(*counts), flush=True)
+    print("pooled:", _in_words(*total))
+
+
+def _in_words(true, found, both, grey):
+    return f"{found:.1f} of {true:.1f} ml, Dice {2 * both / (true + found):.3f}, {grey / true:.1%} GM"
+
+
+def _wide(scratch, size):
+    data, columns = public_data(), [f"{suffix}_mean" for suffix in MAPS]
+    for number, kinds in WIDE.items():
+        head = patients.real_head(data, number, 1.0)
+        before = structures(_run(scratch, head, number, size)[0])
+        for name, draw in kinds.items():
+            labels = draw()
+            results, truth = _run(scratch, patients.damaged(head, labels, data, number, number), number, size)
+            other = "Right" if labels.data[: len(labels.data) // 2].any() else "Left"
+            rows = before.index.str.startswith(other) & ~before.index.str.endswith("ventricle")
+            change = pd.Series(
+                100 * (structures(results)[rows][columns] / before[rows][columns] - 1).stack()
+            ).abs()
+            print(
+                f"head {number}, {name}: {_in_words(*_counts(results, truth))}; the other side moves by a "
+                f"median of {change.median():.2f}%, {(change < 1).mean():.1%} by under 1%, most "
+                f"{change.max():.1f}% {change.idxmax()};",
+                *results.warnings,
+                flush=True,
+            )
+
+
+def write_cohort(root, size):
+    """21 controls and ten patients with one lesion of 10 mm. Each is a deformed head with its own texture."""
+    data, rng, rows = public_data(), np.random.default_rng(0), []
+    for number in range(1, 9):
+        head = patients.real_head(data, number, 1.0)
+        for n in range(number - 1, 31, 8):
+            person = with_texture(individual(head, rng, 2.5), rng)
+            if n >= 21:
+                person = with_damage(person, patients.ball_in_white(person, 10.0, rng), n)
+            simulate(root / "bids", person, label=f"{n:02}", voxel_size=size, seed=n)
+            rows.append({"participant_id": f"sub-{n:02}", "group": "patient" if n >= 21 else "control"})
+    pd.DataFrame(rows).to_csv(root / "bids/participants.tsv", sep="\t", index=False)
+    with_anatomy(root / "bids", "--output-spaces", "res-2", output=root / "out")
+
+
+def healthy(scratch):
+    """all nine heads at 1.5 mm: false lesions, the hippocampus, the small nuclei and the lobes"""
+    _healthy(scratch, 1.5)
+
+
+def healthy_fine(scratch):
+    """the same at 1 mm"""
+    _healthy(scratch, 1.0)
+
+
+def lesions(scratch):
+    """ten experts' masks in four heads, at 1.5 mm"""
+    _lesions(scratch, 1.5)
+
+
+def lesions_fine(scratch):
+    """the same at 1 mm"""
+    _lesions(scratch, 1.0)
+
+
+def wide(scratch):
+    """strokes and tumours of about 100 ml, at 1.5 mm"""
+    _wide(scratch, 1.5)
+
+
+def wide_fine(scratch):
+    """the same at 1 mm"""
+    _wide(scratch, 1.0)
+
+
+if __name__ == "__main__":
+    main(healthy, healthy_fine, lesions, lesions_fine, wide, wide_fine)

@@ -1,0 +1,1 @@
+"""`--deviation`: each person outside the controls is compared with them, alone."""

@@ -1,0 +1,79 @@
+"""Whether the stored comparison still holds, and how a new one keeps the answer to another question."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+
+from bids_hmri.core.errors import HmriError, MissingInputError
+from bids_hmri.core.findings import Journal, logger
+from bids_hmri.derivatives.deviations import FILES_RECORD, FOLDER, DeviationRecord, read_deviations
+from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.store import move_aside
+from bids_hmri.group.admission import Roster
+from bids_hmri.group.cohort import space_of
+from bids_hmri.group.currency.basis import Basis, basis_of, change_of_basis, lost_files
+from bids_hmri.group.design.sample import Holdings
+from bids_hmri.group.deviation.people import choose_people
+from bids_hmri.group.deviation.values import WholeMaps
+from bids_hmri.group.sources import RegionalTables
+from bids_hmri.settings.group import GroupSettings
+
+
+def holdings_of(members: Sequence[Member], space: GroupSpace | None, settings: GroupSettings) -> Holdings:
+    """Return who has which map, in the form that a comparison with these `settings` reads."""
+    if settings.regions:
+        return RegionalTables(members, settings.regions)
+    if space is None:
+        raise MissingInputError(
+            "--deviation needs maps in template space, and no participant has any. Run the participant level "
+            "with anatomy and --output-spaces, or compare --regions."
+        )
+    return WholeMaps(space)
+
+
+def stamps_of(
+    members: Sequence[Member], space: dict[str, str], maps: Sequence[str], atlas: str | None
+) -> Basis:
+    """Stamp the members' files in a `space` and their tables."""
+    tables, images = (
+        basis_of(members, None, atlas=str(atlas)),
+        basis_of(members, space, maps) if space else {},
+    )
+    return {prefix: stamp + images.get(prefix, "") for prefix, stamp in tables.items()}
+
+
+def why_outdated(record: DeviationRecord, roster: Roster) -> str | None:
+    """Say why the comparison would come out otherwise today, or return None if it would not."""
+    members, source = roster.admitted(record.selection), roster.study.source
+    reason = lost_files(roster.study.output, FILES_RECORD)
+    reason = reason or change_of_basis(
+        record.basis, stamps_of(members, record.space, record.maps, record.atlas)
+    )
+    if reason or not source.is_dir():
+        return reason
+    try:
+        holdings = holdings_of(
+            members, space_of(members, record.space) if record.space else None, record.settings
+        )
+        today = choose_people(source, members, holdings, record.settings, Journal(quiet=True))
+    except HmriError as error:
+        return f"it cannot be made as things stand. {error}".rstrip(".")
+    return None if today.stamp == record.design_stamp else "the tables give its people other values now"
+
+
+def keep_other_answer(new: DeviationRecord, roster: Roster) -> None:
+    """Move the stored comparison to a folder of its own, if it answers another question."""
+    output = roster.study.output
+    old = read_deviations(output)
+    if old is None or (
+        (old.settings, old.space) == (new.settings, new.space)
+        and roster.is_same(old.selection, new.selection)
+    ):
+        return
+    folder = next(f for n in itertools.count(1) if not (output / (f := Path(f"{FOLDER}-{n}"))).exists())
+    for page in (output / FOLDER).glob("sub-*.html"):  # nothing would tell when they are out of date
+        page.unlink()
+    move_aside(output, FILES_RECORD, FILES_RECORD.with_name(f"{folder.name}_record.json"), folder)
+    logger.warning(
+        "The earlier comparison answers another question. Its tables and maps now lie in %s.", folder
+    )

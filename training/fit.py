@@ -1,0 +1,158 @@
+"""Trains the network that finds damage: python training/fit.py FOLDER WEIGHTS
+
+FOLDER holds the cases of `cases.py`. This needs numpy and PyTorch, and takes about half an hour on a core.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.spatial.transform import Rotation
+from torch import nn
+from torch.nn import functional
+
+STEPS, BATCH, SIDE, POINTS = 8000, 4, 32, 4000
+FINE, WIDE, INPUTS = 16, 24, 10
+LEVEL, IRON, WATER, VOIDS = range(4)  # the channels; the template's follow
+SHAPES = {
+    "fine": (INPUTS, FINE),
+    "middle1": (FINE, WIDE),
+    **dict.fromkeys(("middle2", "coarse1", "coarse2", "middle3"), (WIDE, WIDE)),
+    "last": (FINE, FINE),
+}
+
+
+class Network(nn.Module):
+    """The twin of `bids_hmri.numerics.anatomy.network.Network`."""
+
+    def __init__(self):
+        super().__init__()
+        self.blocks = nn.ModuleDict(
+            {
+                name: nn.Sequential(nn.Conv3d(a, b, 3, padding=1, bias=False), nn.BatchNorm3d(b), nn.ReLU())
+                for name, (a, b) in SHAPES.items()
+            }
+        )
+        self.narrow, self.voxel, self.chance = (
+            nn.Conv3d(WIDE, FINE, 1),
+            nn.Linear(FINE + 2, FINE),
+            nn.Linear(FINE, 1),
+        )
+
+    def forward(self, channels, places, own):
+        block, halved, doubled = self.blocks, nn.AvgPool3d(2), nn.Upsample(scale_factor=2)
+        fine = block["fine"](channels)
+        middle = block["middle2"](block["middle1"](halved(fine)))
+        coarse = block["coarse2"](block["coarse1"](halved(middle)))
+        middle = block["middle3"](middle + doubled(coarse))
+        features = _sample(block["last"](fine + doubled(self.narrow(middle))), places[:, None, None])
+        joined = torch.cat([features[:, :, 0, 0].transpose(1, 2), _standard(own)], 2)
+        return self.chance(self.voxel(joined).relu())[..., 0]
+
+    def weights(self):
+        """By layer, as (inputs + 1, outputs), with the normalisations folded in."""
+        layers = {
+            "narrow": (self.narrow.weight.flatten(1), self.narrow.bias),
+            "chance": (self.chance.weight, self.chance.bias),
+        }
+        for name, (convolution, norm, _) in self.blocks.items():
+            gain = norm.weight / (norm.running_var + norm.eps).sqrt()
+            layers[name] = (
+                convolution.weight.permute(0, 2, 3, 4, 1).flatten(1) * gain[:, None],
+                norm.bias - gain * norm.running_mean,
+            )
+        offset = _standard(torch.zeros(2))
+        gains = torch.cat([torch.ones(FINE), _standard(torch.ones(2)) - offset])
+        layers["voxel"] = (self.voxel.weight * gains, self.voxel.bias + self.voxel.weight[:, FINE:] @ offset)
+        return {
+            name: torch.vstack([mix.T, shift]).detach().numpy().astype(np.float16)
+            for name, (mix, shift) in layers.items()
+        }
+
+
+def _standard(brightness):
+    return 6 * (brightness - 0.7)
+
+
+def _sample(images, places):
+    """At `places` in voxels."""
+    relative = 2 * places / (torch.tensor(images.shape[2:]) - 1) - 1
+    return functional.grid_sample(images, relative.flip(-1), align_corners=True)
+
+
+class Case:
+    def __init__(self, path):
+        stored = np.load(path)
+        self.channels = torch.from_numpy(stored["channels"].astype(np.float32))[None]
+        # The cortex is plentiful and easy, so only a part of it is kept.
+        depth = _sample(self.channels[:, VOIDS:], torch.from_numpy(stored["places"])[None, None, None])[
+            0, :, 0, 0
+        ]
+        weights = np.where((stored["truth"] > 0.1) | (depth[[0, 2, 3]].sum(0) > 0.1).numpy(), 1, 0.3)
+        kept = np.random.default_rng(0).random(len(weights)) < weights * min(1, 5e5 / len(weights))
+        self.places, self.own, self.truth = (
+            stored[key][kept].astype(np.float32) for key in ("places", "own", "truth")
+        )
+        self.weights = 1 / weights[kept].astype(np.float32)
+        self.ill = np.flatnonzero(self.truth > 0.5)
+
+    def patch(self, rng):
+        """A turned, mirrored and stretched cube, in which the maps have other levels or are missing."""
+        is_ill = len(self.ill) and rng.random() < 0.65
+        centre = self.places[rng.choice(self.ill) if is_ill else rng.integers(len(self.places))]
+        centre, matrix = np.round(centre + rng.uniform(-6, 6, 3)) + 0.5, np.diag([rng.choice([-1, 1]), 1, 1])
+        if rng.random() < 0.6:
+            matrix = (
+                matrix @ Rotation.from_rotvec(rng.normal(0, 0.25, 3)).as_matrix() * rng.uniform(0.85, 1.15, 3)
+            )
+        offsets = np.moveaxis(np.indices((SIDE,) * 3), 0, -1) - (SIDE - 1) / 2
+        points = torch.tensor(centre + offsets @ matrix.T, dtype=torch.float32)[None]
+        misplaced = points + torch.tensor(rng.normal(0, 0.4, 3), dtype=torch.float32)
+        channels = torch.cat(
+            [
+                _sample(self.channels[:, : VOIDS + 1], points),
+                _sample(self.channels[:, VOIDS + 1 :], misplaced),
+            ],
+            1,
+        )[0]
+        near = rng.integers(len(self.places), size=60_000)
+        inside = (self.places[near] - centre) @ np.linalg.inv(matrix).T
+        members = np.flatnonzero(np.abs(inside).max(1) < SIDE / 2 - 2)
+        members = rng.choice(members, POINTS) if len(members) else np.zeros(POINTS, int)
+        chosen, bend, gain = near[members], rng.normal(0, 0.15), rng.normal(1, 0.015)
+        own = torch.from_numpy(self.own[chosen])
+        channels[LEVEL], own = (gain * (v + bend * v * (1 - v)) for v in (channels[LEVEL], own))
+        channels[LEVEL] += rng.uniform(0, 0.025) * torch.randn(channels[LEVEL].shape)
+        for channel in (IRON, WATER):
+            channels[channel] *= rng.uniform(0.6, 1.4) * (rng.random() > 0.2)
+            channels[channel] += rng.normal(0, 0.03) * (channels[channel] != 0)
+        places = torch.tensor(inside[members] + (SIDE - 1) / 2, dtype=torch.float32)
+        truth = torch.from_numpy(4 * self.truth[chosen] - 1.5).clamp(0, 1)
+        return channels, places, own, truth, torch.from_numpy(self.weights[chosen])
+
+
+def train(folder, target):
+    torch.manual_seed(0)
+    rng, paths = np.random.default_rng(0), sorted(folder.glob("*.npz"))
+    cases, network = [Case(path) for path in paths], Network().to(memory_format=torch.channels_last_3d)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, total_steps=STEPS, pct_start=0.1)
+    for step in range(1, STEPS + 1):
+        patches = [cases[n].patch(rng) for n in rng.integers(len(cases), size=BATCH)]
+        channels, places, own, truth, weights = map(torch.stack, zip(*patches, strict=True))
+        logits = network(channels.contiguous(memory_format=torch.channels_last_3d), places, own)
+        loss = functional.binary_cross_entropy_with_logits(
+            logits, truth, weights, pos_weight=torch.tensor(2.0)
+        )
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+        schedule.step()
+        if step % 250 == 0:
+            print(step, flush=True)
+            np.savez_compressed(target, **network.weights())
+
+
+if __name__ == "__main__":
+    train(*map(Path, sys.argv[1:]))
