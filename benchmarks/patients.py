@@ -131,7 +131,7 @@ def write_cohort(root, size):
     for number in range(1, 9):
         head = patients.real_head(data, number, 1.0)
         for n in range(number - 1, 31, 8):
-            person = with_texture(individual(head, rng, 2.5), rng)
+            person = with_texture(individual(head, rng), rng)
             if n >= 21:
                 person = with_damage(person, patients.ball_in_white(person, 10.0, rng), n)
             simulate(root / "bids", person, label=f"{n:02}", voxel_size=size, seed=n)

@@ -18,11 +18,19 @@ from bids_hmri.numerics.anatomy.damage import inputs_of
 from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.segment import tissues
 from bids_hmri.simulation.damage import with_damage
-from bids_hmri.simulation.lifelike import Traits, make_lifelike
+from bids_hmri.simulation.head import individual
+from bids_hmri.simulation.lifelike import Traits, make_lifelike, with_texture
 from tests import harness
 from tests.participant import patients
 
 HEADS, MASKS = (1, 3, 5, 7), (1, 4, 7, 10, 13, 16, 19, 22, 25, 28)
+# The reference's labels, the kind of damage, and how many balls of it.
+_RARE_PLACES = (
+    ((35, 61, 62), patients.LESION, 8),
+    ((40, 41), patients.LESION, 6),
+    ((57, 58, 59, 60), patients.INFARCT, 4),
+    (range(81, 96), patients.LESION, 40),
+)
 
 
 class _Captured(BaseException):
@@ -69,7 +77,7 @@ def _reaching_the_fluid(head, labels, tissue_labels):
 
 def _lesions(data, folder, number):
     for sharp in (False, True):
-        healthy = patients.real_head(data, number, 1.0, sharp)
+        healthy = patients.real_head(data, number, 1.0, sharp=sharp)
         for n, size in enumerate((1.0, 1.5, 1.5, 2.0) if sharp else (1.5, 1.5, 2.0, 1.0)):
             seed = 100 * number + 10 * sharp + n
             rng = np.random.default_rng(seed)
@@ -105,13 +113,50 @@ def _with_spots(labels, rng):
 
 def _wide(data, folder, number):
     for sharp in (False, True):
-        head = patients.real_head(data, number, 1.0, sharp)
+        head = patients.real_head(data, number, 1.0, sharp=sharp)
         for n in range(2):
             seed = 1000 + 100 * number + 10 * sharp + n
             rng = np.random.default_rng(seed)
             labels = patients.in_head(_with_spots(_any_wide_damage(rng, n, seed), rng), data, number)
             size = rng.choice([1.5, 1.5, 2.0])
             _store(with_damage(head, labels, seed), folder / f"wide-{seed}.npz", voxel_size=size, seed=seed)
+
+
+def _balls(data, folder, number):
+    """Experts' masks hold few lesions in the brainstem, the cerebellum and the deep nuclei."""
+    regions = read_volume(data / f"heads/head-{number}_seg-muse_dseg.nii.gz")
+    places = regions.grid.points().reshape(*regions.grid.shape, 3)
+    for sharp in (False, True):
+        seed = 3000 + 100 * number + sharp
+        rng, head = np.random.default_rng(seed), patients.real_head(data, number, 1.0, sharp=sharp)
+        grid = head.details.grid
+        points, labels = grid.points().reshape(*grid.shape, 3), np.zeros(grid.shape, np.uint8)
+        for indices, kind, count in _RARE_PLACES:
+            for centre in rng.choice(places[np.isin(regions.data, indices)], count):
+                labels[
+                    np.linalg.norm(
+                        (points - centre) / (rng.uniform(2, 5.5) * rng.uniform(0.8, 1.2, 3)), axis=-1
+                    )
+                    < 1
+                ] = kind
+        ill = with_damage(head, head.details.like(labels), seed)
+        _store(ill, folder / f"balls-{seed}.npz", voxel_size=1.5 if sharp == (number < 4) else 2.0, seed=seed)
+
+
+def _deformed(data, folder, number):
+    """Heads that the template fits badly, healthy or nearly so."""
+    healthy = patients.real_head(data, number, 1.0)
+    labels = patients.in_head(patients.experts_lesions(data, 25), data, number)
+    for n, size in enumerate((1.5, 1.5, 2.0)):
+        seed = 4000 + 100 * number + n
+        rng = np.random.default_rng(seed)
+        head = with_damage(healthy, labels, seed) if n == 2 else healthy
+        _store(
+            with_texture(individual(head, rng, 2.5), rng),
+            folder / f"deformed-{seed}.npz",
+            voxel_size=size,
+            seed=seed,
+        )
 
 
 def _other_anatomies(data, folder):
@@ -137,6 +182,8 @@ def simulate_cases(data, folder):
     for number in HEADS:
         _lesions(data, folder, number)
         _wide(data, folder, number)
+        _balls(data, folder, number)
+        _deformed(data, folder, number)
     _other_anatomies(data, folder)
 
 

@@ -4,6 +4,7 @@ FOLDER holds the cases of `cases.py`. This needs numpy and PyTorch, and takes ab
 """
 
 import sys
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from torch import nn
 from torch.nn import functional
 
-STEPS, BATCH, SIDE, POINTS = 8000, 4, 32, 4000
+STEPS, BATCH, SIDE, POINTS = 6500, 4, 32, 4000
 FINE, WIDE, INPUTS = 16, 24, 10
 LEVEL, IRON, WATER, VOIDS = range(4)  # the channels; the template's follow
 SHAPES = {
@@ -96,11 +97,13 @@ class Case:
         )
         self.weights = 1 / weights[kept].astype(np.float32)
         self.ill = np.flatnonzero(self.truth > 0.5)
+        self.mistaken = deque(maxlen=20)  # healthy voxels that were taken for damage, and are shown again
 
     def patch(self, rng):
         """A turned, mirrored and stretched cube, in which the maps have other levels or are missing."""
-        is_ill = len(self.ill) and rng.random() < 0.65
-        centre = self.places[rng.choice(self.ill) if is_ill else rng.integers(len(self.places))]
+        draw = rng.random()
+        pool = self.mistaken if draw < 0.25 else self.ill if draw < 0.8 else ()
+        centre = self.places[pool[rng.integers(len(pool))] if len(pool) else rng.integers(len(self.places))]
         centre, matrix = np.round(centre + rng.uniform(-6, 6, 3)) + 0.5, np.diag([rng.choice([-1, 1]), 1, 1])
         if rng.random() < 0.6:
             matrix = (
@@ -129,7 +132,7 @@ class Case:
             channels[channel] += rng.normal(0, 0.03) * (channels[channel] != 0)
         places = torch.tensor(inside[members] + (SIDE - 1) / 2, dtype=torch.float32)
         truth = torch.from_numpy(4 * self.truth[chosen] - 1.5).clamp(0, 1)
-        return channels, places, own, truth, torch.from_numpy(self.weights[chosen])
+        return channels, places, own, truth, torch.from_numpy(self.weights[chosen]), torch.from_numpy(chosen)
 
 
 def train(folder, target):
@@ -139,12 +142,16 @@ def train(folder, target):
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, total_steps=STEPS, pct_start=0.1)
     for step in range(1, STEPS + 1):
-        patches = [cases[n].patch(rng) for n in rng.integers(len(cases), size=BATCH)]
-        channels, places, own, truth, weights = map(torch.stack, zip(*patches, strict=True))
+        batch = [cases[n] for n in rng.integers(len(cases), size=BATCH)]
+        patches = [case.patch(rng) for case in batch]
+        channels, places, own, truth, weights, chosen = map(torch.stack, zip(*patches, strict=True))
         logits = network(channels.contiguous(memory_format=torch.channels_last_3d), places, own)
         loss = functional.binary_cross_entropy_with_logits(
             logits, truth, weights, pos_weight=torch.tensor(2.0)
         )
+        for case, voxels, own_logits in zip(batch, chosen.numpy(), logits.detach().numpy(), strict=True):
+            wrong = own_logits * (case.truth[voxels] == 0)
+            case.mistaken.extend([voxels[wrong.argmax()]] * int(wrong.max() > 0.5))
         optimiser.zero_grad()
         loss.backward()
         optimiser.step()

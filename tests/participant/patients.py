@@ -110,14 +110,14 @@ def small_nuclei(seed):
     return Volume(labels, MNI_GRID.affine)
 
 
-def real_head(data, number, spacing, sharp=False):
+def real_head(data, number, spacing, **options):
     """One of the eight, with all seven nuclei."""
 
     def with_small_ones(large):
         small = in_head(small_nuclei(number), data, number)
         return small.like(np.where(small.data > 0, small.data, resample_nearest(large, small.grid)))
 
-    return lifelike_head(data, number, spacing, sharp=sharp, more_nuclei=with_small_ones)
+    return lifelike_head(data, number, spacing, more_nuclei=with_small_ones, **options)
 
 
 def damaged(head, labels, data, number, seed=0):

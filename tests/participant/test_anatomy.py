@@ -4,11 +4,14 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 
 from bids_hmri import HmriError
-from bids_hmri.core.arrays import Grid
+from bids_hmri.core.arrays import Grid, rigid
 from bids_hmri.core.findings import Journal
-from bids_hmri.dataset.supplied import find_supplied
+from bids_hmri.dataset.plan import UserInputs
+from bids_hmri.dataset.supplied import choose_supplied
+from bids_hmri.participant.calibrate import small_ventricles
 from bids_hmri.participant.segment.supplied import read_lesions
 from tests.anatomy_scores import (
     fluid_in_grey,
@@ -16,17 +19,22 @@ from tests.anatomy_scores import (
     lesion_scores,
     nuclei_scores,
     structures,
-    with_confluent_lesions,
 )
 from tests.cohorts import save
-from tests.harness import IN_PROCESS, MNI, NO_SPACES, dice, lifelike_head, process, simulate, truth_of
+from tests.harness import IN_PROCESS, MNI, NO_SPACES, dice, process, simulate, truth_of
+from tests.participant import patients
 
 COARSE = IN_PROCESS | {"space.outputs": "res-4"}
 
 
 @pytest.fixture(scope="module")
-def source(public_data, tmp_path_factory):
-    return simulate(tmp_path_factory.mktemp("ill") / "bids", lifelike_head(public_data, 1, 2.0, lesions=12))
+def head(public_data):
+    return patients.real_head(public_data, 1, 2.0, lesions=12)
+
+
+@pytest.fixture(scope="module")
+def source(head, tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("ill") / "bids", head)
 
 
 @pytest.fixture(scope="module")
@@ -69,18 +77,69 @@ def test_lesions_are_found_and_count_as_white(source, results):
     assert grey < 0.2
     assert (results["dseg"][lesions > 0.5] == 2).all()
     assert lesions[truth["label-lesion_probseg"] == 0].sum() * 0.008 < 1
-    assert results.metrics["LesionVolume"] == pytest.approx(lesions.sum() * 0.008, rel=0.01)
+    assert results.metrics["LesionVolume"] == pytest.approx(np.sum(lesions >= 0.5) * 0.008)
+    assert "No problem found" not in (results.root / "sub-01.html").read_text()
     assert "no clinical lesion segmentation" in (results.root / "sub-01.html").read_text()
 
 
-def test_confluent_lesions_do_not_hide_under_the_atlas(public_data, tmp_path):
-    path = public_data / "heads/head-1_seg-muse_dseg.nii.gz"
-    source = simulate(tmp_path / "bids", with_confluent_lesions(lifelike_head(public_data, 1, 2.0), path, 8))
-    results = process(source, tmp_path / "out", IN_PROCESS | NO_SPACES)
-    found, grey = lesion_scores(results, truth_of(source))
-    assert found >= 0.7
-    assert grey < 0.2
-    assert results.warnings == {"many-lesions"}
+def test_each_lesion_has_a_row(source, results):
+    table, labels = (
+        pd.read_csv(results.path("seg-lesions_regions.tsv"), sep="\t"),
+        results["seg-lesions_dseg"],
+    )
+    np.testing.assert_allclose(table["volume_ml"], 0.008 * np.bincount(labels.astype(int).ravel())[1:])
+    assert table["volume_ml"].is_monotonic_decreasing
+    largest = table.iloc[0]
+    assert largest["name"].startswith("Right" if largest["x"] > 0 else "Left")
+    assert largest[["R1map_core", "R1map_around"]].tolist() == pytest.approx([0.66, 1.02], rel=0.1)
+    assert largest["R1map_core"] < largest["R1map_rim"] < largest["R1map_around"]
+
+
+def test_small_structures_and_the_lobes_are_those_of_the_labels(source, results, muse):
+    table, labels, truth = structures(results), results["seg-structures_dseg"], truth_of(source)
+    volume = table["volume_ml"][table.index.str.endswith(" hippocampus")].sum()
+    assert volume == pytest.approx(np.isin(muse, (47, 48)).sum() * 0.008, rel=0.15)
+    for name, own, least in (
+        ("frontal white", (81, 82), 0.75),
+        ("temporal white", (87, 88), 0.6),
+        ("callosum", (95,), 0.55),
+    ):
+        assert (
+            dice(np.isin(labels, table["index"][table.index.str.contains(name)]), np.isin(muse, own)) > least
+        )
+    parts = table[table.index.str.contains("^Left .*(?:white matter, |capsule|callosum)")]
+    assert table.loc["Left cerebral white matter", "volume_ml"] == pytest.approx(parts["volume_ml"].sum())
+    for label, name in (
+        ("nigra", "substantia nigra"),
+        ("ruber", "red nucleus"),
+        ("dentate", "dentate nucleus"),
+    ):
+        expected = np.median(truth["R2starmap"][truth[f"label-{label}_probseg"] > 0.5])
+        np.testing.assert_allclose(
+            table["R2starmap_mean"][table.index.str.endswith(name)], expected, rtol=0.15
+        )
+
+
+def test_a_stroke_and_a_tumour_stay_out_of_the_healthy_tissue(public_data, head, results, tmp_path):
+    stroke, tumour = patients.stroke("back", millilitres=90, seed=5), patients.tumour((30, 30, 20), 30, 40, 5)
+    source = simulate(
+        tmp_path / "bids",
+        patients.damaged(head, stroke.like(np.maximum(stroke.data, tumour.data)), public_data, 1),
+    )
+    ill, truth = process(source, tmp_path / "out", IN_PROCESS | NO_SPACES), truth_of(source)
+    found, grey = lesion_scores(ill, truth)
+    assert found > 0.85
+    assert grey < 0.1
+    assert ill.metrics["LesionVolume"] == pytest.approx(
+        np.sum(truth["label-lesion_probseg"] > 0.5) * 0.008, rel=0.4
+    )
+    assert ill.warnings == {"many-lesions"}
+    assert np.mean(ill["dseg"][truth["R1map"] * (truth["label-lesion_probseg"] > 0.9) > 0] == 3) > 0.2
+    assert ill.metrics["IntracranialVolume"] == pytest.approx(results.metrics["IntracranialVolume"], rel=0.01)
+    before, after = (structures(each).filter(like="_mean") for each in (results, ill))
+    change = (after / before - 1)[before.index.str.startswith("Left")].abs()
+    assert (change.median() < 0.003).all()
+    assert structures(ill)["damaged_share"]["Right cerebral white matter"] > 0.2
 
 
 def test_a_structures_error_is_what_its_voxels_errors_give(results):
@@ -93,12 +152,21 @@ def test_a_structures_error_is_what_its_voxels_errors_give(results):
     assert names["name"].tolist() == structures(results).index.tolist()
 
 
-def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(source, results, tmp_path):
-    """The mask covers a ball of the brain, in which the T1w holds half of its signal."""
+def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(
+    public_data, muse, source, results, tmp_path
+):
+    """The mask covers a ball of the brain, in which the T1w holds half of its signal.
+
+    It was drawn on a FLAIR, in which the head lay 11 mm away. PD is scaled by the ventricles.
+    """
     image = truth_of(source).image("dseg")
-    centre = np.argwhere(results["seg-structures_dseg"] == 117).mean(0) + np.array([-2, 0, 3])
+    centre = np.argwhere(np.isin(muse, (82, 84, 86, 88))).mean(0) + np.array([-2, 0, 3])
     ball = np.linalg.norm(np.moveaxis(np.indices(image.shape), 0, -1) - centre, axis=-1) < 7
-    save(tmp_path / "own/sub-01/anat/sub-01_label-lesion_mask.nii.gz", ball, image.affine)
+    t1w, pose = nib.load(public_data / "heads/head-1_T1w.nii.gz"), rigid([8, -6, 4], [0.08, 0.03, -0.05])
+    levels = t1w.get_fdata() / np.percentile(t1w.get_fdata(), 95)
+    flair = np.interp(levels, [0, 0.3, 0.7, 1], [0, 0.1, 1, 0.75])
+    save(tmp_path / "bids/sub-01/anat/sub-01_FLAIR.nii.gz", flair, pose @ t1w.affine)
+    save(tmp_path / "own/sub-01/anat/sub-01_space-FLAIR_label-lesion_mask.nii.gz", ball, pose @ image.affine)
     for path in source.glob("sub-01/*/*"):
         target = tmp_path / "bids" / path.relative_to(source)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -108,11 +176,16 @@ def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(source, res
         else:
             target.symlink_to(path)
     options = {"input.derivatives": [f"own={tmp_path}/own"], "space.tissue_weights": "published"}
+    options["anatomy.pd_reference"] = "ventricles"
     marked = process(tmp_path / "bids", tmp_path / "out", COARSE | options)
 
     np.testing.assert_array_equal(marked["label-L_probseg"] > 0.5, ball)
-    assert (marked["dseg"][ball] == 2).all()
+    assert (marked["dseg"][ball] != 1).all()
     assert marked.metrics["Steps"]["Lesions"] == "supplied"
+    assert marked.metrics["Steps"]["PDCalibration"] == "the ventricles' fluid = 100%"
+    assert np.median(marked["PDmap"][ndimage.binary_erosion(np.isin(muse, (51, 52)))]) == pytest.approx(
+        100, abs=0.7
+    )
     assert marked.metrics["IntracranialVolume"] == pytest.approx(
         results.metrics["IntracranialVolume"], rel=0.003
     )
@@ -137,14 +210,13 @@ def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(source, res
         ("sub-01_desc-lesions_probseg", True),
         ("sub-01_label-lesion_roi", True),
         ("sub-02_label-L_mask", False),
-        (f"sub-01_space-{MNI}_label-L_mask", False),
     ],
 )
 def test_a_mask_is_known_by_its_name(tmp_path, name, taken):
     path = tmp_path / f"{name[:6]}/anat/{name}.nii.gz"
     save(path, np.ones((2, 2, 2)), np.eye(4))
     for location in (tmp_path, path):
-        assert find_supplied([f"own={location}"], {"sub": "01"}, Journal(quiet=True)).lesions == (
+        assert choose_supplied([f"own={location}"], {"sub": "01"}, Journal(quiet=True)).lesions == (
             path if taken else None
         )
 
@@ -152,7 +224,7 @@ def test_a_mask_is_known_by_its_name(tmp_path, name, taken):
 def test_our_own_results_can_be_supplied_with_a_better_mask(results, tmp_path):
     better = tmp_path / "sub-01/anat/sub-01_label-L_mask.nii.gz"
     save(better, np.ones((2, 2, 2)), np.eye(4))
-    found = find_supplied([f"ours={results.root}", f"mine={tmp_path}"], {"sub": "01"}, Journal(quiet=True))
+    found = choose_supplied([f"ours={results.root}", f"mine={tmp_path}"], {"sub": "01"}, Journal(quiet=True))
     assert found.lesions == better
     assert not found.atlases
 
@@ -160,12 +232,17 @@ def test_our_own_results_can_be_supplied_with_a_better_mask(results, tmp_path):
 def test_a_mask_may_be_empty_but_not_an_image_or_elsewhere(tmp_path):
     grid, path = Grid((4, 4, 4), np.eye(4)), tmp_path / "mask.nii.gz"
     save(path, np.zeros(grid.shape), grid.affine)
-    assert not read_lesions(path, grid).any()
+    assert not read_lesions(path, grid, UserInputs()).any()
     save(path, np.full(grid.shape, 3), grid.affine)
-    assert read_lesions(path, grid).all()
+    assert read_lesions(path, grid, UserInputs()).all()
     save(path, np.full(grid.shape, 312.5), grid.affine)
     with pytest.raises(HmriError, match="neither labels nor probabilities"):
-        read_lesions(path, grid)
+        read_lesions(path, grid, UserInputs())
     save(path, np.ones(grid.shape), nib.affines.from_matvec(np.eye(3), [50, 0, 0]))
     with pytest.raises(HmriError, match="marks nothing where the maps lie"):
-        read_lesions(path, grid)
+        read_lesions(path, grid, UserInputs())
+
+
+def test_ventricles_without_pure_fluid_cannot_scale_pd():
+    with pytest.raises(HmriError, match="#small-ventricles"):
+        small_ventricles("sub-01", 0.1)

@@ -20,7 +20,7 @@ from bids_hmri.numerics.anatomy.normalisation import without_blow_ups
 from bids_hmri.numerics.spatial.filters import smooth_weighted
 from bids_hmri.numerics.spatial.resampling import sample, sample_covered
 
-_LEAST_TISSUE = 0.3  # of the smoothed weight; with less, a value comes from the voxel's neighbours alone
+_LEAST_TISSUE = 0.55  # of the smoothed weight; with less, a voxel lies at the rim, and has outliers
 _FAINT = 0.3  # modulated tissue and fluid; with less, a voxel lies at the brain's rim
 _MARGIN = 10.0  # mm around the cohort's masks, from which the smoothing draws
 _POOLING = 8.0  # mm FWHM over which variances are pooled

@@ -34,7 +34,7 @@ _AFFINE_SLACK = 10.0  # mm FWHM
 
 _NEAR_NUCLEI = 0.005  # probability of any of them, for a place to lie in their box; low, to cut none
 _BOX_STRIDE, _BOX_MARGIN = 7, 4.0  # every n-th place is warped to save time, and mm make up for the others
-_ATLAS_SLACK = 3.0  # mm FWHM, for the error of the warp
+_ATLAS_SLACK = 5.0  # mm FWHM, for the error of the warp
 _PURE = 0.9  # share of a voxel; with more fluid or other tissue in it, its values say nothing about the rest
 _CORE, _LEAST_CORE = 0.8, 0.3  # of a nucleus's highest prior, and outright; higher gives purer, fewer voxels
 _AROUND = (0.01, 0.2)  # priors of the nuclei, between which the tissue is near them but hardly one of them
@@ -44,6 +44,10 @@ _WHITE_AROUND, _GREY_AROUND = 0.85, 0.15  # shares of being none; the nuclei lie
 _LEAST_VOXELS = 8  # for a class to learn its values; the median of fewer is mostly noise
 _LEAST_SPREAD = 0.05  # of the values of the WM around, since a nucleus is not uniform
 _TAIL = 4.0  # degrees of freedom; veins and calcium are far from any class's mean
+_ROUNDS, _SURE = (
+    3,
+    0.8,
+)  # a nucleus learns anew from the voxels with this chance, since the atlas may miss its core
 _POOLING = 2.5  # mm FWHM over which neighbours share their evidence; wider is steadier, but blurs borders
 
 
@@ -174,7 +178,22 @@ def _chances(features: Volume, priors: Array, shares: Array) -> Array:
     if not all(seen[len(NUCLEI) :]):
         return (chances / chances.sum(0))[: len(NUCLEI)]
 
-    samples = [features.data[:, mask] for mask, known in zip(members, seen, strict=True) if known]
+    chances[~np.array(seen)] = 0
+    known = [mask for mask, is_seen in zip(members, seen, strict=True) if is_seen]
+    for _ in range(_ROUNDS):
+        found = chances[seen] * _likelihoods(features, known, solid)
+        found /= found.sum(0)
+        cores = [solid & (own > _SURE) for own in found[:-2]]
+        known[:-2] = [
+            new if new.sum() >= _LEAST_VOXELS else old for new, old in zip(cores, known, strict=False)
+        ]
+    chances[seen] = found
+    return chances[: len(NUCLEI)].astype(np.float32)
+
+
+def _likelihoods(features: Volume, members: list[Array], solid: Array) -> Array:
+    """Of each voxel's values under each class, whose `members` end with the WM and the GM around the nuclei."""
+    samples = [features.data[:, mask] for mask in members]
     centres = [np.median(values, axis=1) for values in samples]
     deviations = [np.median(np.abs(v - c[:, None]), axis=1) for v, c in zip(samples, centres, strict=True)]
     scale = np.mean(SD_PER_MAD * np.array(deviations), 0)
@@ -182,6 +201,4 @@ def _chances(features: Volume, priors: Array, shares: Array) -> Array:
     distances = np.array([(((features.data - c[:, None, None, None]) / scale) ** 2).sum(0) for c in centres])
     evidence = -0.5 * (_TAIL + len(scale)) * np.log1p(distances / _TAIL) * solid
     evidence = (evidence + smooth(features.like(evidence), _POOLING).data) / 2
-    chances[~np.array(seen)] = 0
-    chances[seen] *= np.exp(evidence - evidence.max(0))
-    return (chances / chances.sum(0))[: len(NUCLEI)].astype(np.float32)
+    return np.exp(evidence - evidence.max(0))

@@ -61,6 +61,7 @@ _STRAY_WEIGHT = 0.3  # over that of a classified voxel; more lets what is truly 
 _VOID_ROUNDS = (
     2  # the bias fields take in a part of a void, which shows once they are fitted without the rest
 )
+_MISLEADING_DAMAGE = 2e3  # mm³; more draws the template's grey matter over itself
 
 _BRIDGE = 2.9  # mm, the radius of the thickest bridge to dura or muscle that is cut; more cuts thin gyri too
 _REGROWTH, _REGROWTH_STEPS = 2.0, 3  # mm, and how often; it restores the gyri, but little of the bridges
@@ -89,6 +90,18 @@ class Classification:
     intracranial_volume: float  # ml, of what was imaged
     flat_maps: Volume  # the maps in that box, free of bias and about 1 in the brain
     voids: Array  # in that box; they had no say
+    guide: Volume  # what the warp was fitted to: GM, WM and where they are known, on a sparse grid
+
+    def warp_past(self, damaged: Array, template: Template) -> Warp:
+        """Return the warp without the say of what was found `damaged` since, as an (x, y, z) mask in the box."""
+        grid = self.flat_maps.grid
+        if np.count_nonzero(damaged & ~self.voids) * grid.voxel_volume < _MISLEADING_DAMAGE:
+            return self.warp
+        grey, white, known = self.guide.data
+        healthy = resample(Volume(damaged, grid.affine), self.guide.grid, 0.0).data < 0.1
+        return _coarse_warp(
+            self.guide.like(np.array([grey, white, known * healthy])), template, self.warp.affine
+        )
 
 
 def segment(
@@ -114,9 +127,8 @@ def segment(
         if not work.set_voids_aside(tissues, affine, landmarks):
             break
         tissues, affine = work.classify_and_place(template, affine)
-    moving = warping.tissues_for_warp(tissues, work.known, template, affine)
-    warp = warping.fit_warp(moving, template, affine, warping.COARSE_ITERATIONS)
-    del moving
+    guide = tissues.like(np.array([*tissues.data[:2], work.known], np.float32))
+    warp = _coarse_warp(guide, template, affine)
     points = warp.to_template(work.volume.grid.points())
     tissues = work.classify(template, points, *_BY_WARP)
     chances, placed, brain = work.at_full_resolution([*maps, signal], tissues)
@@ -135,8 +147,13 @@ def segment(
     volume = intracranial_volume(gains.like(brain[box]), fluid, flat[-1])
     classes = _moved(chances, placed, box)
     return Classification(
-        classes, brain, warp, pose.agreement, box, volume, gains.like(flat[:-1]), (voids & brain)[box]
+        classes, brain, warp, pose.agreement, box, volume, gains.like(flat[:-1]), (voids & brain)[box], guide
     )
+
+
+def _coarse_warp(guide: Volume, template: Template, affine: Array) -> Warp:
+    moving = warping.tissues_for_warp(guide, guide.data[2], template, affine)
+    return warping.fit_warp(moving, template, affine, warping.COARSE_ITERATIONS)
 
 
 def _moved(data: Array, source: tuple[slice, ...], target: tuple[slice, ...]) -> Array:
@@ -221,11 +238,9 @@ class _Working:
 
     def set_voids_aside(self, tissues: Volume, affine: Array, landmarks: Landmarks) -> bool:
         """Count the voids as lesions, and tell whether there are any."""
-        grid, template = self.volume.grid, landmarks.template.working
-        places = transform_points(np.linalg.inv(affine), grid.points())
-        inside = sample(template.like(template.data.sum(0)), places, 0.0).reshape(grid.shape) > 0.5
-        inside &= (self.known | self.lesions) & (self.images[-1] > _SOLID * self.gains[-1])
-        voids = find_voids(tissues.like(tissues.data[WM] > 0.5), self.fluid, inside, places, landmarks)
+        places = transform_points(np.linalg.inv(affine), self.volume.grid.points())
+        soft = (self.known | self.lesions) & (self.images[-1] > _SOLID * self.gains[-1])
+        voids = find_voids(tissues.like(tissues.data[WM] > 0.5), self.fluid, soft, places, landmarks)
         self.lesions |= voids
         self.known &= ~voids
         return bool(voids.any())

@@ -10,12 +10,10 @@ from bids_hmri.numerics.anatomy.brightness import Brightness, shares_of, spilled
 from bids_hmri.numerics.anatomy.landmarks import Landmarks, locate_nuclei
 from bids_hmri.numerics.anatomy.mixture import CSF, GM, WM
 from bids_hmri.numerics.anatomy.template import WORKING_SPACING
-from bids_hmri.numerics.anatomy.warping import COARSE_ITERATIONS, fit_warp, tissues_for_warp
 from bids_hmri.numerics.spatial import masks
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.resampling import sample
 
-_MISLEADING_DAMAGE = 2e3  # mm³; more draws the template's grey matter over itself
 _CAVITY = 3.0  # mm, the least radius of one; the dark centre of a lesion is narrower
 _SURFACE = 4.0  # mm, the same of damage beyond the template's WM; a thinner rim is the warp's error
 
@@ -31,7 +29,6 @@ class Unmixed:
 
     tissues: Array  # shares of GM, WM and CSF
     nuclei: Array  # 0, or 1 more than the place in NUCLEI
-    warp: Warp  # the coarse one that placed the atlas
 
 
 def unmix(
@@ -39,8 +36,6 @@ def unmix(
 ) -> Unmixed:
     """Unmix a `brightness`, helped by `r2star` in 1/s, around a share of `damage`. All are (x, y, z)."""
     grid, damaged = brightness.image.grid, damage >= 0.5
-    if np.count_nonzero(damaged) * grid.voxel_volume > _MISLEADING_DAMAGE:
-        warp = _warp_past(damaged, brightness, warp.affine, landmarks)
     shares, carried = side_by_side(lambda: shares_of(brightness), lambda: _carried(landmarks, warp, grid))
     depth, ventricles = carried
     features = [brightness.image.data] if r2star is None else [brightness.image.data, r2star]
@@ -53,13 +48,7 @@ def unmix(
     )
     if damage.any():
         _place_damage(shares, damage, depth, grid)
-    return Unmixed(shares, nuclei, warp)
-
-
-def _warp_past(damaged: Array, brightness: Brightness, affine: Array, landmarks: Landmarks) -> Warp:
-    template, tissues = landmarks.template, brightness.image.like(shares_of(brightness))
-    moving = tissues_for_warp(tissues, ~spilled(damaged, tissues.grid), template, affine)
-    return fit_warp(moving, template, affine, COARSE_ITERATIONS)
+    return Unmixed(shares, nuclei)
 
 
 def _carried(landmarks: Landmarks, warp: Warp, grid: Grid) -> Array:

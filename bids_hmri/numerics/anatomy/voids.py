@@ -13,22 +13,26 @@ from bids_hmri.numerics.anatomy.landmarks import Landmarks
 from bids_hmri.numerics.spatial import masks
 from bids_hmri.numerics.spatial.resampling import sample
 
-_GAP = 5.0  # mm from any white matter; two banks of cortex and their sulcus are narrower than twice this
+_GAP = (
+    5.0  # mm from any white matter or bone; two banks of cortex and their sulcus are narrower than twice this
+)
 _OFTEN_WHITE = 0.3  # the template's blurred WM; where it is rarer, healthy gaps are as wide
-_UNHEARD_OF, _LEAST_START = 3.5, 300.0  # mm of gap times that share, and the mm³ of it that start a void
+_UNHEARD_OF, _LEAST_START = 3.3, 300.0  # mm of gap times that share, and the mm³ of it that start a void
 _WIDEST = 14.0  # mm by which a void reaches beyond that, to the brain's surface
 _IN_VENTRICLE, _BESIDE_VENTRICLE, _FAR_FROM_VENTRICLE = 0.5, 5.0, 15.0  # mm from the template's ventricles
 _MIRROR_SLACK = 5.0  # mm
 
 
-def find_voids(white: Volume, fluid: Array, inside: Array, places: Array, landmarks: Landmarks) -> Array:
-    """Return the mask of voids, from the masks of `white` matter, of `fluid` and of the skull's `inside`.
+def find_voids(white: Volume, fluid: Array, soft: Array, places: Array, landmarks: Landmarks) -> Array:
+    """Return the mask of voids, from the masks of `white` matter, of `fluid` and of `soft` tissue.
 
-    All are (x, y, z), and `places` are the voxels' (voxels, 3) points in the default template, in mm.
+    All are (x, y, z). Fluid is soft, but bone and air are not. `places` are the voxels' (voxels, 3) points in the default template, in mm.
     """
     grid = white.grid
     expected = sample(landmarks.usual_white, places, 0.0).reshape(grid.shape)
-    sound = white.data | _ventricles(white.like(fluid & inside), places, landmarks)
+    brain = landmarks.template.working
+    inside = soft & (sample(brain.like(brain.data.sum(0)), places, 0.0).reshape(grid.shape) > 0.5)
+    sound = white.data | ~soft | _ventricles(white.like(fluid & inside), places, landmarks)
     gap = ndimage.distance_transform_edt(~sound, grid.spacing)
     parts = masks.Parts(inside & (gap > _GAP) & (expected > _OFTEN_WHITE), grid)
     core = parts.select(parts.mean(gap * expected > _UNHEARD_OF) * parts.volumes > _LEAST_START)

@@ -17,7 +17,7 @@ from bids_hmri.participant.fit.maps import RunResult
 from bids_hmri.participant.segment.tissues import sharpest_map
 from bids_hmri.participant.workspace import Reference, Workspace
 
-LEAST_LIKENESS = 0.3
+LEAST_LIKENESS = 0.45
 _DETAIL = (3.0, 10.0)  # mm FWHM; finer is noise, and coarser is shading, or common to all brains
 _INSIDE = 8.0  # mm under the brain's outline, which any two heads share
 
@@ -60,13 +60,17 @@ def _core(reference: Reference) -> Region:
     return Region(brain.grid, erode(brain.data, _INSIDE * reference.scale, brain.grid.spacing))
 
 
-def _likeness(first: Volume, second: Volume, reference: Reference) -> float:
-    """How closely the details of two images go together inside the brain, whichever tissue is the brighter."""
+def _likeness(anatomy: Volume, image: Volume, reference: Reference) -> float:
+    """The multiple correlation of their details. The square lets GM be the brightest, as in FLAIR."""
     core, (fine, coarse) = _core(reference), reference.scale * np.array(_DETAIL)
-    sharp = [shrink(image.as_float(), 2 * reference.scale, fine) for image in (first, second)]
-    details = [sample(image.like(image.data - smooth(image, coarse).data), core, 0.0) for image in sharp]
-    with np.errstate(all="ignore"):
-        return float(abs(np.corrcoef(details)[0, 1]))
+
+    def detail(volume: Volume) -> Array:
+        sharp = shrink(volume.as_float(), 2 * reference.scale, fine)
+        return sample(sharp.like(sharp.data - smooth(sharp, coarse).data), core, 0.0).astype(float)
+
+    seen, design = detail(image), detail(anatomy.like(np.array([anatomy.data, anatomy.data**2]))).T
+    explained = design @ np.linalg.lstsq(design, seen, rcond=None)[0]
+    return float(np.linalg.norm(explained) / (np.linalg.norm(seen) + 1e-30))
 
 
 @check(

@@ -186,7 +186,7 @@ def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Ar
     box, brain, warp, intracranial = found.box, found.brain, found.warp, found.intracranial_volume
     damaged = found.voids if marked is None else (marked & region.mask & brain)[box]
     brightness = measure_brightness(found.flat_maps, found.classes, damaged)
-    del found  # the unmixing needs the most memory
+    found = replace(found, classes=np.empty(0))  # what follows needs the most memory
 
     def cropped(suffix: str) -> Array | None:
         return region.volume(maps.maps[suffix].value).crop(box).data if suffix in maps.maps else None
@@ -201,10 +201,12 @@ def _from_maps(maps: MapSet, runs: Sequence[RunResult], known: Array, marked: Ar
         damage = find_damage(
             Signs(brightness, r2star, cropped("M0map"), damaged), warp, landmarks, damage_network()
         )
+        warp = found.warp_past(damage >= 0.5, landmarks.template)
+    del found
     parts = unmix(brightness, r2star, warp, landmarks, damage)
     del brightness, r2star
     tissues = Volume(whole(parts.tissues), region.grid.affine)
-    return Anatomy(tissues, brain, known, whole(damage), parts.warp, whole(parts.nuclei), intracranial)
+    return Anatomy(tissues, brain, known, whole(damage), warp, whole(parts.nuclei), intracranial)
 
 
 def _from_supplied(tissues: Volume, known: Array, marked: Array | None) -> Anatomy:

@@ -1,0 +1,123 @@
+"""`--deviation`, on a cohort in which one of two patients has a lesion."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from bids_hmri.cli.tools import main as tools
+from tests.cohorts import AFFINE, EFFECT, SHAPE, smooth_noise, write_member
+from tests.group.real_cohorts import write_people, write_tables
+from tests.harness import MNI
+
+DEVIATION = ("--deviation", "group=control", "--formula", "age")
+LABELS = [f"sub-{n:02}" for n in range(26)]
+AGES = np.append(np.linspace(20, 70, 24), [45, 69])
+GROUPS = ["control"] * 24 + ["patient"] * 2
+
+
+@pytest.fixture
+def study(files, rng):
+    """R1 falls with age by many times its noise. The lesion of sub-24 is not in the smoothed map."""
+    healthy = 1.3 - 0.005 * AGES[:, None, None, None] + 0.02 * smooth_noise(26, SHAPE, rng)
+    maps = healthy.copy()
+    maps[(24, *EFFECT)] *= 0.7
+    for n, label in enumerate(LABELS):
+        images = {"R1map": maps[n], "desc-smoothGM_R1map": healthy[n]}
+        tissues = {"GM": np.ones(SHAPE), "WM": np.zeros(SHAPE)}
+        write_member(
+            files.output, label, images, tissues, AFFINE, rng.uniform(3, 4, 2), LesionVolume=2.0 * (n == 24)
+        )
+    write_people(files.root, LABELS, age=AGES, group=GROUPS)
+    return files
+
+
+def statistic(study, label, name):
+    return nib.load(
+        study.output / f"group/deviation/{label}_space-{MNI}_stat-{name}_desc-R1map_statmap.nii.gz"
+    ).get_fdata()
+
+
+def summary(study):
+    return pd.read_csv(study.output / "group/deviation/deviation.tsv", sep="\t", index_col="scan")
+
+
+def test_the_lesion_is_found_and_age_is_allowed_for(study):
+    study.run(*DEVIATION)
+    assert summary(study)["flagged"].to_dict() == {"sub-24": True, "sub-25": False}
+    assert summary(study)["p_fwe"]["sub-24"] == pytest.approx(1 / 25)
+    assert statistic(study, "sub-24", "z")[EFFECT].max() < -5
+    assert (statistic(study, "sub-24", "logpFWE")[EFFECT] > 1.3).all()
+    assert not (statistic(study, "sub-24", "logpFWE")[10:] > 1.3).any()
+    assert abs(statistic(study, "sub-25", "z").mean()) < 0.5
+    assert "Deviates from the 24 controls" in (study.output / "group/deviation/sub-24.html").read_text()
+    assert "group/deviation/sub-24.html" in (study.output / "group.html").read_text()
+    study.run(*DEVIATION, "--tail", "positive")
+    assert not summary(study)["flagged"].any()
+    assert (study.output / "group/deviation-1/deviation.tsv").read_text().count("True") == 1
+
+
+def test_it_goes_out_of_date_with_the_table_and_leaves_with_a_control(study):
+    study.run(*DEVIATION)
+    write_people(study.root, LABELS, age=AGES[::-1], group=GROUPS)
+    assert "out of date" in study.run()
+    assert "Deviates" not in (study.output / "group/deviation/sub-24.html").read_text()
+    assert "--deviation group=control" in (study.output / "group.html").read_text()
+    assert tools(["remove", str(study.output), "sub-03"]) == 0
+    assert not (study.output / "group/deviation").exists()
+
+
+def test_a_model_of_one_patient_points_to_it_and_says_what_it_tests(study):
+    write_people(study.root, LABELS, age=AGES, group=[*GROUPS[:-1], "control"])
+    text = study.run("--formula", "age + group")
+    assert "--deviation group=control" in text
+    assert "#one-person" in text
+    assert "only the tissue that looks normal" in (study.output / "group.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "words"),
+    [
+        (("--deviation", "grop=control"), 2, "Did you mean group"),
+        (("--deviation", "group=healthy"), 2, "Nobody has the group 'healthy'"),
+        (("--deviation", "group"), 2, "deviation"),
+        (("--deviation", "group=control", "--formula", "age + group"), 2, "Take it out"),
+        (("--deviation", "group=control", "--longitudinal"), 2, "cannot go with --deviation"),
+        (("--deviation", "group=patient"), 65, "#too-few-controls"),
+        (("--deviation", "group=Control", "--participant-label", *LABELS[10:]), 0, "#cannot-be-significant"),
+        ((*DEVIATION, "--participant-label", *LABELS[:8], "sub-25"), 0, "#beyond-controls"),
+    ],
+)
+def test_a_question_that_cannot_be_answered_well(study, options, code, words):
+    assert words.lower() in study.run("--dry-run", *options, code=code).lower().replace(
+        "'", "'" * ("'" in words)
+    )
+
+
+def test_regions_keep_their_damage_and_a_lone_scanner_is_not_compared(files, rng):
+    labels = [*LABELS, "sub-26"]
+    for label in labels:
+        scanner = {"StationName": "other" if label == "sub-25" else "usual"}
+        steps = {"PDCalibration": "white matter = 69%"}
+        write_tables(
+            files.output,
+            label,
+            {"PDmap": rng.normal(70, 0.5, 9)},
+            "abcdefghi",
+            Acquisition=scanner,
+            Steps=steps,
+        )
+    path = files.output / "sub-24/anat/sub-24_seg-real_regions.tsv"
+    table = pd.read_csv(path, sep="\t").assign(damaged_share=[0.6] + [0] * 8, PDmap_damaged=[90] + [None] * 8)
+    table.to_csv(path, sep="\t", index=False, na_rep="n/a")
+    write_people(files.root, labels, group=[*GROUPS, "n/a"])
+    text = files.run("--deviation", "group=control", "--regions", "real")
+    assert text.count("#not-compared") == 2
+    assert summary(files).index.tolist() == ["sub-24"]
+    found = pd.read_csv(files.output / "group/deviation/sub-24_seg-real_stats.tsv", sep="\t")
+    assert found["value"][0] == pytest.approx(0.4 * table["PDmap_mean"][0] + 0.6 * 90)
+    assert (found["p_fwe"] < 0.05).tolist() == [True] + [False] * 8
+    notes = json.loads((files.output / "group/deviation/deviation.json").read_text())["Notes"]
+    assert any("PD is relative to each participant's white matter = 69%" in note for note in notes)
