@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures benchmarks atlas lock
+.PHONY: demo test lint docs pictures benchmarks atlas network lock
 
 demo: $(VENV)/.app
 	$(BIN)/bids-hmri-tools demo demo --participants 12 --voxel-size 3
@@ -34,9 +34,14 @@ pictures: $(VENV)/.test
 
 benchmarks: $(VENV)/.test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
-	for name in speed fields checks anatomy structures tissue_values normalisation noise corrections denoising group small_studies analyses \
+	for name in speed fields checks anatomy structures patients tissue_values normalisation noise corrections denoising group small_studies analyses \
 	error_rates cohorts sessions further_maps; \
 	do $(BIN)/python -m benchmarks.$$name || exit; done
+
+network: $(VENV)/.test
+	$(BIN)/pip install --quiet torch
+	$(BIN)/python -m training.cases "$$BIDS_HMRI_TEST_DATA" build/cases
+	$(BIN)/python -m training.fit build/cases bids_hmri/derivatives/atlas/damage.npz
 
 # Only the data of that package are read.
 atlas: $(VENV)/.app

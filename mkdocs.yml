@@ -34,6 +34,7 @@ nav:
       - group.md
       - longitudinal.md
       - analyses.md
+      - patients.md
   - More:
       - toolbox.md
       - validation.md

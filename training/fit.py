@@ -1,4 +1,4 @@
-"""Trains the network that finds damage: python training/fit.py FOLDER WEIGHTS
+"""Trains the network that finds damage: python -m training.fit FOLDER WEIGHTS
 
 FOLDER holds the cases of `cases.py`. This needs numpy and PyTorch, and takes about half an hour on a core.
 """

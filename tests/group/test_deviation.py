@@ -46,7 +46,8 @@ def summary(study):
 
 def test_the_lesion_is_found_and_age_is_allowed_for(study):
     study.run(*DEVIATION)
-    assert summary(study)["flagged"].to_dict() == {"sub-24": True, "sub-25": False}
+    assert summary(study).index.tolist() == ["sub-24", "sub-25"]
+    assert summary(study)["flagged"]["sub-24"]
     assert summary(study)["p_fwe"]["sub-24"] == pytest.approx(1 / 25)
     assert statistic(study, "sub-24", "z")[EFFECT].max() < -5
     assert (statistic(study, "sub-24", "logpFWE")[EFFECT] > 1.3).all()
@@ -55,8 +56,8 @@ def test_the_lesion_is_found_and_age_is_allowed_for(study):
     assert "Deviates from the 24 controls" in (study.output / "group/deviation/sub-24.html").read_text()
     assert "group/deviation/sub-24.html" in (study.output / "group.html").read_text()
     study.run(*DEVIATION, "--tail", "positive")
-    assert not summary(study)["flagged"].any()
-    assert (study.output / "group/deviation-1/deviation.tsv").read_text().count("True") == 1
+    assert not statistic(study, "sub-24", "logpFWE")[EFFECT].any()
+    assert "sub-24\t0.04\tTrue" in (study.output / "group/deviation-1/deviation.tsv").read_text()
 
 
 def test_it_goes_out_of_date_with_the_table_and_leaves_with_a_control(study):

@@ -192,7 +192,7 @@ def _chances(features: Volume, priors: Array, shares: Array) -> Array:
 
 
 def _likelihoods(features: Volume, members: list[Array], solid: Array) -> Array:
-    """Of each voxel's values under each class, whose `members` end with the WM and the GM around the nuclei."""
+    """Of each voxel's values under each class, whose `members` end with the WM and GM around the nuclei."""
     samples = [features.data[:, mask] for mask in members]
     centres = [np.median(values, axis=1) for values in samples]
     deviations = [np.median(np.abs(v - c[:, None]), axis=1) for v, c in zip(samples, centres, strict=True)]

@@ -93,7 +93,7 @@ class Classification:
     guide: Volume  # what the warp was fitted to: GM, WM and where they are known, on a sparse grid
 
     def warp_past(self, damaged: Array, template: Template) -> Warp:
-        """Return the warp without the say of what was found `damaged` since, as an (x, y, z) mask in the box."""
+        """Return the warp without the say of what was found `damaged` since: an (x, y, z) mask in `box`."""
         grid = self.flat_maps.grid
         if np.count_nonzero(damaged & ~self.voids) * grid.voxel_volume < _MISLEADING_DAMAGE:
             return self.warp

@@ -26,7 +26,8 @@ _MIRROR_SLACK = 5.0  # mm
 def find_voids(white: Volume, fluid: Array, soft: Array, places: Array, landmarks: Landmarks) -> Array:
     """Return the mask of voids, from the masks of `white` matter, of `fluid` and of `soft` tissue.
 
-    All are (x, y, z). Fluid is soft, but bone and air are not. `places` are the voxels' (voxels, 3) points in the default template, in mm.
+    All are (x, y, z). Fluid is soft, but bone and air are not.
+    `places` are the voxels' (voxels, 3) points in the default template, in mm.
     """
     grid = white.grid
     expected = sample(landmarks.usual_white, places, 0.0).reshape(grid.shape)
