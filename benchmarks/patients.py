@@ -1,20 +1,24 @@
 """Damage and small structures, on heads and masks that no tuning has seen: python -m benchmarks.patients"""
 
 import shutil
+from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import with_anatomy
+from benchmarks.measure import APP, measure, with_anatomy
 from benchmarks.runner import main, public_data
 from benchmarks.structures import print_scores
+from bids_hmri.cli import app
 from bids_hmri.core.nifti import read_volume
+from bids_hmri.derivatives.transforms import read_warp
 from bids_hmri.numerics.spatial.resampling import resample_nearest
-from bids_hmri.simulation.damage import with_damage
 from bids_hmri.simulation.head import individual
 from bids_hmri.simulation.lifelike import with_texture
 from tests.anatomy_scores import structures
-from tests.harness import MAPS, dice, simulate, truth_of
+from tests.group.real_cohorts import read_nspn, write_nspn, write_people
+from tests.harness import MAPS, MNI, Results, dice, simulate, truth_of
 from tests.participant import patients
 
 MASKS = {2: (5, 14, 29), 4: (2, 11, 23), 6: (8, 20), 8: (17, 26)}  # by head
@@ -88,12 +92,13 @@ def _healthy(scratch, size):
     print_scores([_structure_scores(*_run(scratch, head, patients.FREESURFER, size), regions, FREESURFER)])
 
 
-def _lesions(scratch, size):
+def _lesions(scratch, size, varied=True):
     data, total = public_data(), 0
     for number, masks in MASKS.items():
         head = patients.real_head(data, number, 1.0)
         for mask in masks:
             ill = patients.damaged(head, patients.experts_lesions(data, mask), data, number, mask)
+            ill = ill if varied else replace(ill, lesion_sums=None)
             total = total + (counts := _counts(*_run(scratch, ill, number, size)))
             print(f"head {number}, mask {mask}:", _in_words(*counts), flush=True)
     print("pooled:", _in_words(*total))
@@ -125,19 +130,67 @@ def _wide(scratch, size):
             )
 
 
-def write_cohort(root, size):
-    """21 controls and ten patients with one lesion of 10 mm. Each is a deformed head with its own texture."""
-    data, rng, rows = public_data(), np.random.default_rng(0), []
+def _deviation(scratch, size):
+    """21 controls and ten patients. Each is one of the eight heads, deformed, with a texture of their own."""
+    data, rng, centres = public_data(), np.random.default_rng(0), {}
     for number in range(1, 9):
         head = patients.real_head(data, number, 1.0)
         for n in range(number - 1, 31, 8):
             person = with_texture(individual(head, rng), rng)
             if n >= 21:
-                person = with_damage(person, patients.ball_in_white(person, 10.0, rng), n)
-            simulate(root / "bids", person, label=f"{n:02}", voxel_size=size, seed=n)
-            rows.append({"participant_id": f"sub-{n:02}", "group": "patient" if n >= 21 else "control"})
-    pd.DataFrame(rows).to_csv(root / "bids/participants.tsv", sep="\t", index=False)
-    with_anatomy(root / "bids", "--output-spaces", "res-2", output=root / "out")
+                person, centres[n] = patients.with_plain_lesion(person, 10.0, rng)
+            simulate(scratch / "bids", person, label=f"{n:02}", voxel_size=size, seed=n)
+    write_people(scratch, [f"sub-{n:02}" for n in range(31)], group=["control"] * 21 + ["patient"] * 10)
+    with_anatomy(scratch / "bids", "--output-spaces", "res-2", output=scratch / "out")
+    measure(*APP, scratch / "bids", scratch / "out", "group", "-q", "--deviation", "group=control")
+    for n, centre in sorted(centres.items()):
+        warp = read_warp(Results(scratch / "out", str(n)).path(f"from-PDw_to-{MNI}_mode-image_xfm.h5"))
+        table = pd.read_csv(scratch / f"out/group/deviation/sub-{n}_space-{MNI}_clusters.tsv", sep="\t")
+        peaks = warp.to_head(table[["x", "y", "z"]].to_numpy(np.float32))
+        found = table[np.linalg.norm(peaks - centre, axis=1) < 6].head(1)
+        print(
+            f"sub-{n}:",
+            *(f"z {row.peak_z:.1f} in {row.map}, p {row.peak_p_fwe:.3f}" for row in found.itertuples()),
+        )
+
+
+def deviation(scratch):
+    """a lesion of 10 mm against 21 controls at 1.5 mm: the finding whose peak lies in it"""
+    _deviation(scratch, 1.5)
+
+
+def deviation_fine(scratch):
+    """the same at 1 mm"""
+    _deviation(scratch, 1.0)
+
+
+def healthy_people(scratch):
+    """the share of cohort-nspn that is flagged against 40 of its people, over 40 draws"""
+    people, maps = read_nspn(public_data())
+    rng, shares = np.random.default_rng(0), []
+    write_nspn(scratch, people, maps)
+    for _ in range(40):
+        groups = np.where(rng.permutation(len(people)) < 40, "control", "other")
+        write_people(
+            scratch, people.index, age=people["age"].to_numpy(), sex=people["sex"].to_numpy(), group=groups
+        )
+        options = (
+            "--deviation",
+            "group=control",
+            "--formula",
+            "age + sex",
+            "--regions",
+            "real",
+            "--maps",
+            *maps,
+        )
+        with patch("bids_hmri.execution.group_level.report_group"):
+            assert app.main([str(scratch / "bids"), str(scratch / "out"), "group", "-q", *options]) == 0
+        shares.append(pd.read_csv(scratch / "out/group/deviation/deviation.tsv", sep="\t")["flagged"].mean())
+    print(
+        f"mean {np.mean(shares):.1%}; 10th and 90th percentile",
+        *(f"{s:.1%}" for s in np.percentile(shares, [10, 90])),
+    )
 
 
 def healthy(scratch):
@@ -160,6 +213,11 @@ def lesions_fine(scratch):
     _lesions(scratch, 1.0)
 
 
+def plain_lesions(scratch):
+    """the same at 1.5 mm, but every lesion has the one set of values of `--lesions`"""
+    _lesions(scratch, 1.5, varied=False)
+
+
 def wide(scratch):
     """strokes and tumours of about 100 ml, at 1.5 mm"""
     _wide(scratch, 1.5)
@@ -171,4 +229,15 @@ def wide_fine(scratch):
 
 
 if __name__ == "__main__":
-    main(healthy, healthy_fine, lesions, lesions_fine, wide, wide_fine)
+    main(
+        healthy,
+        healthy_fine,
+        lesions,
+        lesions_fine,
+        plain_lesions,
+        wide,
+        wide_fine,
+        deviation,
+        deviation_fine,
+        healthy_people,
+    )

@@ -19,20 +19,26 @@ def image_behind(path: Path, dataset: Path, run: RunPlan) -> Path | None:
     """Return the image in whose world the user's file lies, or None for the world of the `run`'s maps."""
     named, grid = parse_name(path.name).entities, read_header(path).grid
     space = named.get("space")
-    if space not in ANATOMICAL and grid.matches(run.contrasts[0].echoes[0].header.grid):
+    if space == "PDw" or (space not in ANATOMICAL and grid.matches(run.contrasts[0].echoes[0].header.grid)):
         return None
-    suffixes = [space] if space in ANATOMICAL else ANATOMICAL
-    own = {scan.path for scan in run.scans()}
-    raw = _images(sorted((dataset / f"sub-{named['sub']}").glob("**/anat/sub-*")), suffixes, named)
+    person, scans = f"sub-{named['sub']}", {scan.path for scan in run.scans()}
+    folder = next((parent for parent in path.parents if parent.name == person), None)
+    beside = folder.glob("**/sub-*") if folder else path.parent.glob("sub-*")
+    # A pipeline's own image comes first. It may have been moved, and its other files with it.
+    own, raw = (
+        _images(sorted(paths), [space] if space in ANATOMICAL else ANATOMICAL, named)
+        for paths in (beside, (dataset / person).glob("**/anat/sub-*"))
+    )
+
+    def on_its_grid(images: Sequence[Path]) -> list[Path]:
+        return [image for image in images if read_header(image).grid.matches(grid)]
+
     if space not in ANATOMICAL:  # only the very same grid gives such a file away
-        return _the_one(path, [i for i in raw if i not in own and read_header(i).grid.matches(grid)])
-    # A pipeline's own image may have been moved, and its other files with it.
-    images = _images(sorted(path.parents[1].glob("*/sub-*")), suffixes, named) or raw
-    alike = [image for image in images if read_header(image).grid.matches(grid)]
-    if not images:
-        contrasts = [train.echoes[0] for train in run.contrasts if train.name == space]
-        alike = [scan.path for scan in contrasts if scan.header.grid.matches(grid)]
-    found = _the_one(path, _named_in_sidecar(path, [*images, *raw]) or alike or images)
+        alike = [image for image in on_its_grid(own) or on_its_grid(raw) if image not in scans]
+        return _the_one(path, _named_in_sidecar(path, alike) or alike)
+    contrasts = on_its_grid([train.echoes[0].path for train in run.contrasts if train.name == space])
+    images = own or raw or contrasts
+    found = _the_one(path, _named_in_sidecar(path, images) or on_its_grid(images) or images)
     if found is None:
         raise MissingInputError(
             f"{path} lies in the space {space}, but sub-{named['sub']} has no *_{space}.nii.gz in "

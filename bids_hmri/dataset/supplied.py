@@ -44,14 +44,14 @@ def choose_supplied(entries: Sequence[str], entities: dict[str, str], journal: J
         journal.warn(no_derivatives(entry, found))
         for path, role in found:
             named = parse_name(path.name).entities
-            rank = (_reach(named), len(named.keys() & entities.keys()))
+            rank = (len(named.keys() & entities.keys()), _reach(named))
             roles.setdefault(role, []).append((rank, path))
             spaces[path] = (
                 None if "sub" in named else named.get("space") or named.get("tpl") or DEFAULT_TEMPLATE
             )
     if _LESIONS in roles:
         marks = roles[_LESIONS]
-        marks = [mark for mark in marks if mark[0][0]] or _refuse_space(marks[0][1])
+        marks = [mark for mark in marks if mark[0][1]] or _refuse_space(marks[0][1])
         best = min(_LESION_SUFFIXES.index(parse_name(path.name).suffix) for _, path in marks)
         roles[_LESIONS] = [
             mark for mark in marks if parse_name(mark[1].name).suffix == _LESION_SUFFIXES[best]

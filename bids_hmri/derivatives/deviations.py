@@ -31,6 +31,7 @@ class DeviationRecord(Document):
     people: dict[str, Number] = Field(default_factory=dict)  # each one's least family-wise p, by prefix
     basis: dict[str, str]  # a stamp of each scan's files
     design_stamp: str
+    mask_stamp: str | None = None
     warnings: list[str] = Field(default_factory=list)
     notes: list[str] = Field(default_factory=list)
     methods: Methods | None = None

@@ -234,6 +234,8 @@ class GroupSettings(Section):
             "group.variance_groups": self.variance_groups,
             "--weighting voxelwise": self.weighting == "voxelwise",
         }
+        if self.deviation and VOLUME in self.maps and not self.regions:
+            raise ValueError("--deviation compares volume only in --regions")
         for flag, given in of_models.items():
             if given and self.deviation:
                 raise ValueError(f"{flag} is for a model of the group, and cannot go with --deviation")

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from bids_hmri.core.arrays import translation
+from bids_hmri.core.findings import Journal
+from bids_hmri.dataset.supplied import choose_supplied
 from tests.cohorts import save
 from tests.tiny import AFFINE, M0, SHAPE
 
@@ -62,3 +64,19 @@ def test_an_image_that_shows_something_else_stops_the_run(moved, rng):
     ):
         save(moved.root / name, rng.random((30, 30, 30)), translation([-90] * 3) @ np.diag([6, 6, 6, 1]))
     moved.stops("#supplied-image-unlike", options=("--derivatives", f"own={moved.root.parent / 'own'}"))
+
+
+def test_a_pipelines_own_image_comes_first_and_space_pdw_is_believed(tiny):
+    mask, options = supply(tiny.standard(), "desc-brain_mask", "T1w")
+    save(mask.with_name("sub-01_desc-preproc_T1w.nii.gz"), M0, ELSEWHERE)
+    assert "desc-preproc_T1w" in tiny.plan(*options)
+    mask.rename(mask.with_name("sub-01_space-PDw_desc-brain_mask.nii.gz"))
+    assert "_T1w.nii.gz" not in tiny.plan(*options)
+
+
+def test_a_sessions_own_mask_beats_one_for_all_sessions(tmp_path):
+    names = ("anat/sub-01_label-L_mask.nii.gz", "ses-2/anat/sub-01_ses-2_space-FLAIR_label-L_mask.nii.gz")
+    for name in names:
+        save(tmp_path / "sub-01" / name, np.ones(SHAPE), AFFINE)
+    chosen = choose_supplied([f"own={tmp_path}"], {"sub": "01", "ses": "2"}, Journal(quiet=True))
+    assert chosen.lesions == tmp_path / "sub-01" / names[1]

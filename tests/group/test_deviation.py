@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bids_hmri.cli.tools import main as tools
-from tests.cohorts import AFFINE, EFFECT, SHAPE, smooth_noise, write_member
+from tests.cohorts import AFFINE, EFFECT, SHAPE, save, smooth_noise, write_member
 from tests.group.real_cohorts import write_people, write_tables
 from tests.harness import MNI
 
@@ -70,6 +70,16 @@ def test_it_goes_out_of_date_with_the_table_and_leaves_with_a_control(study):
     assert not (study.output / "group/deviation").exists()
 
 
+def test_a_changed_mask_or_map_outdates_it_and_a_broken_record_is_renewed(study):
+    mask = study.root / "mask.nii.gz"
+    for changed in (mask, study.output / f"sub-24/anat/sub-24_space-{MNI}_R1map.nii.gz"):
+        save(mask, np.ones(SHAPE), AFFINE)
+        assert "out of date" not in study.run(*DEVIATION, "--mask", mask)
+        save(changed, np.indices(SHAPE)[0] > 3, AFFINE)
+        assert "out of date" in study.run("--reports-only")
+        (study.output / "group/deviation/deviation.json").write_text("{")
+
+
 def test_a_model_of_one_patient_points_to_it_and_says_what_it_tests(study):
     write_people(study.root, LABELS, age=AGES, group=[*GROUPS[:-1], "control"])
     text = study.run("--formula", "age + group")
@@ -81,7 +91,7 @@ def test_a_model_of_one_patient_points_to_it_and_says_what_it_tests(study):
 @pytest.mark.parametrize(
     ("options", "code", "words"),
     [
-        (("--deviation", "grop=control"), 2, "Did you mean group"),
+        (("--deviation", "grop=control"), 2, "no column of the dataset's tables"),
         (("--deviation", "group=healthy"), 2, "Nobody has the group 'healthy'"),
         (("--deviation", "group"), 2, "deviation"),
         (("--deviation", "group=control", "--formula", "age + group"), 2, "Take it out"),
@@ -92,9 +102,7 @@ def test_a_model_of_one_patient_points_to_it_and_says_what_it_tests(study):
     ],
 )
 def test_a_question_that_cannot_be_answered_well(study, options, code, words):
-    assert words.lower() in study.run("--dry-run", *options, code=code).lower().replace(
-        "'", "'" * ("'" in words)
-    )
+    assert words in study.run("--dry-run", *options, code=code)
 
 
 def test_regions_keep_their_damage_and_a_lone_scanner_is_not_compared(files, rng):

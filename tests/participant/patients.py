@@ -1,19 +1,20 @@
 """Patients for the tests and the benchmarks: damage from MNI space, carried into a real head."""
 
+from dataclasses import replace
 from functools import cache
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from bids_hmri.core.arrays import Grid, Volume, translation
+from bids_hmri.core.arrays import Grid, Volume, transform_points, translation
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.derivatives.templates import default_template
 from bids_hmri.numerics.anatomy.template import Template
 from bids_hmri.numerics.anatomy.warping import warp_between
-from bids_hmri.numerics.spatial.resampling import resample_nearest, sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample, resample_nearest, sample_nearest
 from bids_hmri.simulation.damage import DAMAGE_VALUES, with_damage
-from bids_hmri.simulation.head import NUCLEUS_VALUES
+from bids_hmri.simulation.head import DETAILS, NUCLEUS_VALUES
 from bids_hmri.simulation.lifelike import Traits, head_from_image, make_lifelike, template_nuclei
 from tests.harness import lifelike_head
 
@@ -91,12 +92,17 @@ def tumour(centre=(30, 18, 26), core=45, oedema=85, seed=0):
     return Volume((np.select(kinds, [CAVITY, TUMOUR, OEDEMA]) * brain).astype(np.uint8), MNI_GRID.affine)
 
 
-def ball_in_white(head, width, rng):
-    """A lesion of this `width` in mm, anywhere in the white matter where it fits."""
-    white = head.fractions.like(head.fractions.data[1] > 0.5)
-    room = np.argwhere(ndimage.distance_transform_edt(white.data, white.grid.spacing) > width / 2)
-    offsets = (np.moveaxis(np.indices(white.grid.shape), 0, -1) - rng.choice(room)) * white.grid.spacing
-    return white.like(np.uint8(LESION) * (np.linalg.norm(offsets, axis=-1) < width / 2))
+def with_plain_lesion(head, width, rng):
+    """With a ball of this `width` in mm, anywhere in the white matter where it fits; and its centre."""
+    grid, details = head.details.grid, head.details.data.copy()
+    white = resample(head.fractions.like(head.fractions.data[1]), grid, 0.0).data
+    room = ndimage.distance_transform_edt(white > 0.8, grid.spacing) > width / 2
+    centre = transform_points(grid.affine, rng.choice(np.argwhere(room)))
+    distance = np.linalg.norm(grid.points() - centre, axis=1).reshape(grid.shape)
+    details[DETAILS.index("lesion")] = white * np.clip(
+        (width / 2 - distance) / grid.spacing.mean() + 0.5, 0, 1
+    )
+    return replace(head, details=head.details.like(details)), centre
 
 
 def small_nuclei(seed):

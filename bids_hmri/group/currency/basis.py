@@ -33,6 +33,11 @@ def basis_of(
             f"{place}_label-*_desc-modulated_probseg.nii*",
             *(f"{place}_desc-smooth?M_{m}.nii*" for m in maps),
         ]
+    return stamps_of_files(members, endings)
+
+
+def stamps_of_files(members: Sequence[Member], endings: Sequence[str]) -> Basis:
+    """Stamp the members' metrics, and their files whose names end as one of these patterns says."""
 
     def stamp(member: Member) -> str:
         names = sorted(path.name for path in member.folder.iterdir())

@@ -1,6 +1,7 @@
 """Who the controls are, who is compared with them, and what the comparison allows for."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -65,6 +66,12 @@ def choose_people(
     ):
         journal.note("Nobody has a motion index, so everyone counts equally.")
         settings = settings.model_copy(update={"weighting": "none"})
+    several = [person for person, scans in Counter(m.person for m in members).items() if scans > 1]
+    if several:
+        raise UsageError(
+            f"--deviation takes one scan of each person, and these have more: {listed(several, 5)}. Choose "
+            "with --session-label or --bids-filter-file."
+        )
     model = FormulaModel(settings.formula or "1")
     sample = choose_sample(source, model, members, holdings, settings)
     if name in sample.covariates:
@@ -82,7 +89,13 @@ def choose_people(
     too_few_controls(int(controls.sum()), len(design.columns))
     scored = is_predictable(design.matrix, controls)
     journal.warn(not_compared(list(compress(scans, ~known)), f"their {name} is missing"))
-    unlike = f"no control has their level of a factor ({listed(design.columns[1:], 6)})"
+    constant = list(
+        compress(
+            design.columns,
+            (np.ptp(design.matrix[controls], axis=0) == 0) & (np.ptp(design.matrix, axis=0) > 0),
+        )
+    )
+    unlike = f"no control is like them in {listed(constant, 6) if constant else 'some factor'}"
     journal.warn(not_compared(list(compress(scans, known & ~controls & ~scored)), unlike))
     kept = controls | (known & scored)
     if not (kept & ~controls).any():

@@ -21,9 +21,10 @@ from bids_hmri.derivatives.members import GroupSpace
 from bids_hmri.derivatives.metrics import Methods
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.group.cohort import Cohort, smoothing_of
+from bids_hmri.group.currency.models import files_named_by
 from bids_hmri.group.design.questions import TAILS
 from bids_hmri.group.design.scope import what_pd_means
-from bids_hmri.group.deviation.currency import holdings_of, keep_other_answer, stamps_of
+from bids_hmri.group.deviation.currency import holdings_of, keep_other_answer, mask_stamp, stamps_of
 from bids_hmri.group.deviation.people import Comparison, choose_people
 from bids_hmri.group.deviation.results import Scored, VoxelWriter, write_regions
 from bids_hmri.group.deviation.values import BrainReader
@@ -82,6 +83,7 @@ def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | Non
         smoothing=smoothing_of(people.members[0], request.settings.space) if entities else None,
         basis=stamps_of(cohort.members, entities, people.sample.maps, atlas),
         design_stamp=people.stamp,
+        mask_stamp=mask_stamp(files_named_by(settings).get("mask")),
     )
     return Prepared(people, tables, record, journal)
 
@@ -128,7 +130,11 @@ def find_deviations(
         staging.wait()
         if not settings.run.overwrite:
             keep_other_answer(record, cohort.roster)
-        staging.publish(deviations.FILES_RECORD, {"Basis": [member.prefix for member in people.members]})
+        facts = {
+            "Basis": [m.prefix for m in people.members],
+            "Mask": files_named_by(settings.group).get("mask"),
+        }
+        staging.publish(deviations.FILES_RECORD, facts)
 
 
 def _searched(

@@ -1,7 +1,6 @@
 """One person's z maps, findings and regional table, with the slices that their page shows."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +9,6 @@ from scipy import ndimage
 
 from bids_hmri.core.arrays import Array, Region, transform_points
 from bids_hmri.core.catalogue import MAPS
-from bids_hmri.core.errors import HmriError
 from bids_hmri.core.nifti import encode_image, read_volume
 from bids_hmri.core.tables import Records, format_table
 from bids_hmri.derivatives.deviations import SIGNIFICANCE, deviation_path
@@ -82,7 +80,7 @@ class VoxelWriter:
             format_table(found, _COLUMNS),
         )
         previews = Previews()
-        with suppress(HmriError):  # another tool may have left no native maps
+        if member.transform_to(self.space.entities["space"], "xfm.h5").exists():  # other tools leave none
             previews = self._slices(member, maps, found[:_SHOWN])
         self.staging.add(
             deviation_path(member.prefix, "previews.npz"), previews.encode(Storage(rounded=True))

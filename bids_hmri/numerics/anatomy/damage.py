@@ -26,7 +26,7 @@ _R2STAR_LIMITS, _WATER_LIMIT = (0, 3), 0.5  # multiples of WM's R2*, and the log
 _WATER_SPACING, _WATER_FWHM = 4.0, 25.0  # mm, of WM's amplitude around a place, which follows the coil
 _NEARBY = 2.5  # mm FWHM
 
-_COARSEST = 2.6  # mm, the side of a cube of a voxel's volume; the network has seen none larger
+COARSEST = 2.6  # mm, the side of a cube of a voxel's volume; the network has seen none larger
 _CHUNK = 100_000  # voxels whose features are held at once
 _LIKELY, _DOUBTFUL = 0.35, 0.1  # chances: of a damaged voxel, and of one in its rim
 _CERTAIN, _LEAST_VOLUME = 0.85, 8.0  # the chance that one voxel of a lesion must reach, and its mm³
@@ -52,7 +52,7 @@ class Inputs:
 def find_damage(signs: Signs, warp: Warp, landmarks: Landmarks, network: Network) -> Array:
     """Return the (x, y, z) share of damage: 1 in it, and under 0.5 in its rim."""
     grid = signs.brightness.image.grid
-    if grid.voxel_volume > _COARSEST**3:
+    if grid.voxel_volume > COARSEST**3:
         return signs.voids.astype(np.float32)
     chance = _chances(inputs_of(signs, warp, landmarks), network)
     parts = masks.Parts(chance > _LIKELY, grid)

@@ -19,7 +19,7 @@ from bids_hmri.derivatives.templates import (
     with_grey_nuclei,
 )
 from bids_hmri.numerics.anatomy.brightness import measure_brightness
-from bids_hmri.numerics.anatomy.damage import Signs, find_damage
+from bids_hmri.numerics.anatomy.damage import COARSEST, Signs, find_damage
 from bids_hmri.numerics.anatomy.segmentation import LEAST_POSE_CORRELATION, SegmentationError, segment
 from bids_hmri.numerics.anatomy.template import NUCLEI, Template, tissue_labels
 from bids_hmri.numerics.anatomy.unmixing import unmix
@@ -388,7 +388,8 @@ def describe(metrics: Metrics) -> Iterator[str]:
     if steps.lesions != NONE:
         how = "was supplied as a mask"
         if steps.lesions != "supplied":
-            how = "was found by a small convolutional network that had learned from simulated patients"
+            network = "a small convolutional network that had learned from simulated patients"
+            how = f"was found by rules and, in voxels of up to {COARSEST:g} mm, by {network}"
         yield f"Damaged tissue {how}, and was left out of the healthy tissues, the calibration and the warp."
 
 
