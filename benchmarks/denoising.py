@@ -46,7 +46,7 @@ def lifelike(scratch):
         plain, tissue, lesions = runs.pop("plain"), tissue_of(truth), small_lesions(truth)
         veins = truth["label-vein_probseg"]
         classes = {name: truth["dseg"] == n for n, name in enumerate(("GM", "WM", "CSF"), 1)}
-        classes |= {name: truth[f"label-{name}_probseg"] > 0.5 for name in NUCLEUS_VALUES}
+        classes |= {name: truth[f"label-{name}_probseg"] > 0.5 for name in list(NUCLEUS_VALUES)[:4]}
         print(f"{case}, voxel-wise error:", *(f"{np.std((plain[m] - clean[m])[tissue]):.3f}" for m in RATES))
         for name, run in runs.items():
             errors = figures(error_ratio(run[m], plain[m], clean[m], tissue) for m in RATES)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
 from bids_hmri.core.arrays import Array, Region
 from bids_hmri.core.catalogue import kind_of
@@ -79,10 +78,11 @@ def regional_units(suffix: str) -> str:
 
 @dataclass(frozen=True)
 class _Table:
-    """One scan's values, by region and map."""
+    """One scan's (rows,) values, by map."""
 
-    healthy: pd.DataFrame
-    whole: pd.DataFrame  # with the damaged part
+    indices: Array
+    healthy: dict[str, Array]
+    whole: dict[str, Array]  # with the damaged part
 
 
 class RegionalTables:
@@ -126,21 +126,24 @@ class RegionalTables:
                     f"Region {index} is '{name}' in {path}, but '{first[0]}' in {first[1]}. Run all "
                     "participants with the same atlas."
                 )
-        columns = {name.removesuffix("_mean"): name for name in table.columns if name.endswith("_mean")}
-        values = pd.DataFrame({suffix: numbers(column) for suffix, column in columns.items()}, indices)
 
         def optional(column: str, otherwise: float) -> Array:
             return numbers(column) if column in table.columns else np.full(len(indices), otherwise)
 
-        reliable, lost = optional("reliable_share", 1), np.nan_to_num(optional("damaged_share", 0))[:, None]
-        damage = np.array([optional(f"{suffix}_damaged", np.nan) for suffix in columns]).T.reshape(
-            values.shape
+        reliable, lost = (
+            np.nan_to_num(optional("reliable_share", 1), nan=1),
+            np.nan_to_num(optional("damaged_share", 0)),
         )
-        whole = values.where(reliable[:, None] + np.zeros(values.shape) >= _LEAST_RELIABLE)
-        whole = whole.mask(np.isfinite(damage), (1 - lost) * np.where(lost < 1, whole, 0) + lost * damage)
-        values.loc[np.nan_to_num(reliable, nan=1) * (1 - lost[:, 0]) < _LEAST_RELIABLE] = np.nan
+        healthy, whole = {}, {}
+        for suffix in (name.removesuffix("_mean") for name in table.columns if name.endswith("_mean")):
+            means, damage = numbers(f"{suffix}_mean"), optional(f"{suffix}_damaged", np.nan)
+            healthy[suffix] = np.where(reliable * (1 - lost) < _LEAST_RELIABLE, np.nan, means)
+            mixed = np.where(lost < 1, (1 - lost) * means + lost * damage, damage)
+            whole[suffix] = np.where(
+                reliable < _LEAST_RELIABLE, np.nan, np.where(np.isfinite(damage), mixed, means)
+            )
         volume = {VOLUME: numbers("volume_ml")} if "volume_ml" in table.columns else {}
-        return _Table(values.assign(**volume), whole.assign(**volume))
+        return _Table(indices, healthy | volume, whole | volume)
 
     def maps_of(self, member: Member) -> list[str]:
         return list(self._tables[member.prefix].healthy) if member.prefix in self._tables else []
@@ -157,11 +160,16 @@ class RegionalTables:
 
     def values(self, member: Member, suffix: str) -> Array:
         """Return a member's (regions,) values, with NaN for those that it lacks."""
-        return self._tables[member.prefix].healthy[suffix].reindex(sorted(self._names)).to_numpy()
+        return self._in_order(member, self._tables[member.prefix].healthy[suffix])
 
     def values_with_damage(self, member: Member, suffix: str) -> Array:
         """Return the same, but with each region's damaged part counted in."""
-        return self._tables[member.prefix].whole[suffix].reindex(sorted(self._names)).to_numpy()
+        return self._in_order(member, self._tables[member.prefix].whole[suffix])
+
+    def _in_order(self, member: Member, own: Array) -> Array:
+        values = np.full(len(self._names), np.nan)
+        values[np.searchsorted(sorted(self._names), self._tables[member.prefix].indices)] = own
+        return values
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ def test_minimal_outputs_serve_the_report_and_the_group_level(tmp_path):
     }
     assert images(Results(output)) == {
         *native,
-        *(*MASKS, "desc-brain_mask", "dseg", "seg-structures_dseg", "label-L_probseg"),
+        *(*MASKS, "desc-brain_mask", "dseg", "seg-structures_dseg", "seg-lesions_dseg", "label-L_probseg"),
         *(f"space-ACPC_{name}" for name in native),
         *(f"space-{MNI}_desc-smooth{tissue}_{name}" for tissue in ("GM", "WM") for name in MAPS),
         *(f"space-{MNI}_label-{tissue}_desc-modulated_probseg" for tissue in ("GM", "WM", "CSF")),

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 
 from bids_hmri.cli import tools
-from bids_hmri.core.arrays import Grid, Volume, rigid
+from bids_hmri.core.arrays import Grid, Volume, rigid, translation
+from bids_hmri.simulation.damage import DAMAGE_VALUES
 from bids_hmri.simulation.head import NUCLEUS_VALUES
 from bids_hmri.simulation.lifelike import _outer_cortex
 from bids_hmri.simulation.scanner import dephasing, dipole_field
 from bids_hmri.simulation.session import Readout, read_out
+from tests.anatomy_scores import labels_on
+from tests.cohorts import save
 from tests.harness import truth_of
 
 
@@ -58,10 +61,39 @@ def test_the_command_writes_a_lifelike_head_with_its_truth(tmp_path, capsys):
     assert "need --lifelike" in capsys.readouterr().err
     assert tools.main(["simulate", str(tmp_path), "--lifelike", *options.split()]) == 0
     truth = truth_of(tmp_path)
-    for name, (_, _, r2star, _) in NUCLEUS_VALUES.items():
+    for name, (_, _, r2star, _) in list(NUCLEUS_VALUES.items())[:4]:  # the others fill no voxel of 4 mm
         inside = truth[f"label-{name}_probseg"] > 0.85
         assert truth["R2starmap"][inside].mean() == pytest.approx(r2star, rel=0.1)
         assert (truth["dseg"][inside] == 1).all()
     volume = 64 * truth["label-lesion_probseg"].sum()
     assert volume == pytest.approx(np.pi / 6 * (2 * 3**3 + 6**3 + 10**3), rel=0.2)
     assert 0.02 < truth["R1map"][truth["label-WM_probseg"] > 0.99].std() < 0.05
+
+
+def test_each_kind_of_damage_has_its_values_and_oedema_spares_the_cortex(tmp_path, capsys):
+    grid = Grid((50, 20, 20), translation([-50, -30, 20]) @ np.diag([2.0, 2, 2, 1]))
+    kinds = 1 + np.indices(grid.shape)[0] // 10
+    options = [
+        "simulate",
+        str(tmp_path / "bids"),
+        "--lifelike",
+        "--voxel-size",
+        "4",
+        "--echoes",
+        "1",
+        "--damage",
+        str(tmp_path / "d.nii.gz"),
+    ]
+    save(tmp_path / "d.nii.gz", kinds + 1, grid.affine)
+    assert tools.main(options) == 65
+    assert "1 to 5" in capsys.readouterr().err
+    save(tmp_path / "d.nii.gz", kinds, grid.affine)
+    assert tools.main(options) == 0
+    truth = truth_of(tmp_path / "bids")
+    placed = labels_on(tmp_path / "d.nii.gz", truth)
+    for label, (_, r1, _, _) in enumerate(DAMAGE_VALUES.values(), 1):
+        share = truth["label-lesion_probseg"][placed == label]
+        assert np.median(truth["R1map"][placed == label][share > 0.95]) == pytest.approx(
+            r1, rel=0.35 if label == 1 else 0.15
+        )
+        assert (np.mean(truth["dseg"][placed == label] == 1) > 0.1) == (label <= 2)

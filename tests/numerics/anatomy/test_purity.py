@@ -28,7 +28,7 @@ def shares():
 
 
 def smoothed(shares, kind, grey=GREY, tissue=0, lesions=None):
-    weights = TissueWeights(Volume(shares, np.eye(4)), lesions)
+    weights = TissueWeights(Volume(shares, np.eye(4)), 0 * shares[0] if lesions is None else lesions)
     each = (weights.pure if kind == "pure" else weights.shares).data[tissue]
     values = grey * shares[0] + WHITE * shares[1] + FLUID * shares[2]
     values -= 0 if lesions is None else 0.4 * lesions
@@ -67,7 +67,7 @@ def test_a_true_change_keeps_its_size(shares):
 def test_a_thick_nucleus_gains_no_weight_over_the_cortex_beside_it(shares):
     tissues, nucleus = shares[2.2].copy(), np.s_[:20]
     tissues[:, nucleus] = np.array([1, 0, 0])[:, None, None, None]
-    weights = TissueWeights(Volume(tissues, np.eye(4))).pure.data[0]
+    weights = TissueWeights(Volume(tissues, np.eye(4)), 0 * tissues[0]).pure.data[0]
     assert weights[28:].sum() / tissues[0, 28:].sum() == pytest.approx(1, abs=0.1)
     assert weights[nucleus].mean() == pytest.approx(1, abs=0.1)
 
