@@ -1,6 +1,5 @@
-"""Damage and small structures, on heads and masks that no tuning has seen: python -m benchmarks.patients"""
+"""Damage and single patients, on heads and masks that no tuning has seen: python -m benchmarks.patients"""
 
-import shutil
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -9,16 +8,14 @@ import pandas as pd
 
 from benchmarks.measure import APP, measure, with_anatomy
 from benchmarks.runner import main, public_data
-from benchmarks.structures import print_scores
+from benchmarks.structures import scan_and_run
 from bids_hmri.cli import app
-from bids_hmri.core.nifti import read_volume
 from bids_hmri.derivatives.transforms import read_warp
-from bids_hmri.numerics.spatial.resampling import resample_nearest
 from bids_hmri.simulation.head import individual
 from bids_hmri.simulation.lifelike import with_texture
 from tests.anatomy_scores import structures
 from tests.group.real_cohorts import read_nspn, write_nspn, write_people
-from tests.harness import MAPS, MNI, Results, dice, simulate, truth_of
+from tests.harness import MAPS, MNI, Results, simulate
 from tests.participant import patients
 
 MASKS = {2: (5, 14, 29), 4: (2, 11, 23), 6: (8, 20), 8: (17, 26)}  # by head
@@ -34,23 +31,6 @@ WIDE = {
     6: {"cavity": lambda: patients.stroke("back", -1, scar=0, seed=6)},
     8: {"oedema": lambda: patients.tumour((32, -50, 30), 30, 100, seed=8)},
 }
-SMALL_NUCLEI = {"nigra": "substantia nigra", "ruber": "red nucleus", "dentate": "dentate nucleus"}
-MUSE = {
-    "hippocampus": (47, 48),
-    "amygdala": (31, 32),
-    "frontal white matter": (81, 82),
-    "parietal white matter": (85, 86),
-    "temporal white matter": (87, 88),
-    "occipital white matter": (83, 84),
-    "corpus callosum": (95,),
-}
-FREESURFER = {"hippocampus": (17, 53), "amygdala": (18, 54)}
-
-
-def _run(scratch, head, number, size):
-    shutil.rmtree(scratch / "head", ignore_errors=True)
-    source = simulate(scratch / "head/bids", head, voxel_size=size, seed=number)
-    return with_anatomy(source, "--output-spaces", "none"), truth_of(source)
 
 
 def _counts(results, truth):
@@ -62,36 +42,6 @@ def _counts(results, truth):
     )
 
 
-def _structure_scores(results, truth, reference, indices):
-    table, labels = structures(results), results["seg-structures_dseg"]
-    placed = resample_nearest(reference, read_volume(results.path("dseg.nii.gz")).grid)
-    scores = {"lesions, ml": results.metrics["LesionVolume"]}
-    for name, own in indices.items():
-        rows = table[table.index.str.contains(f"t {name}")]
-        scores[f"Dice {name}"] = dice(np.isin(labels, rows["index"]), np.isin(placed, own))
-        if name in FREESURFER:
-            volume = np.isin(reference.data, own).sum() * reference.grid.voxel_volume / 1000
-            scores[f"{name}, % of volume"] = 100 * (rows["volume_ml"].sum() / volume - 1)
-    for label, name in SMALL_NUCLEI.items() if indices is MUSE else ():
-        true, rows = truth[f"label-{label}_probseg"] > 0.5, table[table.index.str.endswith(name)]
-        errors = rows["R2starmap_mean"].to_numpy() / np.median(truth["R2starmap"][true]) - 1
-        scores[f"{label}, % of R2*"] = 100 * max(errors, key=abs)
-        scores[f"Dice {label}"] = dice(np.isin(labels, rows["index"]), true)
-    return scores
-
-
-def _healthy(scratch, size):
-    data, heads = public_data(), []
-    for number in range(1, 9):
-        muse = read_volume(data / f"heads/head-{number}_seg-muse_dseg.nii.gz")
-        heads.append(
-            _structure_scores(*_run(scratch, patients.real_head(data, number, 1.0), number, size), muse, MUSE)
-        )
-    print_scores(heads)
-    head, regions = patients.freesurfer_head(data)
-    print_scores([_structure_scores(*_run(scratch, head, patients.FREESURFER, size), regions, FREESURFER)])
-
-
 def _lesions(scratch, size, varied=True):
     data, total = public_data(), 0
     for number, masks in MASKS.items():
@@ -99,7 +49,7 @@ def _lesions(scratch, size, varied=True):
         for mask in masks:
             ill = patients.damaged(head, patients.experts_lesions(data, mask), data, number, mask)
             ill = ill if varied else replace(ill, lesion_sums=None)
-            total = total + (counts := _counts(*_run(scratch, ill, number, size)))
+            total = total + (counts := _counts(*scan_and_run(scratch, ill, number, size)))
             print(f"head {number}, mask {mask}:", _in_words(*counts), flush=True)
     print("pooled:", _in_words(*total))
 
@@ -112,10 +62,12 @@ def _wide(scratch, size):
     data, columns = public_data(), [f"{suffix}_mean" for suffix in MAPS]
     for number, kinds in WIDE.items():
         head = patients.real_head(data, number, 1.0)
-        before = structures(_run(scratch, head, number, size)[0])
+        before = structures(scan_and_run(scratch, head, number, size)[0])
         for name, draw in kinds.items():
             labels = draw()
-            results, truth = _run(scratch, patients.damaged(head, labels, data, number, number), number, size)
+            results, truth = scan_and_run(
+                scratch, patients.damaged(head, labels, data, number, number), number, size
+            )
             other = "Right" if labels.data[: len(labels.data) // 2].any() else "Left"
             rows = before.index.str.startswith(other) & ~before.index.str.endswith("ventricle")
             change = pd.Series(
@@ -193,16 +145,6 @@ def healthy_people(scratch):
     )
 
 
-def healthy(scratch):
-    """all nine heads at 1.5 mm: false lesions, the hippocampus, the small nuclei and the lobes"""
-    _healthy(scratch, 1.5)
-
-
-def healthy_fine(scratch):
-    """the same at 1 mm"""
-    _healthy(scratch, 1.0)
-
-
 def lesions(scratch):
     """ten experts' masks in four heads, at 1.5 mm"""
     _lesions(scratch, 1.5)
@@ -230,8 +172,6 @@ def wide_fine(scratch):
 
 if __name__ == "__main__":
     main(
-        healthy,
-        healthy_fine,
         lesions,
         lesions_fine,
         plain_lesions,

@@ -1,4 +1,4 @@
-"""Tissues, deep nuclei, lesions and the intracranial volume: python -m benchmarks.structures"""
+"""Tissues, named structures, false lesions and the intracranial volume: python -m benchmarks.structures"""
 
 import shutil
 
@@ -6,94 +6,111 @@ import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
 
-from benchmarks.heads import head
 from benchmarks.measure import with_anatomy
 from benchmarks.runner import main, public_data
+from bids_hmri.core.nifti import read_volume
 from bids_hmri.derivatives.templates import structure_atlas
 from bids_hmri.numerics.anatomy.template import NUCLEI
+from bids_hmri.numerics.spatial.resampling import resample_nearest
 from tests.anatomy_scores import (
     fluid_in_grey,
     labels_on,
-    lesion_scores,
     nuclei_scores,
     structures,
-    with_confluent_lesions,
 )
 from tests.harness import MNI, dice, simulate, truth_of
+from tests.participant import patients
 
-HEADS = range(1, 9)
-NATIVE = ("--output-spaces", "none")
+SMALL_NUCLEI = {"nigra": "substantia nigra", "ruber": "red nucleus", "dentate": "dentate nucleus"}
+MUSE = {
+    "hippocampus": (47, 48),
+    "amygdala": (31, 32),
+    "frontal white matter": (81, 82),
+    "parietal white matter": (85, 86),
+    "temporal white matter": (87, 88),
+    "occipital white matter": (83, 84),
+    "corpus callosum": (95,),
+    "Brainstem": (35,),
+}
+FREESURFER = {"hippocampus": (17, 53), "amygdala": (18, 54)}
 
 
-def score_healthy(source, number):
-    results, path = with_anatomy(source, *NATIVE), public_data() / f"heads/head-{number}_seg-muse_dseg.nii.gz"
+def scan_and_run(scratch, head, number, size):
+    """The results of a head, and its truth."""
+    shutil.rmtree(scratch / "head", ignore_errors=True)
+    source = simulate(scratch / "head/bids", head, voxel_size=size, seed=number)
+    return with_anatomy(source, "--output-spaces", "none"), truth_of(source)
+
+
+def _against_regions(results, reference, indices):
+    table, labels = structures(results), results["seg-structures_dseg"]
+    placed = resample_nearest(reference, read_volume(results.path("dseg.nii.gz")).grid)
+    scores = {"lesions, ml": results.metrics["LesionVolume"]}
+    for name, own in indices.items():
+        rows = table[table.index.str.match(f"(?:Left |Right )?{name}")]
+        scores[f"Dice {name}"] = dice(np.isin(labels, rows["index"]), np.isin(placed, own))
+        if name in FREESURFER:
+            volume = np.isin(reference.data, own).sum() * reference.grid.voxel_volume / 1000
+            scores[f"{name}, % of volume"] = 100 * (rows["volume_ml"].sum() / volume - 1)
+    return scores
+
+
+def _of_small_nuclei(results, truth):
+    table, labels, scores = structures(results), results["seg-structures_dseg"], {}
+    for label, name in SMALL_NUCLEI.items():
+        true, rows = truth[f"label-{label}_probseg"] > 0.5, table[table.index.str.endswith(name)]
+        errors = rows["R2starmap_mean"].to_numpy() / np.median(truth["R2starmap"][true]) - 1
+        scores[f"{label}, worse R2*, %"] = 100 * max(errors, key=abs)
+        scores[f"Dice {label}"] = dice(np.isin(labels, rows["index"]), true)
+    return scores
+
+
+def score_healthy(results, truth, number):
+    path = public_data() / f"heads/head-{number}_seg-muse_dseg.nii.gz"
     muse, labels = labels_on(path, results), labels_on(path.with_name(f"head-{number}_dseg.nii.gz"), results)
-    image, table, found = nib.load(path), structures(results), results["seg-structures_dseg"]
-    volume = np.count_nonzero(image.dataobj) * abs(np.linalg.det(image.affine)) / 1000
-    overlaps, ratios = zip(*nuclei_scores(results, truth_of(source), muse).values(), strict=True)
-
-    def overlap(name, indices):
-        return dice(np.isin(found, table["index"][table.index.str.endswith(name)]), np.isin(muse, indices))
-
+    reference = read_volume(path)
+    volume = np.count_nonzero(reference.data) * reference.grid.voxel_volume / 1000
+    overlaps, ratios = zip(*nuclei_scores(results, truth, muse).values(), strict=True)
     return {
         "fluid in GM, %": 100 * fluid_in_grey(results),
         "Dice GM": dice(results["dseg"] == 1, labels == 1),
         "Dice WM": dice(results["dseg"] == 2, labels == 2),
         **{f"Dice {name}": value for name, value in zip(NUCLEI, overlaps, strict=True)},
-        "mean Dice of the nuclei": np.mean(overlaps),
         "their worst R2*, %": 100 * np.abs(np.array(ratios) - 1).max(),
-        "Dice hippocampus": overlap(" hippocampus", (47, 48)),
-        "Dice brainstem": overlap("Brainstem", (35,)),
         "intracranial volume, %": 100 * (results.metrics["IntracranialVolume"] / volume - 1),
-        "lesions, ml": results.metrics["LesionVolume"],
+        **_against_regions(results, reference, MUSE),
+        **_of_small_nuclei(results, truth),
     }
-
-
-def score_lesions(source):
-    results = with_anatomy(source, *NATIVE)
-    found, grey = lesion_scores(results, truth_of(source))
-    return {"lesion voxels found": found, "called GM": grey}
 
 
 def print_scores(heads):
     for name in heads[0]:
         values = [scores[name] for scores in heads]
-        print(f"{name:26}", *(f"{value:6.3f}" for value in values), f" mean {np.mean(values):.3f}")
+        print(f"{name:28}", *(f"{value:6.2f}" for value in values), f" mean {np.mean(values):.3f}")
 
 
-def _all_heads(scratch, spacing):
-    heads = []
-    for number in HEADS:
-        healthy, ill = (
-            simulate(scratch / "head" / str(n), head(number, spacing, n), voxel_size=spacing, seed=number)
-            for n in (0, 12)
-        )
-        heads.append(score_healthy(healthy, number) | score_lesions(ill))
-        shutil.rmtree(scratch / "head")
-    print_scores(heads)
+def _all_heads(scratch, size):
+    data = public_data()
+    print_scores(
+        [
+            score_healthy(*scan_and_run(scratch, patients.real_head(data, n, 1.0), n, size), n)
+            for n in range(1, 9)
+        ]
+    )
+    head, regions = patients.freesurfer_head(data)
+    print_scores(
+        [_against_regions(scan_and_run(scratch, head, patients.FREESURFER, size)[0], regions, FREESURFER)]
+    )
 
 
 def fine(scratch):
-    """the eight heads at 1 mm, healthy and with 12 lesions, against the labels of their sources"""
+    """the eight heads at 1 mm against the labels of their sources, and then the head with FreeSurfer's"""
     _all_heads(scratch, 1.0)
 
 
 def coarse(scratch):
-    """the same at 2 mm"""
-    _all_heads(scratch, 2.0)
-
-
-def confluent(scratch):
-    """lesions that spread from the ventricles, at 2 mm"""
-    for number, reach in ((1, 3), (3, 4), (5, 4), (1, 8), (5, 12), (3, 12), (1, 16)):
-        ill = with_confluent_lesions(
-            head(number), public_data() / f"heads/head-{number}_seg-muse_dseg.nii.gz", reach
-        )
-        source = simulate(scratch / f"{number}-{reach}", ill, seed=number)
-        results, truth = with_anatomy(source, *NATIVE), truth_of(source)
-        found, grey = lesion_scores(results, truth)
-        volume = truth["label-lesion_probseg"].sum() * 0.008
-        print(f"head {number}, {volume:.0f} ml: {found:.0%} found, {grey:.0%} GM", *results.warnings)
+    """the same at 1.5 mm"""
+    _all_heads(scratch, 1.5)
 
 
 def real(scratch):
@@ -112,4 +129,4 @@ def real(scratch):
 
 
 if __name__ == "__main__":
-    main(fine, coarse, confluent, real)
+    main(fine, coarse, real)
