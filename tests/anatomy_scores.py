@@ -5,10 +5,12 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from bids_hmri.core.arrays import transform_points
 from bids_hmri.core.nifti import read_volume
-from bids_hmri.numerics.spatial.resampling import sample_nearest
+from bids_hmri.numerics.spatial.resampling import resample, sample_nearest
+from bids_hmri.simulation.head import DETAILS
 from tests.harness import dice
 
 PATCH_RADIUS, PATCH_CHANGE = 10.0, 0.05
@@ -25,6 +27,19 @@ def with_patches(head, grey_only=False):
     share = head.fractions.data[0] / np.maximum(head.fractions.data[:2].sum(0), 1e-3) if grey_only else 1
     factors[1:] += PATCH_CHANGE * share * near(grid.shape, grid.affine, centres, PATCH_RADIUS)
     return replace(head, factors=head.fractions.like(factors)), centres
+
+
+def with_confluent_lesions(head, muse_path, reach):
+    """Lesions in the lobes' white matter that spread from the ventricles by about `reach` mm, unevenly."""
+    details, grid = head.details, head.details.grid
+    muse = sample_nearest(read_volume(muse_path), grid.points()).reshape(grid.shape)
+    distance = ndimage.distance_transform_edt(~np.isin(muse, (51, 52)), grid.spacing)
+    uneven = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(grid.shape), 8 / grid.spacing)
+    inside = (distance < 0.6 * reach * (1 + uneven / uneven.std())) & np.isin(muse, range(81, 89))
+    white = resample(head.fractions.like(head.fractions.data[1]), grid, 0.0).data
+    shares = details.data.copy()
+    shares[DETAILS.index("lesion")] = white * ndimage.gaussian_filter(1.0 * inside, 0.7 / grid.spacing)
+    return replace(head, details=details.like(shares))
 
 
 def near(shape, affine, centres, radius):
