@@ -28,8 +28,9 @@ _NEARBY = 2.5  # mm FWHM
 
 COARSEST = 2.6  # mm, the side of a cube of a voxel's volume; the network has seen none larger
 _CHUNK = 100_000  # voxels whose features are held at once
-_LIKELY, _DOUBTFUL = 0.35, 0.1  # chances: of a damaged voxel, and of one in its rim
-_CERTAIN, _LEAST_VOLUME = 0.85, 8.0  # the chance that one voxel of a lesion must reach, and its mm³
+_LIKELY, _DOUBTFUL = 0.5, 0.12  # chances: of a damaged voxel, and of one in its rim
+_CERTAIN, _LEAST_VOLUME = 0.9, 8.0  # the chance that one voxel of a lesion must reach, and its mm³
+_PATIENT = 1500.0  # mm³ of certain lesions; in such a head, the uncertain ones are mostly true too
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,14 @@ def find_damage(signs: Signs, warp: Warp, landmarks: Landmarks, network: Network
         return signs.voids.astype(np.float32)
     chance = _chances(inputs_of(signs, warp, landmarks), network)
     parts = masks.Parts(chance > _LIKELY, grid)
-    found = parts.select((parts.mean(chance > _CERTAIN) > 0) & (parts.volumes >= _LEAST_VOLUME))
+    is_large = parts.volumes >= _LEAST_VOLUME
+    found = parts.select(is_large & (parts.mean(chance > _CERTAIN) > 0))
+    is_patient = np.count_nonzero(found) * grid.voxel_volume > _PATIENT
+    if is_patient:
+        found = parts.select(is_large)
     if signs.voids.any():  # blood and fat are bright, and show only by what encloses them
         found |= masks.fill_holes(found) & signs.voids
-    rim = spilled(found, grid) & (chance > _DOUBTFUL)
+    rim = (chance > _DOUBTFUL) & (is_patient | spilled(found, grid))
     return np.where(found, 1, np.minimum(chance, _LIKELY - 0.01) * rim).astype(np.float32)
 
 
