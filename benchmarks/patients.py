@@ -1,6 +1,5 @@
 """Damage and single patients, on heads and masks that no tuning has seen: python -m benchmarks.patients"""
 
-from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -42,13 +41,12 @@ def _counts(results, truth):
     )
 
 
-def _lesions(scratch, size, varied=True):
+def _lesions(scratch, size):
     data, total = public_data(), 0
     for number, masks in MASKS.items():
         head = patients.real_head(data, number, 1.0)
         for mask in masks:
             ill = patients.damaged(head, patients.experts_lesions(data, mask), data, number, mask)
-            ill = ill if varied else replace(ill, lesion_sums=None)
             total = total + (counts := _counts(*scan_and_run(scratch, ill, number, size)))
             print(f"head {number}, mask {mask}:", _in_words(*counts), flush=True)
     print("pooled:", _in_words(*total))
@@ -155,11 +153,6 @@ def lesions_fine(scratch):
     _lesions(scratch, 1.0)
 
 
-def plain_lesions(scratch):
-    """the same at 1.5 mm, but every lesion has the one set of values of `--lesions`"""
-    _lesions(scratch, 1.5, varied=False)
-
-
 def wide(scratch):
     """strokes and tumours of about 100 ml, at 1.5 mm"""
     _wide(scratch, 1.5)
@@ -174,7 +167,6 @@ if __name__ == "__main__":
     main(
         lesions,
         lesions_fine,
-        plain_lesions,
         wide,
         wide_fine,
         deviation,

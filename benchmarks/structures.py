@@ -5,6 +5,7 @@ import shutil
 import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
+from scipy import ndimage
 
 from benchmarks.measure import with_anatomy
 from benchmarks.runner import main, public_data
@@ -59,7 +60,9 @@ def _of_small_nuclei(results, truth):
     table, labels, scores = structures(results), results["seg-structures_dseg"], {}
     for label, name in SMALL_NUCLEI.items():
         true, rows = truth[f"label-{label}_probseg"] > 0.5, table[table.index.str.endswith(name)]
-        errors = rows["R2starmap_mean"].to_numpy() / np.median(truth["R2starmap"][true]) - 1
+        is_right = (np.arange(len(true)) > ndimage.center_of_mass(true)[0])[:, None, None]
+        expected = [np.median(truth["R2starmap"][true & side]) for side in (~is_right, is_right)]
+        errors = rows["R2starmap_mean"].to_numpy() / expected - 1
         scores[f"{label}, worse R2*, %"] = 100 * max(errors, key=abs)
         scores[f"Dice {label}"] = dice(np.isin(labels, rows["index"]), true)
     return scores

@@ -4,7 +4,6 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import ndimage
 
 from bids_hmri import HmriError
 from bids_hmri.core.arrays import Grid, rigid
@@ -90,7 +89,9 @@ def test_each_lesion_has_a_row(source, results):
     np.testing.assert_allclose(table["volume_ml"], 0.008 * np.bincount(labels.astype(int).ravel())[1:])
     assert table["volume_ml"].is_monotonic_decreasing
     largest = table.iloc[0]
-    assert largest["name"].startswith("Right" if largest["x"] > 0 else "Left")
+    sided = table[table["name"].str.match("Left|Right")]
+    assert len(sided) > 3
+    assert (sided["name"].str.startswith("Right") == (sided["x"] > 0)).all()
     assert largest[["R1map_core", "R1map_around"]].tolist() == pytest.approx([0.66, 1.02], rel=0.1)
     assert largest["R1map_core"] < largest["R1map_rim"] < largest["R1map_around"]
 
@@ -183,9 +184,8 @@ def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(
     assert (marked["dseg"][ball] != 1).all()
     assert marked.metrics["Steps"]["Lesions"] == "supplied"
     assert marked.metrics["Steps"]["PDCalibration"] == "the ventricles' fluid = 100%"
-    assert np.median(marked["PDmap"][ndimage.binary_erosion(np.isin(muse, (51, 52)))]) == pytest.approx(
-        100, abs=0.7
-    )
+    fluid = np.isin(muse, (51, 52)) & (truth_of(source)["label-CSF_probseg"] > 0.99)
+    assert np.median(marked["PDmap"][fluid]) == pytest.approx(100, abs=0.7)
     assert marked.metrics["IntracranialVolume"] == pytest.approx(
         results.metrics["IntracranialVolume"], rel=0.003
     )

@@ -29,8 +29,10 @@ _NEARBY = 2.5  # mm FWHM
 COARSEST = 2.6  # mm, the side of a cube of a voxel's volume; the network has seen none larger
 _CHUNK = 100_000  # voxels whose features are held at once
 _LIKELY, _DOUBTFUL = 0.5, 0.12  # chances: of a damaged voxel, and of one in its rim
-_CERTAIN, _LEAST_VOLUME = 0.9, 8.0  # the chance that one voxel of a lesion must reach, and its mm³
-_PATIENT = 1500.0  # mm³ of certain lesions; in such a head, the uncertain ones are mostly true too
+_CERTAIN, _CERTAIN_SHARE = 0.9, 0.25  # a chance, and the share of a lesion that must reach it
+_LEAST_VOLUME = 8.0  # mm³
+_LIKELY_IN_VOID = 0.7  # the cortex between fingers of oedema would otherwise count too
+_MANY = 3000.0  # mm³ of certain lesions outside voids; in such a head, the uncertain ones are mostly true too
 
 
 @dataclass(frozen=True)
@@ -56,15 +58,13 @@ def find_damage(signs: Signs, warp: Warp, landmarks: Landmarks, network: Network
     if grid.voxel_volume > COARSEST**3:
         return signs.voids.astype(np.float32)
     chance = _chances(inputs_of(signs, warp, landmarks), network)
-    parts = masks.Parts(chance > _LIKELY, grid)
-    is_large = parts.volumes >= _LEAST_VOLUME
-    found = parts.select(is_large & (parts.mean(chance > _CERTAIN) > 0))
-    is_patient = np.count_nonzero(found) * grid.voxel_volume > _PATIENT
-    if is_patient:
-        found = parts.select(is_large)
+    parts = masks.Parts(chance > np.where(signs.voids, np.float32(_LIKELY_IN_VOID), _LIKELY), grid)
+    is_certain, is_wide = parts.mean(chance > _CERTAIN) > _CERTAIN_SHARE, parts.mean(signs.voids) > 0
+    has_many = parts.volumes[is_certain & ~is_wide].sum() > _MANY
+    found = parts.select((is_certain | is_wide | has_many) & (parts.volumes >= _LEAST_VOLUME))
     if signs.voids.any():  # blood and fat are bright, and show only by what encloses them
         found |= masks.fill_holes(found) & signs.voids
-    rim = (chance > _DOUBTFUL) & (is_patient | spilled(found, grid))
+    rim = (chance > _DOUBTFUL) & (has_many | spilled(found, grid))
     return np.where(found, 1, np.minimum(chance, _LIKELY - 0.01) * rim).astype(np.float32)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform_points
+from bids_hmri.core.arrays import Array, Grid, Region, Volume, bounding_box, transform_points
 from bids_hmri.core.parallel import in_parallel
 from bids_hmri.numerics.anatomy import mixture, warping
 from bids_hmri.numerics.anatomy.bias import BiasField
@@ -58,9 +58,6 @@ _LARGEST_STEP = 0.5  # of a log gain in one round, since the step is linearised
 _STRAY_PRIOR, _STRAY_SIGNAL = 0.25, 0.15  # its highest prior of OTHER, and its least feature of the signal
 _STRAY_WEIGHT = 0.3  # over that of a classified voxel; more lets what is truly no brain bend the field
 
-_VOID_ROUNDS = (
-    2  # the bias fields take in a part of a void, which shows once they are fitted without the rest
-)
 _MISLEADING_DAMAGE = 2e3  # mm³; more draws the template's grey matter over itself
 
 _BRIDGE = 2.9  # mm, the radius of the thickest bridge to dura or muscle that is cut; more cuts thin gyri too
@@ -85,7 +82,6 @@ class Classification:
     classes: Array  # the chances of GM, WM and CSF in `box`
     brain: Array
     warp: Warp  # a first, coarse one
-    agreement: float
     box: tuple[slice, ...]  # around the brain
     intracranial_volume: float  # ml, of what was imaged
     flat_maps: Volume  # the maps in that box, free of bias and about 1 in the brain
@@ -114,19 +110,12 @@ def segment(
     one, voids are sought and treated so.
     """
     template = landmarks.template
-    work = _Working([*maps, signal], known, np.zeros_like(known) if lesions is None else lesions)
-    pose = warping.find_pose(work.pose_image(), work.known, template)
-    if pose.agreement < LEAST_POSE_CORRELATION:
-        raise SegmentationError(
-            f"no human brain was found (correlation with the template {pose.agreement:.2f}, "
-            f"under {LEAST_POSE_CORRELATION})"
-        )
-    work.crop_to(template, pose.matrix)
-    tissues, affine = work.classify_and_place(template, pose.matrix)
-    for _ in range(_VOID_ROUNDS if lesions is None else 0):
-        if not work.set_voids_aside(tissues, affine, landmarks):
-            break
-        tissues, affine = work.classify_and_place(template, affine)
+    images, marked = [*maps, signal], np.zeros_like(known) if lesions is None else lesions
+    work, tissues, affine = _placed(images, known, marked, template)
+    if lesions is None and work.set_voids_aside(tissues, affine, landmarks):
+        # The voids have misled all that was fitted so far. Without them, more of their rim shows.
+        work, tissues, affine = _placed(images, known, work.lesions_on(signal.grid), template)
+        work.set_voids_aside(tissues, affine, landmarks)
     guide = tissues.like(np.array([*tissues.data[:2], work.known], np.float32))
     warp = _coarse_warp(guide, template, affine)
     points = warp.to_template(work.volume.grid.points())
@@ -134,7 +123,7 @@ def segment(
     chances, placed, brain = work.at_full_resolution([*maps, signal], tissues)
     voids = np.zeros_like(brain)
     if lesions is None and work.lesions.any():
-        voids = resample(work.volume.like(work.lesions), signal.grid, 0.0).data > 0.5
+        voids = work.lesions_on(signal.grid)
     if lesions is not None and lesions.any():
         brain |= lesions & (resample(work.volume.like(work.expected), signal.grid, 0.0).data > 0.5)
     brain &= known
@@ -147,8 +136,26 @@ def segment(
     volume = intracranial_volume(gains.like(brain[box]), fluid, flat[-1])
     classes = _moved(chances, placed, box)
     return Classification(
-        classes, brain, warp, pose.agreement, box, volume, gains.like(flat[:-1]), (voids & brain)[box], guide
+        classes, brain, warp, box, volume, gains.like(flat[:-1]), (voids & brain)[box], guide
     )
+
+
+def _placed(
+    images: Sequence[Volume], known: Array, lesions: Array, template: Template
+) -> tuple["_Working", Volume, Array]:
+    """A first fit; its tissues; and the affine transform that they give."""
+    work = _Working(images, known, lesions)
+    pose = warping.find_pose(work.pose_image(), work.known, template)
+    if pose.agreement < LEAST_POSE_CORRELATION:
+        raise SegmentationError(
+            f"no human brain was found (correlation with the template {pose.agreement:.2f}, "
+            f"under {LEAST_POSE_CORRELATION})"
+        )
+    work.crop_to(template, pose.matrix)
+    points = transform_points(np.linalg.inv(pose.matrix), work.volume.grid.points())
+    tissues = work.classify(template, points, *_BY_POSE)
+    mended = warping.with_usual_tissues(tissues, work.lesions, template, pose.matrix)
+    return work, tissues, warping.fit_affine(mended, template, pose.matrix)
 
 
 def _coarse_warp(guide: Volume, template: Template, affine: Array) -> Warp:
@@ -229,12 +236,8 @@ class _Working:
     def pose_image(self) -> Volume:
         return self.volume.like(np.clip(self.images[0] / self.gains[0], 0, _POSE_CEILING) * self.solid)
 
-    def classify_and_place(self, template: Template, pose: Array) -> tuple[Volume, Array]:
-        """Return the tissues under a (4, 4) `pose` of the template, and the affine that they give."""
-        points = transform_points(np.linalg.inv(pose), self.volume.grid.points())
-        tissues = self.classify(template, points, *_BY_POSE)
-        mended = warping.with_usual_tissues(tissues, self.lesions, template, pose)
-        return tissues, warping.fit_affine(mended, template, pose)
+    def lesions_on(self, grid: Grid) -> Array:
+        return resample(self.volume.like(self.lesions), grid, 0.0).data > 0.5
 
     def set_voids_aside(self, tissues: Volume, affine: Array, landmarks: Landmarks) -> bool:
         """Count the voids as lesions, and tell whether there are any."""

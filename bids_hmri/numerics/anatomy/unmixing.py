@@ -91,10 +91,8 @@ def _place_damage(shares: Array, damage: Array, depth: Array, grid: Grid) -> Non
 
 
 def healthy_part(white: Volume, lesions: Array) -> Volume:
-    """Return the share of `white` matter that is not that of `lesions`. All are (x, y, z)."""
-    ill = np.minimum(lesions, white.data)
-    ill[lesions >= 0.5] = white.data[lesions >= 0.5]
-    return white.like(np.subtract(white.data, ill, out=ill))
+    """Return the share of `white` matter outside the `lesions` and their doubtful rims. All are (x, y, z)."""
+    return white.like(white.data * (lesions == 0))
 
 
 def without_lesions(tissues: Volume, lesions: Array) -> Volume:

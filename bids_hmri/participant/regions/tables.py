@@ -67,7 +67,13 @@ def tabulate(
             volumes = dict(enumerate(anatomy.volumes.tolist(), 1))
             write_table(
                 "tissue",
-                Rows(names, members_of(labels * ~damaged, names), lost, None, volumes),
+                Rows(
+                    names,
+                    members_of(labels * (anatomy.lesions[reference.region.mask] == 0), names),
+                    lost,
+                    None,
+                    volumes,
+                ),
                 native,
                 outputs,
             )
