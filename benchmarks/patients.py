@@ -94,6 +94,9 @@ def _deviation(scratch, size):
     with_anatomy(scratch / "bids", "--output-spaces", "res-2", output=scratch / "out")
     measure(*APP, scratch / "bids", scratch / "out", "group", "-q", "--deviation", "group=control")
     for n, centre in sorted(centres.items()):
+        if not Results(scratch / "out", str(n)).metrics.get("Normalisation"):
+            print(f"sub-{n}: not segmented")
+            continue
         warp = read_warp(Results(scratch / "out", str(n)).path(f"from-PDw_to-{MNI}_mode-image_xfm.h5"))
         table = pd.read_csv(scratch / f"out/group/deviation/sub-{n}_space-{MNI}_clusters.tsv", sep="\t")
         peaks = warp.to_head(table[["x", "y", "z"]].to_numpy(np.float32))

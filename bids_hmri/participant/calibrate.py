@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
-from bids_hmri.core.arrays import Array, Region, Volume, transform_points
+from bids_hmri.core.arrays import Array, Region, Volume, bounding_box, transform_points
 from bids_hmri.core.findings import STOPS, Messages, check
 from bids_hmri.core.names import MT_PULSE
 from bids_hmri.derivatives.metrics import NONE, Metrics, TransmitSummary
@@ -31,7 +32,7 @@ _CLEAR_OF_WALL, _BESIDE_VENTRICLES = (
     2.0,
     3.0,
 )  # mm inside the head's fluid, and from the template's ventricles
-LEAST_FLUID_ML = 0.3
+LEAST_FLUID_ML, _PUREST = 0.3, 0.25  # and the share of it that is used
 
 
 def calibrate(run: RunResult, anatomy: Anatomy | None, work: Workspace) -> RunResult:
@@ -111,6 +112,7 @@ def _with_proton_density(run: RunResult, anatomy: Anatomy, settings: AnatomySett
     if settings.calibrate and settings.pd_reference == "ventricles":
         fluid = _pure_fluid(anatomy)[region.mask] & run.maps.reliable
         small_ventricles(run.plan.prefix, np.count_nonzero(fluid) * region.grid.voxel_volume / 1000)
+        fluid = _purest(fluid, region, run.maps.maps["R1map"].value)
         # A median, since the choroid plexus and noise give outliers.
         factor *= 100 / np.median(amplitude.value[fluid] * factor[fluid])
         calibration = "the ventricles' fluid = 100%"
@@ -140,6 +142,17 @@ def _pure_fluid(anatomy: Anatomy) -> Array:
         else transform_points(np.linalg.inv(start), points)
     )
     return fluid.volume(sample(default_landmarks().from_ventricles, places) < _BESIDE_VENTRICLES).data
+
+
+def _purest(fluid: Array, region: Region, r1: Array) -> Array:
+    """Any tissue in fluid lowers its amplitude. The neighbours decide, lest a voxel's noise choose it."""
+    box = bounding_box(region.volume(fluid).data, 2)
+    sums = region.volume(np.array([np.clip(r1, 0, 2), np.ones_like(r1)]) * fluid).crop(box)
+    total, count = ndimage.uniform_filter(sums.data, (1, 3, 3, 3)) - sums.data / 27
+    around = (total / np.maximum(count, 1e-6) + (count < 1e-3))[sums.data[1] > 0]
+    purest = fluid.copy()
+    purest[fluid] = around <= np.quantile(around, _PUREST)
+    return purest
 
 
 @check(

@@ -185,7 +185,7 @@ def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(
     assert marked.metrics["Steps"]["Lesions"] == "supplied"
     assert marked.metrics["Steps"]["PDCalibration"] == "the ventricles' fluid = 100%"
     fluid = np.isin(muse, (51, 52)) & (truth_of(source)["label-CSF_probseg"] > 0.99)
-    assert np.median(marked["PDmap"][fluid]) == pytest.approx(100, abs=0.7)
+    assert np.median(marked["PDmap"][fluid]) == pytest.approx(100, rel=0.02)
     assert marked.metrics["IntracranialVolume"] == pytest.approx(
         results.metrics["IntracranialVolume"], rel=0.003
     )

@@ -27,7 +27,7 @@ from bids_hmri.group.design.scope import what_pd_means
 from bids_hmri.group.deviation.currency import holdings_of, keep_other_answer, mask_stamp, stamps_of
 from bids_hmri.group.deviation.people import Comparison, choose_people
 from bids_hmri.group.deviation.results import Scored, VoxelWriter, write_regions
-from bids_hmri.group.deviation.values import BrainReader
+from bids_hmri.group.deviation.values import GREY_HANDICAP, BrainReader
 from bids_hmri.group.findings import PeakNamer
 from bids_hmri.group.search_volume import confirm_search, read_search_volume, review_search
 from bids_hmri.group.sources import RegionalTables, compare_people
@@ -52,6 +52,12 @@ class _Fitted:
     suffix: str
     norms: Norms
     pool: Pool | None  # regions have no neighbours
+    handicaps: Array | float = 1.0  # by voxel
+
+    def scores(self, person: int, settings: GroupSettings) -> tuple[Array, Array]:
+        """Return a person's z, and the scores by which it is ranked."""
+        z = self.norms.z(person, self.pool)
+        return z, scores_of(z, TAILS[settings.tail]) / self.handicaps
 
 
 def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | None) -> Prepared:
@@ -101,15 +107,22 @@ def find_deviations(
         if space and record.smoothing is not None:
             reader = BrainReader(space, _searched(space, masks, settings.group, journal), record.smoothing)
             with journal.stage(f"Reading {len(people.members)} people with their lesions"):
-                images = reader.read(people.members, people.sample, scratch)
+                images, handicaps = (
+                    reader.read(people.members, people.sample, scratch),
+                    reader.handicaps(masks),
+                )
                 fitted += [
-                    _Fitted(s, _fit(values, people, settings.group), reader.pool)
+                    _Fitted(s, _fit(values, people, settings.group), reader.pool, handicaps)
                     for s, values in images.items()
                 ]
             namer = PeakNamer(space.entities["space"], request.output, journal)
             writer = VoxelWriter(space, reader.region, masks["WM"], namer, staging)
         with journal.stage("Leaving out each control"):
-            calibration = Calibration.of([_largest_scores(each, people, settings.group) for each in fitted])
+            largest = [_largest_scores(each, people, settings.group) for each in fitted]
+            # Beside voxels, the regions' outliers would hide lesions as those of grey matter do.
+            calibration = Calibration.of(
+                largest, np.array([1 if each.pool else GREY_HANDICAP for each in fitted])
+            )
         logger.info("Comparing %d people", len(people.others), extra={"total": len(people.others)})
         least = {
             people.members[n].prefix: _compare(n, fitted, calibration, prepared, writer, staging)
@@ -167,7 +180,7 @@ def _fit(values: Array, people: Comparison, settings: GroupSettings) -> Norms:
 
 def _largest_scores(fitted: _Fitted, people: Comparison, settings: GroupSettings) -> Array:
     def largest(control: int) -> float:
-        return float(scores_of(fitted.norms.z(control, fitted.pool), TAILS[settings.tail]).max())
+        return float(fitted.scores(control, settings)[1].max())
 
     return np.array(list(map_in_threads(largest, people.calibrating, 1)))
 
@@ -185,8 +198,7 @@ def _compare(
 
     def score(number: int) -> Scored:
         norms = fitted[number].norms
-        z = norms.z(person, fitted[number].pool)
-        scores = scores_of(z, TAILS[prepared.record.settings.tail])
+        z, scores = fitted[number].scores(person, prepared.record.settings)
         strength = scores / calibration.typical[number]
         return Scored(
             norms.values[person], norms.expected(person), z, calibration.p(number, scores), strength
@@ -226,3 +238,8 @@ def _describe(record: DeviationRecord) -> Iterator[str]:
         "The family-wise p, over all places and maps, was the rank of the participant's statistic among the "
         f"largest statistics of the controls, of whom each was left out in turn.{tail}"
     )
+    if record.space:
+        yield (
+            "Grey matter and the brain's rim, where healthy people have more outliers, needed a larger "
+            "statistic."
+        )

@@ -1,6 +1,6 @@
 """People's maps with their lesions: smoothed over all tissue, since a lesion changes its class."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,11 +18,14 @@ from bids_hmri.group.design.sample import Sample
 from bids_hmri.group.lookalikes import Samples
 from bids_hmri.numerics.anatomy.normalisation import without_blow_ups
 from bids_hmri.numerics.spatial.filters import smooth_weighted
+from bids_hmri.numerics.spatial.masks import close, erode, fill_holes
 from bids_hmri.numerics.spatial.resampling import sample, sample_covered
 
 _LEAST_TISSUE = 0.55  # of the smoothed weight; with less, a voxel lies at the rim, and has outliers
 _FAINT = 0.3  # modulated tissue and fluid; with less, a voxel lies at the brain's rim
 _MARGIN = 10.0  # mm around the cohort's masks, from which the smoothing draws
+# Healthy people's outliers lie mostly in the folds and at the brain's rim, and would hide any lesion.
+GREY_HANDICAP, _RIM_HANDICAP, _RIM = 1.35, 1.6, 6.0  # the last in mm
 _POOLING = 8.0  # mm FWHM over which variances are pooled
 
 
@@ -76,6 +79,14 @@ class BrainReader:
 
     def _file_of(self, suffix: str, member: Member) -> Path:
         return member.path(suffix, **({} if member.storage.minimal else self.space.entities))
+
+    def handicaps(self, masks: Mapping[str, Array]) -> Array:
+        """Return what each voxel's z is divided by before it is ranked, given the `masks` by tissue."""
+        spacing, white = self.region.grid.spacing, masks["WM"][self._box]
+        inner = erode(fill_holes(close(masks["GM"][self._box] | white, _RIM, spacing)), _RIM, spacing)
+        return np.where(inner, np.where(white, 1, GREY_HANDICAP), _RIM_HANDICAP)[self._compact.mask].astype(
+            np.float32
+        )
 
     def pool(self, variances: Array) -> Array:
         """Return the mean of the (voxels,) `variances` around each voxel."""

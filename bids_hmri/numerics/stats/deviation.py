@@ -131,9 +131,9 @@ class Calibration:
     largest: Array  # the controls' largest scores over all maps, relative to those; sorted
 
     @classmethod
-    def of(cls, largest: Sequence[Array]) -> "Calibration":
-        """From each map's (controls,) `largest` scores."""
-        typical = np.maximum(np.median(largest, axis=1), 1e-6)
+    def of(cls, largest: Sequence[Array], handicaps: Array | float = 1.0) -> "Calibration":
+        """From each map's (controls,) `largest` scores. A map must exceed the others by its handicap."""
+        typical = np.maximum(np.median(largest, axis=1), 1e-6) * handicaps
         return cls(typical, np.sort((np.array(largest) / typical[:, None]).max(0)))
 
     def p(self, number: int, scores: Array) -> Array:

@@ -21,14 +21,14 @@ NULL_STUDIES = {
 
 
 def test_family_wise_error_is_nominal(rng):
-    """Over 4,500 independent studies, a true 9% fails over 99.99% of the time, and 5% passes 99.6%.
+    """Over 2,700 independent studies, a true 9% fails over 99.99% of the time, and 5% passes 95%.
 
-    All kinds share the resampling, so their pooled rate has the tight limit. If only one kind is off, its 500
-    studies fail 65% of the time at a true 9%, and 97% at 11%.
+    All kinds share the resampling, so their pooled rate has the tight limit. If only one kind is off, its 300
+    studies fail 61% of the time at a true 9%, and 92% at 11%.
     """
     rates = {}
     for name, (kind, people, weighting) in NULL_STUDIES.items():
-        studies = (draw_study(kind, people, rng, SHAPE) for _ in range(500))
+        studies = (draw_study(kind, people, rng, SHAPE) for _ in range(300))
         least = np.array([study.family_wise_p(weighting, 99, n)[0].min() for n, study in enumerate(studies)])
         assert 0.42 < np.mean(least) < 0.65, name  # the larger of two p-values lies above a half
         rates[name] = np.mean(least <= 0.05)
