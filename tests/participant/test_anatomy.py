@@ -158,7 +158,7 @@ def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(
 ):
     """The mask covers a ball of the brain, in which the T1w holds half of its signal.
 
-    It was drawn on a FLAIR, in which the head lay 11 mm away. PD is scaled by the ventricles.
+    It was drawn on a FLAIR, in which the head lay 11 mm away.
     """
     image = truth_of(source).image("dseg")
     centre = np.argwhere(np.isin(muse, (82, 84, 86, 88))).mean(0) + np.array([-2, 0, 3])
@@ -177,15 +177,11 @@ def test_a_users_mask_replaces_the_search_and_has_no_say_in_the_warp(
         else:
             target.symlink_to(path)
     options = {"input.derivatives": [f"own={tmp_path}/own"], "space.tissue_weights": "published"}
-    options["anatomy.pd_reference"] = "ventricles"
     marked = process(tmp_path / "bids", tmp_path / "out", COARSE | options)
 
     np.testing.assert_array_equal(marked["label-L_probseg"] > 0.5, ball)
     assert (marked["dseg"][ball] != 1).all()
     assert marked.metrics["Steps"]["Lesions"] == "supplied"
-    assert marked.metrics["Steps"]["PDCalibration"] == "the ventricles' fluid = 100%"
-    fluid = np.isin(muse, (51, 52)) & (truth_of(source)["label-CSF_probseg"] > 0.99)
-    assert np.median(marked["PDmap"][fluid]) == pytest.approx(100, rel=0.02)
     assert marked.metrics["IntracranialVolume"] == pytest.approx(
         results.metrics["IntracranialVolume"], rel=0.003
     )
@@ -241,6 +237,14 @@ def test_a_mask_may_be_empty_but_not_an_image_or_elsewhere(tmp_path):
     save(path, np.ones(grid.shape), nib.affines.from_matvec(np.eye(3), [50, 0, 0]))
     with pytest.raises(HmriError, match="marks nothing where the maps lie"):
         read_lesions(path, grid, UserInputs())
+
+
+def test_pd_by_the_ventricles_assumes_nothing_of_white_matter(tmp_path):
+    source = simulate(tmp_path / "bids", voxel_size=3, echoes=4)
+    options = {"anatomy.pd_reference": "ventricles", "anatomy.white_matter_pd": 50}
+    results = process(source, tmp_path / "out", IN_PROCESS | NO_SPACES | options)
+    assert np.median(results["PDmap"][results["dseg"] == 2]) == pytest.approx(69, rel=0.03)
+    assert results.metrics["Steps"]["PDCalibration"] == "the ventricles' fluid = 100%"
 
 
 def test_ventricles_without_pure_fluid_cannot_scale_pd():

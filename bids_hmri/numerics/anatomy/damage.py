@@ -59,9 +59,9 @@ def find_damage(signs: Signs, warp: Warp, landmarks: Landmarks, network: Network
         return signs.voids.astype(np.float32)
     chance = _chances(inputs_of(signs, warp, landmarks), network)
     parts = masks.Parts(chance > np.where(signs.voids, np.float32(_LIKELY_IN_VOID), _LIKELY), grid)
-    is_certain, is_wide = parts.mean(chance > _CERTAIN) > _CERTAIN_SHARE, parts.mean(signs.voids) > 0
-    has_many = parts.volumes[is_certain & ~is_wide].sum() > _MANY
-    found = parts.select((is_certain | is_wide | has_many) & (parts.volumes >= _LEAST_VOLUME))
+    is_certain, in_void = parts.mean(chance > _CERTAIN) > _CERTAIN_SHARE, parts.mean(signs.voids)
+    has_many = parts.volumes[is_certain & (in_void < 0.5)].sum() > _MANY
+    found = parts.select((is_certain | (in_void > 0) | has_many) & (parts.volumes >= _LEAST_VOLUME))
     if signs.voids.any():  # blood and fat are bright, and show only by what encloses them
         found |= masks.fill_holes(found) & signs.voids
     rim = (chance > _DOUBTFUL) & (has_many | spilled(found, grid))
