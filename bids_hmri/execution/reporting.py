@@ -160,8 +160,9 @@ def _judge_deviations(roster: Roster, outdated: list[Outdated]) -> DeviationReco
     except HmriError as error:
         reason = f"its files cannot be read. {error}".rstrip(".")
     outdate_pages(output)
-    logger.warning("The comparison with controls is out of date, because %s.", reason)
-    outdated.append(Outdated("The comparison with controls", reason, command, FOLDER.as_posix()))
+    title = "The comparison with controls"
+    logger.warning("%s is out of date, because %s. %s", title, reason, help_on("outdated-model"))
+    outdated.append(Outdated(title, reason, command, FOLDER.as_posix()))
     return None
 
 

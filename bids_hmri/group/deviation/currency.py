@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from bids_hmri.core.errors import HmriError, MissingInputError
+from bids_hmri.core.errors import HmriError, MissingInputError, help_on
 from bids_hmri.core.findings import Journal, logger
 from bids_hmri.core.names import format_entities
 from bids_hmri.core.stamps import content_stamp
@@ -83,9 +83,8 @@ def keep_other_answer(new: DeviationRecord, roster: Roster) -> None:
     for page in (output / FOLDER).glob("sub-*.html"):  # nothing would tell when they are out of date
         page.unlink()
     move_aside(output, FILES_RECORD, FILES_RECORD.with_name(f"{folder.name}_record.json"), folder)
-    logger.warning(
-        "The earlier comparison answers another question. Its tables and maps now lie in %s.", folder
-    )
+    text = f"The earlier comparison answers another question. Its tables and maps now lie in {folder}."
+    logger.warning("%s %s", text, help_on("another-label"))
 
 
 def _question(record: DeviationRecord) -> list[object]:
