@@ -25,7 +25,7 @@ def test_a_uniform_map_and_its_errors_keep_their_values(space, smoothed):
     levels = {"": 1.0, "error": 0.2, "stderr": 0.1}
     r1 = Map(*(np.full(len(region.indices), level, np.float32) for level in levels.values()))
     native = NativeMaps({"sub": "01"}, Provenance(), region, region.mask.ravel(), {"R1map": r1})
-    head = NativeHead("PDw", [native], TissueWeights(tissues), 6)
+    head = NativeHead("PDw", [native], TissueWeights(tissues, 0 * tissues.data[0]), 6)
 
     images = to_space(head, OutputSpace(space, 4), Normalisation(template, identity, 1, 1, 1), Storage())
 
