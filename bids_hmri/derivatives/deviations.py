@@ -8,12 +8,11 @@ from bids_hmri.core.documents import Document, Number
 from bids_hmri.core.names import format_entities
 from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.metrics import Methods
-from bids_hmri.derivatives.models import Selection
+from bids_hmri.derivatives.models import SIGNIFICANCE, Selection
 from bids_hmri.settings.group import GroupSettings
 
 FOLDER, FILES_RECORD = Path("group", "deviation"), Path("group", "log", "deviation_record.json")
 RECORD, SUMMARY = FOLDER / "deviation.json", FOLDER / "deviation.tsv"
-SIGNIFICANCE = 0.05
 
 
 class DeviationRecord(Document):

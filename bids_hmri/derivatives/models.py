@@ -14,6 +14,7 @@ from bids_hmri.core.text import read_json
 from bids_hmri.derivatives.metrics import Methods
 from bids_hmri.settings.group import GroupSettings
 
+SIGNIFICANCE = 0.05
 ROW_NAMES = ("participant_id", "scan_id", "block_id")  # the columns that say whose row of a table it is
 QUALITY_TEXTS = ("participant_id", "scan", "verdict", "warnings", "outlier", "outlier_in")  # and no numbers
 

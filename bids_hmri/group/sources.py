@@ -66,9 +66,9 @@ class Reader(Protocol):
         """Read everyone's values, and give the `target` its voxels or regions. Earlier values are lost."""
 
 
-def least_rows(sample: Sample, settings: GroupSettings) -> int:
-    """Return the number of rows that must have data in a voxel or region."""
-    return math.ceil(settings.min_coverage * len(sample.rows) - 1e-9)
+def least_rows(rows: int, settings: GroupSettings) -> int:
+    """Return how many of some `rows` must have data in a voxel or region."""
+    return math.ceil(settings.min_coverage * rows - 1e-9)
 
 
 def regional_units(suffix: str) -> str:
@@ -191,7 +191,7 @@ class RegionReader:
             return scans[1] - scans[0] if len(row) == 2 else scans[0]
 
         values = np.array([[of_row(row, suffix) for row in sample.rows] for suffix in target.maps])
-        values = with_common_gaps(values, least_rows(sample, self.settings))
+        values = with_common_gaps(values, least_rows(len(sample.rows), self.settings))
         with warnings.catch_warnings(action="ignore"):  # about regions without data
             spreads = np.nanstd(values, axis=-2, keepdims=True)
         scaled = values / np.where(spreads > 0, spreads, 1)

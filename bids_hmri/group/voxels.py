@@ -224,7 +224,7 @@ class VoxelReader:
         if self.settings.weighting == "voxelwise" and len(maps) == 1 and maps[0] != VOLUME:
             local = ScratchFile(self.scratch / "local", len(rows), size)
             local.write(map_in_threads(sources[0].local_variance, rows, 1))
-        whole = StoredCohort(values, local, least_rows(sample, self.settings), self.mapper, len(maps))
+        whole = StoredCohort(values, local, least_rows(len(rows), self.settings), self.mapper, len(maps))
         searched = region if self.search is None else Region(region.grid, region.mask & self.search)
         chosen = searched.mask[region.mask]
         return People(replace(target, region=searched), within(whole, chosen), whole, region, chosen)

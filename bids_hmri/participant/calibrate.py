@@ -28,11 +28,10 @@ from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import AnatomySettings, Settings
 
 _RECEIVE_WAVELENGTH = 60.0  # mm
-_CLEAR_OF_WALL, _BESIDE_VENTRICLES = (
-    2.0,
-    3.0,
-)  # mm inside the head's fluid, and from the template's ventricles
-LEAST_FLUID_ML, _PUREST = 0.3, 0.25  # and the share of it that is used
+_CLEAR_OF_WALL = 2.0  # mm inside the head's fluid
+_BESIDE_VENTRICLES = 3.0  # mm from the template's ventricles
+LEAST_FLUID_ML = 0.3
+_PUREST = 0.25  # the share of that fluid that scales PD
 
 
 def calibrate(run: RunResult, anatomy: Anatomy | None, work: Workspace) -> RunResult:

@@ -7,7 +7,8 @@ import numpy as np
 from bids_hmri.core.catalogue import kind_of
 from bids_hmri.core.errors import HELP_PAGE
 from bids_hmri.core.tables import read_own_table
-from bids_hmri.derivatives.deviations import SIGNIFICANCE, DeviationRecord, deviation_path, page_path
+from bids_hmri.derivatives.deviations import DeviationRecord, deviation_path, page_path
+from bids_hmri.derivatives.models import SIGNIFICANCE
 from bids_hmri.derivatives.previews import Previews
 from bids_hmri.report.page import write_page
 from bids_hmri.report.slices import RED, Outline, Scale, Slices, three_planes

@@ -8,12 +8,12 @@ import numpy as np
 
 from bids_hmri.core.arrays import Array
 from bids_hmri.core.findings import Checklist, Messages, listed
+from bids_hmri.derivatives.models import SIGNIFICANCE
 from bids_hmri.group.design.roles import has_head_size
 from bids_hmri.group.design.sample import Sample
 from bids_hmri.numerics.stats.designs.meaning import Meaning
 from bids_hmri.settings.group import VOLUME
 
-SIGNIFICANCE = 0.05
 LEAST_IMAGED_BRAIN = 0.99
 FEWEST_IN_LEVEL = 3
 FEWEST_FOR_PARAMETRIC = 10

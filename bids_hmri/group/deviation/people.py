@@ -13,8 +13,8 @@ from bids_hmri.core.arrays import Array
 from bids_hmri.core.errors import UsageError, suggest
 from bids_hmri.core.findings import STOPS, Journal, Messages, check, listed
 from bids_hmri.core.stamps import digest
-from bids_hmri.derivatives.deviations import SIGNIFICANCE
 from bids_hmri.derivatives.members import Member
+from bids_hmri.derivatives.models import SIGNIFICANCE
 from bids_hmri.group.design.adjustment import adjust
 from bids_hmri.group.design.checks import doubtful_cells, left_out
 from bids_hmri.group.design.covariates import Covariates

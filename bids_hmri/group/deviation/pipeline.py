@@ -1,6 +1,5 @@
 """The comparison's method, from the people's values to their files."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,7 +29,7 @@ from bids_hmri.group.deviation.results import Scored, VoxelWriter, write_regions
 from bids_hmri.group.deviation.values import GREY_HANDICAP, BrainReader
 from bids_hmri.group.findings import PeakNamer
 from bids_hmri.group.search_volume import confirm_search, read_search_volume, review_search
-from bids_hmri.group.sources import RegionalTables, compare_people
+from bids_hmri.group.sources import RegionalTables, compare_people, least_rows
 from bids_hmri.numerics.stats.deviation import Calibration, Norms, Pool, scores_of, variances_by_motion
 from bids_hmri.report.page import outdated_page
 from bids_hmri.settings.group import GroupSettings
@@ -163,7 +162,7 @@ def _searched(
 
 def _fit_regions(prepared: Prepared) -> Iterator[_Fitted]:
     people, tables = prepared.people, prepared.tables
-    for suffix in people.sample.maps if tables else ():
+    for suffix in people.sample.maps:
         if tables and all(tables.has(member, suffix) for member in people.members):
             compare_people(tables, suffix, people.members, people.sample)
             values = np.array([tables.values_with_damage(member, suffix) for member in people.members])
@@ -171,7 +170,7 @@ def _fit_regions(prepared: Prepared) -> Iterator[_Fitted]:
 
 
 def _fit(values: Array, people: Comparison, settings: GroupSettings) -> Norms:
-    least = math.ceil(settings.min_coverage * people.controls.sum() - 1e-9)
+    least = least_rows(int(people.controls.sum()), settings)
     norms = Norms.fit(values, people.design, people.controls, np.ones(len(values)), least)
     if people.motion is None:
         return norms

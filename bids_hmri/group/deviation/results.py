@@ -11,8 +11,9 @@ from bids_hmri.core.arrays import Array, Region, transform_points
 from bids_hmri.core.catalogue import MAPS
 from bids_hmri.core.nifti import encode_image, read_volume
 from bids_hmri.core.tables import Records, format_table
-from bids_hmri.derivatives.deviations import SIGNIFICANCE, deviation_path
+from bids_hmri.derivatives.deviations import deviation_path
 from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.models import SIGNIFICANCE
 from bids_hmri.derivatives.outputs import Storage
 from bids_hmri.derivatives.previews import Previews, Slicer
 from bids_hmri.derivatives.store import Staging
