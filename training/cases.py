@@ -1,6 +1,7 @@
-"""Simulates the patients from whom the network learns: python -m training.cases DATA FOLDER
+"""Simulates the patients from whom the network learns: python -m training.cases DATA COLIN FOLDER
 
 DATA holds the public heads and lesions. The even heads, and every second mask, are kept for the validation.
+COLIN holds the head Colin27 as ch2.nii.gz and ch2bet.nii.gz, as Debian's package mricron-data does.
 """
 
 import sys
@@ -11,15 +12,22 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+from scipy import ndimage
 
-from bids_hmri.core.arrays import transform_points
+from bids_hmri.core.arrays import Volume, transform_points, translation
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.numerics.anatomy.damage import inputs_of
 from bids_hmri.numerics.spatial.resampling import resample
 from bids_hmri.participant.segment import tissues
 from bids_hmri.simulation.damage import with_damage
 from bids_hmri.simulation.head import individual
-from bids_hmri.simulation.lifelike import Traits, make_lifelike, with_texture
+from bids_hmri.simulation.lifelike import (
+    Traits,
+    head_from_image,
+    make_lifelike,
+    template_nuclei,
+    with_texture,
+)
 from tests import harness
 from tests.participant import patients
 
@@ -60,9 +68,10 @@ def _store(head, path, **scenario):
 
 
 def _experts(data, rng, both=True):
-    """One person's lesions, and another's mirrored."""
+    """One person's lesions, and another's mirrored. They are moved a little, to meet other folds."""
     first, second = (patients.experts_lesions(data, int(n)) for n in rng.choice(MASKS, 2, replace=False))
-    return first.like(np.maximum(first.data * both, second.data[::-1]))
+    moved = translation(rng.normal(0, 2.0, 3)) @ first.affine
+    return Volume(np.maximum(first.data * both, second.data[::-1]), moved)
 
 
 def _reaching_the_fluid(head, labels, tissue_labels):
@@ -177,8 +186,29 @@ def _other_anatomies(data, folder):
             )
 
 
-def simulate_cases(data, folder):
+def _colin(data, source, folder):
+    """The sharpest real head. Its deep, narrow sulci end in pits, which must not be taken for lesions."""
+    image, brain = (read_volume(source / f"{name}.nii.gz") for name in ("ch2", "ch2bet"))
+    inside = ndimage.binary_dilation(ndimage.binary_fill_holes(brain.data > 0), iterations=2)
+    labels = image.like(np.select([brain.data > 98, brain.data > 60, inside], [2, 1, 3]).astype(np.float32))
+    carry = patients.carrier(labels)
+    head = make_lifelike(head_from_image(labels, image), carry(template_nuclei(patients.MNI_GRID)), Traits())
+    for n, size in enumerate((1.0, 1.5, 1.5, 2.0, 1.0, 1.5, 1.5, 1.5)):
+        seed = 5000 + n
+        rng = np.random.default_rng(seed)
+        person = (
+            with_damage(head, carry(_experts(data, rng, n % 2)), seed)
+            if n < 6
+            else individual(head, rng, 2.5)
+        )
+        _store(
+            person, folder / f"colin-{seed}.npz", voxel_size=size, seed=seed, snr=float(rng.uniform(25, 60))
+        )
+
+
+def simulate_cases(data, colin, folder):
     folder.mkdir(parents=True, exist_ok=True)
+    _colin(data, colin, folder)
     for number in HEADS:
         _lesions(data, folder, number)
         _wide(data, folder, number)

@@ -24,25 +24,24 @@ MNI_GRID = Grid((160, 200, 170), translation([-80, -115, -75]))
 ARTERIES = {"middle": (50, -12, 20), "front": (26, 40, 22), "back": (30, -72, 12)}  # mm, on the right
 
 
+def carrier(tissue_labels):
+    """A function that carries labels from MNI space to a 1 mm grid around the head that has these labels."""
+    tissues = tissue_labels.like(np.array([tissue_labels.data == n for n in (1, 2, 3)], np.float32))
+    grid = tissue_labels.crop(ndimage.find_objects((tissue_labels.data > 0).astype(int))[0]).grid.resized(1.0)
+    points = warp_between(default_template(), Template("", tissues)).to_template(grid.points())
+    return lambda labels: Volume(sample_nearest(labels, points).reshape(grid.shape), grid.affine)
+
+
 @cache
-def _places(data, number):
-    """A 1 mm grid around a real head, and its voxels' points in MNI space. Those come from its labels."""
-    labels = (
-        _freesurfer(data)[0]
-        if number == FREESURFER
-        else read_volume(data / f"heads/head-{number}_dseg.nii.gz")
-    )
-    tissues = labels.like(np.array([labels.data == n for n in (1, 2, 3)], np.float32))
-    grid = labels.crop(ndimage.find_objects((labels.data > 0).astype(int))[0]).grid.resized(1.0)
-    return grid, warp_between(default_template(), Template("", tissues)).to_template(grid.points())
+def _carrier(data, number):
+    if number == FREESURFER:
+        return carrier(_freesurfer(data)[0])
+    return carrier(read_volume(data / f"heads/head-{number}_dseg.nii.gz"))
 
 
 def in_head(labels, data, number):
     """Labels in MNI space, on a real head. Head 0 is the template's."""
-    if not number:
-        return labels
-    grid, points = _places(data, number)
-    return Volume(sample_nearest(labels, points).reshape(grid.shape), grid.affine)
+    return _carrier(data, number)(labels) if number else labels
 
 
 def experts_lesions(data, patient):
