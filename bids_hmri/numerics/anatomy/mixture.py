@@ -35,6 +35,8 @@ _CHUNK = 16384  # voxels for one thread; more take more memory, and fewer take m
 
 _LEAST_COUNT, _LEAST_VARIANCE = 1e-3, 1e-4  # voxels, and squared features; an empty component stays defined
 _PURE_FLUID = 30  # percent of CSF, the darkest; most of it shares its voxel, and would draw a free estimate
+_OPEN_FLUID = 85  # percentile of the signal in the brain's darkest voxels, from which they hold no bone
+_LEAST_FLUID_SIGNAL = 0.9  # of that signal; a steady fit stays above it
 _PURE_SPREAD = 0.07  # SD beyond noise, over the distance from CSF to WM; wider, the atlas draws the borders
 _FRACTION_VARIANCE = 0.01  # of the fraction within one shared component, which stands for a range of them
 _BONE_SIGNAL, _BONE_SIGNAL_SD = 0.76, 0.1  # the share that is left beside bone, and its SD as the bone varies
@@ -87,7 +89,11 @@ def estimate(features: Array, responsibilities: Array, noise: float) -> Mixture:
 
     fluid = responsibilities[OWNER == CSF].sum(0)
     typical = fluid > 0.5 * fluid.max()
-    darkest = features[:, typical & (features[0] <= np.percentile(features[0, typical], _PURE_FLUID))].mean(1)
+    is_dark = features[0] <= np.percentile(features[0, typical], _PURE_FLUID)
+    darkest = features[:, typical & is_dark].mean(1)
+    # With narrow ventricles most fluid lies beside bone, which would draw its signal down step by step.
+    signals = features[-1, is_dark & (typical | (responsibilities[:_FIRST_OTHER].sum(0) > 0.5))]
+    darkest[-1] = max(darkest[-1], _LEAST_FLUID_SIGNAL * np.percentile(signals, _OPEN_FLUID))
     weighted = FRACTIONS[:, :2].T * counts[:_TIED]
     solid = means[:_TIED] - np.outer(FRACTIONS[:, CSF], darkest)
     pure = np.vstack([np.linalg.solve(weighted @ FRACTIONS[:, :2], weighted @ solid), darkest])
