@@ -26,20 +26,23 @@ from bids_hmri.group.design.scope import what_pd_means
 from bids_hmri.group.deviation.currency import holdings_of, keep_other_answer, mask_stamp, stamps_of
 from bids_hmri.group.deviation.people import Comparison, choose_people
 from bids_hmri.group.deviation.results import Scored, VoxelWriter, write_regions
-from bids_hmri.group.deviation.values import GREY_HANDICAP, BrainReader
+from bids_hmri.group.deviation.values import BrainReader
 from bids_hmri.group.findings import PeakNamer
-from bids_hmri.group.search_volume import confirm_search, read_search_volume, review_search
+from bids_hmri.group.search_volume import SearchVolume, confirm_search, read_search_volume, review_search
 from bids_hmri.group.sources import RegionalTables, compare_people, least_rows
 from bids_hmri.numerics.stats.deviation import Calibration, Norms, Pool, scores_of, variances_by_motion
 from bids_hmri.report.page import outdated_page
 from bids_hmri.settings.group import GroupSettings
 from bids_hmri.settings.request import Request
 
+_REGIONS_HANDICAP = 1.35  # beside voxels, the regions' outliers would hide lesions as the folds do
+
 
 @dataclass(frozen=True)
 class Prepared:
     people: Comparison
     tables: RegionalTables | None
+    search: SearchVolume | None
     record: DeviationRecord  # as far as it is known before the fit
     journal: Journal
 
@@ -51,12 +54,12 @@ class _Fitted:
     suffix: str
     norms: Norms
     pool: Pool | None  # regions have no neighbours
-    handicaps: Array | float = 1.0  # by voxel
+    handicaps: Array  # (people, voxels), or (people,)
 
     def scores(self, person: int, settings: GroupSettings) -> tuple[Array, Array]:
         """Return a person's z, and the scores by which it is ranked."""
         z = self.norms.z(person, self.pool)
-        return z, scores_of(z, TAILS[settings.tail]) / self.handicaps
+        return z, scores_of(z, TAILS[settings.tail]) / self.handicaps[person]
 
 
 def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | None) -> Prepared:
@@ -73,6 +76,9 @@ def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | Non
         space.entities if space and not settings.regions else {},
         tables.atlas if tables else None,
     )
+    search = read_search_volume(Path(settings.mask), space) if settings.mask and entities and space else None
+    if search:
+        journal.warn(review_search(search))
     journal.note(*what_pd_means(people.sample))
     record = DeviationRecord(
         version=__version__,
@@ -90,7 +96,7 @@ def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | Non
         design_stamp=people.stamp,
         mask_stamp=mask_stamp(files_named_by(settings).get("mask")),
     )
-    return Prepared(people, tables, record, journal)
+    return Prepared(people, tables, search, record, journal)
 
 
 def find_deviations(
@@ -104,12 +110,10 @@ def find_deviations(
     ):
         fitted, writer = list(_fit_regions(prepared)), None
         if space and record.smoothing is not None:
-            reader = BrainReader(space, _searched(space, masks, settings.group, journal), record.smoothing)
+            region = _searched(space, masks, prepared.search, settings.group, journal)
+            reader = BrainReader(space, region, masks["WM"], record.smoothing)
             with journal.stage(f"Reading {len(people.members)} people with their lesions"):
-                images, handicaps = (
-                    reader.read(people.members, people.sample, scratch),
-                    reader.handicaps(masks),
-                )
+                images, handicaps = reader.read(people.members, people.sample, scratch)
                 fitted += [
                     _Fitted(s, _fit(values, people, settings.group), reader.pool, handicaps)
                     for s, values in images.items()
@@ -118,9 +122,8 @@ def find_deviations(
             writer = VoxelWriter(space, reader.region, masks["WM"], namer, staging)
         with journal.stage("Leaving out each control"):
             largest = [_largest_scores(each, people, settings.group) for each in fitted]
-            # Beside voxels, the regions' outliers would hide lesions as those of grey matter do.
             calibration = Calibration.of(
-                largest, np.array([1 if each.pool else GREY_HANDICAP for each in fitted])
+                largest, np.array([1 if each.pool else _REGIONS_HANDICAP for each in fitted])
             )
         logger.info("Comparing %d people", len(people.others), extra={"total": len(people.others)})
         least = {
@@ -150,12 +153,14 @@ def find_deviations(
 
 
 def _searched(
-    space: GroupSpace, masks: Mapping[str, Array], settings: GroupSettings, journal: Journal
+    space: GroupSpace,
+    masks: Mapping[str, Array],
+    search: SearchVolume | None,
+    settings: GroupSettings,
+    journal: Journal,
 ) -> Region:
     mask = np.any([masks[tissue] for tissue in settings.tissues], axis=0)
-    if settings.mask:
-        search = read_search_volume(Path(settings.mask), space)
-        journal.warn(review_search(search))
+    if search:
         mask &= confirm_search(search, masks, space, settings, journal)
     return Region(space.header.grid, mask)
 
@@ -166,7 +171,7 @@ def _fit_regions(prepared: Prepared) -> Iterator[_Fitted]:
         if tables and all(tables.has(member, suffix) for member in people.members):
             compare_people(tables, suffix, people.members, people.sample)
             values = np.array([tables.values_with_damage(member, suffix) for member in people.members])
-            yield _Fitted(suffix, _fit(values, people, prepared.record.settings), None)
+            yield _Fitted(suffix, _fit(values, people, prepared.record.settings), None, np.ones(len(values)))
 
 
 def _fit(values: Array, people: Comparison, settings: GroupSettings) -> Norms:
@@ -239,6 +244,6 @@ def _describe(record: DeviationRecord) -> Iterator[str]:
     )
     if record.space:
         yield (
-            "Grey matter and the brain's rim, where healthy people have more outliers, needed a larger "
-            "statistic."
+            "Near a person's own healthy grey matter and fluid, where healthy people have more outliers, a "
+            "larger statistic was needed."
         )

@@ -1,6 +1,6 @@
 """People's maps with their lesions: smoothed over all tissue, since a lesion changes its class."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,19 +13,20 @@ from bids_hmri.core.documents import writing
 from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.parallel import map_in_threads
 from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.metrics import NONE
 from bids_hmri.derivatives.transforms import read_warp
 from bids_hmri.group.design.sample import Sample
 from bids_hmri.group.lookalikes import Samples
 from bids_hmri.numerics.anatomy.normalisation import without_blow_ups
-from bids_hmri.numerics.spatial.filters import smooth_weighted
-from bids_hmri.numerics.spatial.masks import close, erode, fill_holes
+from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
 from bids_hmri.numerics.spatial.resampling import sample, sample_covered
 
 _LEAST_TISSUE = 0.55  # of the smoothed weight; with less, a voxel lies at the rim, and has outliers
 _FAINT = 0.3  # modulated tissue and fluid; with less, a voxel lies at the brain's rim
 _MARGIN = 10.0  # mm around the cohort's masks, from which the smoothing draws
-# Healthy people's outliers lie mostly in the folds and at the brain's rim, and would hide any lesion.
-GREY_HANDICAP, _RIM_HANDICAP, _RIM = 1.35, 1.6, 6.0  # the last in mm
+# Healthy people's outliers are mostly their own folds, and would hide any lesion. So a z counts for less
+# where the person has healthy grey matter or fluid around it: the shares of those, and what z is divided by.
+_FOLDED, _HANDICAPS = (0, 0.5), (1, 1.6)
 _POOLING = 8.0  # mm FWHM over which variances are pooled
 
 
@@ -52,6 +53,7 @@ class WholeMaps:
 class BrainReader:
     space: GroupSpace
     region: Region  # the voxels that are compared
+    white: Array  # the cohort's (x, y, z) mask
     fwhm: float  # mm
 
     @cached_property
@@ -62,31 +64,32 @@ class BrainReader:
     def _compact(self) -> Region:
         return Region(self.region.grid.crop(self._box), self.region.mask[self._box])
 
-    def read(self, members: Sequence[Member], sample: Sample, scratch: Path) -> dict[str, Array]:
-        """Return each map's (members, voxels) values, which lie on disk and have NaN in gaps."""
-        shape = (len(members), len(self.region.indices))
+    def read(
+        self, members: Sequence[Member], sample: Sample, scratch: Path
+    ) -> tuple[dict[str, Array], Array]:
+        """Return each map's values, which have NaN in gaps, and what z is divided by before it is ranked.
+
+        All are (members, voxels), and lie on disk.
+        """
         samples = {suffix: Samples(suffix, partial(self._file_of, suffix)) for suffix in sample.maps}
-        rows = map_in_threads(partial(self._values, sample.maps), members, 1)
+        paths = [scratch / name for name in (*sample.maps, "handicaps")]
+        knows_damage = all(member.metrics.steps.lesions != NONE for member in members)
+        rows = map_in_threads(partial(self._values, sample.maps, knows_damage), members, 1)
         for member, own in zip(members, rows, strict=True):
-            for suffix, values in zip(sample.maps, own, strict=True):
+            for suffix, values in zip(sample.maps, own[:-1], strict=True):
                 samples[suffix].add(member, values)
-                with writing(scratch), (scratch / suffix).open("ab") as file:
-                    file.write(values.tobytes())
+            for path, values in zip(paths, own, strict=True):
+                with writing(scratch), path.open("ab") as file:
+                    file.write(values.astype(np.float32).tobytes())
         for each in samples.values():
             each.check_units()
             each.check_people(sample)
-        return {suffix: np.memmap(scratch / suffix, np.float32, "r", shape=shape) for suffix in sample.maps}
+        shape = (len(members), len(self.region.indices))
+        *maps, handicaps = (np.memmap(path, np.float32, "r", shape=shape) for path in paths)
+        return dict(zip(sample.maps, maps, strict=True)), handicaps
 
     def _file_of(self, suffix: str, member: Member) -> Path:
         return member.path(suffix, **({} if member.storage.minimal else self.space.entities))
-
-    def handicaps(self, masks: Mapping[str, Array]) -> Array:
-        """Return what each voxel's z is divided by before it is ranked, given the `masks` by tissue."""
-        spacing, white = self.region.grid.spacing, masks["WM"][self._box]
-        inner = erode(fill_holes(close(masks["GM"][self._box] | white, _RIM, spacing)), _RIM, spacing)
-        return np.where(inner, np.where(white, 1, GREY_HANDICAP), _RIM_HANDICAP)[self._compact.mask].astype(
-            np.float32
-        )
 
     def pool(self, variances: Array) -> Array:
         """Return the mean of the (voxels,) `variances` around each voxel."""
@@ -95,13 +98,21 @@ class BrainReader:
             self._compact.mask
         ]
 
-    def _values(self, maps: Sequence[str], member: Member) -> list[Array]:
-        native = _Native(member, self.space, Region.whole(self._compact.grid))
-        weights, found = self._weights(member, native), []
+    def _values(self, maps: Sequence[str], knows_damage: bool, member: Member) -> list[Array]:
+        """Those of each map, and then the handicaps."""
+        native, found = _Native(member, self.space, Region.whole(self._compact.grid)), []
+        grey, white = self._shares(member)
+        damage = np.zeros_like(white)
+        if member.metrics.lesion_volume and member.path("probseg", label="L").exists():
+            damage = native.image("probseg", label="L")
+        weights = np.maximum(grey + white, damage)  # healthy fluid would only show the width of the sulci
+        if (member.metrics.reliable_share or 1) < 1:
+            weights *= native.image("mask", desc="reliable")
         for suffix in maps:
-            image = (
-                native.map(suffix) if member.storage.minimal else self.space.read(member, suffix)[self._box]
-            )
+            if member.storage.minimal:
+                image = native.map(suffix)
+            else:
+                image = self.space.read(member, suffix)[self._box]
             own = weights * (np.isfinite(image) & (image != 0))
             if not kind_of(suffix).centred_on_zero:
                 own = without_blow_ups(own.ravel(), [image.ravel()]).reshape(own.shape)
@@ -109,21 +120,18 @@ class BrainReader:
                 Volume(image, self._compact.grid.affine), own, self.fwhm, _LEAST_TISSUE
             )
             found.append(smoothed.data[self._compact.mask])
-        return found
+        if not knows_damage:  # what passes for grey matter may be a lesion
+            white = self.white[self._box].astype(np.float32)
+        unfolded = smooth(Volume(np.minimum(white + damage, 1), self._compact.grid.affine), self.fwhm)
+        return [*found, np.interp(1 - unfolded.data[self._compact.mask], _FOLDED, _HANDICAPS)]
 
-    def _weights(self, member: Member, native: "_Native") -> Array:
-        """The share of all but healthy fluid, which would only show the width of sulci and ventricles."""
+    def _shares(self, member: Member) -> Array:
+        """Of GM and of WM."""
         labels = [t for t in TISSUES if self.space.has(member, "probseg", label=t, desc="modulated")]
-        shares = [
-            np.nan_to_num(self.space.read(member, "probseg", label=t, desc="modulated")[self._box])
-            for t in labels
-        ]
-        weights = (shares[0] + shares[1]) / np.maximum(np.sum(shares, axis=0), _FAINT)
-        if member.metrics.lesion_volume and member.path("probseg", label="L").exists():
-            weights = np.maximum(weights, native.image("probseg", label="L"))
-        if (member.metrics.reliable_share or 1) < 1:
-            weights *= native.image("mask", desc="reliable")
-        return weights
+        volumes = np.nan_to_num(
+            [self.space.read(member, "probseg", label=t, desc="modulated")[self._box] for t in labels]
+        )
+        return volumes[:2] / np.maximum(volumes.sum(0), _FAINT)
 
 
 @dataclass(frozen=True)
