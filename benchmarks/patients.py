@@ -17,18 +17,20 @@ from tests.group.real_cohorts import read_nspn, write_nspn, write_people
 from tests.harness import MAPS, MNI, Results, simulate
 from tests.participant import patients
 
-MASKS = {2: (5, 14, 29), 4: (2, 11, 23), 6: (8, 20), 8: (17, 26)}  # by head
+MASKS = {4: (5, 17, 20), 6: (2, 14, 26), 8: (8, 11, 23, 29)}  # by head
 WIDE = {
-    2: {
-        "old stroke": lambda: patients.stroke(seed=2),
-        "tumour": lambda: patients.tumour((-30, 18, 26), seed=2),
-    },
     4: {
-        "fresh stroke": lambda: patients.stroke("front", cavity=False, seed=4),
-        "mass": lambda: patients.tumour((38, -45, 14), 100, 30, seed=4),
+        "old stroke": lambda: patients.stroke(side=-1, seed=14),
+        "tumour": lambda: patients.tumour(seed=14),
     },
-    6: {"cavity": lambda: patients.stroke("back", -1, scar=0, seed=6)},
-    8: {"oedema": lambda: patients.tumour((32, -50, 30), 30, 100, seed=8)},
+    6: {
+        "fresh stroke": lambda: patients.stroke(cavity=False, seed=16),
+        "mass": lambda: patients.tumour((-38, -45, 14), 100, 30, seed=16),
+    },
+    8: {
+        "cavity": lambda: patients.stroke("front", scar=0, seed=18),
+        "oedema": lambda: patients.tumour((-32, -50, 30), 30, 100, seed=18),
+    },
 }
 
 
@@ -82,7 +84,7 @@ def _wide(scratch, size):
 
 def _deviation(scratch, size):
     """21 controls and ten patients. Each is one of the eight heads, deformed, with a texture of their own."""
-    data, rng, centres = public_data(), np.random.default_rng(0), {}
+    data, rng, centres = public_data(), np.random.default_rng(1), {}
     for number in range(1, 9):
         head = patients.real_head(data, number, 1.0)
         for n in range(number - 1, 31, 8):
@@ -147,7 +149,7 @@ def healthy_people(scratch):
 
 
 def lesions(scratch):
-    """ten experts' masks in four heads, at 1.5 mm"""
+    """ten experts' masks in three heads, at 1.5 mm"""
     _lesions(scratch, 1.5)
 
 

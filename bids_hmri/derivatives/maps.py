@@ -130,12 +130,29 @@ def read_native_maps(member: Member) -> Iterator[NativeMaps]:
     )
 
 
-def warp_stored(member: Member, suffix: str, desc: str, space: str, region: Region) -> Array:
-    """Return a job's native image as (voxels,) over a `region` of a space to which the job was warped."""
-    warp = read_warp(member.transform_to(space, "xfm.h5"))
-    points = warp.to_head(region.points())
-    coverage = sample(read_volume(member.path("mask", desc="valid")), points, 0.0)
-    return sample_covered(read_volume(member.path(suffix, desc=desc)), points, coverage)
+@dataclass(frozen=True)
+class StoredWarp:
+    """Brings a job's native images to a `region` of a `space` to which the job was warped, as (voxels,)."""
+
+    member: Member
+    space: str
+    region: Region
+
+    @cached_property
+    def _points(self) -> Array:
+        return read_warp(self.member.transform_to(self.space, "xfm.h5")).to_head(self.region.points())
+
+    @cached_property
+    def _coverage(self) -> Array:
+        return self.image("mask", desc="valid")
+
+    def image(self, suffix: str, **entities: str) -> Array:
+        """Return a mask or a share, which is 0 beyond its grid."""
+        return sample(read_volume(self.member.path(suffix, **entities)), self._points, 0.0)
+
+    def map(self, suffix: str, desc: str = "") -> Array:
+        """Return a map, from its valid voxels alone."""
+        return sample_covered(read_volume(self.member.path(suffix, desc=desc)), self._points, self._coverage)
 
 
 def _read_main_maps(member: Member, desc: str, *errors: str) -> NativeMaps:

@@ -12,7 +12,7 @@ from bids_hmri.core.catalogue import MAIN_MAPS
 from bids_hmri.core.documents import writing
 from bids_hmri.core.errors import BadDataError, MissingInputError
 from bids_hmri.core.parallel import Mapper, map_in_threads
-from bids_hmri.derivatives.maps import warp_stored
+from bids_hmri.derivatives.maps import StoredWarp
 from bids_hmri.derivatives.members import GroupSpace, Member
 from bids_hmri.group.design.covariates import Row
 from bids_hmri.group.design.sample import Sample
@@ -181,7 +181,7 @@ class TissueMap:
         if not member.storage.minimal:
             return self.space.read(member, suffix, desc=desc)
         region = Region(self.region.grid, needed)
-        return region.volume(warp_stored(member, suffix, desc, self.space.entities["space"], region)).data
+        return region.volume(StoredWarp(member, self.space.entities["space"], region).map(suffix, desc)).data
 
 
 @dataclass(frozen=True)

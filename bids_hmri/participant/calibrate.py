@@ -22,7 +22,7 @@ from bids_hmri.participant.fit import maps as fit
 from bids_hmri.participant.fit.feedback import follow_motion, review_motion
 from bids_hmri.participant.fit.maps import MapSet, RunResult
 from bids_hmri.participant.reliability import find_doubted
-from bids_hmri.participant.segment.tissues import Anatomy
+from bids_hmri.participant.segment.anatomy import Anatomy
 from bids_hmri.participant.transmit.field import TransmitField
 from bids_hmri.participant.workspace import Workspace
 from bids_hmri.settings.schema import AnatomySettings, Settings

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from bids_hmri.core.arrays import Array
 from bids_hmri.derivatives.metrics import FACE_KEPT, FACE_REMOVED, Metrics
 from bids_hmri.numerics.anatomy.face import Face
-from bids_hmri.participant.segment.tissues import LEAST_BRAIN_DICE, Segmentation
+from bids_hmri.participant.segment.anatomy import Segmentation
+from bids_hmri.participant.segment.review import LEAST_BRAIN_DICE
 from bids_hmri.participant.workspace import Reference, Workspace
 
 _STAYS = "If the scans show a face, so do the images and the report, because {}."

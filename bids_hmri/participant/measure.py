@@ -24,7 +24,7 @@ from bids_hmri.participant.combine import Combination
 from bids_hmri.participant.fit.decay import preview_decay
 from bids_hmri.participant.fit.maps import RunResult
 from bids_hmri.participant.main_field.dephasing import record_dephasing
-from bids_hmri.participant.segment.tissues import Anatomy, preview_details
+from bids_hmri.participant.segment.anatomy import Anatomy, preview_details
 from bids_hmri.participant.workspace import Workspace
 
 MOST_EXCESS_SPREAD = 0.25

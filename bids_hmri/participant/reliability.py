@@ -10,7 +10,7 @@ from bids_hmri.derivatives.metrics import INFLATED, Metrics
 from bids_hmri.numerics.spatial.masks import dilate
 from bids_hmri.numerics.spatial.resampling import sample
 from bids_hmri.participant.fit.maps import MapSet, RunResult
-from bids_hmri.participant.segment.tissues import Anatomy
+from bids_hmri.participant.segment.anatomy import Anatomy
 from bids_hmri.participant.workspace import Reference, Workspace
 
 LEAST_EXCITED = 0.99  # of the flip angle, at a slab's edge; the gentle start of that fade goes unseen

@@ -60,6 +60,21 @@ def test_the_lesion_is_found_and_age_is_allowed_for(study):
     assert "sub-24\t0.04\tTrue" in (study.output / "group/deviation-1/deviation.tsv").read_text()
 
 
+@pytest.mark.parametrize(("lesions", "p"), [("searched", 1 / 25), ("none", 2 / 25)])
+def test_a_controls_deep_fold_hides_no_lesion_if_damage_was_sought(files, rng, lesions, p):
+    for n, label in enumerate(LABELS):
+        r1, grey = 1 + 0.02 * smooth_noise(1, SHAPE, rng)[0], np.zeros(SHAPE)
+        if n == 0:
+            r1[10:14, 3:8, 3:7], grey[10:14, 3:8, 3:7] = 0.7, 1
+        if n == 24:
+            r1[EFFECT] *= 0.8
+        images, tissues = {"R1map": r1, "desc-smoothWM_R1map": r1}, {"GM": grey, "WM": 1 - grey}
+        write_member(files.output, label, images, tissues, AFFINE, Steps={"Lesions": lesions})
+    write_people(files.root, LABELS, group=GROUPS)
+    files.run("--deviation", "group=control", "--weighting", "none", "--set", "group.tissues=['WM']")
+    assert summary(files)["p_fwe"]["sub-24"] == pytest.approx(p)
+
+
 def test_it_goes_out_of_date_with_the_table_and_leaves_with_a_control(study):
     study.run(*DEVIATION)
     write_people(study.root, LABELS, age=AGES[::-1], group=GROUPS)
@@ -68,6 +83,10 @@ def test_it_goes_out_of_date_with_the_table_and_leaves_with_a_control(study):
     assert "--deviation group=control" in (study.output / "group.html").read_text()
     assert tools(["remove", str(study.output), "sub-03"]) == 0
     assert not (study.output / "group/deviation").exists()
+
+
+def test_a_tissue_that_nobody_has_is_named(study):
+    assert "mask of WM is empty" in study.run(*DEVIATION, "--set", "group.tissues=['WM']", code=65)
 
 
 def test_a_changed_mask_or_map_outdates_it_and_a_broken_record_is_renewed(study):
@@ -96,6 +115,7 @@ def test_a_model_of_one_patient_points_to_it_and_says_what_it_tests(study):
         (("--deviation", "group"), 2, "deviation"),
         (("--deviation", "group=control", "--formula", "age + group"), 2, "Take it out"),
         (("--deviation", "group=control", "--longitudinal"), 2, "cannot go with --deviation"),
+        ((*DEVIATION, "--mask", "absent.nii"), 66, "absent.nii is no file"),
         (("--deviation", "group=patient"), 65, "#too-few-controls"),
         (("--deviation", "group=Control", "--participant-label", *LABELS[10:]), 0, "#cannot-be-significant"),
         ((*DEVIATION, "--participant-label", *LABELS[:8], "sub-25"), 0, "#beyond-controls"),

@@ -35,6 +35,7 @@ from bids_hmri.group.currency.basis import (
 )
 from bids_hmri.group.design.questions import pose_questions
 from bids_hmri.group.design.sample import Holdings, Sample, choose_sample, read_model
+from bids_hmri.group.deviation.values import WholeMaps
 from bids_hmri.group.sources import RegionalTables
 from bids_hmri.group.voxels import SmoothedMaps
 from bids_hmri.numerics.stats.designs.stats_model import StatsModel
@@ -154,13 +155,13 @@ def _lacks_its_question(record: ModelRecord) -> bool:
 
 
 def holdings_for(members: Sequence[Member], space: GroupSpace | None, settings: GroupSettings) -> Holdings:
-    """Return who has which map, in the form that a model with these `settings` reads."""
+    """Return who has which map, in the form that a model or a comparison with these `settings` reads."""
     if settings.regions:
         return RegionalTables(members, settings.regions)
     if space:
-        return SmoothedMaps(space, settings.tissues)
+        return WholeMaps(space) if settings.deviation else SmoothedMaps(space, settings.tissues)
     raise MissingInputError(
-        "A model needs maps in template space, and no participant has any. Run the participant level "
+        "This analysis needs maps in template space, and no participant has any. Run the participant level "
         "with anatomy and --output-spaces, or analyse --regions."
     )
 

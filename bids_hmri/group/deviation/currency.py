@@ -5,33 +5,18 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from bids_hmri.core.errors import HmriError, MissingInputError, help_on
+from bids_hmri.core.errors import HmriError, help_on
 from bids_hmri.core.findings import Journal, logger
 from bids_hmri.core.names import format_entities
 from bids_hmri.core.stamps import content_stamp
 from bids_hmri.derivatives.deviations import FILES_RECORD, FOLDER, DeviationRecord, read_deviations
-from bids_hmri.derivatives.members import GroupSpace, Member
+from bids_hmri.derivatives.members import Member
 from bids_hmri.derivatives.store import move_aside, read_record
 from bids_hmri.group.admission import Roster
 from bids_hmri.group.cohort import space_of
 from bids_hmri.group.currency.basis import Basis, change_of_basis, lost_files, stamps_of_files
-from bids_hmri.group.design.sample import Holdings
+from bids_hmri.group.currency.models import holdings_for
 from bids_hmri.group.deviation.people import choose_people
-from bids_hmri.group.deviation.values import WholeMaps
-from bids_hmri.group.sources import RegionalTables
-from bids_hmri.settings.group import GroupSettings
-
-
-def holdings_of(members: Sequence[Member], space: GroupSpace | None, settings: GroupSettings) -> Holdings:
-    """Return who has which map, in the form that a comparison with these `settings` reads."""
-    if settings.regions:
-        return RegionalTables(members, settings.regions)
-    if space is None:
-        raise MissingInputError(
-            "--deviation needs maps in template space, and no participant has any. Run the participant level "
-            "with anatomy and --output-spaces, or compare --regions."
-        )
-    return WholeMaps(space)
 
 
 def stamps_of(
@@ -63,7 +48,7 @@ def why_outdated(record: DeviationRecord, roster: Roster) -> str | None:
     if reason or not source.is_dir():
         return reason
     try:
-        holdings = holdings_of(
+        holdings = holdings_for(
             members, space_of(members, record.space) if record.space else None, record.settings
         )
         today = choose_people(source, members, holdings, record.settings, Journal(quiet=True))

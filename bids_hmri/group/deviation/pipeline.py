@@ -9,6 +9,7 @@ import numpy as np
 from bids_hmri.core.arrays import Array, Region
 from bids_hmri.core.catalogue import STRUCTURES
 from bids_hmri.core.documents import scratch_folder, to_json
+from bids_hmri.core.errors import BadDataError
 from bids_hmri.core.findings import Journal, logger
 from bids_hmri.core.parallel import map_in_threads
 from bids_hmri.core.privacy import public_command
@@ -20,10 +21,10 @@ from bids_hmri.derivatives.members import GroupSpace
 from bids_hmri.derivatives.metrics import Methods
 from bids_hmri.derivatives.store import Staging
 from bids_hmri.group.cohort import Cohort, smoothing_of
-from bids_hmri.group.currency.models import files_named_by
+from bids_hmri.group.currency.models import files_named_by, holdings_for
 from bids_hmri.group.design.questions import TAILS
 from bids_hmri.group.design.scope import what_pd_means
-from bids_hmri.group.deviation.currency import holdings_of, keep_other_answer, mask_stamp, stamps_of
+from bids_hmri.group.deviation.currency import keep_other_answer, mask_stamp, stamps_of
 from bids_hmri.group.deviation.people import Comparison, choose_people
 from bids_hmri.group.deviation.results import Scored, VoxelWriter, write_regions
 from bids_hmri.group.deviation.values import BrainReader
@@ -65,7 +66,7 @@ class _Fitted:
 def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | None) -> Prepared:
     """Choose the people, and check all that can be checked before the costly work."""
     settings, journal = request.settings.group, Journal()
-    holdings = holdings_of(cohort.members, space, settings)
+    holdings = holdings_for(cohort.members, space, settings)
     people = choose_people(request.source, cohort.members, holdings, settings, journal)
     tables = holdings if isinstance(holdings, RegionalTables) else None
     if not (tables or settings.mask) and all(
@@ -160,6 +161,11 @@ def _searched(
     journal: Journal,
 ) -> Region:
     mask = np.any([masks[tissue] for tissue in settings.tissues], axis=0)
+    if not mask.any():
+        raise BadDataError(
+            f"The cohort's mask of {' and '.join(settings.tissues)} is empty. Check the modulated tissue "
+            "maps, and group.tissues."
+        )
     if search:
         mask &= confirm_search(search, masks, space, settings, journal)
     return Region(space.header.grid, mask)

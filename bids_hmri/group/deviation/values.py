@@ -10,16 +10,14 @@ import numpy as np
 from bids_hmri.core.arrays import Array, Region, Volume, bounding_box
 from bids_hmri.core.catalogue import TISSUES, kind_of
 from bids_hmri.core.documents import writing
-from bids_hmri.core.nifti import read_volume
 from bids_hmri.core.parallel import map_in_threads
+from bids_hmri.derivatives.maps import StoredWarp
 from bids_hmri.derivatives.members import GroupSpace, Member
 from bids_hmri.derivatives.metrics import NONE
-from bids_hmri.derivatives.transforms import read_warp
 from bids_hmri.group.design.sample import Sample
 from bids_hmri.group.lookalikes import Samples
 from bids_hmri.numerics.anatomy.normalisation import without_blow_ups
 from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
-from bids_hmri.numerics.spatial.resampling import sample, sample_covered
 
 _LEAST_TISSUE = 0.55  # of the smoothed weight; with less, a voxel lies at the rim, and has outliers
 _FAINT = 0.3  # modulated tissue and fluid; with less, a voxel lies at the brain's rim
@@ -100,29 +98,28 @@ class BrainReader:
 
     def _values(self, maps: Sequence[str], knows_damage: bool, member: Member) -> list[Array]:
         """Those of each map, and then the handicaps."""
-        native, found = _Native(member, self.space, Region.whole(self._compact.grid)), []
+        grid, found = self._compact.grid, []
+        native = StoredWarp(member, self.space.entities["space"], Region.whole(grid))
         grey, white = self._shares(member)
         damage = np.zeros_like(white)
         if member.metrics.lesion_volume and member.path("probseg", label="L").exists():
-            damage = native.image("probseg", label="L")
+            damage = native.image("probseg", label="L").reshape(grid.shape)
         weights = np.maximum(grey + white, damage)  # healthy fluid would only show the width of the sulci
         if (member.metrics.reliable_share or 1) < 1:
-            weights *= native.image("mask", desc="reliable")
+            weights *= native.image("mask", desc="reliable").reshape(grid.shape)
         for suffix in maps:
             if member.storage.minimal:
-                image = native.map(suffix)
+                image = native.map(suffix).reshape(grid.shape)
             else:
                 image = self.space.read(member, suffix)[self._box]
             own = weights * (np.isfinite(image) & (image != 0))
             if not kind_of(suffix).centred_on_zero:
                 own = without_blow_ups(own.ravel(), [image.ravel()]).reshape(own.shape)
-            smoothed = smooth_weighted(
-                Volume(image, self._compact.grid.affine), own, self.fwhm, _LEAST_TISSUE
-            )
+            smoothed = smooth_weighted(Volume(image, grid.affine), own, self.fwhm, _LEAST_TISSUE)
             found.append(smoothed.data[self._compact.mask])
         if not knows_damage:  # what passes for grey matter may be a lesion
             white = self.white[self._box].astype(np.float32)
-        unfolded = smooth(Volume(np.minimum(white + damage, 1), self._compact.grid.affine), self.fwhm)
+        unfolded = smooth(Volume(np.minimum(white + damage, 1), grid.affine), self.fwhm)
         return [*found, np.interp(1 - unfolded.data[self._compact.mask], _FOLDED, _HANDICAPS)]
 
     def _shares(self, member: Member) -> Array:
@@ -132,27 +129,3 @@ class BrainReader:
             [self.space.read(member, "probseg", label=t, desc="modulated")[self._box] for t in labels]
         )
         return volumes[:2] / np.maximum(volumes.sum(0), _FAINT)
-
-
-@dataclass(frozen=True)
-class _Native:
-    """A member's native images, warped to a `region` that fills its grid."""
-
-    member: Member
-    space: GroupSpace
-    region: Region
-
-    @cached_property
-    def _points(self) -> Array:
-        warp = read_warp(self.member.transform_to(self.space.entities["space"], "xfm.h5"))
-        return warp.to_head(self.region.points())
-
-    def image(self, suffix: str, **entities: str) -> Array:
-        return sample(read_volume(self.member.path(suffix, **entities)), self._points, 0.0).reshape(
-            self.region.grid.shape
-        )
-
-    def map(self, suffix: str) -> Array:
-        image = read_volume(self.member.path(suffix))
-        coverage = sample(image.like(image.data != 0), self._points, 0.0)
-        return sample_covered(image, self._points, coverage).reshape(self.region.grid.shape)

@@ -13,7 +13,7 @@ from types import ModuleType
 from bids_hmri.derivatives.maps import NativeMaps, preview_maps, write_maps
 from bids_hmri.derivatives.previews import Slicer
 from bids_hmri.participant.fit.maps import MapSet, RunResult
-from bids_hmri.participant.segment.tissues import Anatomy
+from bids_hmri.participant.segment.anatomy import Anatomy
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.optional import OptionalStepSettings
 from bids_hmri.settings.reference import option_of

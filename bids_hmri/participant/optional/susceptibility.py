@@ -22,8 +22,8 @@ from bids_hmri.numerics.spatial.masks import fill_holes
 from bids_hmri.numerics.spatial.resampling import resample, sample, sample_echoes
 from bids_hmri.participant.main_field.phase import PhaseField
 from bids_hmri.participant.optional import Ingredients
+from bids_hmri.participant.segment.anatomy import Anatomy
 from bids_hmri.participant.segment.supplied import read_on_grid
-from bids_hmri.participant.segment.tissues import Anatomy
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.optional import SusceptibilitySettings
 

@@ -17,7 +17,7 @@ from bids_hmri.derivatives.metrics import NONE
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.participant.regions.structures import Structures
 from bids_hmri.participant.regions.tables import plain_summary, write_labels
-from bids_hmri.participant.segment.tissues import Anatomy, Segmentation
+from bids_hmri.participant.segment.anatomy import Anatomy, Segmentation
 from bids_hmri.participant.workspace import Reference, Workspace
 
 MOST_LESIONS_ML = 10

@@ -22,7 +22,7 @@ from bids_hmri.participant.fit.maps import MapSet
 from bids_hmri.participant.normalise.spaces import TissueWeights
 from bids_hmri.participant.normalise.warp import is_normalised
 from bids_hmri.participant.regions.tables import Rows, members_of, write_labels, write_table
-from bids_hmri.participant.segment.tissues import Anatomy, Segmentation
+from bids_hmri.participant.segment.anatomy import Anatomy, Segmentation
 from bids_hmri.participant.workspace import Reference, Workspace
 
 _DESCRIPTION = "Named structures, after the Harvard-Oxford atlas (CC BY-SA 4.0)"

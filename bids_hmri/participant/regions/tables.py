@@ -23,7 +23,7 @@ from bids_hmri.numerics.anatomy import template
 from bids_hmri.numerics.anatomy.normalisation import without_blow_ups
 from bids_hmri.numerics.spatial.resampling import sample_nearest
 from bids_hmri.participant.normalise.warp import Normalisation, is_normalised
-from bids_hmri.participant.segment.tissues import Anatomy
+from bids_hmri.participant.segment.anatomy import Anatomy
 from bids_hmri.participant.workspace import Reference, Workspace
 
 

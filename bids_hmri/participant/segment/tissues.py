@@ -1,98 +1,44 @@
 """The tissue maps of a head, from its own maps or from the user."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from bids_hmri.core.arrays import Array, Grid, Region, Volume, translation
+from bids_hmri.core.arrays import Array, Grid, Volume, translation
 from bids_hmri.core.catalogue import TISSUES
-from bids_hmri.core.findings import Checklist, Messages
-from bids_hmri.dataset.plan import Job, UserInputs
+from bids_hmri.dataset.plan import UserInputs
 from bids_hmri.derivatives.metrics import NONE, Metrics, Steps
-from bids_hmri.derivatives.previews import Previews, Slicer
 from bids_hmri.derivatives.spaces import find_template, needed_templates
 from bids_hmri.derivatives.templates import (
     damage_network,
     default_landmarks,
     default_template,
-    with_grey_nuclei,
 )
 from bids_hmri.numerics.anatomy.brightness import measure_brightness
 from bids_hmri.numerics.anatomy.damage import COARSEST, Signs, find_damage
-from bids_hmri.numerics.anatomy.segmentation import LEAST_POSE_CORRELATION, SegmentationError, segment
-from bids_hmri.numerics.anatomy.template import NUCLEI, Template, tissue_labels
+from bids_hmri.numerics.anatomy.segmentation import SegmentationError, segment
+from bids_hmri.numerics.anatomy.template import tissue_labels
 from bids_hmri.numerics.anatomy.unmixing import unmix
 from bids_hmri.numerics.anatomy.warping import find_pose, measured_voxels, tissue_image
-from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.numerics.spatial.masks import close, dice, enlarge, fill_holes
-from bids_hmri.participant.align import LEAST_AGREEMENT
 from bids_hmri.participant.combine import Twins, combine_runs
 from bids_hmri.participant.fit.maps import MapSet, RunResult
-from bids_hmri.participant.normalise.warp import Normalisation, normalisation_failed, warp_to_template
+from bids_hmri.participant.normalise.warp import Normalisation, normalisation_failed
+from bids_hmri.participant.segment.anatomy import Anatomy, Segmentation
+from bids_hmri.participant.segment.review import (
+    LEAST_SUPPLIED_WHITE_ML,
+    LEAST_WHITE_ML,
+    LEAST_WHOLE_COVERAGE,
+    review_segmentation,
+    unlikeness_to_a_brain,
+)
 from bids_hmri.participant.segment.supplied import confirm_position, read_lesions, read_on_grid, read_tissues
 from bids_hmri.participant.workspace import Reference, Workspace
 from bids_hmri.settings.schema import AnatomySettings
 
 SHARPEST = ("MTsat", "R1map", "MTRmap", "R2starmap")  # by how well they show the tissues
 _WIDEST_CAVITY = 50.0  # mm
-
-LEAST_WHITE_ML, LEAST_SUPPLIED_WHITE_ML = 30, 1
-LEAST_BRAIN_DICE, LEAST_BRAIN_COVERAGE, WHITE_OVER_GREY = 0.6, 0.5, (0.35, 1.5)
-LEAST_MASK_DICE = 0.85
-LEAST_WHOLE_COVERAGE, MOST_STRAY_LESIONS = 0.9, 0.2
-
-
-@dataclass(frozen=True)
-class Anatomy:
-    """Arrays are (x, y, z), unless they are said to lie over the reference's region."""
-
-    tissues: Volume  # shares of GM, WM and CSF
-    brain: Array
-    known: Array  # False where nothing was measured
-    lesions: Array  # the share of damage
-    start: Array | Warp  # a rough mapping from the default template
-    nuclei: Array | None  # labels, if they were found with the tissues
-    intracranial_volume: float | None  # ml, of what was imaged
-    probabilities: Array = field(default_factory=lambda: np.empty((3, 0)))  # the tissues, over the region
-    white: Array = field(default_factory=lambda: np.empty(0, bool))  # over it: what calibrates PD
-
-    @property
-    def damaged(self) -> Array:
-        return self.lesions >= 0.5
-
-    @property
-    def lesion_volume(self) -> float:
-        """In ml."""
-        return np.count_nonzero(self.damaged) * self.tissues.grid.voxel_volume / 1000
-
-    @property
-    def volumes(self) -> Array:
-        """Of GM, WM and CSF in ml: the sums of their shares."""
-        return self.probabilities.sum(1, dtype=float) * self.tissues.grid.voxel_volume / 1000
-
-    @property
-    def pallidum(self) -> Array:
-        if self.nuclei is None:
-            return np.zeros_like(self.brain)
-        return self.nuclei == 1 + NUCLEI.index("pallidum")
-
-    def warp_to(self, template: Template, start: Array | Warp) -> Normalisation:
-        """Warp the tissues to a template, from a (4, 4) affine `start` in mm or from an earlier warp."""
-        target = template if self.nuclei is None else with_grey_nuclei(template)
-        return warp_to_template(self.tissues, self.known, target, start, marked=self.damaged)
-
-
-@dataclass(frozen=True)
-class Segmentation:
-    """The anatomy; or None, and the reason."""
-
-    anatomy: Anatomy | None = None
-    failure: str = ""
-    normalisation: Normalisation | None = None  # to the default template
-    supplied_agreement: float | None = None  # of the user's tissue maps with our maps; NaN if unknown
-    supplied_mask_dice: float = np.nan  # of the user's brain mask with the tissues
-    stray_lesions: float = 0.0  # the share of the user's lesion mask that lies outside the brain
 
 
 def segment_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspace) -> Segmentation:
@@ -105,7 +51,7 @@ def segment_job(runs: Sequence[RunResult], twins: Sequence[Twins], work: Workspa
     if found.anatomy:
         with journal.stage("registration to the template"):
             warped = found.anatomy.warp_to(default_template(), found.anatomy.start)
-        failure = "" if job.supplied.tissues else _unlikeness_to_a_brain(found.anatomy, warped)
+        failure = "" if job.supplied.tissues else unlikeness_to_a_brain(found.anatomy, warped)
         if failure:
             found = replace(found, anatomy=None, failure=failure)
         else:
@@ -228,20 +174,6 @@ def pd_weighted(runs: Sequence[RunResult]) -> Array:
     return signal
 
 
-def _unlikeness_to_a_brain(anatomy: Anatomy, warped: Normalisation) -> str:
-    """Why the tissues are not those of a whole human brain; empty if they are."""
-    grey, white = (float(p.sum()) for p in anatomy.probabilities[:2])
-    ratio = white / max(grey, 1)
-    if warped.coverage < LEAST_BRAIN_COVERAGE:
-        return f"the images cover only {warped.coverage:.0%} of the brain"
-    if warped.dice < LEAST_BRAIN_DICE or not WHITE_OVER_GREY[0] < ratio < WHITE_OVER_GREY[1]:
-        return (
-            f"the tissues do not resemble a brain (Dice with the template {warped.grey_dice:.2f} in GM and "
-            f"{warped.white_dice:.2f} in WM; WM/GM volume {ratio:.2f})"
-        )
-    return ""
-
-
 def _with_cavities(brain: Array, grid: Grid) -> Array:
     """The user's tissue maps may leave a lesion out, even one at the surface."""
     steps = grid.steps_for(3.0)
@@ -254,86 +186,6 @@ def sharpest_map(maps: MapSet) -> Array:
     """Return the (voxels,) map that shows the tissues best, without its outliers."""
     values = next(maps.maps[suffix].value for suffix in SHARPEST if suffix in maps.maps)
     return values.clip(0, 3 * np.median(values[maps.valid]))
-
-
-review_segmentation = Checklist[[Segmentation, Job]]()
-
-
-@review_segmentation.add(
-    "supplied-tissues",
-    limit="Your tissue maps hardly resemble this run's maps. In small patches, they explain under "
-    f"{LEAST_AGREEMENT:.0%} of the variance of the map that shows the tissues best.",
-    reason="The program then cannot check that your tissue maps lie in the right place. If they do not, PD "
-    "and the maps in template space are wrong.",
-    remedy="Check the segmentation's outline in the report.",
-)
-def supplied_tissues(found: Segmentation, job: Job) -> Messages:
-    if found.supplied_agreement is not None and not found.supplied_agreement >= LEAST_AGREEMENT:
-        yield f"{job.supplied.tissues[0]} could not be confirmed to fit these maps."
-
-
-@review_segmentation.add(
-    "supplied-mask",
-    limit=f"Your brain mask overlaps the brain in the tissue maps by a Dice score under {LEAST_MASK_DICE}. "
-    "This score runs from 0 for no overlap to 1 for a perfect match.",
-    reason="Two masks of one brain differ only at their rims, so your mask is probably misplaced or from "
-    "another scan.",
-    remedy="Check that it was made for this session's head position.",
-)
-def supplied_mask(found: Segmentation, job: Job) -> Messages:
-    if found.supplied_mask_dice < LEAST_MASK_DICE:
-        yield (
-            f"{job.supplied.brain_mask} overlaps the brain in these maps by a Dice of only "
-            f"{found.supplied_mask_dice:.2f}."
-        )
-
-
-@review_segmentation.add(
-    "supplied-lesions",
-    limit=f"Over {MOST_STRAY_LESIONS:.0%} of your lesion mask lies outside the brain.",
-    reason="The mask was probably drawn on another scan. It would mark healthy tissue as lesion, and let "
-    "the true lesions count as healthy.",
-    remedy="Register it to this run's PDw.",
-    effect="Only the part in the brain counts as lesion.",
-)
-def supplied_lesions(found: Segmentation, job: Job) -> Messages:
-    if found.stray_lesions > MOST_STRAY_LESIONS:
-        yield f"{found.stray_lesions:.0%} of {job.supplied.lesions} lies outside the brain in these maps."
-
-
-@review_segmentation.add(
-    "partial-brain",
-    limit=f"Under {LEAST_WHOLE_COVERAGE:.0%} of the brain is imaged.",
-    reason="Tissue volumes then depend on how much was scanned, and not only on the size of the brain.",
-    remedy="Do not compare this participant's volumes with those of others.",
-    effect="No intracranial volume is given.",
-)
-def partial_brain(found: Segmentation, job: Job) -> Messages:
-    if found.normalisation and found.normalisation.coverage < LEAST_WHOLE_COVERAGE:
-        yield f"The images cover {found.normalisation.coverage:.0%} of the brain."
-
-
-@review_segmentation.add(
-    "segmentation-failed",
-    limit="The tissues that were found do not look like a whole human brain. The image correlates with the "
-    f"template by under {LEAST_POSE_CORRELATION}; or the warped tissues overlap the template's by a Dice "
-    f"score (1 is a perfect match) under {LEAST_BRAIN_DICE}; or under {LEAST_BRAIN_COVERAGE:.0%} of the "
-    f"brain is imaged; or WM's volume divided by GM's is outside {WHITE_OVER_GREY[0]} to "
-    f"{WHITE_OVER_GREY[1]}; or under {LEAST_WHITE_ML} ml are certain to be WM ({LEAST_SUPPLIED_WHITE_ML} ml "
-    "if you supply the tissue maps).",
-    reason="The segmentation finds three tissues in any image, even one that shows no brain. PD would then "
-    "be scaled by something that is not white matter.",
-    remedy="For a phantom, an animal or a slab pass --no-anatomy. Otherwise look for heavy motion, or supply "
-    "tissue maps with --derivatives.",
-    effect="Only native maps are made.",
-)
-def segmentation_failed(found: Segmentation, job: Job) -> Messages:
-    if found.failure:
-        unicort = " R1 has no transmit correction, because UNICORT needs tissue maps."
-        yield (
-            f"Segmentation failed: {found.failure}. The native maps are kept; PD calibration, motion indices "
-            f"and template space are skipped.{unicort if job.runs[0].unicort else ''}"
-        )
 
 
 def _write(anatomy: Anatomy, reference: Reference, work: Workspace) -> None:
@@ -357,20 +209,6 @@ def _write(anatomy: Anatomy, reference: Reference, work: Workspace) -> None:
         outputs.stating(Description=description).image("probseg", anatomy.lesions, label="L")
         work.record(lesion_volume=anatomy.lesion_volume)
         work.steps["lesions"] = steps.lesions
-
-
-def preview_details(anatomy: Anatomy, maps: MapSet, region: Region, previews: Previews) -> None:
-    """Show the deep nuclei and the lesions, each in slices through the largest of them."""
-    nuclei = anatomy.pallidum if anatomy.nuclei is None else anatomy.nuclei > 0
-    for kind, mask, aim, preferred in (
-        ("nuclei", nuclei, anatomy.pallidum, ("R2starmap", "MTsat", "R1map")),
-        ("lesions", anatomy.lesions >= 0.5, anatomy.lesions >= 0.5, ("MTsat", "R1map", "R2starmap")),
-    ):
-        suffix = next((suffix for suffix in preferred if suffix in maps.maps), None)
-        if suffix and aim.any():
-            slicer = Slicer.through_largest(aim, region)
-            previews.add(f"{kind}/{suffix}", slicer, maps.maps[suffix].value)
-            previews.add(f"outline/{kind}", slicer, mask[region.mask])
 
 
 def describe(metrics: Metrics) -> Iterator[str]:
