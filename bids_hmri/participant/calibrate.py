@@ -32,15 +32,20 @@ _CLEAR_OF_WALL = 2.0  # mm inside the head's fluid
 _BESIDE_VENTRICLES = 3.0  # mm from the template's ventricles
 LEAST_FLUID_ML = 0.3
 _PUREST = 0.25  # the share of that fluid that scales PD
+_SHADING_DAMAGE = 2.0  # ml; less cannot bend a field as smooth as the coil's
+
+_Transmit = dict[str, TransmitField]  # by contrast
 
 
 def calibrate(run: RunResult, anatomy: Anatomy | None, work: Workspace) -> RunResult:
     """Apply to a run the corrections that need its `anatomy`, and write what has waited for them."""
     with work.journal.stage("calibration"):
         excited = _excited(run, anatomy)
-        if run.plan.unicort and anatomy:
-            run = _with_unicort(run, anatomy, excited, work.settings)
-        if run.plan.unicort:
+        if fit.awaits_anatomy(run.plan, run.fields):
+            if anatomy and run.plan.unicort:
+                run = _with_unicort(run, anatomy, excited, work.settings)
+            elif anatomy and anatomy.lesion_volume > _SHADING_DAMAGE:
+                run = _following_motion(run, anatomy, run.fields.transmit, run.fields.transmit, work.settings)
             review_motion(run.aligned, run.fields.receive, work)
             run = fit.write_run(run, work)
         run = replace(run, maps=replace(run.maps, doubted=find_doubted(run, anatomy, excited, work)))
@@ -56,6 +61,18 @@ def _excited(run: RunResult, anatomy: Anatomy | None) -> Array:
         return np.ones((1, 1, 1), np.float32)
     region = run.reference.region
     return slab_profile(region.volume(run.maps.maps["R1map"].value), region.volume(anatomy.white).data)
+
+
+def _following_motion(
+    run: RunResult, anatomy: Anatomy, assumed: _Transmit, applied: _Transmit, settings: Settings
+) -> RunResult:
+    """The receive field's change is found anew in healthy tissue, under the `assumed` transmit fields."""
+    fields, fitted = follow_motion(
+        run.aligned, replace(run.fields, transmit=assumed), run.fitted, run.model, anatomy.lesions
+    )
+    maps = fit.compute_with(applied, fitted.signals, run.aligned, run.model)
+    maps_made = replace(MapSet.of(maps, settings.maps, run.maps.valid), steps=run.maps.steps)
+    return replace(run, fields=fields, fitted=fitted, maps=maps_made)
 
 
 def _with_unicort(run: RunResult, anatomy: Anatomy, excited: Array, settings: Settings) -> RunResult:
@@ -76,12 +93,8 @@ def _with_unicort(run: RunResult, anatomy: Anatomy, excited: Array, settings: Se
 
     before, transmit = run.maps, fields_of(run.maps.maps)
     if run.fields.receive.changes:  # its first estimate took the transmit field for shading
-        fields, fitted = follow_motion(
-            run.aligned, replace(run.fields, transmit=transmit), run.fitted, run.model
-        )
-        run = replace(run, fields=fields, fitted=fitted)
-        uncorrected = fit.compute_with({}, fitted.signals, run.aligned, run.model)
-        before = replace(MapSet.of(uncorrected, settings.maps, before.valid), steps=before.steps)
+        run = _following_motion(run, anatomy, transmit, {}, settings)
+        before = run.maps
         transmit = fields_of(before.maps)
     corrects = {
         "R1map": True,

@@ -6,8 +6,20 @@ import pytest
 
 from bids_hmri.core.arrays import rigid
 from bids_hmri.participant import reliability
+from bids_hmri.simulation.damage import with_damage
 from tests.anatomy_scores import structures
-from tests.harness import MNI, NATIVE_ONLY, Results, process, simulate, truth_of
+from tests.harness import (
+    IN_PROCESS,
+    MNI,
+    NATIVE_ONLY,
+    NO_SPACES,
+    Results,
+    lifelike_head,
+    process,
+    simulate,
+    truth_of,
+)
+from tests.participant.patients import stroke
 from tests.participant.test_checks import Brain
 from tests.scores import RATES, smooth_error, tissue_of
 from tests.spoiled import Head
@@ -47,6 +59,15 @@ class TestReceiveField:
         assert set(results.metrics["ReceiveChange"]) == {"T1w", "MTw"}
         assert "acq-MTw_RB1map" in results
         assert "change of the receive field" in (results.root / "sub-01.html").read_text()
+
+    def test_a_stroke_does_not_pass_for_shading(self, tmp_path):
+        head, scenario = lifelike_head(spacing=3.0), {"motion": (7, 5), "echoes": 4, "voxel_size": 3}
+        healthy = process(simulate(tmp_path / "healthy", head, **scenario), tmp_path / "before", NATIVE_ONLY)
+        source = simulate(tmp_path / "ill", with_damage(head, stroke(), 0), **scenario)
+        ill = process(source, tmp_path / "after", IN_PROCESS | NO_SPACES)
+        damaged = truth_of(source)["label-lesion_probseg"] > 0.5
+        change = ill["acq-MTw_RB1map"][damaged] / healthy["acq-MTw_RB1map"][damaged]
+        assert np.median(np.abs(change - 1)) < 0.005
 
     def test_a_still_head_gets_no_worse(self, still):
         np.testing.assert_array_less(

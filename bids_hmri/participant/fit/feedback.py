@@ -18,7 +18,7 @@ from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant.align import AlignedRun
 from bids_hmri.participant.fit.coarse import CoarseRun
 from bids_hmri.participant.fit.decay import Fitted
-from bids_hmri.participant.fit.maps import Fields, signal_model
+from bids_hmri.participant.fit.maps import Fields, awaits_anatomy, signal_model
 from bids_hmri.participant.fit.recovery import solve_recovery
 from bids_hmri.participant.main_field.phase import on_grid
 from bids_hmri.participant.receive.field import ReceiveFields
@@ -38,7 +38,7 @@ def refine_fields(
     with work.journal.stage("transmit and receive fields"):
         fields, fitted = follow_motion(aligned, fields, fitted, model)
         fields = replace(fields, transmit=solve_recovery(aligned, fields.transmit, fitted, model, work))
-    if not aligned.plan.unicort:  # which estimates the change anew
+    if not awaits_anatomy(aligned.plan, fields):
         review_motion(aligned, fields.receive, work)
     return fields, fitted
 
@@ -61,14 +61,17 @@ def _motions(aligned: AlignedRun) -> list[Array]:
 
 
 def follow_motion(
-    aligned: AlignedRun, fields: Fields, fitted: Fitted, model: SignalModel
+    aligned: AlignedRun, fields: Fields, fitted: Fitted, model: SignalModel, damage: Array | float = 0.0
 ) -> tuple[Fields, Fitted]:
-    """Estimate the receive field's change anew with these transmit fields, and apply it to the fit."""
+    """Estimate the receive field's change anew with these transmit fields, and apply it to the fit.
+
+    Voxels with an (x, y, z) share of `damage` have no say, since their water does not follow their R1.
+    """
     reference, before, motions = aligned.reference, fields.receive, _motions(aligned)
     if not aligned.plan.follows_motion or np.allclose(motions, np.eye(4), atol=1e-6):
         return fields, fitted
     region, scale, names = reference.region, reference.scale, list(aligned.contrasts)
-    brain = on_grid(reference.rough_brain, region.grid, scale) & region.mask
+    brain = on_grid(reference.rough_brain, region.grid, scale) & region.mask & (damage == 0)
     if not brain.any():
         return fields, fitted
 
