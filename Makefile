@@ -38,9 +38,10 @@ benchmarks: $(VENV)/.test
 	error_rates cohorts sessions further_maps; \
 	do $(BIN)/python -m benchmarks.$$name || exit; done
 
+# It needs Debian's package mricron-data, for one of the heads.
 network: $(VENV)/.test
 	$(BIN)/pip install --quiet torch
-	$(BIN)/python -m training.cases "$$BIDS_HMRI_TEST_DATA" build/cases
+	$(BIN)/python -m training.cases "$$BIDS_HMRI_TEST_DATA" /usr/share/mricron/templates build/cases
 	$(BIN)/python -m training.fit build/cases bids_hmri/derivatives/atlas/damage.npz
 
 # Only the data of that package are read.

@@ -1,6 +1,6 @@
 """Trains the network that finds damage: python -m training.fit FOLDER WEIGHTS
 
-FOLDER holds the cases of `cases.py`. This needs numpy and PyTorch, and takes about half an hour on a core.
+FOLDER holds the cases of `cases.py`. This needs numpy and PyTorch, and takes about an hour on a core.
 """
 
 import sys
@@ -13,8 +13,9 @@ from scipy.spatial.transform import Rotation
 from torch import nn
 from torch.nn import functional
 
-STEPS, BATCH, SIDE, POINTS = 6500, 4, 32, 4000
-FINE, WIDE, INPUTS = 16, 24, 10
+STEPS, BATCH, SIDE, POINTS = 8000, 4, 32, 5000
+FINE, WIDE, INPUTS = 16, 32, 10
+RATE, DECAY = 0.02, 0.05  # of Muon, which needs far fewer steps than Adam for the kernels
 LEVEL, IRON, WATER, VOIDS = range(4)  # the channels; the template's follow
 SHAPES = {
     "fine": (INPUTS, FINE),
@@ -24,21 +25,33 @@ SHAPES = {
 }
 
 
+class Block(nn.Module):
+    """A convolution over 3×3×3 voxels. Its kernel is a matrix, as the optimiser needs it."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.kernel = nn.Parameter(torch.randn(outputs, 27 * inputs) / (27 * inputs) ** 0.5)
+        self.norm = nn.BatchNorm3d(outputs)
+
+    def forward(self, images):
+        kernel = self.kernel.unflatten(1, (3, 3, 3, -1)).movedim(-1, 1)
+        return self.norm(functional.conv3d(images, kernel, padding=1)).relu_()
+
+    def folded(self):
+        gain = self.norm.weight / (self.norm.running_var + self.norm.eps).sqrt()
+        return self.kernel * gain[:, None], self.norm.bias - gain * self.norm.running_mean
+
+
 class Network(nn.Module):
     """The twin of `bids_hmri.numerics.anatomy.network.Network`."""
 
     def __init__(self):
         super().__init__()
-        self.blocks = nn.ModuleDict(
-            {
-                name: nn.Sequential(nn.Conv3d(a, b, 3, padding=1, bias=False), nn.BatchNorm3d(b), nn.ReLU())
-                for name, (a, b) in SHAPES.items()
-            }
-        )
+        self.blocks = nn.ModuleDict({name: Block(*shape) for name, shape in SHAPES.items()})
         self.narrow, self.voxel, self.chance = (
             nn.Conv3d(WIDE, FINE, 1),
-            nn.Linear(FINE + 2, FINE),
-            nn.Linear(FINE, 1),
+            nn.Linear(FINE + 2, WIDE),
+            nn.Linear(WIDE, 1),
         )
 
     def forward(self, channels, places, own):
@@ -57,12 +70,7 @@ class Network(nn.Module):
             "narrow": (self.narrow.weight.flatten(1), self.narrow.bias),
             "chance": (self.chance.weight, self.chance.bias),
         }
-        for name, (convolution, norm, _) in self.blocks.items():
-            gain = norm.weight / (norm.running_var + norm.eps).sqrt()
-            layers[name] = (
-                convolution.weight.permute(0, 2, 3, 4, 1).flatten(1) * gain[:, None],
-                norm.bias - gain * norm.running_mean,
-            )
+        layers |= {name: block.folded() for name, block in self.blocks.items()}
         offset = _standard(torch.zeros(2))
         gains = torch.cat([torch.ones(FINE), _standard(torch.ones(2)) - offset])
         layers["voxel"] = (self.voxel.weight * gains, self.voxel.bias + self.voxel.weight[:, FINE:] @ offset)
@@ -86,6 +94,7 @@ class Case:
     def __init__(self, path):
         stored = np.load(path)
         self.channels = torch.from_numpy(stored["channels"].astype(np.float32))[None]
+        self.channels = self.channels.contiguous(memory_format=torch.channels_last_3d)
         # The cortex is plentiful and easy, so only a part of it is kept.
         depth = _sample(self.channels[:, VOIDS:], torch.from_numpy(stored["places"])[None, None, None])[
             0, :, 0, 0
@@ -135,12 +144,20 @@ class Case:
         return channels, places, own, truth, torch.from_numpy(self.weights[chosen]), torch.from_numpy(chosen)
 
 
+def _pace(step):
+    return min((step + 1) / 50, 1, 1.4 * (1 - step / STEPS))
+
+
 def train(folder, target):
     torch.manual_seed(0)
     rng, paths = np.random.default_rng(0), sorted(folder.glob("*.npz"))
-    cases, network = [Case(path) for path in paths], Network().to(memory_format=torch.channels_last_3d)
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 8e-3, total_steps=STEPS, pct_start=0.1)
+    paths += sorted(folder.glob("colin*.npz"))  # real scans have such sulci, and most cases lack them
+    cases, network = [Case(path) for path in paths], Network()
+    kernels = [block.kernel for block in network.blocks.values()]
+    others = [weight for name, weight in network.named_parameters() if not name.endswith("kernel")]
+    optimisers = (torch.optim.Muon(kernels, RATE, weight_decay=DECAY), torch.optim.AdamW(others, 8e-3))
+    schedules = [torch.optim.lr_scheduler.LambdaLR(optimiser, _pace) for optimiser in optimisers]
+    losses = deque(maxlen=250)
     for step in range(1, STEPS + 1):
         batch = [cases[n] for n in rng.integers(len(cases), size=BATCH)]
         patches = [case.patch(rng) for case in batch]
@@ -152,12 +169,13 @@ def train(folder, target):
         for case, voxels, own_logits in zip(batch, chosen.numpy(), logits.detach().numpy(), strict=True):
             wrong = own_logits * (case.truth[voxels] == 0)
             case.mistaken.extend([voxels[wrong.argmax()]] * int(wrong.max() > 0.5))
-        optimiser.zero_grad()
+        network.zero_grad()
         loss.backward()
-        optimiser.step()
-        schedule.step()
-        if step % 250 == 0:
-            print(step, flush=True)
+        for part in (*optimisers, *schedules):
+            part.step()
+        losses.append(loss.item())
+        if step % losses.maxlen == 0:
+            print(f"step {step}: loss {np.mean(losses):.4f}", flush=True)
             np.savez_compressed(target, **network.weights())
 
 

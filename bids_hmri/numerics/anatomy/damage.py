@@ -31,7 +31,7 @@ _CHUNK = 100_000  # voxels whose features are held at once
 _LIKELY, _DOUBTFUL = 0.5, 0.12  # chances: of a damaged voxel, and of one in its rim
 _CERTAIN, _CERTAIN_SHARE = 0.9, 0.25  # a chance, and the share of a lesion that must reach it
 _LEAST_VOLUME = 8.0  # mm³
-_LIKELY_IN_VOID = 0.7  # the cortex between fingers of oedema would otherwise count too
+_LIKELY_IN_VOID = 0.6  # the cortex between fingers of oedema would otherwise count too
 _MANY = 3000.0  # mm³ of certain lesions outside voids; in such a head, the uncertain ones are mostly true too
 
 
