@@ -26,6 +26,7 @@ class DeviationRecord(Document):
     columns: list[str]  # of the design
     controls: int  # on whom the p-values rest
     is_weighted: bool
+    by_own_tissues: bool = False  # each person's tissues set their handicaps, and not the cohort's
     smoothing: Number = None  # mm FWHM
     people: dict[str, Number] = Field(default_factory=dict)  # each one's least family-wise p, by prefix
     basis: dict[str, str]  # a stamp of each scan's files

@@ -152,7 +152,11 @@ class StoredWarp:
 
     def map(self, suffix: str, desc: str = "") -> Array:
         """Return a map, from its valid voxels alone."""
-        return sample_covered(read_volume(self.member.path(suffix, desc=desc)), self._points, self._coverage)
+        image = read_volume(self.member.path(suffix, desc=desc))
+        if suffix in MAIN_MAPS:
+            return sample_covered(image, self._points, self._coverage)
+        coverage = sample(image.like(image.data != 0).as_float(), self._points, 0.0)  # it has no mask
+        return sample_covered(image, self._points, coverage)
 
 
 def _read_main_maps(member: Member, desc: str, *errors: str) -> NativeMaps:

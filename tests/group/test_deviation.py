@@ -8,6 +8,11 @@ import pandas as pd
 import pytest
 
 from bids_hmri.cli.tools import main as tools
+from bids_hmri.core.arrays import Grid, Region, Volume, translation
+from bids_hmri.derivatives.maps import StoredWarp
+from bids_hmri.derivatives.members import read_member
+from bids_hmri.derivatives.transforms import encode_warp, transform_path
+from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from tests.cohorts import AFFINE, EFFECT, SHAPE, save, smooth_noise, write_member
 from tests.group.real_cohorts import write_people, write_tables
 from tests.harness import MNI
@@ -60,19 +65,48 @@ def test_the_lesion_is_found_and_age_is_allowed_for(study):
     assert "sub-24\t0.04\tTrue" in (study.output / "group/deviation-1/deviation.tsv").read_text()
 
 
-@pytest.mark.parametrize(("lesions", "p"), [("searched", 1 / 25), ("none", 2 / 25)])
-def test_a_controls_deep_fold_hides_no_lesion_if_damage_was_sought(files, rng, lesions, p):
+def write_identity_warp(output, label):
+    warp = Warp(np.eye(4), Volume(np.zeros((3, *SHAPE), np.float32), AFFINE))
+    path = output / transform_path({"sub": label[4:]}, "PDw", MNI)
+    path.write_bytes(encode_warp(warp, to_template=True))
+    return path.parent
+
+
+@pytest.mark.parametrize(
+    ("lesions", "voxel", "p"), [("searched", 1, 1 / 25), ("none", 1, 2 / 25), ("searched", 3, 2 / 25)]
+)
+def test_a_controls_deep_fold_hides_no_cavity_if_damage_was_sought(files, rng, lesions, voxel, p):
     for n, label in enumerate(LABELS):
-        r1, grey = 1 + 0.02 * smooth_noise(1, SHAPE, rng)[0], np.zeros(SHAPE)
+        r1, (grey, damage) = 1 + 0.02 * smooth_noise(1, SHAPE, rng)[0], np.zeros((2, *SHAPE))
         if n == 0:
             r1[10:14, 3:8, 3:7], grey[10:14, 3:8, 3:7] = 0.7, 1
         if n == 24:
-            r1[EFFECT] *= 0.8
-        images, tissues = {"R1map": r1, "desc-smoothWM_R1map": r1}, {"GM": grey, "WM": 1 - grey}
-        write_member(files.output, label, images, tissues, AFFINE, Steps={"Lesions": lesions})
+            r1[EFFECT], damage[EFFECT] = 0.8 * r1[EFFECT], 1
+        images, tissues = {"R1map": r1, "desc-smoothWM_R1map": r1}, {"GM": grey, "WM": 1 - grey - damage}
+        sought = {"Steps": {"Lesions": lesions}, "Protocol": {"PDw": {"VoxelSize": [voxel] * 3}}}
+        write_member(files.output, label, images, tissues, AFFINE, LesionVolume=damage.sum(), **sought)
+        if damage.any():
+            folder = write_identity_warp(files.output, label)
+            for name, data in {"label-L_probseg": damage, "desc-brain_mask": r1 > 0, "R1map": r1}.items():
+                save(folder / f"{label}_{name}.nii.gz", data, AFFINE)
     write_people(files.root, LABELS, group=GROUPS)
     files.run("--deviation", "group=control", "--weighting", "none", "--set", "group.tissues=['WM']")
     assert summary(files)["p_fwe"]["sub-24"] == pytest.approx(p)
+    record = (files.output / "group/deviation/deviation.json").read_text()
+    assert ("lesions were not sought" in record) == ("Near the cohort's grey" in record) == (p > 0.05)
+
+
+def test_a_stored_optional_map_is_warped_without_its_zeros(tmp_path):
+    write_member(tmp_path, "sub-01", {"R1map": np.ones(SHAPE)}, {}, AFFINE)
+    folder, ratio = write_identity_warp(tmp_path, "sub-01"), np.zeros(SHAPE)
+    ratio[EFFECT] = 0.7
+    save(folder / "sub-01_gratiomap.nii.gz", ratio, AFFINE)
+    save(folder / "sub-01_desc-valid_mask.nii.gz", np.ones(SHAPE), AFFINE)
+    between = Region.whole(Grid(SHAPE, AFFINE @ translation([0.3, 0.2, 0])))
+    warped = StoredWarp(read_member(tmp_path, folder / "sub-01_desc-qc_metrics.json"), MNI, between).map(
+        "gratiomap"
+    )
+    assert warped.reshape(SHAPE) == pytest.approx(ratio)
 
 
 def test_it_goes_out_of_date_with_the_table_and_leaves_with_a_control(study):

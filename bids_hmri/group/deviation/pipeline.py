@@ -10,7 +10,7 @@ from bids_hmri.core.arrays import Array, Region
 from bids_hmri.core.catalogue import STRUCTURES
 from bids_hmri.core.documents import scratch_folder, to_json
 from bids_hmri.core.errors import BadDataError
-from bids_hmri.core.findings import Journal, logger
+from bids_hmri.core.findings import Journal, listed, logger
 from bids_hmri.core.parallel import map_in_threads
 from bids_hmri.core.privacy import public_command
 from bids_hmri.core.tables import format_table
@@ -27,7 +27,7 @@ from bids_hmri.group.design.scope import what_pd_means
 from bids_hmri.group.deviation.currency import keep_other_answer, mask_stamp, stamps_of
 from bids_hmri.group.deviation.people import Comparison, choose_people
 from bids_hmri.group.deviation.results import Scored, VoxelWriter, write_regions
-from bids_hmri.group.deviation.values import BrainReader
+from bids_hmri.group.deviation.values import BrainReader, knows_damage
 from bids_hmri.group.findings import PeakNamer
 from bids_hmri.group.search_volume import SearchVolume, confirm_search, read_search_volume, review_search
 from bids_hmri.group.sources import RegionalTables, compare_people, least_rows
@@ -81,6 +81,13 @@ def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | Non
     if search:
         journal.warn(review_search(search))
     journal.note(*what_pd_means(people.sample))
+    unsought = [member.prefix for member in people.members if entities and not knows_damage(member)]
+    if unsought:
+        journal.note(
+            f"Small lesions were not sought in {listed(unsought, 5)}. So the cohort's white matter stands in "
+            "for everyone's own, and lesions are harder to find. Supply masks of the lesions, or leave these "
+            "people out."
+        )
     record = DeviationRecord(
         version=__version__,
         command=public_command(request.command),
@@ -92,6 +99,7 @@ def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | Non
         columns=list(people.columns),
         controls=len(people.calibrating),
         is_weighted=people.motion is not None,
+        by_own_tissues=not unsought,
         smoothing=smoothing_of(people.members[0], request.settings.space) if entities else None,
         basis=stamps_of(cohort.members, entities, people.sample.maps, atlas),
         design_stamp=people.stamp,
@@ -112,7 +120,8 @@ def find_deviations(
         fitted, writer = list(_fit_regions(prepared)), None
         if space and record.smoothing is not None:
             region = _searched(space, masks, prepared.search, settings.group, journal)
-            reader = BrainReader(space, region, masks["WM"], record.smoothing)
+            usual_white = None if record.by_own_tissues else masks["WM"]
+            reader = BrainReader(space, region, usual_white, record.smoothing)
             with journal.stage(f"Reading {len(people.members)} people with their lesions"):
                 images, handicaps = reader.read(people.members, people.sample, scratch)
                 fitted += [
@@ -249,7 +258,8 @@ def _describe(record: DeviationRecord) -> Iterator[str]:
         f"largest statistics of the controls, of whom each was left out in turn.{tail}"
     )
     if record.space:
+        whose = "a person's own healthy" if record.by_own_tissues else "the cohort's"
         yield (
-            "Near a person's own healthy grey matter and fluid, where healthy people have more outliers, a "
-            "larger statistic was needed."
+            f"Near {whose} grey matter and fluid, where healthy people have more outliers, a larger "
+            "statistic was needed."
         )

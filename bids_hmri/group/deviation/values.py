@@ -16,6 +16,7 @@ from bids_hmri.derivatives.members import GroupSpace, Member
 from bids_hmri.derivatives.metrics import NONE
 from bids_hmri.group.design.sample import Sample
 from bids_hmri.group.lookalikes import Samples
+from bids_hmri.numerics.anatomy.damage import COARSEST
 from bids_hmri.numerics.anatomy.normalisation import without_blow_ups
 from bids_hmri.numerics.spatial.filters import smooth, smooth_weighted
 
@@ -26,6 +27,14 @@ _MARGIN = 10.0  # mm around the cohort's masks, from which the smoothing draws
 # where the person has healthy grey matter or fluid around it: the shares of those, and what z is divided by.
 _FOLDED, _HANDICAPS = (0, 0.5), (1, 1.6)
 _POOLING = 8.0  # mm FWHM over which variances are pooled
+
+
+def knows_damage(member: Member) -> bool:
+    """Tell whether a person's small lesions are known. If not, they may pass for grey matter."""
+    metrics = member.metrics
+    scanned = (metrics.protocol or {}).get(metrics.reference)
+    is_fine = scanned is not None and np.prod(np.array(scanned.voxel_size, float)) <= COARSEST**3
+    return metrics.steps.lesions == "supplied" or (metrics.steps.lesions != NONE and bool(is_fine))
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ class WholeMaps:
 class BrainReader:
     space: GroupSpace
     region: Region  # the voxels that are compared
-    white: Array  # the cohort's (x, y, z) mask
+    usual_white: Array | None  # the cohort's (x, y, z) mask, if it must stand in for each person's own
     fwhm: float  # mm
 
     @cached_property
@@ -71,8 +80,7 @@ class BrainReader:
         """
         samples = {suffix: Samples(suffix, partial(self._file_of, suffix)) for suffix in sample.maps}
         paths = [scratch / name for name in (*sample.maps, "handicaps")]
-        knows_damage = all(member.metrics.steps.lesions != NONE for member in members)
-        rows = map_in_threads(partial(self._values, sample.maps, knows_damage), members, 1)
+        rows = map_in_threads(partial(self._values, sample.maps), members, 1)
         for member, own in zip(members, rows, strict=True):
             for suffix, values in zip(sample.maps, own[:-1], strict=True):
                 samples[suffix].add(member, values)
@@ -96,7 +104,7 @@ class BrainReader:
             self._compact.mask
         ]
 
-    def _values(self, maps: Sequence[str], knows_damage: bool, member: Member) -> list[Array]:
+    def _values(self, maps: Sequence[str], member: Member) -> list[Array]:
         """Those of each map, and then the handicaps."""
         grid, found = self._compact.grid, []
         native = StoredWarp(member, self.space.entities["space"], Region.whole(grid))
@@ -117,8 +125,8 @@ class BrainReader:
                 own = without_blow_ups(own.ravel(), [image.ravel()]).reshape(own.shape)
             smoothed = smooth_weighted(Volume(image, grid.affine), own, self.fwhm, _LEAST_TISSUE)
             found.append(smoothed.data[self._compact.mask])
-        if not knows_damage:  # what passes for grey matter may be a lesion
-            white = self.white[self._box].astype(np.float32)
+        if self.usual_white is not None:
+            white = self.usual_white[self._box].astype(np.float32)
         unfolded = smooth(Volume(np.minimum(white + damage, 1), grid.affine), self.fwhm)
         return [*found, np.interp(1 - unfolded.data[self._compact.mask], _FOLDED, _HANDICAPS)]
 
