@@ -129,6 +129,11 @@ class RunPlan:
     main_field: MainFieldPlan = field(default_factory=MainFieldPlan)
 
     @property
+    def awaits_anatomy(self) -> bool:
+        """Whether its fields rest on the anatomy: UNICORT needs tissues, and damage passes for shading."""
+        return self.unicort or self.follows_motion
+
+    @property
     def prefix(self) -> str:
         return format_entities(self.entities)
 

@@ -41,7 +41,7 @@ def calibrate(run: RunResult, anatomy: Anatomy | None, work: Workspace) -> RunRe
     """Apply to a run the corrections that need its `anatomy`, and write what has waited for them."""
     with work.journal.stage("calibration"):
         excited = _excited(run, anatomy)
-        if fit.awaits_anatomy(run.plan, run.fields):
+        if run.plan.awaits_anatomy:
             if anatomy and run.plan.unicort:
                 run = _with_unicort(run, anatomy, excited, work.settings)
             elif anatomy and anatomy.lesion_volume > _SHADING_DAMAGE:

@@ -61,13 +61,15 @@ class TestReceiveField:
         assert "change of the receive field" in (results.root / "sub-01.html").read_text()
 
     def test_a_stroke_does_not_pass_for_shading(self, tmp_path):
-        head, scenario = lifelike_head(spacing=3.0), {"motion": (7, 5), "echoes": 4, "voxel_size": 3}
+        head, scenario = lifelike_head(spacing=3.0), {"motion": (1, 1), "echoes": 4, "voxel_size": 3}
         healthy = process(simulate(tmp_path / "healthy", head, **scenario), tmp_path / "before", NATIVE_ONLY)
-        source = simulate(tmp_path / "ill", with_damage(head, stroke(), 0), **scenario)
+        source = simulate(
+            tmp_path / "ill", with_damage(head, stroke(millilitres=250, cavity=False), 0), **scenario
+        )
         ill = process(source, tmp_path / "after", IN_PROCESS | NO_SPACES)
         damaged = truth_of(source)["label-lesion_probseg"] > 0.5
         change = ill["acq-MTw_RB1map"][damaged] / healthy["acq-MTw_RB1map"][damaged]
-        assert np.median(np.abs(change - 1)) < 0.005
+        assert np.median(np.abs(change - 1)) < 0.003  # the change itself is 0.008
 
     def test_a_still_head_gets_no_worse(self, still):
         np.testing.assert_array_less(

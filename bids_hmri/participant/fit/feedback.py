@@ -18,7 +18,7 @@ from bids_hmri.numerics.spatial.resampling import resample, sample
 from bids_hmri.participant.align import AlignedRun
 from bids_hmri.participant.fit.coarse import CoarseRun
 from bids_hmri.participant.fit.decay import Fitted
-from bids_hmri.participant.fit.maps import Fields, awaits_anatomy, signal_model
+from bids_hmri.participant.fit.maps import Fields, signal_model
 from bids_hmri.participant.fit.recovery import solve_recovery
 from bids_hmri.participant.main_field.phase import on_grid
 from bids_hmri.participant.receive.field import ReceiveFields
@@ -38,7 +38,7 @@ def refine_fields(
     with work.journal.stage("transmit and receive fields"):
         fields, fitted = follow_motion(aligned, fields, fitted, model)
         fields = replace(fields, transmit=solve_recovery(aligned, fields.transmit, fitted, model, work))
-    if not awaits_anatomy(aligned.plan, fields):
+    if not aligned.plan.awaits_anatomy:
         review_motion(aligned, fields.receive, work)
     return fields, fitted
 

@@ -104,11 +104,6 @@ class RunResult:
         return self.aligned.reference
 
 
-def awaits_anatomy(plan: RunPlan, fields: Fields) -> bool:
-    """Tell whether a run's fields may change yet: UNICORT needs tissues, and damage passes for shading."""
-    return plan.unicort or bool(fields.receive.changes)
-
-
 def estimate_run(aligned: AlignedRun, fields: Fields, fitted: Fitted, work: Workspace) -> RunResult:
     """Compute, check and write a run's maps. Those whose fields await the anatomy are written after it."""
     plan, settings = aligned.plan, work.settings
@@ -126,7 +121,7 @@ def estimate_run(aligned: AlignedRun, fields: Fields, fitted: Fitted, work: Work
     count = sum(image.count for a in aligned.contrasts.values() for image in a.saturation)
     if count:
         work.journal.note(f"{count:,} saturated samples of {plan.prefix} get no weight.")
-    return run if awaits_anatomy(plan, fields) else write_run(run, work)
+    return run if plan.awaits_anatomy else write_run(run, work)
 
 
 def signal_model(settings: MapSettings, tesla: float | None, spoiling: Spoiler | None = None) -> SignalModel:
