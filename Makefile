@@ -40,7 +40,7 @@ benchmarks: $(VENV)/.test
 
 # It needs Debian's package mricron-data, for one of the heads.
 network: $(VENV)/.test
-	$(BIN)/pip install --quiet torch
+	$(BIN)/pip install --quiet "torch>=2.9"
 	$(BIN)/python -m training.cases "$$BIDS_HMRI_TEST_DATA" /usr/share/mricron/templates build/cases
 	$(BIN)/python -m training.fit build/cases bids_hmri/derivatives/atlas/damage.npz
 
