@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from bids_hmri.core.arrays import Grid, Volume, translation
 from bids_hmri.derivatives.templates import damage_network, default_landmarks
-from bids_hmri.numerics.anatomy.iron import locate_iron_nuclei
+from bids_hmri.numerics.anatomy.iron import _best_shift, locate_iron_nuclei
 from bids_hmri.numerics.anatomy.voids import find_voids
 from bids_hmri.numerics.spatial.diffeomorphic import Warp
 from bids_hmri.simulation.lifelike import template_nuclei
@@ -51,3 +51,10 @@ def test_iron_draws_the_small_nuclei_and_otherwise_their_usual_place_does(has_ir
         assert dice(labels == number, (shifted if has_iron else usual) == 4 + number) > (
             0.85 if has_iron else 0.7
         )
+
+
+def test_a_nucleus_is_placed_finely_so_that_a_small_change_of_the_warp_cannot_make_it_jump(rng):
+    places, axes = Grid((30, 30, 30), translation([-14.5] * 3)).points(), np.array([(4, 6.5, 4.5)])
+    shift = [0.67, -0.67, 0.67]  # midway between the first trials
+    rates = rng.normal(21, 2, len(places)) + 14 * (np.linalg.norm((places - shift) / axes, axis=1) < 1)
+    assert _best_shift(rates, places[None], axes, True) == pytest.approx(shift, abs=0.3)
