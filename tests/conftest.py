@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, settings
 from bids_hmri.cli.app import main
 from bids_hmri.participant import align
 from bids_hmri.participant.transmit import b0_map
-from bids_hmri.report import participant
+from bids_hmri.report import charts, participant
 from tests.harness import Results, process, simulate
 from tests.spoiled import Head
 from tests.tiny import Tiny
@@ -27,7 +27,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 nib.openers.Opener.default_compresslevel = 0  # the tests write thousands of images
 
-REMEMBERED = ((participant, "three_planes"), (align, "register_rigid"), (b0_map, "offset_from_phase"))
+REMEMBERED = (
+    (participant, "three_planes"),
+    *((charts, name) for name in ("decay", "residuals", "histograms", "distribution")),
+    (align, "register_rigid"),
+    (b0_map, "offset_from_phase"),
+)
 
 
 def pytest_configure(config):

@@ -56,10 +56,14 @@ def _split_at_help(message: str) -> list[tuple[str, str]]:
 
 def write_help(output: Path, markdown: str) -> None:
     """Write the troubleshooting page, to which the warnings link."""
-    text = MarkdownIt("js-default").render(markdown.partition("\n")[2])
-    text = re.sub(r"<h3>([a-z0-9-]+)</h3>", r'<h3 id="\1">\1</h3>', text)
     page = _environment().get_template("help.html")
-    write_file(output / HELP_PAGE, page.render(title="Troubleshooting", text=text))
+    write_file(output / HELP_PAGE, page.render(title="Troubleshooting", text=_as_html(markdown)))
+
+
+@cache
+def _as_html(markdown: str) -> str:
+    text = MarkdownIt("js-default").render(markdown.partition("\n")[2])
+    return re.sub(r"<h3>([a-z0-9-]+)</h3>", r'<h3 id="\1">\1</h3>', text)
 
 
 def write_page(
