@@ -5,7 +5,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import APP, measure, with_anatomy
+from benchmarks.measure import with_anatomy
 from benchmarks.runner import main, public_data
 from benchmarks.structures import scan_and_run
 from bids_hmri.cli import app
@@ -34,9 +34,9 @@ WIDE = {
 }
 
 
-def _counts(results, truth):
+def _counts(results, truth, least_share=0.5):
     """In ml: the true damage, what was found, their overlap, and the true damage that is called GM."""
-    true, found = truth["label-lesion_probseg"] > 0.5, results["label-L_probseg"] >= 0.5
+    true, found = truth["label-lesion_probseg"] > least_share, results["label-L_probseg"] >= 0.5
     voxel = np.prod(results.image("dseg").header.get_zooms()) / 1000
     return voxel * np.array(
         [mask.sum() for mask in (true, found, true & found, true & (results["dseg"] == 1))]
@@ -44,14 +44,19 @@ def _counts(results, truth):
 
 
 def _lesions(scratch, size):
-    data, total = public_data(), 0
+    data, total, border = public_data(), 0, 0
     for number, masks in MASKS.items():
         head = patients.real_head(data, number, 1.0)
         for mask in masks:
             ill = patients.damaged(head, patients.experts_lesions(data, mask), data, number, mask)
-            total = total + (counts := _counts(*scan_and_run(scratch, ill, number, size)))
+            results, truth = scan_and_run(scratch, ill, number, size)
+            total = total + (counts := _counts(results, truth))
+            border += _counts(results, truth, 0.25)[2] - counts[2]
             print(f"head {number}, mask {mask}:", _in_words(*counts), flush=True)
     print("pooled:", _in_words(*total))
+    print(
+        f"of the surplus, {border / (total[1] - total[2]):.0%} lies in voxels of which a quarter is damaged"
+    )
 
 
 def _in_words(true, found, both, grey):
@@ -94,7 +99,9 @@ def _deviation(scratch, size):
             simulate(scratch / "bids", person, label=f"{n:02}", voxel_size=size, seed=n)
     write_people(scratch, [f"sub-{n:02}" for n in range(31)], group=["control"] * 21 + ["patient"] * 10)
     with_anatomy(scratch / "bids", "--output-spaces", "res-2", output=scratch / "out")
-    measure(*APP, scratch / "bids", scratch / "out", "group", "-q", "--deviation", "group=control")
+    with patch("bids_hmri.group.lookalikes.same_head", return_value=[]):  # it would notice the copies
+        folders = str(scratch / "bids"), str(scratch / "out")
+        assert app.main([*folders, "group", "-q", "--deviation", "group=control"]) == 0
     for n, centre in sorted(centres.items()):
         if not Results(scratch / "out", str(n)).metrics.get("Normalisation"):
             print(f"sub-{n}: not segmented")
