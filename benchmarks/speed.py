@@ -68,7 +68,7 @@ def large_head(scratch):
     beside_yardstick(source, scratch, 1)
     peak = measure(*APP, source, scratch / "out", "participant", "-q", "--set", "maps.mask_air=false")[2]
     print(f"with the air: {peak:.2f} GB; estimate {estimate(source, **{'maps.mask_air': False}):.2f} GB")
-    source = simulate(scratch / "bare", neck=True, voxel_size=1, **SESSION | {"receive": None})
+    source = simulate(scratch / "bare", neck=True, voxel_size=1, **SESSION | {"receive": "none"})
     wall, _, peak = measure(*APP, source, scratch / "bare-out", "participant", "-q")
     print(f"without receive scans: {wall:.1f} s, {peak:.2f} GB; estimate {estimate(source):.2f} GB")
 

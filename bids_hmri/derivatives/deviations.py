@@ -29,6 +29,7 @@ class DeviationRecord(Document):
     by_own_tissues: bool = False  # each person's tissues set their handicaps, and not the cohort's
     smoothing: Number = None  # mm FWHM
     people: dict[str, Number] = Field(default_factory=dict)  # each one's least family-wise p, by prefix
+    damage: dict[str, Number] = Field(default_factory=dict)  # ml by prefix, of those who have any
     basis: dict[str, str]  # a stamp of each scan's files
     design_stamp: str
     mask_stamp: str | None = None

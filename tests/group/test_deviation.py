@@ -94,6 +94,9 @@ def test_a_controls_deep_fold_hides_no_cavity_if_damage_was_sought(files, rng, l
     assert summary(files)["p_fwe"]["sub-24"] == pytest.approx(p)
     record = (files.output / "group/deviation/deviation.json").read_text()
     assert ("lesions were not sought" in record) == ("Near the cohort's grey" in record) == (p > 0.05)
+    page = (files.output / "group/deviation/sub-24.html").read_text()
+    assert "ml as damaged" in page
+    assert ("can miss real damage" in page) == (p > 0.05)
 
 
 def test_a_stored_optional_map_is_warped_without_its_zeros(tmp_path):

@@ -88,6 +88,7 @@ def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | Non
             "for everyone's own, and lesions are harder to find. Supply masks of the lesions, or leave these "
             "people out."
         )
+    compared = [people.members[n] for n in people.others]
     record = DeviationRecord(
         version=__version__,
         command=public_command(request.command),
@@ -101,6 +102,7 @@ def prepare_deviations(request: Request, cohort: Cohort, space: GroupSpace | Non
         is_weighted=people.motion is not None,
         by_own_tissues=not unsought,
         smoothing=smoothing_of(people.members[0], request.settings.space) if entities else None,
+        damage={m.prefix: m.metrics.lesion_volume for m in compared if m.metrics.is_damaged},
         basis=stamps_of(cohort.members, entities, people.sample.maps, atlas),
         design_stamp=people.stamp,
         mask_stamp=mask_stamp(files_named_by(settings).get("mask")),
