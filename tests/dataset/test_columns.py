@@ -126,6 +126,7 @@ def test_honest_ages_pass(cells):
         ("handedness", "R|right|L|R|ambidextrous|Left", "R|R|L|R|ambidextrous|L"),
         ("smoker", "yes|Y|no|no|N|yes", "yes|yes|no|no|no|yes"),
         ("size", "S|M|L|male", "S|M|L|male"),
+        ("group", "\uff28\uff23|HC|HC|MS", "HC|HC|HC|MS"),  # the wide letters of an East Asian keyboard
     ],
 )
 def test_words_that_mean_the_same_are_one_level(name, cells, levels):

@@ -1,6 +1,7 @@
 """A column of levels. Two spellings of one level would be fitted as two groups."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from difflib import SequenceMatcher
@@ -79,7 +80,7 @@ def undeclared(cells: Cells, rows: list[str], is_rare: bool) -> list[str]:
 
 def _meanings(cells: Cells) -> dict[str, str]:
     """For each cell's text and each declared code, what those that mean the same share."""
-    words = {text: text.casefold() for text in cells.texts.values()}
+    words = {text: unicodedata.normalize("NFKC", text).casefold() for text in cells.texts.values()}
     words |= {code: code for code in cells.declared.levels}
     for columns, synonyms in _SYNONYMS.items():
         known = {*synonyms, *synonyms.values()}

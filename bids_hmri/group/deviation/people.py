@@ -132,7 +132,7 @@ def _divide(
     if not controls.any():
         raise UsageError(
             f"Nobody has the {name} '{level}', which --deviation names. "
-            f"{suggest(level, sorted({*levels.values()}))}"
+            + (suggest(level, sorted({*levels.values()})) if levels else "That column is empty; fill it in.")
         )
     return controls, np.array([scan.prefix in levels for scan in scans])
 
