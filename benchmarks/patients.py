@@ -44,7 +44,7 @@ def _counts(results, truth, least_share=0.5):
 
 
 def _lesions(scratch, size):
-    data, total, border = public_data(), 0, 0
+    data, total, border, shares = public_data(), 0, 0, 0
     for number, masks in MASKS.items():
         head = patients.real_head(data, number, 1.0)
         for mask in masks:
@@ -52,8 +52,9 @@ def _lesions(scratch, size):
             results, truth = scan_and_run(scratch, ill, number, size)
             total = total + (counts := _counts(results, truth))
             border += _counts(results, truth, 0.25)[2] - counts[2]
+            shares += truth["label-lesion_probseg"].sum() * size**3 / 1000
             print(f"head {number}, mask {mask}:", _in_words(*counts), flush=True)
-    print("pooled:", _in_words(*total))
+    print("pooled:", _in_words(*total), f"; the true shares add up to {shares:.1f} ml")
     print(
         f"of the surplus, {border / (total[1] - total[2]):.0%} lies in voxels of which a quarter is damaged"
     )

@@ -6,6 +6,7 @@ In both maps grey matter lies between the two, so a voxel's place on that scale 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from bids_hmri.core.arrays import Array, Grid, Volume
 from bids_hmri.numerics.anatomy.mixture import CSF, GM, SD_PER_MAD, WM
@@ -15,7 +16,7 @@ from bids_hmri.numerics.spatial.filters import smooth
 _REACH = 1.8  # mm over which a tissue spills into its neighbours; it takes in the diagonals of 1 mm voxels
 _WHITE_DEPTH = 1.5  # reaches inside WM, from which its level is taken free of its borders
 _FEWEST_INNER = 50  # voxels; with fewer that deep, a tissue's level is taken from all of it
-_BENDS = np.linspace(0, 1.5, 16)  # per unit of a map, from straight to strongly bent; each takes a trial
+_BENDS, _BEND_PRECISION = (0, 1.5), 0.002  # per unit of a map, from straight to strongly bent
 _SAMPLES = 100_000  # voxels on which the bends are tried; more would take longer
 _ANCHORS = (3, 80)  # percentiles, in fluid and in WM, at which a bent map is matched to R1
 _LEAST_VARIANCE = 1e-4  # added to WM's squared quartile range, so that no map takes all weight
@@ -109,13 +110,21 @@ def _joined(maps: Array, white: Array, healthy: Array) -> Array:
     sampled = np.flatnonzero(healthy)[:: 1 + len(linear) // _SAMPLES]
     channels = [linear]
     for values in others:
-        tried = [_bent(values[sampled], bend) for bend in _BENDS]
-        best = int(np.argmax([np.corrcoef(bent, linear[sampled])[0, 1] for bent in tried]))
-        (dark, bright), (low, high) = (np.percentile(v, _ANCHORS) for v in (tried[best], linear[sampled]))
-        channels.append(low + (_bent(values, _BENDS[best]) - dark) * ((high - low) / (bright - dark)))
+        bent = _bent(values, _best_bend(values[sampled], linear[sampled]))
+        (dark, bright), (low, high) = (np.percentile(v[sampled], _ANCHORS) for v in (bent, linear))
+        channels.append(low + (bent - dark) * ((high - low) / (bright - dark)))
     quartiles = np.array([np.percentile(channel[white], [25, 75]) for channel in channels])
     weights = 1 / (np.diff(quartiles)[:, 0] ** 2 + _LEAST_VARIANCE)
     return (weights / weights.sum()).astype(np.float32) @ np.array(channels, np.float32)
+
+
+def _best_bend(values: Array, linear: Array) -> float:
+    """It takes any value. Between two scans of a head, a step of 0.1 would move all the cortex by 1%."""
+    return minimize_scalar(
+        lambda bend: -np.corrcoef(_bent(values, bend), linear)[0, 1],
+        bounds=_BENDS,
+        options={"xatol": _BEND_PRECISION},
+    ).x
 
 
 def _bent(values: Array, bend: float) -> Array:
