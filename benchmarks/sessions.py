@@ -10,6 +10,7 @@ from benchmarks.runner import main, public_data
 from benchmarks.tissue_values import group_masks, patch_cores, show
 from bids_hmri.core.arrays import Volume
 from bids_hmri.derivatives.members import metrics_files, read_member
+from bids_hmri.numerics.anatomy.template import LESIONS, OTHER_DAMAGE
 from bids_hmri.numerics.spatial.filters import smooth
 from bids_hmri.participant.longitudinal.sessions import join_sessions
 from bids_hmri.simulation.session import TRUTH
@@ -31,7 +32,8 @@ def smoothed(results, tissue, mask):
 
 
 def regional(results):
-    table = pd.read_csv(results.path("seg-structures_regions.tsv"), sep="\t")[:-1]
+    table = pd.read_csv(results.path("seg-structures_regions.tsv"), sep="\t", index_col="name")
+    table = table.drop([LESIONS.capitalize(), OTHER_DAMAGE.capitalize()])
     return table[[*(f"{suffix}_mean" for suffix in MAPS), "volume_ml"]].to_numpy().T
 
 
