@@ -255,6 +255,7 @@ class TestReliableVoxels:
         assert np.median(results["R1map"][white & (profile < 0.7)]) > 1.5 * usual
         table = structures(results)
         assert table["reliable_share"]["Left cerebellar white matter"] < 0.5
+        assert np.isnan(table["R1map_mean"]["Left cerebellar white matter"])
         assert table["reliable_share"]["Left thalamus"] > 0.98
         assert table["R1map_mean"].max() < 1.15 * usual
         assert np.nanmax(results[f"space-{MNI}_desc-smoothWM_R1map"]) < 1.25 * usual

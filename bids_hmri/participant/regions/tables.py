@@ -26,6 +26,8 @@ from bids_hmri.participant.normalise.warp import Normalisation, is_normalised
 from bids_hmri.participant.segment.anatomy import Anatomy
 from bids_hmri.participant.workspace import Reference, Workspace
 
+_LEAST_KEPT = 0.25  # of a region's values; fewer reliable ones lie on the very border of the fault
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -143,8 +145,10 @@ def write_table(name: str, rows: Rows, native: Sequence[NativeMaps], outputs: Ou
 def _measure(native: Sequence[NativeMaps], rows: Rows, with_errors: bool, index: int) -> dict[str, float]:
     members, weights = rows.members[index], rows.weights
     row = {"reliable_share": float(native[0].reliable[members].mean()) if len(members) else np.nan}
+    is_sliver = native[0].reliable[members].sum() < _LEAST_KEPT * native[0].valid[members].sum()
+    measured = members[:0] if is_sliver else members
     for each in native:
-        inside = members[each.reliable[members]]
+        inside = measured[each.reliable[measured]]
         for suffix, m in each.maps.items():
             if weights is None:
                 found = plain_summary(m.value[inside])
